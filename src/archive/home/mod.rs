@@ -1,0 +1,36 @@
+//! Where an archive's objects live. One layout has three homes: one file, a directory, and an object store.
+
+use std::io;
+use std::ops::Range;
+
+/// An object's name and length.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Listed {
+    pub name: String,
+    pub length: u64,
+}
+
+/// A flat collection of named objects. Names are like `config` or `packs/0123abcd`.
+/// An object appears whole or not at all. A missing object is a `NotFound` error.
+pub trait Home: Send + Sync {
+    /// Everything whose name starts with `prefix`, which is empty or ends in `/`, in no order.
+    fn list(&self, prefix: &str) -> io::Result<Vec<Listed>>;
+
+    /// The bytes of `range`; fewer, or none, if the object ends before the range does.
+    fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>>;
+
+    /// Adds an object. A name in use is an `AlreadyExists` error, even when another machine races for it.
+    fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<()>;
+
+    /// Adds an object, or takes the place of the one with this name, whose bytes are erased.
+    fn replace(&self, name: &str, bytes: Vec<u8>) -> io::Result<()>;
+
+    /// Removes objects, in this order. One that is already gone is no error.
+    fn delete(&self, names: &[String]) -> io::Result<()>;
+
+    /// Returns once every change so far is durable, and fails if any of them did.
+    fn sync(&self) -> io::Result<()>;
+
+    /// How many requests are worth having under way at once.
+    fn parallelism(&self) -> usize;
+}

@@ -1,0 +1,3 @@
+//! Archives.
+
+mod home;

@@ -1,0 +1,90 @@
+//! The command line: a file for each command. This is the only code that prints.
+
+mod completions;
+mod live;
+mod signals;
+mod tar;
+mod terminal;
+mod volume;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::error::{Error, Result};
+use terminal::Terminal;
+
+/// How a command ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Exit {
+    Done = 0,
+    Failed = 1,
+    Usage = 2,
+    LeftOut = 3,
+    Damage = 4,
+    Interrupted = 130,
+}
+
+const EXIT_STATUS: &str = "\
+Exit status:
+  0    done
+  1    failed
+  2    wrong usage
+  3    done, but files were left out; each is named
+  4    damage remains
+  130  interrupted";
+
+/// Back up, restore and deduplicate, with each distinct file stored once
+#[derive(Parser)]
+#[command(name = "sis", version, max_term_width = 100, after_long_help = EXIT_STATUS)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    #[command(flatten)]
+    style: terminal::Style,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Volume(volume::Command),
+    #[command(flatten)]
+    Live(live::Command),
+    #[command(flatten)]
+    Tar(tar::Command),
+    Completions(completions::Args),
+}
+
+impl Command {
+    fn run(self, terminal: &Terminal) -> Result<Exit> {
+        match self {
+            Command::Volume(command) => command.run(terminal),
+            Command::Live(command) => command.run(terminal),
+            Command::Tar(command) => command.run(terminal),
+            Command::Completions(args) => args.run(terminal),
+        }
+    }
+}
+
+/// The definition of the command line, from which the man pages are made. Not part of the stable interface.
+#[doc(hidden)]
+pub fn command() -> clap::Command {
+    <Cli as clap::CommandFactory>::command()
+}
+
+/// Runs the `sis` program with this process's arguments.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let terminal = Terminal::new(cli.style);
+    signals::install();
+    let exit = cli.command.run(&terminal).unwrap_or_else(|error| {
+        terminal.fail(&error);
+        match error {
+            Error::Usage(_) => Exit::Usage,
+            Error::Interrupted => Exit::Interrupted,
+            _ => Exit::Failed,
+        }
+    });
+    ExitCode::from(exit as u8)
+}

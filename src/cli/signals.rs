@@ -1,0 +1,36 @@
+//! Ctrl-C and its kin. Work stops at the next safe point; every command also survives being killed outright.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::iterator::Signals;
+
+use super::Exit;
+
+/// How long work may take to notice, as when it is blocked on a pipe.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+pub fn interrupted() -> bool {
+    INTERRUPTED.load(Ordering::Relaxed)
+}
+
+pub fn install() {
+    // A file size limit should fail the write, with a message, and not end the process.
+    let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
+    let Ok(mut signals) = Signals::new([SIGINT, SIGTERM]) else { return };
+    // A password prompt turns echo off, and cannot turn it on again if it never returns.
+    let settings = rustix::termios::tcgetattr(std::io::stdin()).ok();
+    std::thread::spawn(move || {
+        signals.forever().next();
+        INTERRUPTED.store(true, Ordering::Relaxed);
+        std::thread::sleep(PATIENCE);
+        if let Some(settings) = settings {
+            let _ = rustix::termios::tcsetattr(std::io::stdin(), rustix::termios::OptionalActions::Now, &settings);
+        }
+        signal_hook::low_level::exit(Exit::Interrupted as i32);
+    });
+}

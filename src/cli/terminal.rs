@@ -1,0 +1,175 @@
+//! The monitor and the output of a command: results on stdout, progress and warnings on stderr.
+
+use std::io::{self, IsTerminal, Write};
+use std::path::Path;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use serde::Serialize;
+
+use super::{Exit, signals};
+use crate::error::{Context, Error, Result};
+use crate::monitor::Monitor;
+use crate::parallel::lock;
+use crate::text::{JsonPath, shown};
+
+/// The flags that every command has.
+#[derive(clap::Args, Debug, Clone, Copy)]
+#[command(next_help_heading = "Output")]
+pub struct Style {
+    /// Print the result as one JSON object
+    #[arg(long, global = true)]
+    pub json: bool,
+
+    /// Print no progress and no summary; warnings and errors still show
+    #[arg(long, short, global = true)]
+    pub quiet: bool,
+}
+
+#[derive(Serialize)]
+struct LeftOut {
+    #[serde(flatten)]
+    path: JsonPath,
+    cause: String,
+}
+
+/// What every JSON result has beside its own fields.
+#[derive(Serialize, Default)]
+struct Notices {
+    left_out: Vec<LeftOut>,
+    warnings: Vec<String>,
+}
+
+pub struct Terminal {
+    pub style: Style,
+    bar: ProgressBar,
+    notices: Mutex<Notices>,
+    any_left_out: AtomicBool,
+    stdout_is_data: AtomicBool,
+}
+
+impl Terminal {
+    pub fn new(style: Style) -> Self {
+        let (any_left_out, stdout_is_data) = Default::default();
+        Self { style, bar: ProgressBar::hidden(), notices: Mutex::default(), any_left_out, stdout_is_data }
+    }
+
+    /// Sends results to stderr, because stdout carries an archive or a tar.
+    pub fn reserve_stdout(&self) -> Result<()> {
+        if io::stdout().is_terminal() {
+            return Err(Error::Usage("will not write binary data to a terminal; redirect it, or name a file".into()));
+        }
+        self.stdout_is_data.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Takes the progress bar off the screen, as before a question. The next phase brings it back.
+    pub fn clear(&self) {
+        self.bar.disable_steady_tick();
+        self.bar.finish_and_clear();
+    }
+
+    /// Prints the closing summary: `result` with `--json`, nothing with `--quiet`, else what `text` writes.
+    /// The exit is 3 if any file was left out.
+    pub fn summary(
+        &self,
+        result: &impl Serialize,
+        text: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> Result<Exit> {
+        self.listing(result, |out| if self.style.quiet { Ok(()) } else { text(out) })
+    }
+
+    /// As [`summary`](Self::summary), for output that is the point of the command and so survives `--quiet`.
+    pub fn listing(
+        &self,
+        result: &impl Serialize,
+        text: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> Result<Exit> {
+        #[derive(Serialize)]
+        struct Document<'a, T> {
+            #[serde(flatten)]
+            result: &'a T,
+            #[serde(flatten)]
+            notices: &'a Notices,
+        }
+        self.clear();
+        let stream: Box<dyn Write> =
+            if self.stdout_is_data.load(Ordering::Relaxed) { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
+        let mut out = io::BufWriter::new(stream);
+        let written = if self.style.json {
+            let document = Document { result, notices: &lock(&self.notices) };
+            serde_json::to_writer(&mut out, &document).map_err(io::Error::from).and_then(|()| writeln!(out))
+        } else {
+            text(&mut out)
+        };
+        match written.and_then(|()| out.flush()) {
+            // The reader, such as `head`, has what it wanted.
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
+            other => other.context("write to", "standard output")?,
+        }
+        Ok(if self.any_left_out.load(Ordering::Relaxed) { Exit::LeftOut } else { Exit::Done })
+    }
+
+    /// Reports a failure, with `--json` also as an object with the key `error`.
+    pub fn fail(&self, error: &Error) {
+        self.clear();
+        self.say("error", 31, &error.to_string());
+        let _ = self.listing(&serde_json::json!({ "error": error.to_string() }), |_| Ok(()));
+    }
+
+    fn say(&self, label: &str, colour: u8, message: &str) {
+        let coloured = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+        let line = match coloured {
+            true => format!("\x1b[1;{colour}m{label}:\x1b[0m {message}\n"),
+            false => format!("{label}: {message}\n"),
+        };
+        // With stderr gone there is nowhere left to complain.
+        let _ = self.bar.suspend(|| io::stderr().write_all(line.as_bytes()));
+    }
+}
+
+impl Monitor for Terminal {
+    fn phase(&self, name: &'static str, bytes: Option<u64>) {
+        if self.style.quiet || !io::stderr().is_terminal() {
+            return;
+        }
+        let template = match bytes {
+            Some(_) => "{msg} [{wide_bar}] {decimal_bytes}/{decimal_total_bytes}, {decimal_bytes_per_sec}, {eta} left",
+            None => "{msg} {spinner} {decimal_bytes}",
+        };
+        let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+        self.bar.set_style(style.progress_chars("=> "));
+        self.bar.set_length(bytes.unwrap_or(0));
+        self.bar.set_message(name);
+        self.bar.reset();
+        if self.bar.is_hidden() {
+            self.bar.set_draw_target(ProgressDrawTarget::stderr());
+        }
+        self.bar.enable_steady_tick(Duration::from_millis(100));
+    }
+
+    fn advance(&self, bytes: u64) {
+        self.bar.inc(bytes);
+    }
+
+    fn left_out(&self, path: &Path, cause: &str) {
+        self.any_left_out.store(true, Ordering::Relaxed);
+        self.say("left out", 33, &format!("{}: {cause}", shown(path)));
+        if self.style.json {
+            lock(&self.notices).left_out.push(LeftOut { path: path.into(), cause: cause.to_owned() });
+        }
+    }
+
+    fn warn(&self, message: &str) {
+        self.say("warning", 33, message);
+        if self.style.json {
+            lock(&self.notices).warnings.push(message.to_owned());
+        }
+    }
+
+    fn interrupted(&self) -> bool {
+        signals::interrupted()
+    }
+}

@@ -1,0 +1,142 @@
+//! Content ids and signatures.
+
+use std::fmt;
+
+use super::{CELL, is_zero};
+use crate::text;
+
+/// Up to this size a content id is the plain BLAKE3 hash.
+const PLAIN_LIMIT: u64 = 1 << 30;
+const LARGE_CONTEXT: &str = "sis 2026-12 content id above 1 GiB";
+
+/// The universal name of a content or a chunk.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ContentId(pub [u8; 32]);
+
+impl ContentId {
+    /// The id of a chunk, or of a content that is in memory whole.
+    pub fn of(bytes: &[u8]) -> Self {
+        Digest::of(bytes).id
+    }
+}
+
+impl std::hash::Hash for ContentId {
+    /// Half of a cryptographic hash spreads as well as all of it.
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        state.write(&self.0[..16]);
+    }
+}
+
+impl fmt::Display for ContentId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&text::hex(&self.0))
+    }
+}
+
+impl fmt::Debug for ContentId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// Proves knowledge of a content, which its id alone does not.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Signature(pub [u8; 8]);
+
+/// A content's id and signature.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Digest {
+    pub id: ContentId,
+    pub signature: Signature,
+}
+
+impl Digest {
+    /// Stands in for the digest of a file that has not been read yet.
+    pub const UNREAD: Self = Self { id: ContentId([0; 32]), signature: Signature([0; 8]) };
+
+    pub fn of(bytes: &[u8]) -> Self {
+        let mut hasher = Hasher::new(bytes.len() as u64);
+        hasher.update(0, bytes);
+        hasher.finish()
+    }
+}
+
+/// Computes the digest of a content of known size from its windows, as [`scan`](super::scan) gives them.
+pub struct Hasher {
+    state: blake3::Hasher,
+    size: u64,
+    position: u64,
+}
+
+impl Hasher {
+    pub fn new(size: u64) -> Self {
+        let mut state = blake3::Hasher::new();
+        if size > PLAIN_LIMIT {
+            state = blake3::Hasher::new_derive_key(LARGE_CONTEXT);
+            state.update(&size.to_le_bytes());
+        }
+        Self { state, size, position: 0 }
+    }
+
+    /// Windows come in order and start on a cell boundary. What they skip is zeros.
+    pub fn update(&mut self, offset: u64, window: &[u8]) {
+        debug_assert!(offset.is_multiple_of(CELL as u64) && offset >= self.position);
+        if self.size > PLAIN_LIMIT {
+            for (at, cell) in (offset..).step_by(CELL).zip(window.chunks(CELL)).filter(|(_, cell)| !is_zero(cell)) {
+                self.state.update(&at.to_le_bytes()).update(blake3::hash(cell).as_bytes());
+            }
+        } else {
+            self.zeros_until(offset);
+            self.state.update(window);
+        }
+        self.position = offset + window.len() as u64;
+    }
+
+    fn zeros_until(&mut self, end: u64) {
+        static ZEROS: [u8; CELL] = [0; CELL];
+        while self.position < end {
+            let step = (end - self.position).min(CELL as u64);
+            self.state.update(&ZEROS[..step as usize]);
+            self.position += step;
+        }
+    }
+
+    pub fn finish(mut self) -> Digest {
+        if self.size <= PLAIN_LIMIT {
+            self.zeros_until(self.size);
+        }
+        let mut output = [0; 40];
+        self.state.finalize_xof().fill(&mut output);
+        let mut digest = Digest::UNREAD;
+        digest.id.0.copy_from_slice(&output[..32]);
+        digest.signature.0.copy_from_slice(&output[32..]);
+        digest
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_id_and_signature_of_nothing_are_blake3s_published_vector() {
+        let digest = Digest::of(b"");
+        assert_eq!(digest.id.to_string(), "af1349b9f5f9a1a6a0404dea36dcc9499bcb25c9adc112b7cc9a93cae41f3262");
+        assert_eq!(text::hex(&digest.signature.0), "e00f03e7b69af26b");
+    }
+
+    #[test]
+    fn skipped_zeros_hash_as_written_ones() {
+        for size in [4 * CELL as u64 + 7, PLAIN_LIMIT + 1] {
+            let digest = |windows: &[(usize, u8)]| {
+                let mut hasher = Hasher::new(size);
+                for &(cell, byte) in windows {
+                    hasher.update((cell * CELL) as u64, &[byte; CELL]);
+                }
+                hasher.finish()
+            };
+            assert_eq!(digest(&[(1, 9)]), digest(&[(0, 0), (1, 9), (2, 0)]));
+            assert_ne!(digest(&[(1, 9)]), digest(&[(2, 9)]));
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! The bytes of files: their names (content ids), their holes, and how large ones are cut into chunks.
+//! Ids and cuts depend on the bytes alone, never on where the holes are.
+
+mod chunk;
+mod id;
+mod sparse;
+
+pub use chunk::{Chunker, Cuts, MAX_CHUNK, Piece};
+pub use id::{ContentId, Digest, Hasher, Signature};
+pub use sparse::{Hole, data_ranges, digest_file, find_holes, is_zero, scan};
+
+/// Runs of zeros are recognised in aligned cells of this size, both for ids and for cuts.
+pub const CELL: usize = 64 << 10;

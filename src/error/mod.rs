@@ -1,0 +1,75 @@
+//! Why an operation failed. Each message names the path, the cause and, where there is one, what to try next.
+
+mod archive;
+mod mount;
+mod tar;
+mod volume;
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub use archive::ArchiveError;
+pub use mount::MountError;
+pub use tar::TarError;
+pub use volume::VolumeError;
+
+use crate::text::shown;
+
+/// The result of an operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation failed. Trouble with single files is no error: it goes to the [`Monitor`](crate::Monitor).
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The system refused a call.
+    #[error("cannot {action} {}: {}", shown(path), crate::text::cause(source))]
+    Io { action: &'static str, path: PathBuf, source: io::Error },
+    /// The arguments contradict each other or make no sense.
+    #[error("{0}")]
+    Usage(String),
+    /// The file system cannot hold what was about to be written.
+    #[error(
+        "not enough free space at {}: {} needed, {} free; nothing was written",
+        shown(path), crate::text::bytes(*needed), crate::text::bytes(*free)
+    )]
+    NoSpace { path: PathBuf, needed: u64, free: u64 },
+    /// The monitor asked to stop.
+    #[error("interrupted")]
+    Interrupted,
+    /// The archive cannot be used as asked.
+    #[error("{}: {problem}", shown(path))]
+    Archive { path: PathBuf, problem: ArchiveError },
+    /// The volume cannot be used as asked.
+    #[error("{}: {problem}", shown(path))]
+    Volume { path: PathBuf, problem: VolumeError },
+    /// The mount cannot be used as asked.
+    #[error("{}: {problem}", shown(path))]
+    Mount { path: PathBuf, problem: MountError },
+    /// The tar cannot be used as asked.
+    #[error("{}: {problem}", shown(path))]
+    Tar { path: PathBuf, problem: TarError },
+}
+
+impl Error {
+    /// Whether the disk or the quota is full, so that trying further files is pointless.
+    pub(crate) fn is_disk_full(&self) -> bool {
+        matches!(self, Error::Io { source, .. } if is_disk_full(source))
+    }
+}
+
+pub(crate) fn is_disk_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Adds the action and the path to a system error.
+pub(crate) trait Context<T> {
+    /// `action` completes "cannot ...", as in `"read"` or `"create the directory"`.
+    fn context(self, action: &'static str, path: impl AsRef<Path>) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
+    fn context(self, action: &'static str, path: impl AsRef<Path>) -> Result<T> {
+        self.map_err(|source| Error::Io { action, path: path.as_ref().to_owned(), source: source.into() })
+    }
+}

@@ -1,0 +1,1 @@
+//! The groveler: finds files with equal content and has them merged.

@@ -1,0 +1,5 @@
+//! The `sis` program.
+
+fn main() -> std::process::ExitCode {
+    sis::main()
+}

@@ -1,0 +1,35 @@
+//! How operations report while they run. The library never prints.
+
+use std::path::Path;
+
+use crate::error::{Error, Result};
+
+/// Receives progress and notices, from any thread. Every method has a default that does nothing.
+pub trait Monitor: Sync {
+    /// A phase of the work begins, with the number of bytes that it will go through if that is known.
+    fn phase(&self, _name: &'static str, _bytes: Option<u64>) {}
+
+    /// The current phase went through this many more bytes.
+    fn advance(&self, _bytes: u64) {}
+
+    /// A file was left out of the work, which goes on.
+    fn left_out(&self, _path: &Path, _cause: &str) {}
+
+    /// Something that the user should know, though the work is complete.
+    fn warn(&self, _message: &str) {}
+
+    /// Polled often. Once true, the operation stops at a safe point with [`Error::Interrupted`].
+    fn interrupted(&self) -> bool {
+        false
+    }
+}
+
+impl dyn Monitor + '_ {
+    /// Fails once the user has asked to stop.
+    pub(crate) fn proceed(&self) -> Result<()> {
+        if self.interrupted() { Err(Error::Interrupted) } else { Ok(()) }
+    }
+}
+
+/// The monitor that ignores everything.
+impl Monitor for () {}

@@ -1,0 +1,1 @@
+//! Sharing blocks between files, and seeing which are shared.

@@ -1,0 +1,1 @@
+//! Leases: the guard against other users of a file.

@@ -1,0 +1,1 @@
+//! Process and thread state that the filter needs.

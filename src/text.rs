@@ -1,0 +1,156 @@
+//! Names, sizes and causes as people and programs read them. Nothing here prints.
+
+use std::ffi::OsStr;
+use std::fmt::Write;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use serde::ser::{Serialize, SerializeMap, Serializer};
+
+/// Controls, and the marks that reorder or break a line, could make one name pass for another.
+fn misleads(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// A name that is safe on a terminal: control characters and bytes that are not UTF-8 become `\xNN`.
+pub fn shown(name: impl AsRef<OsStr>) -> String {
+    escape(name.as_ref(), &['\\'])
+}
+
+fn escape(name: &OsStr, backslashed: &[char]) -> String {
+    let mut out = String::with_capacity(name.len());
+    let escape_bytes = |out: &mut String, bytes: &[u8]| {
+        for byte in bytes {
+            let _ = write!(out, "\\x{byte:02x}");
+        }
+    };
+    for chunk in name.as_bytes().utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if misleads(c) {
+                escape_bytes(&mut out, c.encode_utf8(&mut [0; 4]).as_bytes());
+            } else if backslashed.contains(&c) {
+                out.extend(['\\', c]);
+            } else {
+                out.push(c);
+            }
+        }
+        escape_bytes(&mut out, chunk.invalid());
+    }
+    out
+}
+
+/// A name as one word of a shell command.
+pub fn quoted(name: impl AsRef<OsStr>) -> String {
+    let name = name.as_ref();
+    match name.to_str() {
+        Some(text) if !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || "_-./:@%+=,".contains(c)) => {
+            text.to_owned()
+        }
+        Some(text) if !text.chars().any(misleads) => format!("'{}'", text.replace('\'', r"'\''")),
+        _ => format!("$'{}'", escape(name, &['\\', '\''])),
+    }
+}
+
+/// A size in decimal units, to three digits.
+pub fn bytes(size: u64) -> String {
+    if size < 1000 {
+        return format!("{size} B");
+    }
+    let mut value = size as f64 / 1000.0;
+    let mut unit = 0;
+    while value >= 999.5 {
+        value /= 1000.0;
+        unit += 1;
+    }
+    let decimals = usize::from(value < 99.95) + usize::from(value < 9.995);
+    format!("{value:.decimals$} {}", ["kB", "MB", "GB", "TB", "PB", "EB"][unit])
+}
+
+/// A count with its noun, as in "1 file", "12,000 files" or "2 directories".
+pub fn count(number: u64, noun: &str) -> String {
+    let digits = indicatif::HumanCount(number);
+    match noun.strip_suffix('y') {
+        _ if number == 1 => format!("1 {noun}"),
+        Some(stem) => format!("{digits} {stem}ies"),
+        None => format!("{digits} {noun}s"),
+    }
+}
+
+/// Lower-case hexadecimal.
+pub fn hex(bytes: &[u8]) -> String {
+    bytes
+        .iter()
+        .flat_map(|byte| [byte >> 4, byte & 15])
+        .map(|digit| char::from(b"0123456789abcdef"[usize::from(digit)]))
+        .collect()
+}
+
+/// The inverse of [`hex`], for exactly `N` bytes.
+pub fn unhex<const N: usize>(text: &str) -> Option<[u8; N]> {
+    if text.len() != 2 * N || !text.bytes().all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f')) {
+        return None;
+    }
+    let mut out = [0; N];
+    for (at, byte) in out.iter_mut().enumerate() {
+        *byte = u8::from_str_radix(&text[2 * at..2 * at + 2], 16).ok()?;
+    }
+    Some(out)
+}
+
+/// A system error without its number.
+pub fn cause(error: &io::Error) -> String {
+    let text = error.to_string();
+    text.split_once(" (os error").map_or(text.as_str(), |(words, _)| words).to_owned()
+}
+
+/// A path in JSON, to be used with `#[serde(flatten)]`: `path`, and `path_hex` beside it if it is not UTF-8.
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct JsonPath(pub PathBuf);
+
+impl<P: AsRef<Path>> From<P> for JsonPath {
+    fn from(path: P) -> Self {
+        Self(path.as_ref().to_owned())
+    }
+}
+
+impl Serialize for JsonPath {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        serialize_name(&mut map, "path", self.0.as_os_str())?;
+        map.end()
+    }
+}
+
+/// Writes `key`, and `key_hex` with the exact bytes if `name` is not UTF-8.
+pub fn serialize_name<M: SerializeMap>(map: &mut M, key: &str, name: &OsStr) -> Result<(), M::Error> {
+    map.serialize_entry(key, &name.to_string_lossy())?;
+    if name.to_str().is_none() {
+        map.serialize_entry(&format!("{key}_hex"), &hex(name.as_bytes()))?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_cannot_drive_the_terminal() {
+        assert_eq!(shown(OsStr::from_bytes(b"a\x1b[2J\xff\\\xc3\xa9\n")), r"a\x1b[2J\xff\\é\x0a");
+    }
+
+    #[test]
+    fn the_shell_reads_quoted_names_back() {
+        for name in [&b"plain/a.b"[..], b"", b"it's $HOME", b"\xff\n'\\1", b"~*"] {
+            let script = format!("printf %s {}", quoted(OsStr::from_bytes(name)));
+            assert_eq!(std::process::Command::new("bash").args(["-c", &script]).output().unwrap().stdout, name);
+        }
+    }
+
+    #[test]
+    fn sizes_round_to_three_digits() {
+        let sizes = [999, 1000, 99_949, 999_500, u64::MAX].map(bytes);
+        assert_eq!(sizes, ["999 B", "1.00 kB", "99.9 kB", "1.00 MB", "18.4 EB"]);
+    }
+}

@@ -1,0 +1,126 @@
+//! A tree in memory. A directory's children lie side by side in order of name, and after their parent.
+
+use std::ffi::OsStr;
+use std::ops::{Index, IndexMut, Range};
+use std::path::{Component, Path, PathBuf};
+
+use super::Entry;
+
+/// An entry's place in its [`Tree`]. A parent's id is lower than its children's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct EntryId(u32);
+
+impl EntryId {
+    pub const ROOT: Self = Self(0);
+
+    /// For tables that run beside a tree; below [`Tree::capacity`].
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+struct Node {
+    entry: Entry,
+    parent: EntryId,
+    children: Range<u32>,
+    removed: bool,
+}
+
+pub struct Tree {
+    nodes: Vec<Node>,
+}
+
+impl Tree {
+    pub fn new(root: Entry) -> Self {
+        Self { nodes: vec![Node { entry: root, parent: EntryId::ROOT, children: 0..0, removed: false }] }
+    }
+
+    /// The number of ids given out.
+    pub fn capacity(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// Gives a directory all its children, in order of name.
+    pub fn attach(&mut self, parent: EntryId, children: impl IntoIterator<Item = Entry>) {
+        let first = self.nodes.len() as u32;
+        self.nodes.extend(children.into_iter().map(|entry| Node { entry, parent, children: 0..0, removed: false }));
+        self.nodes[parent.index()].children = first..self.nodes.len() as u32;
+    }
+
+    /// Hides an entry with all that is below it. Other ids stay valid.
+    pub fn remove(&mut self, id: EntryId) {
+        self.nodes[id.index()].removed = true;
+    }
+
+    /// The root is its own parent.
+    pub fn parent(&self, id: EntryId) -> EntryId {
+        self.nodes[id.index()].parent
+    }
+
+    pub fn children(&self, id: EntryId) -> impl DoubleEndedIterator<Item = EntryId> + '_ {
+        self.nodes[id.index()].children.clone().map(EntryId).filter(|child| !self.nodes[child.index()].removed)
+    }
+
+    pub fn child(&self, id: EntryId, name: &OsStr) -> Option<EntryId> {
+        let Range { start, end } = self.nodes[id.index()].children;
+        let siblings = &self.nodes[start as usize..end as usize];
+        let at = siblings.binary_search_by(|node| (*node.entry.name).cmp(name)).ok()?;
+        (!siblings[at].removed).then_some(EntryId(start + at as u32))
+    }
+
+    /// The entry at a path from the root. A leading `/` or `./` means nothing.
+    pub fn find(&self, path: &Path) -> Option<EntryId> {
+        path.components().try_fold(EntryId::ROOT, |id, component| match component {
+            Component::Normal(name) => self.child(id, name),
+            Component::RootDir | Component::CurDir => Some(id),
+            Component::ParentDir | Component::Prefix(_) => None,
+        })
+    }
+
+    /// The entry, its parent, and so on up to but without the root.
+    pub fn lineage(&self, id: EntryId) -> impl Iterator<Item = EntryId> + '_ {
+        std::iter::successors(Some(id), |&id| Some(self.parent(id))).take_while(|&id| id != EntryId::ROOT)
+    }
+
+    /// The path from the root, which is empty for the root itself.
+    pub fn path(&self, id: EntryId) -> PathBuf {
+        use std::os::unix::ffi::{OsStrExt, OsStringExt};
+        let length: usize = self.lineage(id).map(|id| self[id].name.len() + 1).sum();
+        let mut path = vec![b'/'; length.saturating_sub(1)];
+        let mut end = length;
+        for name in self.lineage(id).map(|id| self[id].name.as_bytes()) {
+            end -= name.len() + 1;
+            path[end..end + name.len()].copy_from_slice(name);
+        }
+        std::ffi::OsString::from_vec(path).into()
+    }
+
+    /// The entry and all below it: parents first, siblings in order of name.
+    pub fn below(&self, top: EntryId) -> impl Iterator<Item = EntryId> + '_ {
+        let mut pending = vec![top];
+        std::iter::from_fn(move || {
+            let id = pending.pop()?;
+            pending.extend(self.children(id).rev());
+            Some(id)
+        })
+    }
+
+    /// Every entry, in the order of [`below`](Self::below).
+    pub fn ids(&self) -> impl Iterator<Item = EntryId> + '_ {
+        self.below(EntryId::ROOT)
+    }
+}
+
+impl Index<EntryId> for Tree {
+    type Output = Entry;
+
+    fn index(&self, id: EntryId) -> &Entry {
+        &self.nodes[id.index()].entry
+    }
+}
+
+impl IndexMut<EntryId> for Tree {
+    fn index_mut(&mut self, id: EntryId) -> &mut Entry {
+        &mut self.nodes[id.index()].entry
+    }
+}

@@ -1,0 +1,240 @@
+//! One name in a tree, with everything that a set keeps about it.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::AsFd;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use rustix::fs::{AtFlags, FileType, StatxAttributes, StatxFlags, StatxTimestamp, makedev, statx};
+
+use crate::content::{Digest, Hole, MAX_CHUNK, Piece};
+
+const NANOS: i128 = 1_000_000_000;
+
+/// A time since 1970, of any sign. Packed, because a tree holds two for each entry.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(C, packed(4))]
+pub struct Time {
+    pub seconds: i64,
+    /// Below one billion, and always counted forwards.
+    pub nanos: u32,
+}
+
+impl Time {
+    pub fn now() -> Self {
+        let since = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        Self { seconds: since.as_secs() as i64, nanos: since.subsec_nanos() }
+    }
+
+    pub fn as_nanos(self) -> i128 {
+        i128::from(self.seconds) * NANOS + i128::from(self.nanos)
+    }
+
+    pub fn from_nanos(nanos: i128) -> Option<Self> {
+        Some(Self { seconds: nanos.div_euclid(NANOS).try_into().ok()?, nanos: nanos.rem_euclid(NANOS) as u32 })
+    }
+
+    /// Whether a change made after `moment` must have got a later timestamp than this one. The kernel stamps files
+    /// from a clock that ticks every 10 ms at worst, and a file system without fractions may round by two seconds.
+    pub fn is_clearly_before(self, moment: Time) -> bool {
+        let margin = if self.nanos == 0 { 2 * NANOS } else { 0 } + NANOS / 40;
+        self.as_nanos() + margin < moment.as_nanos()
+    }
+}
+
+impl From<StatxTimestamp> for Time {
+    fn from(time: StatxTimestamp) -> Self {
+        Self { seconds: time.tv_sec, nanos: time.tv_nsec }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Xattr {
+    pub name: Vec<u8>,
+    pub value: Vec<u8>,
+}
+
+/// What a user can set on an inode.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+pub struct Meta {
+    /// Permissions with setuid, setgid and sticky; no type bits.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub mtime: Time,
+    /// In order of name.
+    pub xattrs: Box<[Xattr]>,
+}
+
+/// What tells an inode from others, and from its own past.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Stamp {
+    pub device: u64,
+    pub inode: u64,
+    pub ctime: Time,
+    /// The number of names. A set keeps only whether there is more than one.
+    pub names: u32,
+}
+
+impl Stamp {
+    pub fn identity(&self) -> (u64, u64) {
+        (self.device, self.inode)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Device {
+    pub major: u32,
+    pub minor: u32,
+}
+
+/// A regular file's content, and how it is laid out.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct FileData {
+    pub size: u64,
+    pub digest: Digest,
+    /// Boxed, because most files are small and dense and have none.
+    layout: Option<Box<(Vec<Hole>, Vec<Piece>)>>,
+}
+
+impl FileData {
+    /// `chunks` is empty unless the file is [chunked](Self::is_chunked).
+    pub fn new(size: u64, digest: Digest, holes: Vec<Hole>, chunks: Vec<Piece>) -> Self {
+        Self { size, digest, layout: (!holes.is_empty() || !chunks.is_empty()).then(|| Box::new((holes, chunks))) }
+    }
+
+    pub fn unread(size: u64) -> Self {
+        Self { size, digest: Digest::UNREAD, layout: None }
+    }
+
+    pub fn is_chunked(&self) -> bool {
+        self.size > MAX_CHUNK as u64
+    }
+
+    pub fn holes(&self) -> &[Hole] {
+        self.layout.as_ref().map_or(&[], |layout| &layout.0)
+    }
+
+    pub fn chunks(&self) -> &[Piece] {
+        self.layout.as_ref().map_or(&[], |layout| &layout.1)
+    }
+
+    /// What an archive must hold to give this content back: its chunks, or the whole of a small one.
+    pub fn pieces(&self) -> impl Iterator<Item = Piece> + '_ {
+        let whole = Piece { offset: 0, length: self.size as u32, id: self.digest.id };
+        (self.size > 0 && !self.is_chunked()).then_some(whole).into_iter().chain(self.chunks().iter().copied())
+    }
+
+    /// The bytes that are not in holes.
+    pub fn dense_size(&self) -> u64 {
+        self.size - self.holes().iter().map(|hole| hole.end - hole.start).sum::<u64>()
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Kind {
+    Directory,
+    File(FileData),
+    Symlink(Box<OsStr>),
+    Fifo,
+    CharDevice(Device),
+    BlockDevice(Device),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Entry {
+    /// One path component; empty for the root.
+    pub name: Box<OsStr>,
+    pub kind: Kind,
+    pub meta: Meta,
+    pub stamp: Stamp,
+}
+
+impl Entry {
+    pub fn is_directory(&self) -> bool {
+        matches!(self.kind, Kind::Directory)
+    }
+
+    pub fn file(&self) -> Option<&FileData> {
+        match &self.kind {
+            Kind::File(file) => Some(file),
+            _ => None,
+        }
+    }
+
+    /// The size of a regular file; 0 for all else.
+    pub fn size(&self) -> u64 {
+        self.file().map_or(0, |file| file.size)
+    }
+
+    /// What the names of one hard-linked inode have in common.
+    pub fn hard_link_group(&self) -> Option<(u64, u64)> {
+        (self.stamp.names > 1 && !self.is_directory()).then(|| self.stamp.identity())
+    }
+
+    /// Whether a fresh look at a regular file shows no sign of change since this entry was made.
+    pub fn is_current(&self, now: &Status) -> bool {
+        let stamps = (self.stamp.identity(), self.stamp.ctime) == (now.stamp.identity(), now.stamp.ctime);
+        stamps && now.file_type == FileType::RegularFile && (self.size(), self.meta.mtime) == (now.size, now.meta.mtime)
+    }
+}
+
+/// What `statx` says of an inode. `meta` has no xattrs.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Status {
+    pub file_type: FileType,
+    pub size: u64,
+    /// Bytes of storage, by `st_blocks`.
+    pub allocated: u64,
+    pub meta: Meta,
+    pub stamp: Stamp,
+    pub represents: Device,
+    /// True for bind mounts too, and false for btrfs subvolumes: the device number tells neither.
+    pub is_mount_point: bool,
+}
+
+impl Status {
+    pub fn of(file: impl AsFd) -> io::Result<Self> {
+        Self::at(file, OsStr::new(""))
+    }
+
+    /// Of `name` itself, if it is a symlink.
+    pub fn at(directory: impl AsFd, name: &OsStr) -> io::Result<Self> {
+        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT | AtFlags::EMPTY_PATH;
+        let found = statx(directory, name, flags, StatxFlags::BASIC_STATS)?;
+        let mode = u32::from(found.stx_mode);
+        let (uid, gid, mtime) = (found.stx_uid, found.stx_gid, found.stx_mtime.into());
+        Ok(Self {
+            file_type: FileType::from_raw_mode(mode),
+            size: found.stx_size,
+            allocated: found.stx_blocks.saturating_mul(512),
+            meta: Meta { mode: mode & 0o7777, uid, gid, mtime, xattrs: Box::default() },
+            stamp: Stamp {
+                device: makedev(found.stx_dev_major, found.stx_dev_minor),
+                inode: found.stx_ino,
+                ctime: found.stx_ctime.into(),
+                names: found.stx_nlink,
+            },
+            represents: Device { major: found.stx_rdev_major, minor: found.stx_rdev_minor },
+            is_mount_point: found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
+        })
+    }
+
+    /// The entry for `name` in `directory`, with a file's content unread and no xattrs. A socket has none.
+    pub fn to_entry(&self, directory: impl AsFd, name: &OsStr) -> io::Result<Option<Entry>> {
+        use std::os::unix::ffi::OsStrExt;
+        let kind = match self.file_type {
+            FileType::Directory => Kind::Directory,
+            FileType::RegularFile => Kind::File(FileData::unread(self.size)),
+            FileType::Symlink => {
+                let target = rustix::fs::readlinkat(directory, name, Vec::new())?;
+                Kind::Symlink(OsStr::from_bytes(target.as_bytes()).into())
+            }
+            FileType::Fifo => Kind::Fifo,
+            FileType::CharacterDevice => Kind::CharDevice(self.represents),
+            FileType::BlockDevice => Kind::BlockDevice(self.represents),
+            FileType::Socket | FileType::Unknown => return Ok(None),
+        };
+        Ok(Some(Entry { name: name.into(), kind, meta: self.meta.clone(), stamp: self.stamp }))
+    }
+}

@@ -1,0 +1,21 @@
+//! Trees of files: in memory, read from a directory, and created in one.
+//! Every access is relative to a [`Root`] and follows no symlink, whatever the length of the path.
+
+mod arena;
+pub mod create;
+mod entry;
+mod exclude;
+pub mod meta;
+mod root;
+mod walk;
+
+pub use arena::{EntryId, Tree};
+pub use entry::{Device, Entry, FileData, Kind, Meta, Stamp, Status, Time, Xattr};
+pub use exclude::Excludes;
+pub use root::Root;
+pub use walk::{Admit, Selection, Visitor, list_directory, walk};
+
+/// The most directory levels below a root.
+pub const MAX_DEPTH: usize = 4096;
+/// The longest path below a root, in bytes.
+pub const MAX_PATH: usize = 1 << 20;

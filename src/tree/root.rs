@@ -1,0 +1,94 @@
+//! An open directory, and access below it that no symlink can divert and no path length can stop.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat, openat2};
+use rustix::io::Errno;
+
+use crate::error::{Context, Result};
+
+const PATH_MAX: usize = 4096;
+const HANDLE: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+
+/// Kernels before 5.6 and some sandboxes lack `openat2`; there a path is opened a name at a time.
+static HAS_OPENAT2: LazyLock<bool> =
+    LazyLock::new(|| openat2(CWD, "/", HANDLE, Mode::empty(), ResolveFlags::NO_SYMLINKS).is_ok());
+
+pub struct Root {
+    directory: OwnedFd,
+    path: PathBuf,
+}
+
+impl Root {
+    /// Symlinks in `path` itself are followed: the user chose it.
+    pub fn open(path: &Path) -> Result<Self> {
+        Ok(Self::new(openat(CWD, path, HANDLE, Mode::empty()).context("open the directory", path)?, path))
+    }
+
+    /// `path` is what messages call the directory.
+    pub fn new(directory: OwnedFd, path: &Path) -> Self {
+        Self { directory, path: path.to_owned() }
+    }
+
+    /// What messages call `relative`.
+    pub fn display(&self, relative: &Path) -> PathBuf {
+        if relative.as_os_str().is_empty() { self.path.clone() } else { self.path.join(relative) }
+    }
+
+    /// Opens an existing path made of plain names. The empty path is the root.
+    pub fn open_at(&self, relative: &Path, flags: OFlags) -> io::Result<OwnedFd> {
+        let mut rest = relative.as_os_str().as_bytes();
+        let mut reached: Option<OwnedFd> = None;
+        loop {
+            let from = reached.as_ref().map_or(self.directory.as_fd(), AsFd::as_fd);
+            let cut = match *HAS_OPENAT2 {
+                true if rest.len() < PATH_MAX => None,
+                true => rest[..PATH_MAX].iter().rposition(|&byte| byte == b'/'),
+                false => rest.iter().position(|&byte| byte == b'/'),
+            };
+            let Some(cut) = cut else { return step(from, if rest.is_empty() { b"." } else { rest }, flags) };
+            reached = Some(step(from, &rest[..cut], HANDLE)?);
+            rest = &rest[cut + 1..];
+        }
+    }
+
+    /// A handle for `*at` calls, which needs no read permission on the directory.
+    pub fn directory(&self, relative: &Path) -> io::Result<OwnedFd> {
+        self.open_at(relative, HANDLE)
+    }
+
+    /// Opens for reading, without touching the access time where that is allowed, and without hanging on a FIFO
+    /// that has taken a file's place.
+    pub fn read(&self, relative: &Path) -> io::Result<File> {
+        let flags = OFlags::RDONLY | OFlags::NOCTTY;
+        let is = |error: &io::Error, errno| Errno::from_io_error(error) == Some(errno);
+        match self.open_at(relative, flags | OFlags::NONBLOCK | OFlags::NOATIME) {
+            Err(error) if is(&error, Errno::PERM) => self.open_at(relative, flags | OFlags::NONBLOCK),
+            other => other,
+        }
+        // A regular file under another process's lease: wait for its holder to yield.
+        .or_else(|error| if is(&error, Errno::WOULDBLOCK) { self.open_at(relative, flags) } else { Err(error) })
+        .map(File::from)
+    }
+}
+
+impl AsFd for Root {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.directory.as_fd()
+    }
+}
+
+fn step(from: BorrowedFd<'_>, path: &[u8], flags: OFlags) -> io::Result<OwnedFd> {
+    let (path, flags) = (OsStr::from_bytes(path), flags | OFlags::CLOEXEC | OFlags::NOFOLLOW);
+    Ok(if *HAS_OPENAT2 {
+        openat2(from, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS | ResolveFlags::BENEATH)?
+    } else {
+        openat(from, path, flags, Mode::empty())?
+    })
+}

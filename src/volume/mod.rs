@@ -1,0 +1,1 @@
+//! Volumes: the common store, the catalog and the link methods.
