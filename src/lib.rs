@@ -4,8 +4,11 @@
 mod archive;
 mod cli;
 mod content;
+mod diff;
 mod error;
 mod filter;
+#[cfg(test)]
+mod fuzz;
 mod grovel;
 mod monitor;
 mod parallel;
