@@ -1,6 +1,50 @@
 //! What can be wrong with a volume.
 
-/// What is wrong with a volume.
+use std::path::PathBuf;
+
+use crate::text::{quoted, shown};
+
+/// What is wrong with a volume, or with what was asked of it. A `volume` field is its path, for the advice.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
-pub enum VolumeError {}
+pub enum VolumeError {
+    /// The directory has no valid marker.
+    #[error("not a sis volume; `sis dedupe-dir` makes one")]
+    NotAVolume,
+    /// A later release wrote the marker or the catalog.
+    #[error("the volume has format {0}, which needs a newer sis")]
+    Newer(u32),
+    /// Only its owner changes a volume.
+    #[error("the volume belongs to user {0}, and only its owner may change it; try `sudo -u '#{0}' sis ...`")]
+    NotOwner(u32),
+    /// A volume has one link method for life.
+    #[error(
+        "the volume's links are made with `{has}`, not `{asked}`; to change that, first run `sis expand {}`",
+        quoted(volume)
+    )]
+    OtherMethod { has: &'static str, asked: &'static str, volume: PathBuf },
+    /// The name `.sis` is in use.
+    #[error("`.sis` here is not a volume's, so it is user data and in the way; rename it")]
+    NameTaken,
+    /// The path leads into the volume's own files.
+    #[error("this is inside a volume's private `.sis` directory")]
+    Private,
+    /// Clones need reflinks.
+    #[error("this file system cannot share blocks between files, as btrfs and XFS can; try `--link stub`")]
+    NoClones,
+    /// Stubs need xattrs.
+    #[error("this file system has no user xattrs, which stubs need")]
+    NoXattrs,
+    /// The tree cannot move into or out of `.sis/`.
+    #[error("cannot move the tree: {}: {cause}; nothing was changed", shown(path))]
+    Immovable { path: PathBuf, cause: String },
+    /// A command died while it was moving the tree.
+    #[error("a command was stopped while it moved the tree; run `sis check --repair {}`", quoted(volume))]
+    HalfMoved { volume: PathBuf },
+    /// The catalog cannot be read or written.
+    #[error("cannot use the catalog: {cause}; `sis check --repair {}` rebuilds it", quoted(volume))]
+    Catalog { cause: String, volume: PathBuf },
+    /// Links are damaged, and going on could lose what is left of them.
+    #[error("{}; see `sis check {}`", cause, quoted(volume))]
+    Damaged { cause: String, volume: PathBuf },
+}

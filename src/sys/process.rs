@@ -1,1 +1,51 @@
 //! Process and thread state that the filter needs.
+
+use std::ffi::{CStr, c_char, c_int};
+use std::io;
+use std::sync::Once;
+
+use rusqlite::ffi;
+use rustix::thread::{capabilities, set_capabilities};
+
+/// The name of an SQLite file layer that takes paths as they are given. The usual one resolves `/proc/self/fd/N/...`
+/// to a path that a mount may cover.
+pub fn literal_path_vfs() -> &'static CStr {
+    const NAME: &CStr = c"sis-literal-path";
+    static REGISTER: Once = Once::new();
+
+    unsafe extern "C" fn keep(_: *mut ffi::sqlite3_vfs, path: *const c_char, room: c_int, out: *mut c_char) -> c_int {
+        // SAFETY: SQLite passes a terminated string.
+        let path = unsafe { CStr::from_ptr(path) }.to_bytes_with_nul();
+        if path.len() > room as usize {
+            return ffi::SQLITE_CANTOPEN;
+        }
+        // SAFETY: `out` is a separate buffer of `room` bytes.
+        unsafe { std::ptr::copy_nonoverlapping(path.as_ptr(), out.cast(), path.len()) };
+        ffi::SQLITE_OK
+    }
+
+    // SAFETY: the default layer is a static of SQLite's that is only read, and the copy of it is never freed.
+    REGISTER.call_once(|| unsafe {
+        if let Some(&usual) = ffi::sqlite3_vfs_find(std::ptr::null()).as_ref() {
+            let literal = ffi::sqlite3_vfs { zName: NAME.as_ptr(), xFullPathname: Some(keep), ..usual };
+            ffi::sqlite3_vfs_register(Box::leak(Box::new(literal)), 0);
+        }
+    });
+    NAME
+}
+
+/// Runs `create` so that the files it makes are born with this owner. The thread must be root's, and stays as
+/// privileged: the kernel has checked the caller's rights, with groups that the filter is not told.
+pub fn creating_as<T>(uid: u32, gid: u32, create: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    let privileges = capabilities(None)?;
+    // SAFETY: both calls take and return integers, and change only this thread.
+    let switch = |uid, gid| unsafe { (libc::setfsuid(uid) as u32, libc::setfsgid(gid) as u32) };
+    let (own_uid, own_gid) = switch(uid, gid);
+    // The calls report no failure, only the ids that were in force.
+    let created = match switch(uid, gid) == (uid, gid) {
+        true => set_capabilities(None, privileges).map_err(io::Error::from).and_then(|()| create()),
+        false => Err(rustix::io::Errno::PERM.into()),
+    };
+    switch(own_uid, own_gid);
+    created
+}

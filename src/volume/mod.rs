@@ -1,1 +1,124 @@
-//! Volumes: the common store, the catalog and the link methods.
+//! Volumes: a tree whose equal files are links to one store file. The links and the store files are the truth, and
+//! the catalog can be rebuilt from them. All access goes through open directories, since a mount may cover the path.
+
+mod busy;
+pub mod bytes;
+pub mod catalog;
+mod convert;
+mod disturbed;
+mod find;
+pub mod guard;
+mod link;
+mod lock;
+mod marker;
+pub mod mounted;
+mod moving;
+mod partial;
+pub mod scan;
+mod store;
+mod stub;
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsString;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, OnceLock};
+
+use rustix::io::Errno;
+
+pub use link::{Content, Link};
+pub use lock::Lock;
+pub use marker::Method;
+pub use mounted::Mounted;
+pub use partial::Partial;
+pub use store::{Published, Store};
+pub use stub::{FileKey, LinkId, Stub};
+
+use crate::error::{Context, Error, Result, VolumeError};
+use crate::parallel;
+use crate::tree::{Root, Status, list_directory};
+use marker::State;
+
+/// The directory that holds a volume's own files.
+pub const PRIVATE: &str = ".sis";
+/// Where below `PRIVATE` a stub volume keeps the user's tree.
+const TREE: &str = "tree";
+/// What an unmounted stub volume shows in place of the tree.
+const NOTE: &str = "NOT-MOUNTED.txt";
+/// Up to this many files are synced one by one, which spares other users of the disk a `syncfs`.
+const SYNC_SINGLY: usize = 16;
+
+pub struct Volume {
+    pub method: Method,
+    /// The volume's directory itself, beneath the mount if there is one.
+    pub directory: Root,
+    /// `.sis/`
+    pub private: Root,
+    /// The user's files: `directory`, or `.sis/tree` in a stub volume. Messages call both by the volume's path.
+    pub tree: Root,
+    pub store: Store,
+    pub mounted: Option<Mounted>,
+    state: State,
+    /// Of `.sis/`.
+    status: Status,
+    catalog: Mutex<Option<catalog::Connection>>,
+    /// By device number, for btrfs subvolumes.
+    salts: Mutex<HashMap<u64, u64>>,
+    store_sizes: OnceLock<HashSet<u64>>,
+}
+
+impl Volume {
+    /// As it was given.
+    pub fn path(&self) -> PathBuf {
+        self.directory.display(Path::new(""))
+    }
+
+    pub fn error(&self, problem: VolumeError) -> Error {
+        Error::Volume { path: self.path(), problem }
+    }
+
+    /// Whether the caller may change the volume. Not even root may change another's: its files would end up in a
+    /// store that the other can read, and be out of the other's reach.
+    pub fn is_own(&self) -> bool {
+        self.status.meta.uid == rustix::process::geteuid().as_raw()
+    }
+
+    /// The inode number, mixed on btrfs with the id of a subvolume other than the volume's own. `open` gives anything
+    /// on the inode's device, and is called once for each.
+    pub fn key_with(&self, (device, inode): (u64, u64), open: impl FnOnce() -> io::Result<OwnedFd>) -> FileKey {
+        if device == self.status.stamp.device {
+            return FileKey(inode);
+        }
+        let mut salts = parallel::lock(&self.salts);
+        let salt = salts.entry(device).or_insert_with(|| {
+            // Unlike the device number, this id is the same after the next mount.
+            let id = open().ok().and_then(|inside| rustix::fs::fstatvfs(inside).ok()).map_or(device, |fs| fs.f_fsid);
+            id.wrapping_mul(0x9e37_79b9_7f4a_7c15) | 1 << 63
+        });
+        FileKey(inode ^ *salt)
+    }
+
+    pub fn key(&self, file: impl AsFd, status: &Status) -> FileKey {
+        self.key_with(status.stamp.identity(), || file.as_fd().try_clone_to_owned())
+    }
+
+    /// What a mount over a stub volume would hide.
+    pub fn stray_files(&self) -> Result<Vec<OsString>> {
+        let names = self.directory.read(Path::new("")).and_then(|directory| list_directory(directory.as_fd()));
+        let mut names = names.context("read the directory", self.path())?;
+        names.retain(|name| name != PRIVATE && (name != NOTE || !self.has_note()));
+        names.sort();
+        Ok(names)
+    }
+}
+
+/// Why a link cannot be read.
+fn damage(cause: &'static str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause)
+}
+
+/// Whether opening failed because nothing of the wanted kind has that name.
+fn is_absent(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP))
+}

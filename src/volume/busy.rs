@@ -1,0 +1,75 @@
+//! Who would still reach a tree after it has moved under `.sis/`, and so read its stubs without the filter.
+
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+/// A line of `mountinfo`.
+struct Mount {
+    device: Vec<u8>,
+    /// The directory that is mounted, from the top of its file system.
+    source: PathBuf,
+    target: PathBuf,
+}
+
+fn mounts(process: &Path) -> Vec<Mount> {
+    let table = fs::read(process.join("mountinfo")).unwrap_or_default();
+    let parse = |line: &[u8]| {
+        let mut fields = line.split(|&byte| byte == b' ').skip(2);
+        Some(Mount {
+            device: fields.next()?.into(),
+            source: unescape(fields.next()?),
+            target: unescape(fields.next()?),
+        })
+    };
+    table.split(|&byte| byte == b'\n').filter_map(parse).collect()
+}
+
+/// The kernel writes blanks and backslashes as a backslash and three octal digits.
+fn unescape(field: &[u8]) -> PathBuf {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut bytes = parts.next().unwrap_or_default().to_vec();
+    for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {
+        bytes.push(digits.iter().fold(0, |byte: u8, digit| byte << 3 | digit & 7));
+        bytes.extend(rest);
+    }
+    OsString::from_vec(bytes).into()
+}
+
+/// Something below `top`, an absolute path without symlinks, that is mounted or held, and by what.
+/// Only the processes that the caller may inspect are seen.
+pub fn holder(top: &Path) -> Option<(PathBuf, String)> {
+    let below = |path: &Path, top: &Path| path.starts_with(top) && path != top;
+    let own = mounts(Path::new("/proc/self"));
+    if let Some(mount) = own.iter().find(|mount| below(&mount.target, top)) {
+        return Some((mount.target.clone(), "something is mounted on it".into()));
+    }
+    let home = own.iter().filter(|mount| top.starts_with(&mount.target));
+    let home = home.max_by_key(|mount| mount.target.as_os_str().len());
+    let home = home.and_then(|home| Some((&home.device, home.source.join(top.strip_prefix(&home.target).ok()?))));
+
+    let mut namespaces = HashSet::new();
+    for process in fs::read_dir("/proc").ok()?.flatten() {
+        let Some(id) = process.file_name().to_str().and_then(|name| name.parse::<u32>().ok()) else { continue };
+        let process = process.path();
+        if let Some((device, source)) = &home
+            && namespaces.insert(fs::read_link(process.join("ns/mnt")).ok())
+            && let Some(bound) = mounts(&process).iter().find(|at| at.device == **device && below(&at.source, source))
+        {
+            let path = top.join(bound.source.strip_prefix(source).ok()?);
+            return Some((path, format!("it is bind-mounted at {}", crate::text::shown(&bound.target))));
+        }
+        let open =
+            fs::read_dir(process.join("fd")).into_iter().flatten().flatten().map(|entry| (entry.path(), "open in"));
+        let places = [(process.join("cwd"), "the working directory of"), (process.join("root"), "the root of")];
+        for (link, role) in places.into_iter().chain(open).filter(|_| id != std::process::id()) {
+            if let Some(path) = fs::read_link(&link).ok().filter(|path| below(path, top) && link.is_dir()) {
+                let name = fs::read_to_string(process.join("comm")).unwrap_or_default();
+                return Some((path, format!("it is {role} process {id} ({})", crate::text::shown(name.trim_end()))));
+            }
+        }
+    }
+    None
+}

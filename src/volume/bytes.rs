@@ -1,0 +1,97 @@
+//! Comparing the bytes of files without reading their holes.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use crate::content::{CELL, data_ranges, find_holes, is_zero};
+
+const WINDOW: u64 = 128 << 10;
+
+/// A range in consecutive pieces of at most `step` bytes.
+pub fn pieces(range: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> {
+    range.clone().step_by(step as usize).map(move |start| start..range.end.min(start + step))
+}
+
+/// The ranges, in order and apart, that cover the same bytes as these.
+pub fn union(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+    ranges.sort_unstable_by_key(|range| range.start);
+    ranges.dedup_by(|next, last| {
+        let touches = next.start <= last.end;
+        last.end = if touches { last.end.max(next.end) } else { last.end };
+        touches
+    });
+    ranges
+}
+
+/// The ranges in which any of these files has data. Small files count as all data.
+pub fn data_in_any(files: &[&File], size: u64) -> io::Result<Vec<Range<u64>>> {
+    if size <= CELL as u64 {
+        return Ok(std::iter::once(0..size).collect());
+    }
+    let mut ranges = Vec::new();
+    for file in files {
+        ranges.extend(data_ranges(&find_holes(file, size)?, 0..size));
+    }
+    Ok(union(ranges))
+}
+
+/// Whether `holds` is true of each pair of windows of two files in these ranges.
+pub fn all_windows(
+    files: [&File; 2],
+    ranges: Vec<Range<u64>>,
+    mut holds: impl FnMut(&[u8], &[u8]) -> io::Result<bool>,
+) -> io::Result<bool> {
+    let mut buffers = [Vec::new(), Vec::new()];
+    for window in ranges.into_iter().flat_map(|range| pieces(range, WINDOW)) {
+        for (file, buffer) in files.iter().zip(&mut buffers) {
+            buffer.resize((window.end - window.start) as usize, 0);
+            file.read_exact_at(buffer, window.start)?;
+        }
+        if !holds(&buffers[0], &buffers[1])? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Whether two files of this size are equal. `proceed` is asked after each window.
+pub fn equal(a: &File, b: &File, size: u64, proceed: impl Fn() -> io::Result<()>) -> io::Result<bool> {
+    all_windows([a, b], data_in_any(&[a, b], size)?, |a, b| proceed().map(|()| a == b))
+}
+
+/// Whether a file has nothing but holes and zeros, as a stub has, however it was copied.
+pub fn is_blank(file: &File, size: u64) -> io::Result<bool> {
+    let mut buffer = Vec::new();
+    let mut zeros_in = |window: Range<u64>| {
+        buffer.resize((window.end - window.start) as usize, 0);
+        file.read_exact_at(&mut buffer, window.start).map(|()| is_zero(&buffer))
+    };
+    // Nearly every other file gives itself away in its first bytes.
+    if !zeros_in(0..size.min(512))? {
+        return Ok(false);
+    }
+    for window in data_ranges(&find_holes(file, size)?, 0..size).flat_map(|range| pieces(range, WINDOW)) {
+        if !zeros_in(window)? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hole_equals_zeros_and_nothing_else() {
+        let size = 1 << 20;
+        let [sparse, dense] = [(); 2].map(|()| tempfile::tempfile().unwrap());
+        sparse.set_len(size).unwrap();
+        dense.write_all_at(&vec![0; size as usize], 0).unwrap();
+        assert!(equal(&sparse, &dense, size, || Ok(())).unwrap() && is_blank(&dense, size).unwrap());
+        dense.write_all_at(&[1], size - 1).unwrap();
+        assert!(!equal(&sparse, &dense, size, || Ok(())).unwrap() && !is_blank(&dense, size).unwrap());
+    }
+}

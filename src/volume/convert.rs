@@ -1,0 +1,78 @@
+//! Making stubs. The order is: store file, backpointer, xattr, and only when all three are durable are a file's own
+//! blocks freed. The file keeps its inode, and reads right after any step.
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+use rustix::fs::{FallocateFlags, fallocate};
+
+use super::catalog::{Mark, Stored};
+use super::disturbed::Disturbed;
+use super::{Content, Link, LinkId, SYNC_SINGLY, Stub, Volume, guard};
+use crate::content::Digest;
+use crate::error::{Context, Result};
+use crate::sys::lease::Against;
+use crate::tree::Status;
+
+impl Volume {
+    /// Makes an empty file a stub of a content that is durably in the store. The caller holds the lock.
+    pub fn new_link(&self, file: &File, digest: Digest, size: u64, path: &Path) -> Result<Stub> {
+        let shown = self.tree.display(path);
+        let link = LinkId::new(self.key(file, &Status::of(file).context("read", &shown)?));
+        self.write_catalog(|catalog| {
+            catalog.add_backpointer(link, catalog.add_content(Stored { digest, size }, None)?, None, path)
+        })?;
+        let stub = Stub { digest, size, link, partial: None };
+        let made = guard::with_write_permission(file, || stub.write(file)).and_then(|()| file.set_len(size));
+        made.inspect_err(|_| drop(Stub::remove(file))).context("link", shown).map(|()| stub)
+    }
+
+    /// Gives a file the xattr, if it is as it was when its bytes were compared.
+    pub(super) fn mark_as_stub(&self, path: &Path, compared: Mark, stub: &Stub) -> io::Result<()> {
+        let (file, status) = guard::open(&self.tree, path, Against::Everyone)?;
+        if Mark::of(&status) != compared || self.key(&*file, &status) != stub.link.file {
+            return Err(guard::changed());
+        }
+        guard::with_write_permission(&file, || stub.write(&file))
+    }
+
+    /// Frees the blocks of a file whose xattr is durable, unless it was written to since. Gives the bytes freed and
+    /// the file's new mark.
+    pub(super) fn free_blocks(&self, path: &Path, link: LinkId) -> io::Result<(u64, Option<Mark>)> {
+        let (file, status) = guard::open_to_write(&self.tree, path)?;
+        let is_whole = |stub: &Stub| stub.link == link && stub.partial.is_none();
+        if !Stub::read(&file)?.is_some_and(|stub| is_whole(&stub)) {
+            return Ok((0, None));
+        }
+        // The bytes are compared once more: a write beneath the mount would have left the xattr as it is.
+        if !matches!(self.content(&file, &status)?, Content::Link(Link { copied: false, .. })) {
+            return guard::with_write_permission(&file, || Stub::remove(&file)).map(|()| (0, None));
+        }
+        let record = Disturbed::of(self, &file, &status, path)?;
+        punch(&file, status.size).and(record.put_back(&file))?;
+        let after = Status::of(&*file)?;
+        Ok((status.allocated.saturating_sub(after.allocated), Some(Mark::of(&after))))
+    }
+
+    /// Makes changes to these files durable: a few one by one, many with the whole file system.
+    pub(super) fn sync_tree<'a>(&self, paths: impl Iterator<Item = &'a Path>) -> Result<()> {
+        let paths: Vec<&Path> = paths.take(SYNC_SINGLY + 1).collect();
+        let sync = |path: &&Path| self.tree.read(path).and_then(|file| file.sync_all()).is_ok();
+        if paths.len() <= SYNC_SINGLY && paths.iter().all(sync) {
+            return Ok(());
+        }
+        self.sync_all()
+    }
+
+    pub fn sync_all(&self) -> Result<()> {
+        let directory = self.private.read(Path::new("")).context("sync", self.path())?;
+        rustix::fs::syncfs(directory).context("sync", self.path())
+    }
+}
+
+fn punch(file: &File, size: u64) -> io::Result<()> {
+    // Past the end too, or the last block would be zeroed and kept.
+    let length = size.next_multiple_of(1 << 16);
+    Ok(fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 0, length)?)
+}

@@ -1,0 +1,125 @@
+//! Opening a volume, mounted or not, and finding the one that holds a path.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Component, Path, PathBuf};
+
+use super::marker::{Marker, Method, State};
+use super::{Mounted, PRIVATE, Store, TREE, Volume, is_absent};
+use crate::error::{Context, Error, Result, VolumeError};
+use crate::tree::{Root, Status};
+
+impl Volume {
+    /// Opens the volume whose directory this is.
+    pub fn open(path: &Path) -> Result<Self> {
+        Self::find(path)?.ok_or_else(|| Error::Volume { path: path.into(), problem: VolumeError::NotAVolume })?.ready()
+    }
+
+    /// The volume whose directory is open as `directory`, if it is one. `path` is what messages call it.
+    pub fn at(directory: impl AsFd, path: &Path) -> Result<Option<Self>> {
+        Self::load(directory, path)?.map(Self::ready).transpose()
+    }
+
+    /// Whether `path` is a volume's directory, in whatever state.
+    pub fn exists(path: &Path) -> bool {
+        let marked = |root: Root| Self::is_marked(&root, Path::new(""));
+        Mounted::connect(path).is_ok_and(|filter| filter.is_some()) || Root::open(path).is_ok_and(marked)
+    }
+
+    /// Whether the directory at `relative` has a marker. That of a mounted volume shows none.
+    pub fn is_marked(root: &Root, relative: &Path) -> bool {
+        Marker::read(root, &relative.join(PRIVATE)).is_ok_and(|text| Marker::parse(&text).is_some())
+    }
+
+    /// The nearest volume that holds `path`, which need not exist, and the place of `path` in its tree.
+    /// Volumes that are closed to the caller do not count.
+    pub fn enclosing(path: &Path) -> Result<Option<(Self, PathBuf)>> {
+        Self::around(path)?.map(|(volume, inside)| Ok((volume.ready()?, inside))).transpose()
+    }
+
+    /// As [`open`](Self::open), in any state.
+    pub(super) fn find(path: &Path) -> Result<Option<Self>> {
+        Self::load(Root::open(path)?, path)
+    }
+
+    /// As [`enclosing`](Self::enclosing), in any state.
+    pub(super) fn around(path: &Path) -> Result<Option<(Self, PathBuf)>> {
+        let resolved = resolve(path).context("find", path)?;
+        for ancestor in resolved.ancestors() {
+            let Ok(directory) = Root::open(ancestor) else { continue };
+            let inside = resolved.strip_prefix(ancestor).unwrap_or(&resolved);
+            // Messages keep the user's spelling where it names the same directory.
+            let spelled = path.ancestors().find(|part| resolve(part).is_ok_and(|part| part == ancestor));
+            match Self::load(&directory, spelled.filter(|part| !part.as_os_str().is_empty()).unwrap_or(ancestor)) {
+                Ok(Some(volume)) => {
+                    let inside = match inside.strip_prefix(PRIVATE) {
+                        Err(_) => Some(inside),
+                        Ok(private) => private.strip_prefix(TREE).ok().filter(|_| volume.method == Method::Stub),
+                    };
+                    let inside = inside.ok_or(Error::Volume { path: path.into(), problem: VolumeError::Private })?;
+                    return Ok(Some((volume, inside.into())));
+                }
+                Err(Error::Io { source, .. }) if source.kind() == io::ErrorKind::PermissionDenied => return Ok(None),
+                Err(error) => return Err(error),
+                Ok(None) if Status::of(&directory).is_ok_and(|status| status.is_mount_point) => break,
+                Ok(None) => {}
+            }
+        }
+        Ok(None)
+    }
+
+    pub(super) fn ready(self) -> Result<Self> {
+        match self.state {
+            State::Ready => Ok(self),
+            _ => Err(self.error(VolumeError::HalfMoved { volume: self.path() })),
+        }
+    }
+
+    pub(super) fn load(directory: impl AsFd, path: &Path) -> Result<Option<Self>> {
+        let reach = crate::tree::meta::proc_path(directory.as_fd());
+        let mounted = Mounted::attach(&reach).context("reach the volume beneath", path)?;
+        let directory = mounted.as_ref().map_or(directory.as_fd(), Mounted::directory);
+        let directory = Root::new(directory.try_clone_to_owned().context("open", path)?, path);
+        let private_path = path.join(PRIVATE);
+        let text = Marker::read(&directory, Path::new(PRIVATE)).context("read the volume", path)?;
+        let Some(marker) = Marker::parse(&text) else { return Ok(None) };
+        let Marker { method, state } = marker.map_err(|problem| Error::Volume { path: path.into(), problem })?;
+
+        let open = |relative: &Path| -> io::Result<OwnedFd> { directory.directory(relative) };
+        let private = || Ok(Root::new(open(PRIVATE.as_ref()).context("open", &private_path)?, &private_path));
+        let (private, store): (Root, Result<Root>) = (private()?, private());
+        let tree = match (method == Method::Stub).then(|| open(&Path::new(PRIVATE).join(TREE))) {
+            Some(Err(error)) if is_absent(&error) && state != State::Ready => open("".as_ref()),
+            Some(tree) => tree,
+            None => open("".as_ref()),
+        };
+        Ok(Some(Self {
+            method,
+            tree: Root::new(tree.context("open", private_path.join(TREE))?, path),
+            status: Status::of(&private).context("read", &private_path)?,
+            directory,
+            private,
+            store: Store::new(store?),
+            mounted,
+            state,
+            catalog: Default::default(),
+            salts: Default::default(),
+            store_sizes: Default::default(),
+        }))
+    }
+}
+
+/// The absolute path without symlinks, of which the end need not exist: an unmounted stub volume shows no tree.
+fn resolve(path: &Path) -> io::Result<PathBuf> {
+    let path = std::path::absolute(if path.as_os_str().is_empty() { Path::new(".") } else { path })?;
+    let (existing, mut resolved) =
+        (path.ancestors().find_map(|part| Some((part, part.canonicalize().ok()?)))).ok_or(io::ErrorKind::NotFound)?;
+    for component in path.strip_prefix(existing).unwrap_or(Path::new(OsStr::new(""))).components() {
+        match component {
+            Component::ParentDir => drop(resolved.pop()),
+            other => resolved.push(other),
+        }
+    }
+    Ok(resolved)
+}

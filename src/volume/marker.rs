@@ -1,0 +1,102 @@
+//! `.sis/volume`, the few lines of text that make a directory a volume.
+
+use std::io::{self, Read, Write};
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use crate::error::VolumeError;
+use crate::tree::Root;
+use crate::tree::create::{Existing, Staged, sync_directory};
+
+pub const NAME: &str = "volume";
+const FORMAT: u32 = 1;
+
+/// What a link is in a volume.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Method {
+    Clone,
+    Stub,
+    Hard,
+}
+
+impl Method {
+    pub fn name(self) -> &'static str {
+        match self {
+            Method::Clone => "clone",
+            Method::Stub => "stub",
+            Method::Hard => "hard",
+        }
+    }
+}
+
+/// Whether a stub volume's tree is all in one place.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum State {
+    MovingIn,
+    Ready,
+    MovingOut,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Marker {
+    pub method: Method,
+    pub state: State,
+}
+
+impl Marker {
+    fn text(self) -> String {
+        let state = match self.state {
+            State::MovingIn => "moving-in",
+            State::Ready => "ready",
+            State::MovingOut => "moving-out",
+        };
+        format!("sis volume\nformat {FORMAT}\nmethod {}\nstate {state}\n", self.method.name())
+    }
+
+    /// `None` if the text is no marker.
+    pub fn parse(text: &[u8]) -> Option<Result<Self, VolumeError>> {
+        let format = str::from_utf8(text).ok()?.strip_prefix("sis volume\nformat ")?.lines().next()?.parse().ok()?;
+        if format > FORMAT {
+            return Some(Err(VolumeError::Newer(format)));
+        }
+        let in_each_state =
+            |method| [State::MovingIn, State::Ready, State::MovingOut].map(|state| Self { method, state });
+        let mut all = [Method::Clone, Method::Stub, Method::Hard].into_iter().flat_map(in_each_state);
+        all.find(|marker| marker.text().as_bytes() == text).map(Ok)
+    }
+
+    /// The start of the file `NAME` in the directory `private` below `root`; empty if there is no such file.
+    pub fn read(root: &Root, private: &Path) -> io::Result<Vec<u8>> {
+        let mut text = Vec::new();
+        match root.read(&private.join(NAME)) {
+            Ok(file) if file.metadata()?.is_file() => drop(file.take(1024).read_to_end(&mut text)?),
+            Err(error) if !super::is_absent(&error) => return Err(error),
+            _ => {}
+        }
+        Ok(text)
+    }
+
+    /// Writes the marker in one durable step.
+    pub fn write(self, private: &Root, existing: Existing) -> io::Result<()> {
+        let mut staged = Staged::new(private.as_fd())?;
+        staged.file.write_all(self.text().as_bytes())?;
+        staged.file.sync_all()?;
+        staged.publish(NAME.as_ref(), existing)?;
+        sync_directory(private)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_exact_text_is_a_marker() {
+        let parsed = Marker::parse(b"sis volume\nformat 1\nmethod stub\nstate ready\n");
+        assert_eq!(parsed.unwrap().unwrap(), Marker { method: Method::Stub, state: State::Ready });
+        assert!(matches!(Marker::parse(b"sis volume\nformat 2\n"), Some(Err(VolumeError::Newer(2)))));
+        assert!(Marker::parse(b"sis volume\nformat 1\nmethod stub\n").is_none());
+        assert!(Marker::parse(b"").is_none());
+    }
+}

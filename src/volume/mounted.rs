@@ -1,0 +1,127 @@
+//! How a command reaches a volume that the filter covers.
+//!
+//! The root of the mount names a socket. Over it the filter gives the volume's owner the covered directory, and the
+//! command then works on the real files. Leases keep the two apart, since the filter holds open what its users do.
+
+use std::collections::HashSet;
+use std::io::{self, IoSliceMut, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
+use std::path::Path;
+use std::sync::Mutex;
+
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
+
+use crate::content::ContentId;
+use crate::parallel::lock;
+
+/// The xattr of a mount's root that holds the abstract name of the filter's socket. It is never listed.
+pub const SOCKET_XATTR: &str = "user.sis.filter";
+
+/// What a command can ask of the filter: one byte, answered by at least one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ask {
+    /// Finish pending work, then send the covered directory.
+    Directory = 1,
+    /// Make the kernel forget the names and attributes that it has cached.
+    Refresh = 2,
+    /// Start recording moves, from nothing.
+    WatchMoves = 3,
+    /// Send whether a directory moved, a 32-bit count, and that many content ids.
+    Moves = 4,
+}
+
+impl Ask {
+    pub fn from_byte(byte: u8) -> Option<Self> {
+        [Self::Directory, Self::Refresh, Self::WatchMoves, Self::Moves].into_iter().find(|&ask| ask as u8 == byte)
+    }
+}
+
+/// What a walk of the tree may have missed, because it got a new name meanwhile.
+#[derive(Debug, Clone, Default)]
+pub struct Moves {
+    /// The contents of the links that did.
+    pub contents: HashSet<ContentId>,
+    /// Whether any directory did.
+    pub directories: bool,
+}
+
+/// A connection to the filter of a mounted volume. When it ends, the mount shows all that was changed beneath it.
+#[derive(Debug)]
+pub struct Mounted {
+    filter: Mutex<UnixStream>,
+    directory: OwnedFd,
+}
+
+impl Mounted {
+    /// Connects to the filter, if `path` is the root of a mounted volume.
+    pub fn connect(path: &Path) -> io::Result<Option<UnixStream>> {
+        let mut name = [0; 100];
+        if !rustix::fs::statfs(path).is_ok_and(|system| system.f_type == libc::FUSE_SUPER_MAGIC) {
+            return Ok(None);
+        }
+        let Ok(length) = rustix::fs::getxattr(path, SOCKET_XATTR, &mut name) else { return Ok(None) };
+        UnixStream::connect_addr(&SocketAddr::from_abstract_name(&name[..length])?).map(Some)
+    }
+
+    /// Reaches beneath the mount, if `path` is the root of a mounted volume. Anyone but its owner and root gets
+    /// `PermissionDenied`. The filter first finishes its pending work, so take the volume's lock afterwards.
+    pub fn attach(path: &Path) -> io::Result<Option<Self>> {
+        let Some(mut filter) = Self::connect(path)? else { return Ok(None) };
+        filter.write_all(&[Ask::Directory as u8])?;
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        rustix::io::retry_on_intr(|| {
+            recvmsg(&filter, &mut [IoSliceMut::new(&mut [0])], &mut control, RecvFlags::CMSG_CLOEXEC)
+        })?;
+        let directory = control.drain().find_map(|message| match message {
+            RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
+            _ => None,
+        });
+        Ok(Some(Self { filter: Mutex::new(filter), directory: directory.ok_or(rustix::io::Errno::ACCESS)? }))
+    }
+
+    /// The covered directory, which holds `.sis/`.
+    pub fn directory(&self) -> BorrowedFd<'_> {
+        self.directory.as_fd()
+    }
+
+    /// Makes the mount show at once what was changed beneath it.
+    pub fn refresh(&self) -> io::Result<()> {
+        ask(&mut lock(&self.filter), Ask::Refresh).map(drop)
+    }
+
+    /// To be called before a walk that must see every link.
+    pub fn watch_moves(&self) -> io::Result<()> {
+        ask(&mut lock(&self.filter), Ask::WatchMoves).map(drop)
+    }
+
+    /// What moved since [`watch_moves`](Self::watch_moves).
+    pub fn moves(&self) -> io::Result<Moves> {
+        let mut filter = lock(&self.filter);
+        let mut moves = Moves { directories: ask(&mut filter, Ask::Moves)? != 0, ..Moves::default() };
+        for _ in 0..u32::from_le_bytes(receive(&mut filter)?) {
+            moves.contents.insert(ContentId(receive(&mut filter)?));
+        }
+        Ok(moves)
+    }
+}
+
+impl Drop for Mounted {
+    fn drop(&mut self) {
+        // A filter that is gone has nothing cached.
+        let _ = self.refresh();
+    }
+}
+
+fn ask(filter: &mut UnixStream, ask: Ask) -> io::Result<u8> {
+    filter.write_all(&[ask as u8])?;
+    receive(filter).map(|[answer]| answer)
+}
+
+fn receive<const N: usize>(filter: &mut UnixStream) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    filter.read_exact(&mut bytes).map(|()| bytes)
+}

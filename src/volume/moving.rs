@@ -1,0 +1,297 @@
+//! Making a volume and taking one apart. A stub volume's tree moves a name at a time, and the marker says which way,
+//! so the next command can finish what a killed one began.
+
+use std::ffi::OsString;
+use std::io::{self, Read, Write};
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use rustix::fs::{Access, AtFlags, Mode, RenameFlags, accessat, mkdirat, renameat_with, unlinkat};
+use rustix::io::Errno;
+
+use super::catalog::{self, Trust};
+use super::disturbed::Disturbed;
+use super::marker::{self, Marker, State};
+use super::{Lock, Method, NOTE, PRIVATE, TREE, Volume, busy, is_absent, store};
+use crate::error::{Context, Error, Result, VolumeError};
+use crate::monitor::Monitor;
+use crate::tree::create::{Existing, Staged, can_clone, sync_directory};
+use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode, LINK_XATTR};
+use crate::tree::{Meta, Root, Status, list_directory};
+
+const NOTE_TEXT: &str = "\
+This directory is a sis volume, and it is not mounted. Your files are safe.
+
+To see them, run:             sis mount THIS-DIRECTORY
+To make it a plain tree:      sis expand THIS-DIRECTORY
+
+The .sis directory holds the only copy of the files. Do not change or delete it.
+";
+
+fn names(root: &Root) -> io::Result<Vec<OsString>> {
+    let mut names = list_directory(root.read(Path::new(""))?.as_fd())?;
+    names.sort();
+    Ok(names)
+}
+
+/// Runs a change to a directory's names, and gives the directory its mtime back if the caller may.
+fn keeping_mtime<T>(directory: &Root, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    let open = directory.read(Path::new(""))?;
+    let mtime = Status::of(&open)?.meta.mtime;
+    change().inspect(|_| drop(Inode::Open(open.as_fd()).set_mtime(mtime)))
+}
+
+fn remove(directory: &Root, name: impl AsRef<Path>, flags: AtFlags) -> Result<()> {
+    match unlinkat(directory, name.as_ref(), flags) {
+        Err(Errno::NOENT) => Ok(()),
+        other => other.context("remove", directory.display(name.as_ref())),
+    }
+}
+
+impl Volume {
+    /// Makes an existing directory a volume, and gives it with its lock. A stub volume is not yet mounted.
+    pub fn create(path: &Path, method: Method, monitor: &dyn Monitor) -> Result<(Self, Lock)> {
+        let directory = Root::open(path)?;
+        let refuse = |problem| Error::Volume { path: path.into(), problem };
+        match directory.directory(PRIVATE.as_ref()).and_then(|private| names(&Root::new(private, path))) {
+            // An empty one is what a command leaves that was killed at its first or last step.
+            Ok(names) if names.is_empty() => {}
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            _ => return Err(refuse(VolumeError::NameTaken)),
+        }
+        let probe = Staged::new(directory.as_fd()).context("write to", path)?;
+        match method {
+            Method::Clone if !can_clone(directory.as_fd()) => return Err(refuse(VolumeError::NoClones)),
+            Method::Stub => {
+                match Inode::Open(probe.file.as_fd()).set_xattr(LINK_XATTR, &[0]) {
+                    Err(error) if error.kind() == io::ErrorKind::Unsupported => {
+                        return Err(refuse(VolumeError::NoXattrs));
+                    }
+                    other => other.context("write to", path)?,
+                }
+                let top = path.canonicalize().context("find", path)?;
+                if let Some((path, cause)) = busy::holder(&top).or_else(|| immovable(&directory, Some(PRIVATE))) {
+                    return Err(refuse(VolumeError::Immovable { path, cause }));
+                }
+            }
+            _ => {}
+        }
+        drop(probe);
+
+        let state = if method == Method::Stub { State::MovingIn } else { State::Ready };
+        let begin = || {
+            match keeping_mtime(&directory, || Ok(mkdirat(&directory, PRIVATE, Mode::RWXU)?)) {
+                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+                _ => {}
+            }
+            let private = Root::new(directory.directory(PRIVATE.as_ref())?, path);
+            let open = private.read(Path::new(""))?;
+            // What the store inherited could open it to others.
+            [DEFAULT_ACL, ACCESS_ACL].iter().try_for_each(|acl| Inode::Open(open.as_fd()).remove_xattr(acl))?;
+            Inode::Open(open.as_fd()).set_mode(0o700)?;
+            Marker { method, state }.write(&private, Existing::Keep)?;
+            sync_directory(&directory)
+        };
+        begin()
+            .inspect_err(|_| drop(keeping_mtime(&directory, || Ok(unlinkat(&directory, PRIVATE, AtFlags::REMOVEDIR)?))))
+            .context("create", path.join(PRIVATE))?;
+        let volume = Self::load(&directory, path)?.ok_or(refuse(VolumeError::NotAVolume))?;
+        let lock = volume.lock(monitor)?;
+        if let Err(error) = volume.start_catalog() {
+            let _ = volume.remove_private();
+            return Err(error);
+        }
+        Ok((volume.finish_moving(&lock, monitor)?.ok_or(refuse(VolumeError::NotAVolume))?, lock))
+    }
+
+    fn start_catalog(&self) -> Result<()> {
+        self.reset_catalog()?;
+        self.write_catalog(|catalog| catalog.set_trust(Trust::Complete))
+    }
+
+    /// Completes a move of the tree. After a move out there is no volume any more.
+    pub(super) fn finish_moving(mut self, lock: &Lock, monitor: &dyn Monitor) -> Result<Option<Self>> {
+        // Another command may have done so while this one waited for the lock.
+        let text = Marker::read(&self.private, Path::new("")).context("read the volume", self.path())?;
+        self.state = Marker::parse(&text).and_then(Result::ok).map_or(self.state, |marker| marker.state);
+        if self.state == State::MovingOut {
+            return self.dissolve(lock).map(|()| None);
+        }
+        if self.method == Method::Stub {
+            let inside = self.private.display(TREE.as_ref());
+            match mkdirat(&self.private, TREE, Mode::RWXU) {
+                Ok(()) | Err(Errno::EXIST) => {}
+                Err(error) => return Err(error).context("create", inside),
+            }
+            self.tree = Root::new(self.private.directory(TREE.as_ref()).context("open", inside)?, &self.path());
+        }
+        if self.state == State::MovingIn {
+            if !self.is_trusted() {
+                self.start_catalog()?;
+            }
+            let meta = self.move_names(&self.directory, &self.tree)?;
+            self.set_state(State::Ready)?;
+            self.state = State::Ready;
+            let _ = self.directory.read(Path::new("")).and_then(|top| Inode::Open(top.as_fd()).set_mtime(meta.mtime));
+            self.recover(lock, monitor)?;
+        }
+        Ok(Some(self))
+    }
+
+    fn set_state(&self, state: State) -> Result<()> {
+        let marker = Marker { method: self.method, state };
+        marker.write(&self.private, Existing::Replace).context("write", self.private.display(marker::NAME.as_ref()))
+    }
+
+    /// Moves all but `.sis`, then gives `to` the metadata that `from` had before the first move, and returns that.
+    fn move_names(&self, from: &Root, to: &Root) -> Result<Meta> {
+        let top = Path::new("");
+        let mut names = names(from).context("read the directory", self.path())?;
+        names.retain(|name| name != PRIVATE);
+        // A directory changes parents only with write permission on itself.
+        let closed = |name: &&OsString| accessat(from, *name, Access::WRITE_OK, AtFlags::EACCESS) == Err(Errno::ACCESS);
+        let closed = names.iter().filter(closed).filter(|name| from.directory(name.as_ref()).is_ok());
+        let record = |path: &Path| {
+            let directory = from.read(path)?;
+            Disturbed::of(self, &directory, &Status::of(&directory)?, path)
+        };
+        let paths = std::iter::once(top).chain(closed.map(Path::new));
+        let records: Vec<Disturbed> = paths.map(record).collect::<io::Result<_>>().context("read", self.path())?;
+        let records = self.write_catalog(|catalog| {
+            records.iter().try_for_each(|record| catalog.add_disturbed(record))?;
+            catalog.disturbed()
+        })?;
+
+        let source = from.read(top).context("open", self.path())?;
+        let mut meta = Status::of(&source).context("read", self.path())?.meta;
+        meta.xattrs = Inode::Open(source.as_fd()).xattrs().context("read", self.path())?;
+        if let Some(first) = records.iter().find(|record| record.path == top) {
+            (meta.mtime, meta.mode) = (first.mtime, first.mode);
+        }
+        for name in &names {
+            let rename = || Ok(renameat_with(from, name, to, name, RenameFlags::NOREPLACE)?);
+            let moved = rename().or_else(|error: io::Error| match error.kind() {
+                io::ErrorKind::PermissionDenied => {
+                    super::guard::with_write_permission(&from.read(name.as_ref())?, rename)
+                }
+                _ => Err(error),
+            });
+            moved.context("move", self.tree.display(name.as_ref()))?;
+        }
+        let finish = || {
+            for record in records.iter().filter(|record| record.path != top) {
+                to.read(&record.path).map_or(Ok(()), |directory| record.put_back_late(&directory, false))?;
+            }
+            let target = to.read(top)?;
+            for xattr in Inode::Open(target.as_fd()).xattrs()?.iter().filter(|xattr| !meta.xattrs.contains(xattr)) {
+                let _ = Inode::Open(target.as_fd()).remove_xattr(&xattr.name);
+            }
+            Inode::Open(target.as_fd()).apply(&meta)?;
+            target.sync_all().and(source.sync_all())
+        };
+        finish().context("move", self.path())?;
+        Ok(meta)
+    }
+
+    /// Fails unless [`dissolve`](Self::dissolve) can move the tree back.
+    pub(super) fn ensure_movable(&self) -> Result<()> {
+        if self.method != Method::Stub {
+            return Ok(());
+        }
+        let mut taken = self.stray_files()?.into_iter().chain([PRIVATE.into()]);
+        let clash = taken.find(|name| Status::at(&self.tree, name).is_ok());
+        let clash = clash.map(|name| (self.path().join(name), "the name is in use in the tree and beside it".into()));
+        match clash.or_else(|| immovable(&self.tree, None)) {
+            Some((path, cause)) => Err(self.error(VolumeError::Immovable { path, cause })),
+            None => Ok(()),
+        }
+    }
+
+    /// Removes the volume from around a tree that has no stubs left.
+    pub(super) fn dissolve(&self, _: &Lock) -> Result<()> {
+        self.set_state(State::MovingOut)?;
+        if self.private.directory(TREE.as_ref()).is_ok() {
+            if self.has_note() {
+                remove(&self.directory, NOTE, AtFlags::empty())?;
+            }
+            self.move_names(&self.tree, &self.directory)?;
+            remove(&self.private, TREE, AtFlags::REMOVEDIR)?;
+        }
+        self.remove_private()
+    }
+
+    /// The marker goes last, so that a killed run leaves a volume or an empty directory.
+    fn remove_private(&self) -> Result<()> {
+        let listing = self.store.list().context("read", self.private.display(store::NAME.as_ref()))?;
+        for path in listing.contents.into_iter().map(store::Store::path).chain(listing.others) {
+            remove(&self.private, path, AtFlags::empty())?;
+        }
+        if let Ok(store) = self.private.directory(store::NAME.as_ref()) {
+            let store = Root::new(store, &self.private.display(store::NAME.as_ref()));
+            for shard in names(&store).context("read", store.display("".as_ref()))? {
+                remove(&store, shard, AtFlags::REMOVEDIR)?;
+            }
+            remove(&self.private, store::NAME, AtFlags::REMOVEDIR)?;
+        }
+        self.remove_catalog()?;
+        for name in self.leftovers()?.into_iter().chain([catalog::RESERVE, marker::NAME].map(OsString::from)) {
+            remove(&self.private, name, AtFlags::empty())?;
+        }
+        remove_empty_private(&self.directory).context("remove", self.private.display("".as_ref()))
+    }
+
+    /// The temporary files that killed commands left in `.sis/`.
+    pub(super) fn leftovers(&self) -> Result<Vec<OsString>> {
+        let mut names = names(&self.private).context("read", self.private.display("".as_ref()))?;
+        names.retain(|name| crate::tree::create::is_temporary(name));
+        Ok(names)
+    }
+
+    /// Whether the file with the note's name is the note, and not the user's.
+    pub(super) fn has_note(&self) -> bool {
+        let mut text = Vec::new();
+        let read = self.directory.read(NOTE.as_ref()).and_then(|note| note.take(1024).read_to_end(&mut text));
+        read.is_ok() && text == NOTE_TEXT.as_bytes()
+    }
+
+    /// The volume works without the note, so a failure is ignored.
+    pub(super) fn write_note(&self) {
+        if self.method == Method::Stub && Status::at(&self.directory, NOTE.as_ref()).is_err_and(|e| is_absent(&e)) {
+            let _ = keeping_mtime(&self.directory, || {
+                let mut note = Staged::new(self.directory.as_fd())?;
+                note.file.write_all(NOTE_TEXT.as_bytes())?;
+                Inode::Open(note.file.as_fd()).set_mode(0o644)?;
+                note.file.sync_all()?;
+                note.publish(NOTE.as_ref(), Existing::Keep)
+            });
+        }
+    }
+}
+
+pub(super) fn remove_empty_private(directory: &Root) -> io::Result<()> {
+    keeping_mtime(directory, || Ok(unlinkat(directory, PRIVATE, AtFlags::REMOVEDIR)?))?;
+    sync_directory(directory)
+}
+
+/// A name in `directory` that the caller could not move to another one, and why.
+fn immovable(directory: &Root, except: Option<&str>) -> Option<(std::path::PathBuf, String)> {
+    use rustix::fs::{StatxAttributes, StatxFlags, statx};
+    let user = rustix::process::geteuid();
+    let top = Status::of(directory).ok()?;
+    let is_own = |uid| user.is_root() || uid == user.as_raw();
+    names(directory).ok()?.into_iter().filter(|name| name.to_str() != except || except.is_none()).find_map(|name| {
+        let found = statx(directory, &name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::BASIC_STATS).ok()?;
+        let is_directory = rustix::fs::FileType::from_raw_mode(found.stx_mode.into()).is_dir();
+        let closed = is_directory && accessat(directory, &name, Access::WRITE_OK, AtFlags::EACCESS).is_err();
+        let cause = if found.stx_attributes.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND) {
+            "it is immutable or append-only"
+        } else if !is_own(found.stx_uid) && (closed || top.meta.mode & 0o1000 != 0 && !is_own(top.meta.uid)) {
+            "it belongs to another user"
+        } else if closed && directory.read(name.as_ref()).is_err() {
+            "it is closed even to its owner"
+        } else {
+            return None;
+        };
+        Some((directory.display(name.as_ref()), cause.into()))
+    })
+}

@@ -1,0 +1,95 @@
+//! Walking the user's tree of a volume, or of a directory that may become one. The walk stays on its mount, and out
+//! of `.sis/` and of volumes inside.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use rustix::fs::{FileType, OFlags};
+
+use super::{FileKey, PRIVATE, Volume, is_absent};
+use crate::error::Result;
+use crate::monitor::Monitor;
+use crate::parallel::{lock, unshare};
+use crate::tree::{Admit, EntryId, Root, Selection, Status, Tree, Visitor, walk};
+
+/// Says of a name in a directory whether to keep it.
+pub type Filter<'a> = &'a (dyn Fn(&Path, &OsStr, &Status) -> bool + Sync);
+
+pub struct Scan {
+    /// Directories and regular files.
+    pub tree: Tree,
+    /// What could not be read, with the cause.
+    pub unreadable: Vec<(PathBuf, String)>,
+    /// Mount points, which may hide part of the tree.
+    pub covered: Vec<PathBuf>,
+    /// Other volumes.
+    pub nested: Vec<PathBuf>,
+}
+
+struct Steering<'a> {
+    root: &'a Root,
+    filter: Filter<'a>,
+    unreadable: Mutex<Vec<(PathBuf, String)>>,
+    covered: Mutex<Vec<PathBuf>>,
+    marked: Mutex<Vec<PathBuf>>,
+}
+
+impl Visitor for Steering<'_> {
+    fn admit(&self, directory: &Path, _: &Status, name: &OsStr, status: &Status) -> Admit {
+        if !matches!(status.file_type, FileType::Directory | FileType::RegularFile) {
+            return Admit::Skip;
+        } else if status.is_mount_point {
+            lock(&self.covered).push(directory.join(name));
+            return Admit::Skip;
+        } else if name == PRIVATE && Volume::is_marked(self.root, directory) {
+            lock(&self.marked).push(directory.into());
+            return Admit::Skip;
+        }
+        if (self.filter)(directory, name, status) { Admit::Whole } else { Admit::Skip }
+    }
+
+    fn unreadable(&self, path: &Path, error: &io::Error) {
+        if !is_absent(error) {
+            lock(&self.unreadable).push((path.into(), crate::text::cause(error)));
+        }
+    }
+}
+
+impl Scan {
+    pub fn of(root: &Root, selection: &Selection, filter: Filter<'_>, monitor: &dyn Monitor) -> Result<Self> {
+        let (unreadable, covered, marked) = Default::default();
+        let steering = Steering { root, filter, unreadable, covered, marked };
+        let tree = walk(root, selection, &steering, monitor)?;
+        let mut nested = unshare(steering.marked);
+        nested.retain(|path| !path.as_os_str().is_empty());
+        nested.sort();
+        let mut unreadable = unshare(steering.unreadable);
+        unreadable.sort();
+        Ok(Self { tree, unreadable, covered: unshare(steering.covered), nested })
+    }
+
+    /// Everything, even the files of a volume inside: a stub may have been moved there.
+    pub fn whole(root: &Root, monitor: &dyn Monitor) -> Result<Self> {
+        Self::of(root, &Selection::everything(), &|_, _, _| true, monitor)
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = EntryId> + '_ {
+        self.tree.ids().filter(|&id| !self.tree[id].is_directory())
+    }
+}
+
+impl Volume {
+    pub fn key_of(&self, tree: &Tree, id: EntryId) -> FileKey {
+        self.key_with(tree[id].stamp.identity(), || self.tree.open_at(&tree.path(id), OFlags::PATH))
+    }
+
+    /// A name for each of these inodes that a walk finds.
+    pub(super) fn locate(&self, files: &[FileKey], monitor: &dyn Monitor) -> Result<HashMap<FileKey, PathBuf>> {
+        let (wanted, Scan { tree, .. }): (HashSet<_>, _) = (files.iter().collect(), Scan::whole(&self.tree, monitor)?);
+        let keys = tree.ids().map(|id| (self.key_of(&tree, id), id));
+        Ok(keys.filter(|(key, _)| wanted.contains(key)).map(|(key, id)| (key, tree.path(id))).collect())
+    }
+}

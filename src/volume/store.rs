@@ -1,0 +1,199 @@
+//! The common store: one immutable file for each content, named by its id. A name never shows a half-written file.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{AtFlags, Mode, mkdirat, unlinkat};
+use rustix::io::Errno;
+
+use super::{damage, is_absent};
+use crate::content::{CELL, ContentId, Digest, Hasher, digest_file, find_holes, scan};
+use crate::text::unhex;
+use crate::tree::create::{Existing, Staged, sync_directory, write_around_holes};
+use crate::tree::meta::Inode;
+use crate::tree::{Root, list_directory};
+
+pub const NAME: &str = "store";
+/// Saves hashing a store file to learn its signature.
+const SIGNATURE_XATTR: &[u8] = b"user.sis.signature";
+
+pub struct Store {
+    /// `.sis/`
+    private: Root,
+}
+
+/// What [`Store::publish`] found under the content's name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Published {
+    New,
+    /// A sound store file, which stays.
+    AlreadyThere,
+    /// An unsound one, now replaced.
+    Replaced,
+}
+
+/// What is in the store's directories.
+#[derive(Default)]
+pub struct Listing {
+    pub contents: Vec<ContentId>,
+    /// Names that are no content's, as paths from `.sis/`.
+    pub others: Vec<PathBuf>,
+}
+
+impl Store {
+    pub(super) fn new(private: Root) -> Self {
+        Self { private }
+    }
+
+    /// From `.sis/`.
+    pub fn path(id: ContentId) -> PathBuf {
+        let name = id.to_string();
+        format!("{NAME}/{}/{name}", &name[..2]).into()
+    }
+
+    /// Opens by id alone, which proves nothing of the caller. A missing file is `NotFound`.
+    pub fn open_unchecked(&self, id: ContentId) -> io::Result<File> {
+        self.private.read(&Self::path(id))
+    }
+
+    /// Opens for one who knows the signature and size. The bytes are not hashed. Any mismatch is `InvalidData`.
+    pub fn open(&self, digest: Digest, size: u64) -> io::Result<File> {
+        let file = self.open_unchecked(digest.id).map_err(|error| match is_absent(&error) {
+            true => damage("its store file is missing"),
+            false => error,
+        })?;
+        let found = file.metadata()?;
+        if !found.is_file() || found.len() != size {
+            return Err(damage("its store file has another size"));
+        }
+        if Inode::Open(file.as_fd()).xattr(SIGNATURE_XATTR)?.is_none_or(|known| known != digest.signature.0) {
+            // The xattr may be lost or wrong; the bytes decide.
+            let actual = digest_file(&file, size, &mut Vec::new())?;
+            if actual.id != digest.id {
+                return Err(damage("its store file is damaged"));
+            } else if actual != digest {
+                return Err(damage("it has a wrong signature"));
+            }
+        }
+        Ok(file)
+    }
+
+    /// The digest of a store file that is taken to be sound, without hashing if it can be.
+    pub fn digest(file: &File, id: ContentId) -> io::Result<Option<Digest>> {
+        let known = Inode::Open(file.as_fd()).xattr(SIGNATURE_XATTR)?.and_then(|bytes| bytes.try_into().ok());
+        Ok(known.map(|signature| Digest { id, signature: crate::content::Signature(signature) }))
+    }
+
+    pub fn sign(file: &File, digest: Digest) -> io::Result<()> {
+        Inode::Open(file.as_fd()).set_xattr(SIGNATURE_XATTR, &digest.signature.0)
+    }
+
+    /// Hashes a store file, and gives it if its bytes have this digest.
+    pub fn open_sound(&self, digest: Digest, size: u64, buffer: &mut Vec<u8>) -> Option<File> {
+        let file = self.open_unchecked(digest.id).ok()?;
+        (file.metadata().ok()?.len() == size && digest_file(&file, size, buffer).ok()? == digest).then_some(file)
+    }
+
+    /// An empty file that can become a store file.
+    pub fn stage(&self) -> io::Result<Staged<'_>> {
+        Staged::new(self.private.as_fd())
+    }
+
+    /// Copies a content with its holes, and hashes what it writes. `proceed` is asked between windows.
+    pub fn stage_copy(
+        &self,
+        from: &File,
+        size: u64,
+        proceed: impl Fn() -> io::Result<()>,
+    ) -> io::Result<(Staged<'_>, Digest)> {
+        use std::os::unix::fs::FileExt;
+        let staged = self.stage()?;
+        let holes = if size > 4096 { find_holes(from, size)? } else { Vec::new() };
+        let mut hasher = Hasher::new(size);
+        let read = |offset, part: &mut [u8]| from.read_exact_at(part, offset);
+        scan(size, &holes, &mut Vec::with_capacity(CELL), read, |offset, window| {
+            proceed()?;
+            hasher.update(offset, window);
+            write_around_holes(&staged.file, offset, window, &holes)
+        })?;
+        if !holes.is_empty() {
+            staged.file.set_len(size)?;
+        }
+        Ok((staged, hasher.finish()))
+    }
+
+    /// Names a staged file whose bytes have this digest. A new file is not yet durable; a replacement is.
+    pub fn publish(&self, staged: &mut Staged<'_>, digest: Digest) -> io::Result<Published> {
+        Self::sign(&staged.file, digest)?;
+        let path = Self::path(digest.id);
+        let mut result = staged.publish(path.as_os_str(), Existing::Keep);
+        if result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+            for directory in [Path::new(NAME), path.parent().unwrap_or(&path)] {
+                match mkdirat(&self.private, directory, Mode::RWXU) {
+                    Ok(()) | Err(Errno::EXIST) => {}
+                    Err(error) => return Err(error.into()),
+                }
+            }
+            result = staged.publish(path.as_os_str(), Existing::Keep);
+        }
+        match result {
+            Ok(()) => Ok(Published::New),
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+            Err(_) if self.open_sound(digest, staged.file.metadata()?.len(), &mut Vec::new()).is_some() => {
+                Ok(Published::AlreadyThere)
+            }
+            Err(_) => {
+                staged.file.sync_all()?;
+                staged.publish(path.as_os_str(), Existing::Replace)?;
+                self.sync(&[digest.id]).map(|()| Published::Replaced)
+            }
+        }
+    }
+
+    /// Makes store files durable: a few one by one, many with the whole file system.
+    pub fn sync(&self, ids: &[ContentId]) -> io::Result<()> {
+        if ids.len() > super::SYNC_SINGLY {
+            return Ok(rustix::fs::syncfs(self.private.read(Path::new(""))?)?);
+        }
+        for &id in ids {
+            self.open_unchecked(id)?.sync_all()?;
+            for directory in Self::path(id).ancestors().skip(1) {
+                sync_directory(self.private.directory(directory)?)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Succeeds if there is no such file.
+    pub fn remove(&self, id: ContentId) -> io::Result<()> {
+        match unlinkat(&self.private, Self::path(id), AtFlags::empty()) {
+            Ok(()) | Err(Errno::NOENT) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    pub fn list(&self) -> io::Result<Listing> {
+        let names = |path: &Path| -> io::Result<Vec<OsString>> { list_directory(self.private.read(path)?.as_fd()) };
+        let mut listing = Listing::default();
+        let shards =
+            names(Path::new(NAME)).or_else(|error| if is_absent(&error) { Ok(Vec::new()) } else { Err(error) });
+        for shard in shards?.into_iter().map(|shard| Path::new(NAME).join(shard)) {
+            match names(&shard) {
+                Err(error) if is_absent(&error) => listing.others.push(shard),
+                names => {
+                    for name in names? {
+                        match name.to_str().and_then(unhex).map(ContentId) {
+                            Some(id) if Self::path(id) == shard.join(&name) => listing.contents.push(id),
+                            _ => listing.others.push(shard.join(name)),
+                        }
+                    }
+                }
+            }
+        }
+        listing.contents.sort_unstable();
+        Ok(listing)
+    }
+}
