@@ -1,0 +1,139 @@
+//! The commands that the README, the docs and the help show. `SIS_DOC=NAME.md` picks one page.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use crate::common::disk::Disk;
+use crate::common::{Outcome, Scratch, have_root};
+use crate::page::{Page, Step, first_missing};
+use crate::repository;
+
+/// Each command has a shell of its own, which takes over the last one's directory and variables. Output goes to a
+/// file, because a command may leave a server running that would hold a pipe open.
+const SHELL: &str = r#"
+state=$PWD/../state
+exec >"$state.output" 2>&1
+[[ ! -e $state ]] || source "$state"
+trap '{ export -p; printf "cd %q\n" "$PWD"; } >"$state"' EXIT
+cargo() { [[ "$1 $2 $3" == "run --release --" ]] && sis "${@:4}"; }
+"#;
+
+fn pages() -> Vec<(PathBuf, String)> {
+    let docs = fs::read_dir(repository("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let mut paths: Vec<_> = docs.filter(|path| path.extension().is_some_and(|end| end == "md")).collect();
+    paths.push(repository("README.md"));
+    paths.retain(|path| std::env::var_os("SIS_DOC").is_none_or(|name| path.ends_with(name)));
+    assert!(!paths.is_empty(), "no such page");
+    paths.into_iter().map(|path| (path.clone(), fs::read_to_string(path).unwrap())).collect()
+}
+
+/// Unmounts whatever a page left mounted, also when it failed halfway.
+struct Unmounter<'a>(&'a Scratch);
+
+impl Drop for Unmounter<'_> {
+    fn drop(&mut self) {
+        let mounts = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
+        let points =
+            mounts.lines().rev().filter(|line| line.contains(" fuse")).filter_map(|line| line.split(' ').nth(1));
+        for point in points.filter(|point| PathBuf::from(point).starts_with(self.0.path(""))) {
+            Outcome::of(Command::new("fusermount3").args(["-uz", point]));
+        }
+    }
+}
+
+fn play(page: &Page) -> Result<(), String> {
+    let scratch = Scratch::new();
+    Outcome::of(scratch.command("cp").arg("-r").arg(repository("fixtures")).arg(".")).exits(0);
+    let mut disks = Vec::new();
+    let _unmounter = Unmounter(&scratch);
+    for step in &page.steps {
+        match step {
+            Step::NeedsRoot | Step::Disk { .. } if !have_root() => break,
+            Step::NeedsRoot => {}
+            Step::NeedsS3 => unimplemented!(),
+            Step::Disk { kind, name } => disks.push(Disk::mount(&scratch, name, kind, 320)),
+            Step::Run { command, exit, output } => {
+                let code = scratch.run(&format!("{SHELL}{command}")).code;
+                let printed = String::from_utf8_lossy(&scratch.read("../state.output")).into_owned();
+                if code != Some(*exit) {
+                    return Err(format!("$ {command}\n{printed}ended with {code:?}, not {exit}"));
+                }
+                if let Some(line) = first_missing(output, &printed) {
+                    return Err(format!("$ {command}\n{printed}lacks the line: {line}"));
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn console_blocks_do_what_they_show() {
+    let failure =
+        |(path, text): (PathBuf, String)| Some(format!("{}:\n{}", path.display(), play(&Page::parse(&text)).err()?));
+    let failures: Vec<_> = pages().into_iter().filter_map(failure).collect();
+    assert!(failures.is_empty(), "{}", failures.join("\n\n"));
+}
+
+/// The arguments of each `sis` in a script, up to the next operator or comment.
+fn invocations(script: &str) -> Vec<Vec<String>> {
+    let mut found = Vec::new();
+    for line in script.replace("\\\n", " ").lines() {
+        let mut quote = None;
+        let words = line.split(|c: char| {
+            if matches!(c, '\'' | '"') && quote.is_none_or(|open| open == c) {
+                quote = quote.xor(Some(c));
+            }
+            c.is_whitespace() && quote.is_none()
+        });
+        let words: Vec<_> = words.filter(|word| !word.is_empty()).take_while(|word| !word.starts_with('#')).collect();
+        for command in words.split(|word| word.starts_with(['|', '&', ';', '<', '>']) || word.starts_with("2>")) {
+            let command = command.iter().skip_while(|word| **word == "sudo" || word.contains('='));
+            let command: Vec<_> = command.map(|word| word.replace(['\'', '"'], "")).collect();
+            if command.first().is_some_and(|program| program == "sis") {
+                found.push(command);
+            }
+        }
+    }
+    found
+}
+
+#[track_caller]
+fn assert_accepted(arguments: &[String]) {
+    if let Err(error) = sis::command().try_get_matches_from(arguments) {
+        assert!(!error.use_stderr(), "{}\n{error}", arguments.join(" "));
+    }
+}
+
+#[test]
+fn commands_that_cannot_run_here_are_well_formed() {
+    for (_, text) in pages() {
+        invocations(&Page::parse(&text).not_run).iter().for_each(|arguments| assert_accepted(arguments));
+    }
+}
+
+#[test]
+fn the_help_of_every_command_has_well_formed_examples() {
+    for command in &crate::man::commands()[1..] {
+        let help = command.get_after_long_help().map(ToString::to_string).unwrap_or_default();
+        let examples = invocations(help.split_once("Examples:").map_or("", |(_, examples)| examples));
+        assert!(examples.iter().any(|words| words[1] == command.get_name()), "no example of {}", command.get_name());
+        examples.iter().for_each(|arguments| assert_accepted(arguments));
+    }
+}
+
+#[test]
+fn links_lead_to_files_and_the_readme_lists_every_page() {
+    let readme = fs::read_to_string(repository("README.md")).unwrap();
+    for (path, text) in pages() {
+        for target in text.split("](").skip(1).filter_map(|rest| rest.split([')', '#']).next()) {
+            assert!(
+                target.contains("://") || path.with_file_name("").join(target).exists(),
+                "{path:?} links to {target}"
+            );
+        }
+        let name = path.file_name().unwrap().to_str().unwrap();
+        assert!(name == "README.md" || readme.contains(&format!("(docs/{name})")), "the README does not list {name}");
+    }
+}
