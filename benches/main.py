@@ -1,0 +1,131 @@
+"""Measures sis beside its peers, and prints every result so far. docs/benchmark.md has the method."""
+
+import argparse
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import alone
+import on_corpora
+from machine import describe, remove, shell, size
+from report import chart, markdown
+from results import Results
+from session import Session
+from tools import SIS, TOOLS
+
+HERE = Path(__file__).resolve().parent
+SECTIONS = {section.__name__: section.__doc__ for section in [*on_corpora.SECTIONS, *alone.SECTIONS]}
+
+
+def parse_arguments() -> argparse.Namespace:
+    def path(text: str) -> Path:
+        return Path(text).resolve()
+
+    def names(text: str) -> list[str]:
+        return text.split(",")
+
+    parser = argparse.ArgumentParser(
+        prog="benches/run",
+        description=__doc__,
+        epilog="sections:\n" + "\n".join(f"  {name:12}{purpose}" for name, purpose in SECTIONS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add, tools = parser.add_argument, [tool.name for tool in TOOLS]
+    add("sections", nargs="*", metavar="SECTION", help="what to measure (default: all)")
+    add("--tools", type=names, metavar="A,B", help=f"from {', '.join(tools)} (default: all that are on PATH)")
+    add("--corpus", type=names, default=["releases", "images"], metavar="A,B", help="default: releases,images")
+    add("--corpora", type=path, metavar="DIR", help="where corpora are, or are built (default: corpora in --dir)")
+    add("--dir", type=path, default=HERE.parent / "target/bench", help="for work and results (default: target/bench)")
+    add("--sis", type=path, metavar="FILE", help="measure this program instead of building one")
+    add("--runs", type=int, default=3, metavar="N", help="take the median of N runs (default: 3)")
+    add("--shrink", type=int, default=1, metavar="N", help="make generated input N times smaller, for a trial")
+    add("--report", action="store_true", help="measure nothing")
+    add("--publish", action="store_true", help="write the tables and the chart into docs/")
+    arguments = parser.parse_args()
+    for unknown in (set(arguments.sections) - set(SECTIONS)) | (set(arguments.tools or []) - set(tools)):
+        parser.error(f"there is no section or tool named {unknown}")
+    if not arguments.report and os.geteuid() != 0:
+        parser.error("measuring needs root, to mount file systems")
+    arguments.corpora = arguments.corpora or arguments.dir / "corpora"
+    return arguments
+
+
+def build_sis() -> Path:
+    root = HERE.parent / "target/bench"
+    options: list[str | Path] = ["--locked", "--force", "--path", HERE.parent, "--root", root]
+    subprocess.run(["cargo", "install", *options], check=True)
+    return root / "bin/sis"
+
+
+def find_corpus(arguments: argparse.Namespace, name: str, results: Results) -> Path:
+    subprocess.run([HERE / "make-corpus", arguments.corpora, name], check=True)
+    tree: Path = arguments.corpora / name
+    files = len(shell('find "$P" -type f -printf .', P=tree))
+    results.corpora[name] = f"{files:,} files, {size(tree) / 1e6:,.0f} MB"
+    return tree
+
+
+def measure(arguments: argparse.Namespace, results: Results, top: Path) -> None:
+    chosen = arguments.sections or SECTIONS
+    sections = [section for section in on_corpora.SECTIONS if section.__name__ in chosen]
+    trees = [find_corpus(arguments, name, results) for name in arguments.corpus if sections]
+    shutil.copy(arguments.sis or build_sis(), top / "sis")
+    work = top / "work"
+    # The peers keep their caches under HOME, and no setting of the user's may reach them.
+    search_path = f"{top}:{os.environ['PATH']}"
+    os.environ.clear()
+    os.environ.update(PATH=search_path, HOME=str(work / "home"), SIS_CORPORA=str(arguments.corpora))
+    os.environ.update(LANG="C.UTF-8", RESTIC_PASSWORD="x", RUSTIC_PASSWORD="x")
+
+    tools = [tool for tool in TOOLS if (tool.name in arguments.tools if arguments.tools else tool.is_installed())]
+    results.versions[SIS.name] = SIS.version()
+    session = Session(work, tools, arguments.runs, arguments.shrink, results, arguments.dir / "results.json")
+
+    def afresh() -> Session:
+        remove(work)
+        (work / "home").mkdir(parents=True)
+        return session
+
+    for section in sections:
+        for tree in trees:
+            section(afresh(), tree)
+    for lone_section in alone.SECTIONS:
+        if lone_section.__name__ in chosen:
+            lone_section(afresh())
+
+
+def publish(results: Results) -> None:
+    page = HERE.parent / "docs/benchmark.md"
+    tables = f"## Results\n\n![Times and sizes; shorter is better](benchmark.svg)\n\n{markdown(results)}\n"
+    page.write_text(re.sub(r"^## Results\n.*?(?=^## )", lambda _: tables, page.read_text(), flags=re.M | re.S))
+    page.with_suffix(".svg").write_text(chart(results))
+    results.save(HERE / "results.json")
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    arguments.dir.mkdir(parents=True, exist_ok=True)
+    results = Results.load(arguments.dir / "results.json")
+    if not arguments.report:
+        machine = describe(arguments.dir)
+        if results.machine != machine:
+            results = Results(machine)
+        top = Path(tempfile.mkdtemp(prefix="run-", dir=arguments.dir))
+        try:
+            measure(arguments, results, top)
+        finally:
+            remove(top)
+    if not results.machine:
+        sys.exit(f"Nothing has been measured in {arguments.dir}.")
+    print(markdown(results), end="")
+    (arguments.dir / "chart.svg").write_text(chart(results))
+    if arguments.publish:
+        publish(results)
+
+
+if __name__ == "__main__":
+    main()
