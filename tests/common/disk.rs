@@ -16,7 +16,9 @@ impl<'a> Disk<'a> {
     pub fn mount(scratch: &'a Scratch, name: &str, kind: &str, megabytes: u64) -> Self {
         let mount = match kind {
             "tmpfs" => format!("mount -t tmpfs -o size={megabytes}m tmpfs {name}"),
-            _ => format!("i=$(mktemp -p .); truncate -s {megabytes}M $i; mkfs.{kind} -q $i; mount -o loop $i {name}; rm $i"),
+            _ => format!(
+                "i=$(mktemp -p .); truncate -s {megabytes}M $i; mkfs.{kind} -q $i; mount -o loop $i {name}; rm $i"
+            ),
         };
         scratch.ok(&format!("mkdir -p {name}; {mount}; chmod 777 {name}"));
         Self { scratch, path: scratch.path(name) }

@@ -4,6 +4,7 @@
 
 pub mod disk;
 pub mod snapshot;
+pub mod trace;
 
 use std::ffi::OsStr;
 use std::fs;
@@ -68,7 +69,12 @@ impl Outcome {
     /// Asserts that stdout or stderr has this text.
     #[track_caller]
     pub fn says(self, text: &str) -> Self {
-        assert!(self.stdout.contains(text) || self.stderr.contains(text), "no {text:?} in:\n{}{}", self.stdout, self.stderr);
+        assert!(
+            self.stdout.contains(text) || self.stderr.contains(text),
+            "no {text:?} in:\n{}{}",
+            self.stdout,
+            self.stderr
+        );
         self
     }
 

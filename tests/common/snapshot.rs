@@ -73,7 +73,8 @@ fn xattrs(path: &Path) -> BTreeMap<String, Vec<u8>> {
     let mut buffer = vec![0; 65536];
     let length = llistxattr(path, &mut buffer[..]).unwrap_or(0);
     let names = buffer[..length].to_vec();
-    let mut value = |name: &[u8]| lgetxattr(path, name, &mut buffer[..]).map(|length| buffer[..length].to_vec()).unwrap();
+    let mut value =
+        |name: &[u8]| lgetxattr(path, name, &mut buffer[..]).map(|length| buffer[..length].to_vec()).unwrap();
     let names = names.split(|&byte| byte == 0).filter(|name| !name.is_empty());
     names.map(|name| (name.escape_ascii().to_string(), value(name))).collect()
 }

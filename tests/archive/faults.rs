@@ -1,0 +1,246 @@
+//! Each command that writes is killed, interrupted, refused a system call and left without space: what existed is
+//! intact, and the next run succeeds with no manual step. `SIS_KILLS` says at how many moments in all.
+
+use std::collections::BTreeMap;
+
+use crate::common::disk::Disk;
+use crate::common::snapshot::Snapshot;
+use crate::common::trace::{self, WRITES, signal_at};
+use crate::common::{Outcome, Scratch, noise};
+use crate::need_root;
+use crate::support::setting;
+
+/// With [`WRITES`], the calls that change what is on disk.
+const CHANGES: &str = "fsync,fdatasync,syncfs,ftruncate,fallocate,renameat,renameat2,rename,linkat,unlink,unlinkat,\
+    mkdir,mkdirat,symlinkat,fchmod,fchown,utimensat,fsetxattr";
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Job {
+    FirstBackup,
+    Backup,
+    Import,
+    Forget,
+    Repair,
+    Passphrase,
+    Restore,
+    Export,
+}
+
+const JOBS: usize = 8;
+const HOMES: [&str; 2] = ["disk/x.sis", "disk/x/"];
+
+/// A job and an archive for it. All that the job may change lies in `disk`, which is copied from `start`.
+struct Trial<'a> {
+    scratch: &'a Scratch,
+    job: Job,
+    archive: &'static str,
+    /// Sets 1 and 2, and the tree as it is now.
+    trees: [Snapshot; 3],
+}
+
+impl<'a> Trial<'a> {
+    fn new(scratch: &'a Scratch, job: Job, archive: &'static str) -> Self {
+        scratch.ok("mkdir -p disk src/d; echo old > old; echo new > new; seq 5000 > src/kept; ln -s kept src/link");
+        let options = if job == Job::Passphrase { "--encrypt --password-file old" } else { "" };
+        let trees = [0, 1, 2].map(|day| {
+            scratch.write("src/large", noise(day, 1_500_000));
+            (0..8).for_each(|n| scratch.write(format!("src/d/{day}-{n}"), noise(10 * day + n % 6 + 10, 20_000)));
+            if day < 2 && job != Job::FirstBackup {
+                scratch.ok(&format!("sis backup src {archive} {options}"));
+            }
+            scratch.snapshot("src")
+        });
+        match job {
+            Job::Import => _ = scratch.ok("tar --format=pax -cf src.tar -C src ."),
+            Job::Repair => {
+                for day in 0..2 {
+                    let marker = &noise(day, 1_500_000)[700_000..700_032];
+                    let files = scratch.ok("find disk -type f").stdout;
+                    let holds = |file: &&str| memchr::memmem::find(&scratch.read(file), marker).is_some();
+                    scratch.zero_from(files.lines().find(holds).unwrap(), marker, 2000);
+                }
+            }
+            _ => {}
+        }
+        scratch.ok("cp -a disk start");
+        Self { scratch, job, archive, trees }
+    }
+
+    fn command(&self) -> String {
+        let command = match self.job {
+            Job::FirstBackup | Job::Backup => "backup src @",
+            Job::Import => "import src.tar @",
+            Job::Forget => "forget @ --keep-last 1",
+            Job::Repair => "check --repair @",
+            Job::Passphrase => "passphrase @ --password-file old --new-password-file new",
+            Job::Restore => "restore @ disk/out",
+            Job::Export => "export @ disk/out.tar",
+        };
+        format!("sis {}", command.replace('@', self.archive))
+    }
+
+    fn reset(&self) {
+        self.scratch.ok("rm -rf disk/*; find disk -mindepth 1 -delete; cp -a start/. disk");
+    }
+
+    /// Moments in the job, as a call and how often one thread has made it. They are spread evenly over the kinds of
+    /// call, so that the one rename is as likely to be hit as the hundred writes.
+    fn moments(&self, wanted: usize, seed: u64) -> Vec<(String, usize)> {
+        self.reset();
+        let mut by_thread = BTreeMap::<_, usize>::new();
+        let lines = trace::calls(self.scratch, &format!("{WRITES},{CHANGES}"), &format!("{} -q", self.command()));
+        for line in lines.iter().filter(|line| !line.contains("resumed>")) {
+            if let Some((thread, call)) = line.split_once('(').and_then(|(start, _)| start.split_once(' ')) {
+                *by_thread.entry((call.trim(), thread)).or_default() += 1;
+            }
+        }
+        let mut counts = BTreeMap::<_, usize>::new();
+        by_thread
+            .into_iter()
+            .for_each(|((call, _), n)| _ = counts.insert(call, n.max(*counts.get(call).unwrap_or(&0))));
+        let mut rounds = Vec::new();
+        for (call, count) in counts {
+            let draw = |nth: usize| blake3::hash(format!("{seed} {:?} {call} {nth}", self.job).as_bytes()).to_string();
+            let mut order = Vec::from_iter(1..=count);
+            order.sort_by_cached_key(|&nth| draw(nth));
+            rounds.extend(order.into_iter().enumerate().map(|(round, nth)| (round, draw(nth), call, nth)));
+        }
+        rounds.sort();
+        rounds.into_iter().take(wanted).map(|(.., call, nth)| (call.to_owned(), nth)).collect()
+    }
+
+    /// Checks what a run that `ended` early has left, runs the job again, and checks its result.
+    fn assert_recovers(&self, ended: &Outcome) {
+        let (scratch, job, [first, second, now]) = (self.scratch, self.job, &self.trees);
+        let mut archive = self.archive.to_owned();
+        let mut again = self.command();
+        if job == Job::Passphrase {
+            let is_old = scratch.run(&format!("sis list {archive} --password-file old")).code == Some(0);
+            archive += if is_old { " --password-file old" } else { " --password-file new" };
+            again = format!("sis passphrase {archive} --new-password-file new");
+        }
+        let numbers = if job == Job::FirstBackup { Vec::new() } else { scratch.set_numbers(&archive) };
+        assert!(job == Job::FirstBackup || numbers.contains(&2) && (numbers[0] == 1 || job == Job::Forget));
+        numbers.iter().for_each(|&n| scratch.assert_set(&archive, n, &self.trees[n as usize - 1]));
+        if !matches!(job, Job::FirstBackup | Job::Repair) {
+            scratch.ok(&format!("sis check {archive}"));
+        }
+        if job == Job::Restore && scratch.exists("disk/out") {
+            let left = scratch.snapshot("disk/out");
+            let whole = |path| second.0.get(path).is_none_or(|facts| facts.data == left.0[path].data);
+            assert!(left.0.keys().all(whole), "a half-written file has its final name");
+        }
+        if job == Job::Export && scratch.exists("disk/out.tar") {
+            scratch.ok("sis export disk/x* - | cmp - disk/out.tar; rm disk/out.tar");
+        }
+        if ended.code != Some(0) || job == Job::Export {
+            scratch.ok(&again);
+        }
+
+        archive = archive.replace("file old", "file new");
+        scratch.ok(&format!("sis check {archive}"));
+        match job {
+            Job::FirstBackup | Job::Backup | Job::Import => scratch.assert_set(&archive, "latest", now),
+            Job::Forget => assert_eq!(scratch.set_numbers(&archive), [2]),
+            Job::Repair | Job::Passphrase => scratch.assert_set(&archive, 1, first),
+            Job::Restore => second.assert_matches(&scratch.path("disk/out")),
+            Job::Export => {}
+        }
+        let strays = scratch.ok("ls -A disk | grep -vxE 'x|x.sis|out|out.tar' || true").stdout;
+        assert_eq!(strays, "", "left beside the archive");
+    }
+}
+
+/// Runs the job under strace at each of some moments. `strike` gives the start of the command line.
+fn assert_survives(job: Job, moments: usize, exits: &[i32], strike: impl Fn(&str, usize) -> String) {
+    let mut struck = 0;
+    for (seed, archive) in (10 * exits[0] as u64..).zip(HOMES) {
+        let scratch = Scratch::new();
+        let trial = Trial::new(&scratch, job, archive);
+        for (call, nth) in trial.moments(moments, seed) {
+            trial.reset();
+            let command = format!("{} {} -q; exit", strike(&call, nth), trial.command());
+            println!("{command}");
+            let ended = scratch.run(&command);
+            // Threads share the work differently each time, so a late moment may not come.
+            assert!(ended.code.is_some_and(|code| code == 0 || exits.contains(&code)), "{ended:?}");
+            struck += usize::from(ended.code != Some(0));
+            trial.assert_recovers(&ended);
+        }
+    }
+    println!("struck {struck} times");
+    assert!(struck > 0 || exits == [130]);
+}
+
+fn assert_survives_a_full_disk(job: Job) {
+    for archive in HOMES {
+        let scratch = Scratch::new();
+        let _disk = Disk::mount(&scratch, "disk", "tmpfs", 12);
+        let trial = Trial::new(&scratch, job, archive);
+        for free in ["0", "900K"] {
+            trial.reset();
+            scratch.ok(&format!("cat /dev/zero > disk/filler || truncate -s -{free} disk/filler"));
+            println!("{} with {free} free", trial.command());
+            let mut ended = scratch.run(&trial.command());
+            // These three may get by without new space.
+            if ended.code != Some(0) || !matches!(job, Job::Forget | Job::Repair | Job::Passphrase) {
+                ended = ended.exits(1).says("space");
+            }
+            scratch.ok("rm disk/filler");
+            trial.assert_recovers(&ended);
+        }
+    }
+}
+
+macro_rules! trials {
+    ($($name:ident: $job:ident),*) => {$(
+        mod $name {
+            use super::*;
+
+            #[test]
+            fn survives_kills() {
+                let moments = setting("SIS_KILLS", 48).div_ceil(JOBS * HOMES.len());
+                assert_survives(Job::$job, moments, &[137], |call, nth| signal_at("KILL", call, nth));
+            }
+
+            #[test]
+            fn survives_a_full_disk() {
+                need_root!();
+                assert_survives_a_full_disk(Job::$job);
+            }
+        }
+    )*};
+}
+
+trials!(first_backup: FirstBackup, backup: Backup, import: Import, forget: Forget, repair: Repair,
+    passphrase: Passphrase, restore: Restore, export: Export);
+
+#[test]
+fn ctrl_c_ends_with_130_and_the_next_run_needs_no_unlocking() {
+    for job in [Job::Backup, Job::Restore] {
+        let scratch = Scratch::new();
+        let trial = Trial::new(&scratch, job, HOMES[0]);
+        let interrupt = signal_at("INT", "flock", 1) + " -e trace=flock,fsetxattr,getdents64,mkdirat,mkdir";
+        let ended = scratch.run(&format!("{interrupt} {}", trial.command())).exits(130);
+        trial.assert_recovers(&ended);
+    }
+}
+
+#[test]
+fn a_failed_sync_is_never_reported_as_success() {
+    for (job, archive) in [Job::Backup, Job::Restore].into_iter().flat_map(|job| HOMES.map(|home| (job, home))) {
+        let scratch = Scratch::new();
+        let trial = Trial::new(&scratch, job, archive);
+        let fail = "strace -f -o ../trace -e trace=fsync,fdatasync,syncfs -e inject=fsync,fdatasync,syncfs:error=EIO";
+        let ended = scratch.run(&format!("{fail} {}", trial.command())).exits(1).says("Input/output error");
+        trial.assert_recovers(&ended);
+    }
+}
+
+#[test]
+fn a_limit_on_file_size_is_an_error_like_a_full_disk() {
+    let scratch = Scratch::new();
+    let trial = Trial::new(&scratch, Job::Backup, HOMES[0]);
+    let limit = scratch.size(HOMES[0]) / 1024 + 100;
+    trial.assert_recovers(&scratch.run(&format!("ulimit -f {limit}; {}", trial.command())).exits(1).says("too large"));
+}

@@ -1,0 +1,17 @@
+//! Backup, restore and the commands that read an archive, tried from outside as a user would.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod bad_archives;
+mod changes;
+mod destination;
+mod exactness;
+mod faults;
+mod file_systems;
+mod output;
+mod random_trees;
+mod selection;
+mod sets;
+mod support;
+mod unprivileged;
