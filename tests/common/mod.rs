@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each test program uses its own part of this")]
 
 pub mod disk;
+pub mod s3;
 pub mod snapshot;
 pub mod trace;
 

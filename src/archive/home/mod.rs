@@ -1,5 +1,8 @@
 //! Where an archive's objects live. One layout has three homes: one file, a directory, and an object store.
 
+#[cfg(feature = "s3")]
+mod s3;
+
 use std::io;
 use std::ops::Range;
 

@@ -1,0 +1,172 @@
+//! The object store home. The only async code is here, and each call blocks its own thread.
+//!
+//! Only a missing object is a `NotFound` error. A missing bucket or a dead connection must never pass for one.
+
+mod failure;
+mod settings;
+
+use std::io;
+use std::ops::Range;
+use std::time::Duration;
+
+use futures_util::TryStreamExt;
+use object_store::aws::AmazonS3;
+use object_store::path::Path;
+use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, PutPayload};
+use tokio::runtime::Runtime;
+
+use super::{Home, Listed};
+use failure::Failure;
+
+/// The pause before the second attempt. Each later one is twice as long.
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+/// How long the server may be silent.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// An upload shows no progress, so it is given time for this many bytes a second.
+const SLOWEST_UPLOAD: u64 = 20_000;
+
+pub struct S3Home {
+    store: AmazonS3,
+    /// Empty, or ends in `/`.
+    prefix: String,
+    attempts: u32,
+    runtime: Runtime,
+}
+
+impl S3Home {
+    /// Takes `s3://bucket/prefix` and the `AWS_*` variables. No request is made yet.
+    pub fn open(url: &str) -> io::Result<Self> {
+        let (bucket, prefix) = settings::split(url)?;
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+        Ok(Self { store: settings::client(bucket)?, prefix, attempts: settings::attempts()?, runtime })
+    }
+
+    fn key(&self, name: &str) -> io::Result<Path> {
+        Path::parse(format!("{}{name}", self.prefix)).map_err(io::Error::other)
+    }
+
+    /// Repeats `request` while it fails in a way that may pass. It is told whether it has been tried before.
+    fn retry<T>(&self, request: impl AsyncFn(bool) -> Result<T, Failure>) -> io::Result<T> {
+        let mut attempt = 1;
+        loop {
+            match self.runtime.block_on(request(attempt > 1)) {
+                Ok(result) => return Ok(result),
+                Err(failure) if failure.may_pass() && attempt < self.attempts => {}
+                Err(failure) => return Err(failure.into_error(attempt)),
+            }
+            // Machines that were turned away together should not come back together.
+            let jitter = 1.0 - f64::from(getrandom::u32().unwrap_or(0)) / f64::from(u32::MAX) / 2.0;
+            std::thread::sleep((FIRST_PAUSE * (1 << (attempt - 1).min(8))).mul_f64(jitter));
+            attempt += 1;
+        }
+    }
+
+    async fn get(&self, key: &Path, range: Range<u64>) -> Result<Vec<u8>, Failure> {
+        // Servers read offsets as signed numbers.
+        let range = range.start..range.end.min(i64::MAX as u64);
+        if range.is_empty() {
+            return within(PATIENCE, self.store.head(key)).await.map(|_| Vec::new());
+        }
+        let options = GetOptions { range: Some(range.into()), ..GetOptions::default() };
+        let reply = match within(PATIENCE, self.store.get_opts(key, options)).await {
+            Err(Failure::PastTheEnd) => return Ok(Vec::new()),
+            other => other?,
+        };
+        let length = (reply.range.end - reply.range.start) as usize;
+        let mut bytes = Vec::with_capacity(length.min(64 << 20));
+        let mut body = reply.into_stream();
+        while let Some(part) = within(PATIENCE, body.try_next()).await? {
+            bytes.extend_from_slice(&part);
+            if bytes.len() > length {
+                break;
+            }
+        }
+        if bytes.len() == length { Ok(bytes) } else { Err(Failure::Passing("a reply had the wrong length".into())) }
+    }
+
+    async fn put(&self, key: &Path, payload: &PutPayload, mode: PutMode) -> Result<(), Failure> {
+        let time = PATIENCE + Duration::from_secs(payload.content_length() as u64 / SLOWEST_UPLOAD);
+        within(time, self.store.put_opts(key, payload.clone(), mode.into())).await.map(drop)
+    }
+
+    async fn holds(&self, key: &Path, payload: &PutPayload) -> Result<bool, Failure> {
+        let found = self.get(key, 0..payload.content_length() as u64 + 1).await?;
+        Ok(found.iter().eq(payload.iter().flat_map(|part| part.iter())))
+    }
+
+    /// A server that ignores the condition on a write would let one machine's set replace another's without a word.
+    /// So a new archive's first object is written twice, and the second write must be refused.
+    fn require_conditional_writes(&self, name: &str, payload: &PutPayload) -> io::Result<()> {
+        let key = self.key(name)?;
+        match self.retry(async |_| self.put(&key, payload, PutMode::Create).await) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            Err(error) => Err(error),
+            Ok(()) => {
+                self.delete(&[name.to_owned()])?;
+                Err(io::Error::other("the server ignores If-None-Match, so one backup could overwrite another"))
+            }
+        }
+    }
+}
+
+async fn within<T>(time: Duration, request: impl Future<Output = object_store::Result<T>>) -> Result<T, Failure> {
+    match tokio::time::timeout(time, request).await {
+        Ok(result) => result.map_err(|error| Failure::of(&error)),
+        Err(_) => Err(Failure::Passing(format!("the server gave no answer in {} seconds", time.as_secs()))),
+    }
+}
+
+impl Home for S3Home {
+    fn list(&self, prefix: &str) -> io::Result<Vec<Listed>> {
+        let key = self.key(prefix)?;
+        self.retry(async |_| {
+            let mut listed = Vec::new();
+            let mut pages = self.store.list(Some(&key));
+            while let Some(object) = within(PATIENCE, pages.try_next()).await? {
+                // Consoles make an empty object for a "folder", which is listed under the folder's own name.
+                let name = object.location.as_ref().strip_prefix(&self.prefix).filter(|name| name.starts_with(prefix));
+                listed.extend(name.map(|name| Listed { name: name.to_owned(), length: object.size }));
+            }
+            Ok(listed)
+        })
+    }
+
+    fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
+        let key = self.key(name)?;
+        self.retry(async |_| self.get(&key, range.clone()).await)
+    }
+
+    fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+        let (key, payload) = (self.key(name)?, PutPayload::from(bytes));
+        self.retry(async |again| match self.put(&key, &payload, PutMode::Create).await {
+            // An earlier attempt may have arrived, and only its reply been lost.
+            Err(Failure::Taken) if again && self.holds(&key, &payload).await? => Ok(()),
+            other => other,
+        })?;
+        if name == "config" { self.require_conditional_writes(name, &payload) } else { Ok(()) }
+    }
+
+    fn replace(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+        let (key, payload) = (self.key(name)?, PutPayload::from(bytes));
+        self.retry(async |_| self.put(&key, &payload, PutMode::Overwrite).await)
+    }
+
+    fn delete(&self, names: &[String]) -> io::Result<()> {
+        names.iter().try_for_each(|name| {
+            let key = self.key(name)?;
+            self.retry(async |_| match within(PATIENCE, self.store.delete(&key)).await {
+                Err(Failure::Missing) => Ok(()),
+                other => other,
+            })
+        })
+    }
+
+    /// A write is durable once the server has answered it.
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn parallelism(&self) -> usize {
+        4
+    }
+}

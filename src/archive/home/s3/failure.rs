@@ -1,0 +1,91 @@
+//! What a failed request means, in a line. `object_store` gives a reply's status and body only as text.
+
+use std::error::Error;
+use std::io::{self, ErrorKind};
+
+use object_store::client::{HttpError, HttpErrorKind};
+
+use crate::text::{cause, count, shown};
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// The bucket is there, and the object is not.
+    Missing,
+    /// The name is in use.
+    Taken,
+    /// The range starts where the object has ended.
+    PastTheEnd,
+    /// Worth another attempt.
+    Passing(String),
+    Lasting(ErrorKind, String),
+}
+
+impl Failure {
+    pub fn of(error: &object_store::Error) -> Self {
+        let text = error.to_string();
+        if text.contains("/latest/api/token") || text.contains("/latest/meta-data/") {
+            return Self::Passing("no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into());
+        }
+        let chain = || std::iter::successors(Some(error as &dyn Error), |&error| error.source());
+        let Some(http) = chain().find_map(|error| error.downcast_ref::<HttpError>()) else {
+            return Self::of_reply(&text);
+        };
+        let root = chain().last().map(ToString::to_string).unwrap_or_default();
+        let root = shown(cause(&io::Error::other(root)));
+        Self::Passing(match http.kind() {
+            HttpErrorKind::Connect => format!("no connection to the server: {root}"),
+            HttpErrorKind::Timeout => "the server gave no answer in time".into(),
+            _ => format!("the connection dropped: {root}"),
+        })
+    }
+
+    fn of_reply(text: &str) -> Self {
+        let between = |open: &str, close: &str| Some(text.split_once(open)?.1.split_once(close)?.0);
+        let brief = |text: &str| shown(text.chars().take(300).collect::<String>());
+        let lasting = |message: &str| Self::Lasting(ErrorKind::Other, message.to_owned());
+        let Some(status) = between("status code: ", " ").and_then(|status| status.parse::<u16>().ok()) else {
+            return match text.contains("redirect without LOCATION") {
+                true => lasting("the bucket is in another region; set AWS_REGION"),
+                false => lasting(&format!("the server's answer makes no sense: {}", brief(text))),
+            };
+        };
+        let code = between("<Code>", "</Code>");
+        let mut said = code.map_or_else(|| format!("status {status}"), brief);
+        if let Some(message) = between("<Message>", "</Message>") {
+            said = format!("{said}: {}", brief(message));
+        }
+        match (status, code) {
+            (_, Some("NoSuchBucket")) => lasting("the bucket does not exist; create it first"),
+            (404, _) => Self::Missing,
+            (304 | 412, _) => Self::Taken,
+            (416, _) => Self::PastTheEnd,
+            (_, Some("InvalidObjectState")) => lasting("the object is in cold storage; have it restored first"),
+            (401 | 403, _) | (_, Some("ExpiredToken" | "InvalidToken")) => Self::Lasting(
+                ErrorKind::PermissionDenied,
+                format!(
+                    "the server refused the credentials ({said}); check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+                ),
+            ),
+            (507, _) => Self::Lasting(ErrorKind::StorageFull, format!("the server is full ({said})")),
+            // 409 is two writes to one name at once, of which neither need have won.
+            (408 | 409 | 429 | 500 | 502..=599, _) | (_, Some("RequestTimeout")) => {
+                Self::Passing(format!("the server failed ({said})"))
+            }
+            _ => lasting(&format!("the server refused the request ({said})")),
+        }
+    }
+
+    pub fn may_pass(&self) -> bool {
+        matches!(self, Self::Passing(_))
+    }
+
+    pub fn into_error(self, attempts: u32) -> io::Error {
+        match self {
+            Self::Missing => io::Error::new(ErrorKind::NotFound, "no such object"),
+            Self::Taken => io::Error::new(ErrorKind::AlreadyExists, "the object exists"),
+            Self::PastTheEnd => io::Error::other("the server refused the request (status 416)"),
+            Self::Passing(message) => io::Error::other(format!("{message}; tried {}", count(attempts.into(), "time"))),
+            Self::Lasting(kind, message) => io::Error::new(kind, message),
+        }
+    }
+}
