@@ -1,1 +1,94 @@
-//! Differences between trees.
+//! What differs between two trees, in every field that a set keeps.
+
+use std::collections::HashMap;
+
+use serde::Serialize;
+
+use crate::text::JsonPath;
+use crate::tree::{Entry, EntryId, Kind, Tree};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    Added,
+    Removed,
+    Changed,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Difference {
+    #[serde(flatten)]
+    pub path: JsonPath,
+    pub change: Change,
+    /// Whether the newer of the entries is a directory.
+    pub directory: bool,
+    /// What was changed: `type`, or any of `content`, `holes`, `target`, `device`, `mode`, `owner`, `mtime`, `xattrs`
+    /// and `hard_links`.
+    pub fields: Vec<&'static str>,
+}
+
+/// The entries that one path has in the old tree and in the new one.
+pub type Pair = (Option<EntryId>, Option<EntryId>);
+
+/// Every path of either tree: parents first, siblings in order of name.
+pub fn pairs<'a>(old: &'a Tree, new: &'a Tree) -> impl Iterator<Item = Pair> + 'a {
+    let mut pending = vec![(Some(EntryId::ROOT), Some(EntryId::ROOT))];
+    std::iter::from_fn(move || {
+        let (left, right) = pending.pop()?;
+        let mut lefts = left.into_iter().flat_map(|id| old.children(id)).rev().peekable();
+        let mut rights = right.into_iter().flat_map(|id| new.children(id)).rev().peekable();
+        loop {
+            let last = lefts.peek().map(|&id| &old[id].name).max(rights.peek().map(|&id| &new[id].name));
+            let Some(last) = last else { return Some((left, right)) };
+            pending.push((lefts.next_if(|&id| old[id].name == *last), rights.next_if(|&id| new[id].name == *last)));
+        }
+    })
+}
+
+/// The differences, in the order of [`pairs`]. Files of equal size must have been read.
+pub fn compare(old: &Tree, new: &Tree) -> Vec<Difference> {
+    // Inode numbers differ between equal trees. What counts is which of the paths in both trees is a group's first.
+    let mut firsts = [HashMap::new(), HashMap::new()];
+    let difference = |pair| {
+        let (tree, id, change, fields) = match pair {
+            (Some(left), Some(right)) => {
+                let first = |(group, firsts): (Option<_>, &mut HashMap<_, _>)| {
+                    group.map_or(left, |group| *firsts.entry(group).or_insert(left))
+                };
+                let [before, after] = &mut firsts;
+                let [before, after] =
+                    [(old[left].hard_link_group(), before), (new[right].hard_link_group(), after)].map(first);
+                let mut fields = changed_fields(&old[left], &new[right]);
+                fields.extend((before != after && fields != ["type"]).then_some("hard_links"));
+                (new, right, Change::Changed, (!fields.is_empty()).then_some(fields)?)
+            }
+            (Some(left), None) => (old, left, Change::Removed, Vec::new()),
+            (None, right) => (new, right?, Change::Added, Vec::new()),
+        };
+        let path = if id == EntryId::ROOT { ".".into() } else { tree.path(id) };
+        Some(Difference { path: JsonPath(path), change, directory: tree[id].is_directory(), fields })
+    };
+    pairs(old, new).filter_map(difference).collect()
+}
+
+fn changed_fields(old: &Entry, new: &Entry) -> Vec<&'static str> {
+    let own = match (&old.kind, &new.kind) {
+        (Kind::File(old), Kind::File(new)) if (old.size, old.digest) != (new.size, new.digest) => ("content", true),
+        (Kind::File(old), Kind::File(new)) => ("holes", old.holes() != new.holes()),
+        (Kind::Symlink(old), Kind::Symlink(new)) => ("target", old != new),
+        (Kind::CharDevice(old), Kind::CharDevice(new)) | (Kind::BlockDevice(old), Kind::BlockDevice(new)) => {
+            ("device", old != new)
+        }
+        (old, new) if old == new => ("type", false),
+        _ => return vec!["type"],
+    };
+    let (old, new) = (&old.meta, &new.meta);
+    let fields = [
+        own,
+        ("mode", old.mode != new.mode),
+        ("owner", (old.uid, old.gid) != (new.uid, new.gid)),
+        ("mtime", old.mtime != new.mtime),
+        ("xattrs", old.xattrs != new.xattrs),
+    ];
+    fields.into_iter().filter_map(|(field, differs)| differs.then_some(field)).collect()
+}
