@@ -1,0 +1,136 @@
+//! Turns members, in any order, into the tree that extracting them would leave. None can reach outside it.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use super::{Body, names};
+use crate::error::TarError;
+use crate::tree::{Entry, EntryId, Kind, MAX_DEPTH, Meta, Stamp, Time, Tree};
+
+/// An index into [`Builder::inodes`]. A directory's is lower than its subdirectories'.
+type InodeId = usize;
+const ROOT: InodeId = 0;
+
+struct Inode {
+    kind: Kind,
+    meta: Meta,
+    names: u32,
+}
+
+#[derive(Default)]
+pub struct Builder {
+    inodes: Vec<Inode>,
+    /// From a directory and a name in it.
+    names: BTreeMap<(InodeId, Box<[u8]>), InodeId>,
+}
+
+impl Builder {
+    /// A later member takes the place of an earlier one of the same name, whose other names keep what they had.
+    pub fn add(&mut self, path: &[u8], body: Body, meta: Meta) -> Result<(), TarError> {
+        self.place(path, body, meta).map_err(|why| TarError::Misplaced { member: OsStr::from_bytes(path).into(), why })
+    }
+
+    fn place(&mut self, path: &[u8], body: Body, meta: Meta) -> Result<(), &'static str> {
+        let is_directory = matches!(body, Body::Inode(Kind::Directory));
+        if names(path).any(|name| name == b"..") {
+            return Err("points outside the tree");
+        }
+        if is_directory && names(path).count() > MAX_DEPTH {
+            return Err("is past the limit of 4,096 directory levels");
+        }
+        if self.inodes.is_empty() {
+            self.imply_directory(meta.mtime);
+        }
+        let mut parents = names(path);
+        let Some(name) = parents.next_back() else {
+            self.inodes[ROOT].meta = meta;
+            return if is_directory { Ok(()) } else { Err("has no name") };
+        };
+        let key = (parents.try_fold(ROOT, |parent, name| self.enter(parent, name, meta.mtime))?, name.into());
+        let old = self.names.get(&key).copied();
+        if let Some(old) = old.filter(|&old| self.inodes[old].kind == Kind::Directory) {
+            if is_directory {
+                self.inodes[old].meta = meta;
+                return Ok(());
+            }
+            if self.names.range((old, Box::default())..(old + 1, Box::default())).next().is_some() {
+                return Err("would replace a directory that is not empty");
+            }
+        }
+        let new = match body {
+            Body::Inode(kind) => self.push(kind, meta),
+            Body::HardLink(target) => self.link(&target)?,
+        };
+        if let Some(old) = self.names.insert(key, new) {
+            self.inodes[old].names -= 1;
+        }
+        Ok(())
+    }
+
+    fn push(&mut self, kind: Kind, meta: Meta) -> InodeId {
+        self.inodes.push(Inode { kind, meta, names: 1 });
+        self.inodes.len() - 1
+    }
+
+    /// A directory that the tar does not list. It takes its first member's time, so that a tar always gives one tree.
+    fn imply_directory(&mut self, mtime: Time) -> InodeId {
+        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        self.push(Kind::Directory, Meta { mode: 0o755, uid, gid, mtime, xattrs: Box::default() })
+    }
+
+    fn enter(&mut self, parent: InodeId, name: &[u8], mtime: Time) -> Result<InodeId, &'static str> {
+        let key = (parent, name.into());
+        let Some(&found) = self.names.get(&key) else {
+            let implied = self.imply_directory(mtime);
+            self.names.insert(key, implied);
+            return Ok(implied);
+        };
+        match self.inodes[found].kind {
+            Kind::Directory => Ok(found),
+            Kind::Symlink(_) => Err("lies behind a symlink, so it could point outside the tree"),
+            _ => Err("lies below something that is not a directory"),
+        }
+    }
+
+    fn link(&mut self, target: &[u8]) -> Result<InodeId, &'static str> {
+        if names(target).any(|name| name == b"..") {
+            return Err("is a hard link that points outside the tree");
+        }
+        let found = names(target).try_fold(ROOT, |parent, name| self.names.get(&(parent, name.into())).copied());
+        let found = found.filter(|&found| self.inodes[found].kind != Kind::Directory);
+        let found = found.ok_or("is a hard link to a file that the tar does not hold")?;
+        self.inodes[found].names += 1;
+        Ok(found)
+    }
+
+    pub fn finish(mut self) -> Tree {
+        if self.inodes.is_empty() {
+            self.imply_directory(Time::now());
+        }
+        let mut inodes = self.inodes;
+        let mut entry = |name: Box<[u8]>, id: InodeId| {
+            let Inode { kind, meta, names } = &mut inodes[id];
+            let (kind, meta, inode) = match *names {
+                1 => (std::mem::replace(kind, Kind::Fifo), std::mem::take(meta), 0),
+                _ => (kind.clone(), meta.clone(), id as u64),
+            };
+            Entry {
+                name: OsStr::from_bytes(&name).into(),
+                kind,
+                meta,
+                stamp: Stamp { inode, names: *names, ..Stamp::default() },
+            }
+        };
+        let mut tree = Tree::new(entry(Box::default(), ROOT));
+        let mut placed = BTreeMap::from([(ROOT, EntryId::ROOT)]);
+        let mut names = self.names.into_iter().peekable();
+        while let Some((directory, parent)) = placed.pop_first() {
+            let mut ids = Vec::new();
+            let children = std::iter::from_fn(|| names.next_if(|((inside, _), _)| *inside == directory));
+            tree.attach(parent, children.inspect(|&(_, id)| ids.push(id)).map(|((_, name), id)| entry(name, id)));
+            placed.extend(ids.into_iter().zip(tree.children(parent)).filter(|&(_, child)| tree[child].is_directory()));
+        }
+        tree
+    }
+}
