@@ -46,6 +46,9 @@ pub enum Error {
     /// The mount cannot be used as asked.
     #[error("{}: {problem}", shown(path))]
     Mount { path: PathBuf, problem: MountError },
+    /// A filter that was started in the background failed, with this message.
+    #[error("{0}")]
+    Filter(String),
     /// The tar cannot be used as asked.
     #[error("{}: {problem}", shown(path))]
     Tar { path: PathBuf, problem: TarError },

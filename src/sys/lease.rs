@@ -29,6 +29,12 @@ fn control(file: &File, command: libc::c_int, argument: libc::c_int) -> io::Resu
     }
 }
 
+/// Whether no other open file or mapping refers to this one's inode, at this moment.
+pub fn is_only_user(file: &File) -> bool {
+    let leased = file.try_clone().and_then(|file| Leased::take(file, Against::Everyone));
+    leased.and_then(|_| control(file, libc::F_SETLEASE, libc::F_UNLCK)).is_ok()
+}
+
 impl Leased {
     /// Fails with `WouldBlock` if one of those to keep out has the file open or mapped.
     pub fn take(file: File, against: Against) -> io::Result<Self> {

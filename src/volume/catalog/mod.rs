@@ -17,7 +17,7 @@ use rustix::fs::{AtFlags, FallocateFlags, StatxFlags, fallocate, statx, unlinkat
 use rustix::io::Errno;
 
 pub use links::{Backpointer, Stored};
-pub use paths::{Paths, Place};
+pub use paths::{Paths, Place, Rename};
 pub use work::Seen;
 
 use super::{Volume, is_absent};

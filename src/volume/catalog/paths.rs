@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use super::{Catalog, Query};
 use crate::error::Result;
 use crate::tree::{MAX_DEPTH, Status};
-use crate::volume::Volume;
+use crate::volume::{FileKey, Volume};
 
 const TOP: i64 = 0;
 
@@ -104,24 +104,29 @@ impl Catalog<'_> {
 }
 
 impl Volume {
-    /// Follows a rename in the tree that has been made. Nothing is written unless it moved a link.
-    pub fn renamed(&self, from: &Path, to: &Path) -> Result<()> {
-        let Ok(moved) = self.tree.open_at(to, rustix::fs::OFlags::PATH) else { return Ok(()) };
-        let Ok(status) = Status::of(&moved) else { return Ok(()) };
-        let file = self.key(&moved, &status);
-        if self.read_catalog(|catalog| catalog.link_mark(file))?.is_some() {
-            self.write_catalog(|catalog| {
-                let place = catalog.place(to)?;
-                let sql = "UPDATE links SET directory = ?, name = ? WHERE file = ?";
-                catalog.run(sql, (place.directory, place.name, file.0 as i64)).map(drop)
-            })?;
-        } else if status.file_type.is_dir() && self.read_catalog(|catalog| catalog.numbered(from))?.is_some() {
-            self.write_catalog(|catalog| {
-                let (old, new) = (catalog.place(from)?, catalog.place(to)?);
-                let sql = "UPDATE OR REPLACE directories SET parent = ?, name = ? WHERE parent = ? AND name = ?";
-                catalog.run(sql, (new.directory, new.name, old.directory, old.name)).map(drop)
-            })?;
-        }
-        Ok(())
+    /// Follows renames in the tree, in the order in which they were made. Nothing is written unless one moved a link.
+    pub fn renamed(&self, renames: &[Rename]) -> Result<()> {
+        self.write_catalog(|catalog| {
+            for Rename { file, from, to } in renames {
+                if catalog.link_mark(*file)?.is_some() {
+                    let place = catalog.place(to)?;
+                    let sql = "UPDATE links SET directory = ?, name = ? WHERE file = ?";
+                    catalog.run(sql, (place.directory, place.name, file.0 as i64))?;
+                } else if catalog.numbered(from)?.is_some() {
+                    let (old, new) = (catalog.place(from)?, catalog.place(to)?);
+                    let sql = "UPDATE OR REPLACE directories SET parent = ?, name = ? WHERE parent = ? AND name = ?";
+                    catalog.run(sql, (new.directory, new.name, old.directory, old.name))?;
+                    catalog.directories.borrow_mut().clear();
+                }
+            }
+            Ok(())
+        })
     }
+}
+
+/// A link, or a directory, that got another path.
+pub struct Rename {
+    pub file: FileKey,
+    pub from: PathBuf,
+    pub to: PathBuf,
 }

@@ -1,0 +1,57 @@
+//! Starting a filter that outlives the command. It is a second run of this program, which writes its result as JSON
+//! and closes its output once the mount is ready.
+
+use std::ffi::OsStr;
+use std::io::Read;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use serde::Deserialize;
+
+use crate::error::{Context, Error, MountError, Result};
+use crate::monitor::Monitor;
+
+#[derive(Deserialize)]
+struct Outcome {
+    error: Option<String>,
+    warnings: Vec<String>,
+}
+
+/// This program, even if its file was since replaced.
+pub fn this_program() -> Command {
+    let mut command =
+        Command::new(std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or("/proc/self/exe".into()));
+    command.arg0("sis");
+    command
+}
+
+/// Mounts a stub volume, and returns once it is ready. The caller must not hold the volume's lock.
+pub fn mount_in_background(volume: &Path, read_only: bool, monitor: &dyn Monitor) -> Result<()> {
+    let flags = if read_only { &["--read-only", "--"][..] } else { &["--"] };
+    start(flags.iter().map(OsStr::new).chain([volume.as_os_str()]), volume, monitor)
+}
+
+/// Runs `sis mount` with these arguments until `path` is mounted.
+pub fn start<'a>(arguments: impl IntoIterator<Item = &'a OsStr>, path: &Path, monitor: &dyn Monitor) -> Result<()> {
+    let mut command = this_program();
+    command.args(["mount", "--detach", "--json"]).args(arguments).stdout(Stdio::piped()).stderr(Stdio::null());
+    let mut filter = command.spawn().context("start the filter for", path)?;
+    let mut output = Vec::new();
+    filter
+        .stdout
+        .take()
+        .map_or(Ok(0), |mut pipe| pipe.read_to_end(&mut output))
+        .context("start the filter for", path)?;
+    let outcome = serde_json::from_slice::<Outcome>(&output).ok();
+    outcome.iter().flat_map(|outcome| &outcome.warnings).for_each(|warning| monitor.warn(warning));
+    if let Some(Outcome { error: None, .. }) = outcome {
+        return Ok(());
+    }
+    let status = filter.wait().context("wait for the filter of", path)?;
+    monitor.proceed()?;
+    Err(match outcome.and_then(|outcome| outcome.error) {
+        Some(message) => Error::Filter(message),
+        None => MountError::Refused(format!("the filter ended ({status})")).at(path),
+    })
+}

@@ -1,0 +1,70 @@
+//! The filter's own access to a user's file, which the file's mode must not stop and its metadata must not show.
+
+use std::fs::{File, Permissions};
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+
+use rustix::io::Errno;
+
+use crate::tree::meta::{Inode, LINK_XATTR, proc_path};
+use crate::volume::Stub;
+
+const CAPABILITY: &[u8] = b"security.capability";
+
+/// Sets the mode through any descriptor, `O_PATH` too.
+pub fn set_mode(file: &File, mode: u32) -> io::Result<()> {
+    std::fs::set_permissions(proc_path(file.as_fd()), Permissions::from_mode(mode & 0o7777))
+}
+
+/// What `user.sis` says, through any descriptor. Good for hints, but not for serving data: nothing is verified.
+pub fn read_stub(file: &File) -> io::Result<Option<Stub>> {
+    let mut value = [0; 2048];
+    match rustix::fs::getxattr(proc_path(file.as_fd()), LINK_XATTR, &mut value) {
+        Ok(length) => Ok(Stub::decode(&value[..length])),
+        Err(Errno::NODATA | Errno::NOTSUP) => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Opens the inode of any descriptor afresh. This waits for a command that has a lease on it.
+pub fn reopen(file: &File, writable: bool) -> io::Result<File> {
+    File::options().read(true).write(writable).open(proc_path(file.as_fd()))
+}
+
+/// Runs `access`, again with the owner allowed to read and write if the mode refuses it. A filter without root
+/// needs that for `user.sis` on a file that its user may only run, or opened before it became read-only.
+pub fn despite_mode<T>(file: &File, access: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    match access() {
+        Err(refusal) if refusal.raw_os_error() == Some(libc::EACCES) => {
+            let mode = file.metadata()?.mode();
+            set_mode(file, mode | 0o600).map_err(|_| refusal)?;
+            let outcome = access();
+            set_mode(file, mode).and(outcome)
+        }
+        outcome => outcome,
+    }
+}
+
+/// Runs `write`, then puts back what writing disturbs: the mtime, setuid and setgid, and capabilities.
+pub fn unnoticed<T>(file: &File, write: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    let inode = Inode::Open(file.as_fd());
+    let (before, capability) = (inode.status()?.meta, inode.xattr(CAPABILITY)?);
+    let outcome = write();
+    inode.set_mtime(before.mtime)?;
+    if before.mode & 0o6000 != 0 {
+        inode.set_mode(before.mode)?;
+    }
+    capability.map_or(Ok(()), |value| inode.set_xattr(CAPABILITY, &value)).and(outcome)
+}
+
+/// Clears setuid and setgid as a write by an unprivileged user does; the filter's own write may be root's.
+/// Returns whether there was anything to clear.
+pub fn drop_privileges(file: &File) -> io::Result<bool> {
+    let mode = file.metadata()?.mode();
+    let cleared = mode & !libc::S_ISUID & !if mode & libc::S_IXGRP == 0 { 0 } else { libc::S_ISGID };
+    if cleared != mode {
+        set_mode(file, cleared)?;
+    }
+    Ok(cleared != mode)
+}

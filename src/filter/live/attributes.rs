@@ -1,0 +1,211 @@
+//! Attributes and xattrs. They are the real file's, except that a link shows its content's blocks and no `user.sis`.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::time::UNIX_EPOCH;
+
+use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
+use rustix::fs::{self, AtFlags, CWD, Timespec, Timestamps, XattrFlags};
+use rustix::io::Errno;
+
+use super::Filter;
+use super::access::{read_stub, reopen, set_mode};
+use super::handles::Opened;
+use super::nodes::Node;
+use crate::tree::Time;
+use crate::tree::meta::{LINK_XATTR, proc_path};
+use crate::volume::mounted::SOCKET_XATTR;
+
+/// The kernel's limit on a value, and on a list of names.
+const XATTR_MAX: usize = 64 << 10;
+
+/// What `setattr` asks for.
+#[derive(Default, PartialEq)]
+pub struct Changes {
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<TimeOrNow>,
+    pub mtime: Option<TimeOrNow>,
+}
+
+/// Who made a request.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub uid: u32,
+    pub gid: u32,
+    pub pid: u32,
+}
+
+impl Caller {
+    fn may_keep_setgid(self, gid: u32) -> bool {
+        let in_other_group = || {
+            let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap_or_default();
+            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
+            groups.split_whitespace().any(|group| group.parse() == Ok(gid))
+        };
+        self.uid == 0 || self.gid == gid || in_other_group()
+    }
+}
+
+fn is_ours(name: &[u8]) -> bool {
+    name == LINK_XATTR || name == SOCKET_XATTR.as_bytes()
+}
+
+fn timespec(time: Option<TimeOrNow>) -> Timespec {
+    let nanos = match time {
+        None => return Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
+        Some(TimeOrNow::Now) => return Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW },
+        Some(TimeOrNow::SpecificTime(time)) => match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        },
+    };
+    let Time { seconds, nanos } = Time::from_nanos(nanos).unwrap_or_default();
+    Timespec { tv_sec: seconds, tv_nsec: nanos.into() }
+}
+
+impl Filter {
+    /// A descriptor of the node's real file, perhaps only an `O_PATH` one.
+    pub(super) fn place(&self, node: &Node, opened: &Option<Opened>) -> io::Result<File> {
+        match opened {
+            Some(opened) => opened.file.try_clone(),
+            None => self.nodes.reach(&self.volume.tree, node),
+        }
+    }
+
+    pub(super) fn inspect<T>(&self, id: INodeNo, look: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
+        let node = self.nodes.get(id)?;
+        let slot = node.read();
+        look(&self.place(&node, &slot)?)
+    }
+
+    /// A regular file is held open meanwhile. That waits for a merge, which would put the old metadata back.
+    fn alter<T>(&self, id: INodeNo, alter: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
+        let node = self.nodes.get(id)?;
+        let slot = node.write();
+        let place = self.place(&node, &slot)?;
+        let _held = (slot.is_none() && place.metadata()?.is_file()).then(|| reopen(&place, false));
+        alter(&place)
+    }
+
+    /// The caller holds the node's lock, or the copy-on-close might show.
+    pub(super) fn attributes_of(&self, place: &File) -> io::Result<FileAttr> {
+        let status = place.metadata()?;
+        let mut attributes = FileAttr::try_from(&status)?;
+        attributes.ino = self.nodes.number(status.dev(), status.ino());
+        if attributes.kind == FileType::RegularFile && attributes.size > 0 {
+            let dense = attributes.size.div_ceil(512);
+            // `tar -S` would take a file with no blocks for all holes, so in doubt it has them all.
+            attributes.blocks = match read_stub(place) {
+                Ok(None) => attributes.blocks,
+                Ok(Some(stub)) => match self.store_blocks(&stub) {
+                    Ok(blocks) if stub.partial.is_none() => blocks.max(attributes.blocks),
+                    Ok(blocks) => dense.min(blocks + attributes.blocks),
+                    Err(_) => dense,
+                },
+                Err(_) => dense.max(attributes.blocks),
+            };
+        }
+        Ok(attributes)
+    }
+
+    pub(super) fn attributes(&self, id: INodeNo) -> io::Result<FileAttr> {
+        self.nodes.note_told(id);
+        self.inspect(id, |place| self.attributes_of(place))
+    }
+
+    pub(super) fn set_attributes(&self, id: INodeNo, changes: &Changes, unprivileged: bool) -> io::Result<FileAttr> {
+        if let Some(size) = changes.size {
+            self.change(id, unprivileged, |opened| self.truncate(opened, size))?;
+        }
+        self.nodes.note_told(id);
+        self.alter(id, |place| {
+            let path = proc_path(place.as_fd());
+            // An empty request is `chown(-1, -1)`, or comes before a write that must clear setuid, as that call does.
+            if changes.uid.is_some() || changes.gid.is_some() || *changes == Changes::default() {
+                std::os::unix::fs::chown(&path, changes.uid, changes.gid)?;
+            }
+            if let Some(mode) = changes.mode {
+                set_mode(place, mode)?;
+            }
+            if changes.atime.is_some() || changes.mtime.is_some() {
+                let mut times =
+                    Timestamps { last_access: timespec(changes.atime), last_modification: timespec(changes.mtime) };
+                if changes.size.is_some() && changes.mtime == Some(TimeOrNow::Now) {
+                    // Truncating did that, and needed no ownership for it.
+                    times.last_modification = timespec(None);
+                }
+                fs::utimensat(CWD, &path, &times, AtFlags::empty())?;
+            }
+            self.attributes_of(place)
+        })
+    }
+
+    pub(super) fn read_link(&self, id: INodeNo) -> io::Result<Vec<u8>> {
+        self.inspect(id, |place| Ok(fs::readlinkat(place, "", Vec::new())?.into_bytes()))
+    }
+
+    pub(super) fn xattr(&self, id: INodeNo, name: &OsStr) -> io::Result<Vec<u8>> {
+        if id == INodeNo::ROOT && name == SOCKET_XATTR {
+            return Ok(self.socket_name.clone().into_bytes());
+        } else if is_ours(name.as_bytes()) {
+            return Err(Errno::NODATA.into());
+        }
+        self.inspect(id, |place| {
+            let mut value = Vec::with_capacity(XATTR_MAX);
+            match fs::getxattr(proc_path(place.as_fd()), name, rustix::buffer::spare_capacity(&mut value)) {
+                // The kernel asks for ACLs to check permissions, and fails the access on any other error.
+                Err(Errno::NOTSUP) if name.as_bytes().starts_with(b"system.posix_acl") => Err(Errno::NODATA.into()),
+                outcome => Ok(outcome.map(|_| value)?),
+            }
+        })
+    }
+
+    pub(super) fn xattr_names(&self, id: INodeNo, caller: Caller) -> io::Result<Vec<u8>> {
+        let mut names = Vec::with_capacity(XATTR_MAX);
+        self.inspect(id, |place| {
+            Ok(fs::listxattr(proc_path(place.as_fd()), rustix::buffer::spare_capacity(&mut names))?)
+        })?;
+        let shown =
+            |name: &&[u8]| !is_ours(&name[..name.len() - 1]) && (caller.uid == 0 || !name.starts_with(b"trusted."));
+        Ok(names.split_inclusive(|&byte| byte == 0).filter(shown).flatten().copied().collect())
+    }
+
+    pub(super) fn set_xattr(
+        &self,
+        id: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: XattrFlags,
+        caller: Caller,
+    ) -> io::Result<()> {
+        if is_ours(name.as_bytes()) {
+            return Err(Errno::PERM.into());
+        }
+        self.alter(id, |place| {
+            fs::setxattr(proc_path(place.as_fd()), name, value, flags)?;
+            let status = place.metadata()?;
+            // An ACL sets the mode, under the rule of `chmod`.
+            if name == "system.posix_acl_access"
+                && status.mode() & libc::S_ISGID != 0
+                && !caller.may_keep_setgid(status.gid())
+            {
+                set_mode(place, status.mode() & !libc::S_ISGID)?;
+            }
+            Ok(())
+        })
+    }
+
+    pub(super) fn remove_xattr(&self, id: INodeNo, name: &OsStr) -> io::Result<()> {
+        if is_ours(name.as_bytes()) {
+            return Err(Errno::NODATA.into());
+        }
+        self.alter(id, |place| Ok(fs::removexattr(proc_path(place.as_fd()), name)?))
+    }
+}

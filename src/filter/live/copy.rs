@@ -1,0 +1,101 @@
+//! `copy_file_range`, through which `cp` of a link makes a link.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
+
+use fuser::INodeNo;
+use rustix::io::Errno;
+
+use super::Filter;
+use super::access::despite_mode;
+use super::handles::{Opened, in_use};
+use super::link::OpenLink;
+use crate::sys::lease::is_only_user;
+use crate::volume::{Link, Stub};
+
+impl Filter {
+    /// Copies from a file and offset to another. On `EOPNOTSUPP` the kernel copies by reading and writing.
+    pub(super) fn copy(
+        &self,
+        (source, from): (INodeNo, u64),
+        (target, to): (INodeNo, u64),
+        length: u64,
+    ) -> io::Result<u64> {
+        // One file is locked at a time, so copies in opposite directions cannot block each other.
+        let (file, size, link) = {
+            let node = self.nodes.get(source)?;
+            let slot = node.read();
+            let Opened { file, link, .. } = in_use(slot.as_ref())?;
+            let link = link.as_ref().map(|link| link.store.try_clone().map(|store| (link.stub.clone(), store)));
+            (file.try_clone()?, file.metadata()?.len(), link.transpose()?)
+        };
+        let length = length.min(size.saturating_sub(from));
+        if length == 0 {
+            return Ok(0);
+        }
+        self.change(target, false, |opened| match link {
+            None if opened.link.is_none() => {
+                let (mut from, mut to) = (from, to);
+                Ok(rustix::fs::copy_file_range(file, Some(&mut from), &opened.file, Some(&mut to), length as usize)?
+                    as u64)
+            }
+            Some((stub, store)) if stub.partial.is_none() && from == to => {
+                match self.share(target, opened, &stub, store, from..from + length)? {
+                    true => Ok(length),
+                    false => Err(Errno::OPNOTSUPP.into()),
+                }
+            }
+            _ => Err(Errno::OPNOTSUPP.into()),
+        })
+    }
+
+    /// Has the target take `range` from the store file of `source`, if it can be a link to it.
+    fn share(
+        &self,
+        id: INodeNo,
+        target: &mut Opened,
+        source: &Stub,
+        store: File,
+        range: Range<u64>,
+    ) -> io::Result<bool> {
+        if target.link.is_none() {
+            // Passthrough would read a stub's zeros, and a mapping made with it outlives its handle.
+            if target.file.metadata()?.len() > 0 || target.backing.is_some() || !is_only_user(&target.file) {
+                return Ok(false);
+            }
+            let Some(stub) = self.new_link(id, &target.file, source, &store)? else { return Ok(false) };
+            let link = target.link.insert(OpenLink::new(Link { stub, store, copied: false }));
+            if range == (0..source.size) {
+                return Ok(true);
+            }
+            link.truncate(&target.file, 0)?;
+        }
+        match target.link.as_mut().filter(|link| link.stub.digest == source.digest) {
+            Some(link) => link.append_from_store(&target.file, range),
+            None => Ok(false),
+        }
+    }
+
+    /// `None` while another command has the volume, or if the store file went with the source's last name.
+    fn new_link(&self, id: INodeNo, empty: &File, source: &Stub, store: &File) -> io::Result<Option<Stub>> {
+        let made = self.with_lock(|_| match store.metadata()?.nlink() {
+            0 => Ok(None),
+            _ => despite_mode(empty, || {
+                self.volume
+                    .new_link(empty, source.digest, source.size, &self.nodes.path(id))
+                    .map(Some)
+                    .map_err(system_error)
+            }),
+        });
+        made.unwrap_or(Ok(None))
+    }
+}
+
+fn system_error(error: crate::Error) -> io::Error {
+    match error {
+        crate::Error::Io { source, .. } => source,
+        other => io::Error::other(other),
+    }
+}

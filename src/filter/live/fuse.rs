@@ -1,0 +1,257 @@
+//! The kernel's requests, each turned into a call on the [`Filter`] and its outcome into a reply.
+
+use std::cell::RefCell;
+use std::ffi::OsStr;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, KernelConfig,
+    LockOwner, OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+};
+use rustix::fs::{self, AtFlags, FallocateFlags, OFlags, RenameFlags, XattrFlags};
+
+use super::attributes::{Caller, Changes};
+use super::handles::Caching;
+use super::names::{Birth, Found};
+use super::{Filter, TTL};
+use crate::filter::reply::{self, answer};
+
+/// Handles have no state of their own: all that have a file open share its node's.
+const HANDLE: FileHandle = FileHandle(0);
+
+thread_local! {
+    static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
+pub struct Requests(pub Arc<Filter>);
+
+fn caller(request: &Request) -> Caller {
+    Caller { uid: request.uid().unwrap_or(u32::MAX), gid: request.gid().unwrap_or(u32::MAX), pid: request.pid() }
+}
+
+fn open_flags(bits: i32) -> OFlags {
+    OFlags::from_bits_retain(bits as u32)
+}
+
+fn done(reply: ReplyEmpty, outcome: io::Result<()>) {
+    answer!(reply, outcome, |()| reply.ok());
+}
+
+fn entry(reply: ReplyEntry, outcome: io::Result<Found>) {
+    answer!(reply, outcome, |(attributes, generation)| reply.entry(&TTL, &attributes, generation));
+}
+
+fn created(reply: ReplyCreate, outcome: io::Result<(Found, FopenFlags)>) {
+    answer!(reply, outcome, |((attributes, generation), how)| reply.created(
+        &TTL,
+        &attributes,
+        generation,
+        HANDLE,
+        how
+    ));
+}
+
+// One line to a signature: the trait dictates them, and they would otherwise be most of the file.
+#[rustfmt::skip]
+impl Filesystem for Requests {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        self.0.negotiate(config);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        entry(reply, self.0.directory(parent).and_then(|directory| self.0.look_up(parent, &directory, name)));
+    }
+
+    fn forget(&self, _: &Request, id: INodeNo, lookups: u64) {
+        self.0.forget(id, lookups);
+    }
+
+    fn getattr(&self, _: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        answer!(reply, self.0.attributes(id), |attributes| reply.attr(&TTL, &attributes));
+    }
+
+    fn setattr(
+        &self, _: &Request, id: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>, size: Option<u64>,
+        atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>, _: Option<FileHandle>,
+        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>,
+        unprivileged: bool, reply: ReplyAttr,
+    ) {
+        let changes = Changes { mode, uid, gid, size, atime, mtime };
+        answer!(reply, self.0.set_attributes(id, &changes, unprivileged), |attributes| reply.attr(&TTL, &attributes));
+    }
+
+    fn readlink(&self, _: &Request, id: INodeNo, reply: ReplyData) {
+        answer!(reply, self.0.read_link(id), |target| reply.data(&target));
+    }
+
+    fn mknod(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let kind = fs::FileType::from_raw_mode(mode);
+        let make = |directory: &_, mode| fs::mknodat(directory, name, kind, mode, device.into());
+        entry(reply, self.0.make(parent, name, Birth { owner, mode, umask }, make));
+    }
+
+    fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry) {
+        let make = |directory: &_, mode| fs::mkdirat(directory, name, mode);
+        entry(reply, self.0.make(parent, name, Birth { owner, mode, umask }, make));
+    }
+
+    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let make = |directory: &_, _| fs::symlinkat(target, directory, name);
+        entry(reply, self.0.make(parent, name, Birth { owner, mode: 0, umask: 0 }, make));
+    }
+
+    fn create(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        created(reply, self.0.create(parent, Some(name), Birth { owner, mode, umask }, open_flags(flags)));
+    }
+
+    fn tmpfile(
+        &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        created(reply, self.0.create(parent, None, Birth { owner, mode, umask }, open_flags(flags)));
+    }
+
+    fn link(&self, _: &Request, id: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        entry(reply, self.0.link(id, parent, name));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        done(reply, self.0.remove(parent, name, AtFlags::empty()));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        done(reply, self.0.remove(parent, name, AtFlags::REMOVEDIR));
+    }
+
+    fn rename(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
+        flags: fuser::RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        done(reply, self.0.rename((parent, name), (new_parent, new_name), RenameFlags::from_bits_retain(flags.bits())));
+    }
+
+    fn open(&self, _: &Request, id: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
+        let outcome = self.0.open(id, open_flags(flags.0), unprivileged, |file| reply.open_backing(file));
+        answer!(reply, outcome, |caching| match caching {
+            Caching::Passthrough(backing) => reply.opened_passthrough(HANDLE, FopenFlags::empty(), &backing),
+            Caching::Served(how) => reply.opened(HANDLE, how),
+        });
+    }
+
+    fn read(
+        &self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags, _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        BUFFER.with_borrow_mut(|buffer| {
+            buffer.resize(buffer.len().max(size as usize), 0);
+            answer!(reply, self.0.read(id, &mut buffer[..size as usize], offset), |length| reply.data(&buffer[..length]));
+        });
+    }
+
+    fn write(
+        &self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], how: WriteFlags, flags: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        let written = self.0.write(id, bytes, offset, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        // On a file that bypasses its cache the kernel leaves `O_SYNC` to the filter.
+        let synced = |written| if flags.0 & libc::O_DSYNC == 0 { Ok(written) } else { self.0.sync(id, false).map(|()| written) };
+        answer!(reply, written.and_then(synced), |written| reply.written(written as u32));
+    }
+
+    fn fallocate(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty) {
+        done(reply, self.0.allocate(id, FallocateFlags::from_bits_retain(mode as u32), offset..offset + length));
+    }
+
+    fn lseek(&self, _: &Request, id: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
+        answer!(reply, self.0.seek(id, offset, whence == libc::SEEK_DATA), |found| reply.offset(found as i64));
+    }
+
+    fn copy_file_range(
+        &self, _: &Request, source: INodeNo, _: FileHandle, from: u64, target: INodeNo, _: FileHandle, to: u64,
+        length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
+    ) {
+        let length = length.min(u64::from(u32::MAX) & !0xfff);
+        answer!(reply, self.0.copy((source, from), (target, to), length), |copied| reply.written(copied as u32));
+    }
+
+    fn fsync(&self, _: &Request, id: INodeNo, _: FileHandle, data_only: bool, reply: ReplyEmpty) {
+        done(reply, self.0.sync(id, data_only));
+    }
+
+    fn release(&self, _: &Request, id: INodeNo, _: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
+        done(reply, self.0.release(id));
+    }
+
+    fn readdir(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        let listed = self.0.list(id, offset, |_, name| !reply.add(name.number, name.next, name.kind, name.name));
+        answer!(reply, listed, |()| reply.ok());
+    }
+
+    fn readdirplus(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+        let mut any = false;
+        let mut failure = Ok(());
+        let listed = self.0.list(id, offset, |directory, name| {
+            // The kernel counts no lookup for these two, and takes only their type and number.
+            let is_dot = name.name == "." || name.name == "..";
+            let found = match is_dot {
+                true => self.0.attributes_of(directory).map(|own| (fuser::FileAttr { ino: name.number, ..own }, Generation(0))),
+                false => self.0.look_up(id, directory, name.name),
+            };
+            let (attributes, generation) = match found {
+                Ok(found) => found,
+                Err(error) if error.kind() == io::ErrorKind::NotFound => return true,
+                Err(error) => {
+                    failure = Err(error);
+                    return false;
+                }
+            };
+            let full = reply.add(attributes.ino, name.next, name.name, &TTL, &attributes, generation);
+            if full && !is_dot {
+                self.0.forget(attributes.ino, 1);
+            }
+            any = true;
+            !full
+        });
+        // Lookups that were counted must reach the kernel. The error comes again on its next request.
+        answer!(reply, if any { Ok(()) } else { listed.and(failure) }, |()| reply.ok());
+    }
+
+    fn fsyncdir(&self, _: &Request, id: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        done(reply, self.0.sync_directory(id));
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        answer!(reply, fs::fstatvfs(&self.0.volume.tree).map_err(io::Error::from), |disk| reply.statfs(
+            disk.f_blocks, disk.f_bfree, disk.f_bavail, disk.f_files, disk.f_ffree,
+            disk.f_bsize as u32, disk.f_namemax as u32, disk.f_frsize as u32,
+        ));
+    }
+
+    fn getxattr(&self, _: &Request, id: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        reply::xattr(reply, room, self.0.xattr(id, name));
+    }
+
+    fn listxattr(&self, request: &Request, id: INodeNo, room: u32, reply: ReplyXattr) {
+        reply::xattr(reply, room, self.0.xattr_names(id, caller(request)));
+    }
+
+    fn setxattr(&self, request: &Request, id: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+        done(reply, self.0.set_xattr(id, name, value, XattrFlags::from_bits_retain(flags as u32), caller(request)));
+    }
+
+    fn removexattr(&self, _: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        done(reply, self.0.remove_xattr(id, name));
+    }
+}

@@ -1,0 +1,280 @@
+//! Opening, reading, writing and closing regular files.
+//!
+//! The real file is open from a node's first open to its last close, or to the end of its copy-on-close. No other
+//! command can get a lease in that time, so what the first open found (a link, or a plain file) stays true.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use fuser::{BackingId, FopenFlags, INodeNo};
+use rustix::fs::{FallocateFlags, OFlags, SeekFrom};
+use rustix::io::Errno;
+
+use super::Filter;
+use super::access::{despite_mode, drop_privileges, reopen};
+use super::link::OpenLink;
+use super::nodes::Node;
+use super::worker::Job;
+use crate::tree::Status;
+use crate::volume::{Content, Stub};
+
+/// A regular file in use, shared by all who have it open.
+pub struct Opened {
+    pub file: File,
+    writable: bool,
+    pub link: Option<OpenLink>,
+    pub handles: usize,
+    /// The file that the kernel reads and writes by itself. All handles must agree on it.
+    pub backing: Option<Arc<BackingId>>,
+    /// Whether the worker has been told of writes to sync.
+    pub sync_is_due: bool,
+}
+
+/// How the kernel is to treat a new handle.
+pub enum Caching {
+    Passthrough(Arc<BackingId>),
+    Served(FopenFlags),
+}
+
+impl Opened {
+    pub fn new(file: File, writable: bool) -> Self {
+        Self { file, writable, link: None, handles: 0, backing: None, sync_is_due: false }
+    }
+
+    pub fn make_writable(&mut self) -> io::Result<()> {
+        if !self.writable {
+            self.file = despite_mode(&self.file, || reopen(&self.file, true))?;
+            // A stray `user.sis` would be believed once the file is all zeros.
+            if self.link.is_none() && despite_mode(&self.file, || Stub::read(&self.file))?.is_some() {
+                self.make_plain()?;
+            }
+            self.writable = true;
+        }
+        Ok(())
+    }
+
+    /// Ends a link whose stub holds all of its bytes, on disk.
+    pub fn make_plain(&mut self) -> io::Result<()> {
+        despite_mode(&self.file, || Stub::remove(&self.file))?;
+        self.link = None;
+        Ok(())
+    }
+
+    pub fn is_partial_link(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| !link.is_whole())
+    }
+}
+
+fn writes(flags: OFlags) -> bool {
+    flags.intersects(OFlags::WRONLY | OFlags::RDWR | OFlags::TRUNC)
+}
+
+pub fn in_use<T>(opened: Option<T>) -> io::Result<T> {
+    Ok(opened.ok_or(Errno::BADF)?)
+}
+
+impl Filter {
+    /// Opens the real file, and finds out what it is.
+    fn first_open(&self, node: &Node) -> io::Result<Opened> {
+        let place = self.nodes.reach(&self.volume.tree, node)?;
+        let found = despite_mode(&place, || {
+            let file = reopen(&place, false)?;
+            let content = self.volume.content(&file, &Status::of(&file)?)?;
+            Ok((Opened::new(file, false), content))
+        });
+        match found {
+            Ok((opened, Content::Plain)) => Ok(opened),
+            Ok((opened, Content::Link(link))) => {
+                self.worker.send(Job::Verify(node.id, (!link.copied).then_some(link.stub.link)));
+                Ok(Opened { link: Some(OpenLink::new(link)), ..opened })
+            }
+            Err(error) => {
+                if error.kind() == io::ErrorKind::InvalidData {
+                    self.suspect(node.id, &error.to_string());
+                }
+                Err(error)
+            }
+        }
+    }
+
+    /// Runs `work` on the file, which is opened for it if need be, and stays open if it has handles afterwards.
+    pub(super) fn with_file<T>(
+        &self,
+        node: &Arc<Node>,
+        writable: bool,
+        work: impl FnOnce(&mut Opened) -> io::Result<T>,
+    ) -> io::Result<T> {
+        if writable && self.read_only {
+            return Err(Errno::ROFS.into());
+        }
+        let mut slot = node.write();
+        let opened = match &mut *slot {
+            Some(opened) => opened,
+            empty => empty.insert(self.first_open(node)?),
+        };
+        let outcome = if writable { opened.make_writable() } else { Ok(()) }.and_then(|()| work(opened));
+        self.close_if_unused(node, &mut slot);
+        outcome
+    }
+
+    fn close_if_unused(&self, node: &Arc<Node>, slot: &mut Option<Opened>) {
+        match slot.as_mut().filter(|opened| opened.handles == 0) {
+            Some(opened) if opened.is_partial_link() && !self.read_only => {
+                opened.backing = None;
+                self.nodes.hold(node.id);
+                self.worker.send(Job::Fill(node.clone()));
+            }
+            Some(_) => self.close(slot),
+            None => {}
+        }
+    }
+
+    pub(super) fn close(&self, slot: &mut Option<Opened>) {
+        if let Some(Opened { file, writable: true, link: None, .. }) = slot.take() {
+            // If this fails, the file gives errors until a check; it never gives wrong bytes.
+            let _ = despite_mode(&file, || self.confirm_plain(&file));
+        }
+    }
+
+    /// `backing` registers a file for passthrough.
+    pub(super) fn open(
+        &self,
+        id: INodeNo,
+        flags: OFlags,
+        unprivileged: bool,
+        backing: impl FnOnce(&File) -> io::Result<BackingId>,
+    ) -> io::Result<Caching> {
+        self.with_file(&self.nodes.get(id)?, writes(flags), |opened| {
+            if flags.contains(OFlags::TRUNC) {
+                self.truncate(opened, 0)?;
+                self.after_change(id, opened, unprivileged)?;
+            }
+            if opened.handles == 0 {
+                let file = match &opened.link {
+                    // A later writer would be handed the same file.
+                    Some(link) => (self.read_only && link.is_whole()).then_some(&link.store),
+                    // `cp` may be about to make it a link.
+                    None => (!writes(flags) || opened.file.metadata()?.len() > 0).then_some(&opened.file),
+                };
+                opened.backing =
+                    file.filter(|_| self.kernel().passthrough).and_then(|file| backing(file).ok()).map(Arc::new);
+            }
+            opened.handles += 1;
+            Ok(opened.backing.clone().map_or_else(|| Caching::Served(self.served(opened, flags)), Caching::Passthrough))
+        })
+    }
+
+    /// Links stay out of the page cache, where their store file already is, unless they could not be mapped then.
+    pub(super) fn served(&self, opened: &Opened, flags: OFlags) -> FopenFlags {
+        let direct = self.kernel().maps_direct_files && (opened.link.is_some() || flags.contains(OFlags::WRONLY));
+        if direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() }
+    }
+
+    pub(super) fn release(&self, id: INodeNo) -> io::Result<()> {
+        let node = self.nodes.get(id)?;
+        let mut slot = node.write();
+        let opened = in_use(slot.as_mut())?;
+        opened.handles = opened.handles.saturating_sub(1);
+        self.close_if_unused(&node, &mut slot);
+        Ok(())
+    }
+
+    pub(super) fn read(&self, id: INodeNo, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        let node = self.nodes.get(id)?;
+        let slot = node.read();
+        let opened = in_use(slot.as_ref())?;
+        if let Some(link) = &opened.link {
+            return link.read_at(&opened.file, buffer, offset).inspect_err(|error| {
+                self.suspect(id, &format!("cannot read its store file: {}", crate::text::cause(error)));
+            });
+        }
+        // The kernel takes a short answer for the end of the file.
+        let mut length = 0;
+        while length < buffer.len() {
+            match opened.file.read_at(&mut buffer[length..], offset + length as u64)? {
+                0 => break,
+                more => length += more,
+            }
+        }
+        Ok(length)
+    }
+
+    /// Runs a change to the content of an open file.
+    pub(super) fn change<T>(
+        &self,
+        id: INodeNo,
+        unprivileged: bool,
+        change: impl FnOnce(&mut Opened) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let node = self.nodes.get(id)?;
+        self.with_file(&node, true, |opened| {
+            self.after_change(id, opened, unprivileged)?;
+            let outcome = change(opened);
+            if opened.is_partial_link() && !std::mem::replace(&mut opened.sync_is_due, true) {
+                self.worker.send(Job::Sync(node.clone()));
+            }
+            outcome
+        })
+    }
+
+    fn after_change(&self, id: INodeNo, opened: &Opened, unprivileged: bool) -> io::Result<()> {
+        if unprivileged && drop_privileges(&opened.file)? {
+            self.expire_attributes(id);
+        }
+        Ok(())
+    }
+
+    pub(super) fn write(&self, id: INodeNo, bytes: &[u8], offset: u64, unprivileged: bool) -> io::Result<usize> {
+        self.change(id, unprivileged, |Opened { file, link, .. }| match link {
+            Some(link) => link.write_at(file, bytes, offset),
+            None => file.write_at(bytes, offset),
+        })
+    }
+
+    pub(super) fn allocate(&self, id: INodeNo, flags: FallocateFlags, range: Range<u64>) -> io::Result<()> {
+        self.change(id, false, |Opened { file, link, .. }| match link {
+            Some(link) => link.allocate(file, flags, range),
+            None => Ok(rustix::fs::fallocate(file, flags, range.start, range.end - range.start)?),
+        })
+    }
+
+    pub(super) fn truncate(&self, opened: &mut Opened, size: u64) -> io::Result<()> {
+        let Some(link) = &mut opened.link else { return opened.file.set_len(size) };
+        link.truncate(&opened.file, size)?;
+        if size == 0 {
+            let link = link.stub.link;
+            opened.make_plain()?;
+            self.unlinked(&opened.file, link);
+        }
+        Ok(())
+    }
+
+    pub(super) fn sync(&self, id: INodeNo, data_only: bool) -> io::Result<()> {
+        let node = self.nodes.get(id)?;
+        let mut slot = node.write();
+        let opened = in_use(slot.as_mut())?;
+        if let Some(link) = opened.link.as_mut().filter(|_| !self.read_only) {
+            return link.sync(&opened.file);
+        }
+        // Others may use a plain file while it is synced. If it was a link, the loss of its xattr must be durable
+        // too; but emptying it changed its size, which `fdatasync` commits with the rest of the inode.
+        let file = opened.file.try_clone()?;
+        drop(slot);
+        if data_only { file.sync_data() } else { file.sync_all() }
+    }
+
+    /// `SEEK_DATA` or `SEEK_HOLE`.
+    pub(super) fn seek(&self, id: INodeNo, offset: u64, data: bool) -> io::Result<u64> {
+        let node = self.nodes.get(id)?;
+        let slot = node.read();
+        match in_use(slot.as_ref())? {
+            Opened { file, link: Some(link), .. } => link.seek(file, offset, data),
+            Opened { file, .. } => {
+                Ok(rustix::fs::seek(file, if data { SeekFrom::Data(offset) } else { SeekFrom::Hole(offset) })?)
+            }
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! An open link: reads from the store file, writes to the stub, and the copy that makes it a plain file.
+//!
+//! Bytes are in the stub before the record says so, and the record is on the stub before its size changes.
+//! So the link reads right wherever the filter is killed.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
+use rustix::io::Errno;
+
+use super::access::{despite_mode, unnoticed};
+use crate::content::data_ranges;
+use crate::volume::{Link, Partial, Stub};
+
+/// How much one step of the copy may keep a user of the file waiting.
+const FILL_STEP: u64 = 4 << 20;
+
+pub struct OpenLink {
+    pub stub: Stub,
+    pub store: File,
+    /// False while the stub's xattr may still name ranges past its end, which must not return when it grows.
+    recorded: bool,
+}
+
+impl OpenLink {
+    pub fn new(Link { stub, store, .. }: Link) -> Self {
+        Self { stub, store, recorded: false }
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.stub.partial.is_none()
+    }
+
+    fn state(&self) -> Partial {
+        self.stub.partial.clone().unwrap_or_else(|| Partial::whole(self.stub.size))
+    }
+
+    /// The parts of `within` in order, each with the file that holds it.
+    fn parts<'a>(&'a self, own: &'a File, within: Range<u64>) -> Vec<(Range<u64>, &'a File)> {
+        let dirty: Vec<_> = data_ranges(self.state().clean(), within.clone()).collect();
+        let mut parts: Vec<_> = data_ranges(&dirty, within).map(|clean| (clean, &self.store)).collect();
+        parts.extend(dirty.into_iter().map(|dirty| (dirty, own)));
+        parts.sort_by_key(|(range, _)| range.start);
+        parts
+    }
+
+    pub fn size(&self, own: &File) -> io::Result<u64> {
+        if self.is_whole() { Ok(self.stub.size) } else { Ok(own.metadata()?.len()) }
+    }
+
+    pub fn read_at(&self, own: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        let length = self.size(own)?.saturating_sub(offset).min(buffer.len() as u64);
+        for (Range { start, end }, file) in self.parts(own, offset..offset + length) {
+            file.read_exact_at(&mut buffer[(start - offset) as usize..(end - offset) as usize], start)?;
+        }
+        Ok(length as usize)
+    }
+
+    /// The first data, or the first hole, at or after `offset`.
+    pub fn seek(&self, own: &File, offset: u64, data: bool) -> io::Result<u64> {
+        let size = self.size(own)?;
+        for (range, file) in self.parts(own, offset..size.max(offset)) {
+            match seek(file, if data { SeekFrom::Data(range.start) } else { SeekFrom::Hole(range.start) }) {
+                Ok(found) if found < range.end => return Ok(found),
+                Ok(_) => {}
+                Err(Errno::NXIO) if data => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        if data || offset >= size { Err(Errno::NXIO.into()) } else { Ok(size) }
+    }
+
+    fn record(&mut self, own: &File, partial: Option<Partial>) -> io::Result<()> {
+        if !self.recorded || partial != self.stub.partial {
+            let stub = Stub { partial, ..self.stub.clone() };
+            despite_mode(own, || stub.write(own))?;
+            (self.stub, self.recorded) = (stub, true);
+        }
+        Ok(())
+    }
+
+    fn begin_change(&mut self, own: &File) -> io::Result<()> {
+        self.record(own, Some(self.state()))
+    }
+
+    fn mark_dirty(&mut self, own: &File, dirty: Range<u64>) -> io::Result<()> {
+        let mut state = self.state();
+        state.mark_dirty(dirty);
+        if state.clean().len() > Partial::MAX_RANGES
+            && let Some(least) = state.clean().iter().min_by_key(|clean| clean.end - clean.start).cloned()
+        {
+            Partial::copy_in(own, &self.store, least.clone())?;
+            state.mark_dirty(least);
+        }
+        self.record(own, Some(state))
+    }
+
+    pub fn write_at(&mut self, own: &File, bytes: &[u8], offset: u64) -> io::Result<usize> {
+        self.begin_change(own)?;
+        let written = own.write_at(bytes, offset)?;
+        self.mark_dirty(own, offset..offset + written as u64).map(|()| written)
+    }
+
+    pub fn allocate(&mut self, own: &File, flags: FallocateFlags, range: Range<u64>) -> io::Result<()> {
+        self.begin_change(own)?;
+        fallocate(own, flags, range.start, range.end - range.start)?;
+        if flags.intersects(FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE) {
+            self.mark_dirty(own, range)?;
+        }
+        Ok(())
+    }
+
+    pub fn truncate(&mut self, own: &File, size: u64) -> io::Result<()> {
+        match self.begin_change(own) {
+            // Emptying a file has to work on a full disk, and an empty stub cannot be misread.
+            Err(error) if size == 0 && crate::error::is_disk_full(&error) => {}
+            outcome => outcome?,
+        }
+        own.set_len(size)?;
+        let mut state = self.state();
+        state.truncate(size);
+        (self.stub.partial, self.recorded) = (Some(state), false);
+        Ok(())
+    }
+
+    /// Makes every write so far survive a power cut.
+    pub fn sync(&mut self, own: &File) -> io::Result<()> {
+        if let Some(mut state) = self.stub.partial.clone() {
+            own.sync_data()?;
+            state.mark_synced();
+            self.record(own, Some(state))?;
+        }
+        own.sync_all()
+    }
+
+    /// Whether the link's bytes are the first `end` of the store file's, or would be if it grew to that size.
+    /// Only holes are compared, so `false` may be wrong.
+    fn begins_like_store(&self, own: &File, end: u64) -> bool {
+        let is_hole = |file: &File, range: &Range<u64>| match seek(file, SeekFrom::Data(range.start)) {
+            Ok(data) => data >= range.end,
+            Err(error) => error == Errno::NXIO,
+        };
+        let state = self.state();
+        data_ranges(state.clean(), 0..end).all(|dirty| is_hole(own, &dirty) && is_hole(&self.store, &dirty))
+    }
+
+    /// Appends a range of the store file without copying it, as `cp` does for each run of data. Returns false,
+    /// with nothing changed, unless the result is the start of the store file.
+    pub fn append_from_store(&mut self, own: &File, range: Range<u64>) -> io::Result<bool> {
+        if self.size(own)? > range.start || !self.begins_like_store(own, range.start) {
+            return Ok(false);
+        }
+        let before = self.state();
+        self.record(own, Some(Partial::whole(range.end)))?;
+        if let Err(error) = own.set_len(range.end) {
+            (self.stub.partial, self.recorded) = (Some(before), false);
+            return Err(error);
+        }
+        self.become_whole(own).map(|_| true)
+    }
+
+    /// Makes a partial link whole again if it still equals its store file. Returns whether it is whole.
+    pub fn become_whole(&mut self, own: &File) -> io::Result<bool> {
+        let unwritten = || Ok::<_, io::Error>(matches!(seek(own, SeekFrom::Data(0)), Err(Errno::NXIO)));
+        if !self.is_whole()
+            && self.size(own)? == self.stub.size
+            && self.begins_like_store(own, self.stub.size)
+            && unwritten()?
+        {
+            self.record(own, None)?;
+        }
+        Ok(self.is_whole())
+    }
+
+    /// The bytes that filling would write, at most.
+    pub fn left_to_fill(&self) -> io::Result<u64> {
+        let clean: u64 = self.state().clean().iter().map(|clean| clean.end - clean.start).sum();
+        Ok(clean.min(std::os::unix::fs::MetadataExt::blocks(&self.store.metadata()?) * 512))
+    }
+
+    /// Copies in some of what is clean. Returns false when there was nothing left.
+    pub fn fill_some(&mut self, own: &File) -> io::Result<bool> {
+        let Some(Range { start, end }) = self.state().clean().first().cloned() else { return Ok(false) };
+        let data = match seek(&self.store, SeekFrom::Data(start)) {
+            Err(Errno::NXIO) => end,
+            found => found.unwrap_or(start),
+        };
+        let step = start..end.min(data + FILL_STEP);
+        unnoticed(own, || Partial::copy_in(own, &self.store, step.clone()))?;
+        self.mark_dirty(own, step).map(|()| true)
+    }
+}

@@ -1,0 +1,229 @@
+//! The inodes that the kernel knows, and the way to each one's real file.
+//!
+//! A node is found by its names and holds no descriptor, so a tree of any size fits in the limit on open files.
+//! What a name leads to is used only if it is still the same inode.
+
+use std::collections::{BTreeSet, HashMap};
+use std::ffi::{OsStr, OsString};
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use fuser::{Generation, INodeNo};
+use rustix::fs::OFlags;
+use rustix::io::Errno;
+
+use super::handles::Opened;
+use crate::parallel::lock;
+use crate::tree::Root;
+
+/// A name in a directory.
+pub type Name = (INodeNo, OsString);
+
+pub struct Node {
+    pub id: INodeNo,
+    /// Tells the node from an earlier file with its inode number.
+    pub generation: Generation,
+    identity: (u64, u64),
+    /// The way to a file that has no name left.
+    nameless: OnceLock<File>,
+    opened: RwLock<Option<Opened>>,
+}
+
+impl Node {
+    /// Held shared, this keeps the file's content and attributes still.
+    pub fn read(&self) -> RwLockReadGuard<'_, Option<Opened>> {
+        self.opened.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn write(&self) -> RwLockWriteGuard<'_, Option<Opened>> {
+        self.opened.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Keeps an `O_PATH` descriptor as the way to the file from now on.
+    pub fn keep(&self, file: File) {
+        let _ = self.nameless.set(file);
+    }
+
+    /// The file, if it was deleted through the mount and has no other name.
+    pub fn deleted(&self) -> Option<&File> {
+        self.nameless.get().filter(|file| file.metadata().is_ok_and(|status| status.nlink() == 0))
+    }
+
+    fn is(&self, status: &Metadata) -> bool {
+        (self.identity, self.generation) == ((status.dev(), status.ino()), generation(status))
+    }
+}
+
+fn generation(status: &Metadata) -> Generation {
+    let born = status.created().ok().and_then(|born| born.duration_since(UNIX_EPOCH).ok());
+    Generation(u64::from(born.map_or(0, |born| born.as_nanos() as u32)))
+}
+
+struct Known {
+    node: Arc<Node>,
+    lookups: u64,
+    names: BTreeSet<Name>,
+    /// When the kernel was last told something that it may cache.
+    told: Instant,
+}
+
+impl Known {
+    fn new(id: INodeNo, status: &Metadata, lookups: u64) -> Self {
+        let (identity, generation) = ((status.dev(), status.ino()), generation(status));
+        let node = Node { id, generation, identity, nameless: OnceLock::new(), opened: RwLock::default() };
+        Self { node: Arc::new(node), lookups, names: BTreeSet::new(), told: Instant::now() }
+    }
+}
+
+pub struct Nodes {
+    root: (u64, u64),
+    known: Mutex<HashMap<INodeNo, Known>>,
+    /// The devices met below the root's, as btrfs subvolumes are.
+    devices: Mutex<Vec<u64>>,
+    /// Exclusive while a name goes or moves, shared while one is followed or learnt.
+    naming: RwLock<()>,
+}
+
+impl Nodes {
+    pub fn new(root: &Metadata) -> Self {
+        let known = Mutex::new(HashMap::from([(INodeNo::ROOT, Known::new(INodeNo::ROOT, root, 1))]));
+        Self { root: (root.dev(), root.ino()), known, devices: Mutex::default(), naming: RwLock::default() }
+    }
+
+    /// The inode number that the mount shows: the real one, with high bits set for other devices than the root's.
+    pub fn number(&self, device: u64, inode: u64) -> INodeNo {
+        if device == self.root.0 {
+            return INodeNo(inode);
+        }
+        let mut devices = lock(&self.devices);
+        let index = devices.iter().position(|&known| known == device).unwrap_or_else(|| {
+            devices.push(device);
+            devices.len() - 1
+        });
+        INodeNo(inode ^ ((index as u64 + 1) << 48))
+    }
+
+    pub fn get(&self, id: INodeNo) -> io::Result<Arc<Node>> {
+        Ok(lock(&self.known).get(&id).ok_or(Errno::STALE)?.node.clone())
+    }
+
+    pub fn keep_names_still(&self) -> RwLockReadGuard<'_, ()> {
+        self.naming.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn change_names(&self) -> RwLockWriteGuard<'_, ()> {
+        self.naming.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Counts one lookup by the kernel.
+    pub fn learn(&self, status: &Metadata, name: Option<(INodeNo, &OsStr)>) -> Arc<Node> {
+        let id = self.number(status.dev(), status.ino());
+        let mut table = lock(&self.known);
+        let known = table.entry(id).or_insert_with(|| Known::new(id, status, 0));
+        if !known.node.is(status) {
+            // Another command replaced the file. The kernel will still forget the old one, by the same id.
+            *known = Known::new(id, status, known.lookups);
+        }
+        if status.is_dir() || status.nlink() == 1 {
+            known.names.clear();
+        }
+        known.names.extend(name.map(|(parent, name)| (parent, name.to_owned())));
+        known.lookups += 1;
+        known.told = Instant::now();
+        known.node.clone()
+    }
+
+    /// Counts a lookup of the filter's own, so that a file that it still works on never gets a second node.
+    pub fn hold(&self, id: INodeNo) {
+        lock(&self.known).entry(id).and_modify(|known| known.lookups += 1);
+    }
+
+    /// Returns the node if these were its last lookups.
+    pub fn forget(&self, id: INodeNo, lookups: u64) -> Option<Arc<Node>> {
+        let mut table = lock(&self.known);
+        let known = table.get_mut(&id).filter(|_| id != INodeNo::ROOT)?;
+        known.lookups = known.lookups.saturating_sub(lookups);
+        if known.lookups == 0 { table.remove(&id).map(|known| known.node) } else { None }
+    }
+
+    pub fn forget_all(&self) -> Vec<Arc<Node>> {
+        lock(&self.known).drain().map(|(_, known)| known.node).collect()
+    }
+
+    /// Records that `file` lost a name, and perhaps got another for it.
+    pub fn rename(&self, file: File, status: &Metadata, from: &Name, to: Option<&Name>) {
+        let id = self.number(status.dev(), status.ino());
+        let mut table = lock(&self.known);
+        let Some(known) = table.get_mut(&id).filter(|known| known.node.is(status)) else { return };
+        known.names.remove(from);
+        known.names.extend(to.cloned());
+        known.told = Instant::now();
+        let (node, nameless) = (known.node.clone(), known.names.is_empty());
+        // Closing a deleted file can take long.
+        drop(table);
+        if nameless || file.metadata().is_ok_and(|status| status.nlink() == 0) {
+            node.keep(file);
+        }
+    }
+
+    pub fn note_told(&self, id: INodeNo) {
+        lock(&self.known).entry(id).and_modify(|known| known.told = Instant::now());
+    }
+
+    /// The nodes, with their names, that the kernel was told of within `period`.
+    pub fn told_within(&self, period: Duration) -> Vec<(INodeNo, BTreeSet<Name>)> {
+        let (table, now) = (lock(&self.known), Instant::now());
+        let recent = table.iter().filter(|(_, known)| now - known.told <= period);
+        recent.map(|(&id, known)| (id, known.names.clone())).collect()
+    }
+
+    /// The path from the root by the node's `nth` name, or `Some(None)` if a directory on the way was forgotten.
+    fn nth_path(&self, id: INodeNo, nth: usize) -> Option<Option<PathBuf>> {
+        let table = lock(&self.known);
+        if id == INodeNo::ROOT {
+            return (nth == 0).then(|| Some(PathBuf::new()));
+        }
+        let mut steps = vec![table.get(&id)?.names.iter().nth(nth)?];
+        while let Some(&&(parent, _)) = steps.last().filter(|(parent, _)| *parent != INodeNo::ROOT) {
+            match table.get(&parent).and_then(|known| known.names.first()) {
+                Some(step) if steps.len() <= table.len() => steps.push(step),
+                _ => return Some(None),
+            }
+        }
+        Some(Some(steps.iter().rev().map(|(_, name)| name).collect()))
+    }
+
+    fn paths(&self, id: INodeNo) -> impl Iterator<Item = PathBuf> {
+        (0..).map_while(move |nth| self.nth_path(id, nth)).flatten()
+    }
+
+    /// A path of the node, for messages and as a hint to the catalog.
+    pub fn path(&self, id: INodeNo) -> PathBuf {
+        self.paths(id).next().unwrap_or_default()
+    }
+
+    /// An `O_PATH` descriptor of the node's real file.
+    pub fn reach(&self, tree: &Root, node: &Node) -> io::Result<File> {
+        let _still = self.keep_names_still();
+        if let Some(file) = node.nameless.get() {
+            return file.try_clone();
+        }
+        // On ESTALE the kernel looks the path up afresh.
+        let mut failure = Errno::STALE.into();
+        for path in self.paths(node.id) {
+            match tree.open_at(&path, OFlags::PATH).map(File::from) {
+                Ok(file) if node.is(&file.metadata()?) => return Ok(file),
+                Ok(_) => {}
+                Err(error) => match Errno::from_io_error(&error) {
+                    Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => {}
+                    _ => failure = error,
+                },
+            }
+        }
+        Err(failure)
+    }
+}
