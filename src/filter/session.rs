@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
@@ -70,6 +71,10 @@ impl<F: Filesystem> Mount<F> {
 
     pub fn notifier(&self) -> Notifier {
         self.session.notifier()
+    }
+
+    pub fn device(&self) -> io::Result<OwnedFd> {
+        self.session.as_fd().try_clone_to_owned()
     }
 
     /// Serves until the mount ends, or unmounts when interrupted. `tick` is called several times a second.

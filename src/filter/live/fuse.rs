@@ -150,9 +150,13 @@ impl Filesystem for Requests {
     }
 
     fn read(
-        &self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags, _: Option<LockOwner>,
-        reply: ReplyData,
+        &self, request: &Request, id: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyData,
     ) {
+        if self.0.read_by_splice(id, request.unique(), offset, size) {
+            // Dropping it would answer a second time. It owns nothing but a count on the connection.
+            return std::mem::forget(reply);
+        }
         BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
             answer!(reply, self.0.read(id, &mut buffer[..size as usize], offset), |length| reply.data(&buffer[..length]));

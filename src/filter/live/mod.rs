@@ -7,16 +7,19 @@ mod attributes;
 mod backpointers;
 mod check;
 mod copy;
+mod data;
 mod fuse;
 mod guests;
 mod handles;
 mod link;
 mod names;
 mod nodes;
+mod splice;
 mod worker;
 
 use std::fs::File;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
 use std::path::{Path, PathBuf};
@@ -57,6 +60,8 @@ struct Filter {
     socket_name: String,
     kernel: OnceLock<Kernel>,
     notifier: OnceLock<Notifier>,
+    /// The connection to the kernel, for replies that are spliced.
+    device: OnceLock<OwnedFd>,
     nodes: nodes::Nodes,
     worker: Worker,
     guests: guests::Guests,
@@ -77,6 +82,7 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
     let own = Owner { uid: geteuid().as_raw(), gid: getegid().as_raw() };
     // The mount allows no more than the disk beneath it. Only root may allow setuid and devices at all.
     let options = [
+        (true, MountOption::CUSTOM(format!("max_read={}", splice::MAX_READ))),
         (read_only, MountOption::RO),
         (own.uid == 0 && !disk.contains(StatVfsMountFlags::NOSUID), MountOption::Suid),
         (own.uid == 0 && !disk.contains(StatVfsMountFlags::NODEV), MountOption::Dev),
@@ -87,7 +93,7 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
     let (socket_name, socket) = listen().context("make a socket for", &path)?;
     let nodes = nodes::Nodes::new(&claim.metadata().context("examine", &path)?);
     let (worker, jobs) = Worker::new();
-    let (kernel, notifier, guests, checks, turn) = Default::default();
+    let (kernel, notifier, device, guests, checks, turn) = Default::default();
     let filter = Arc::new(Filter {
         volume,
         path,
@@ -97,6 +103,7 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
         socket_name,
         kernel,
         notifier,
+        device,
         nodes,
         worker,
         guests,
@@ -107,6 +114,7 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
     rustix::process::umask(Mode::empty());
     let mount = Mount::new(fuse::Requests(filter.clone()), &filter.path, options)?;
     filter.notifier.get_or_init(|| mount.notifier());
+    let _ = mount.device().map(|device| filter.device.set(device));
 
     let host = filter.clone();
     std::thread::spawn(move || host.receive_guests(&socket));
