@@ -1,11 +1,12 @@
-//! Comparing the bytes of files without reading their holes.
+//! Comparing, hashing and copying the bytes of files without reading their holes.
 
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use crate::content::{CELL, data_ranges, find_holes, is_zero};
+use crate::content::{CELL, Digest, Hasher, data_ranges, find_holes, is_zero, scan};
+use crate::tree::create::copy_range;
 
 const WINDOW: u64 = 128 << 10;
 
@@ -59,6 +60,26 @@ pub fn all_windows(
 /// Whether two files of this size are equal. `proceed` is asked after each window.
 pub fn equal(a: &File, b: &File, size: u64, proceed: impl Fn() -> io::Result<()>) -> io::Result<bool> {
     all_windows([a, b], data_in_any(&[a, b], size)?, |a, b| proceed().map(|()| a == b))
+}
+
+/// The digest of a file of this size. `proceed` is asked after each window.
+pub fn digest(file: &File, size: u64, proceed: impl Fn() -> io::Result<()>) -> io::Result<Digest> {
+    let holes = if size > CELL as u64 { find_holes(file, size)? } else { Vec::new() };
+    let mut hasher = Hasher::new(size);
+    let read = |offset, part: &mut [u8]| file.read_exact_at(part, offset);
+    scan(size, &holes, &mut Vec::new(), read, |offset, window| {
+        hasher.update(offset, window);
+        proceed()
+    })?;
+    Ok(hasher.finish())
+}
+
+/// Fills an empty file with another's first `size` bytes: as a clone where that works, else with the same holes.
+pub fn copy(from: &File, to: &File, size: u64) -> io::Result<()> {
+    if rustix::fs::ioctl_ficlone(to, from).is_err() {
+        data_ranges(&find_holes(from, size)?, 0..size).try_for_each(|range| copy_range(from, to, range))?;
+    }
+    to.set_len(size)
 }
 
 /// Whether a file has nothing but holes and zeros, as a stub has, however it was copied.

@@ -9,10 +9,10 @@ use rustix::fs::{FallocateFlags, fallocate};
 
 use super::catalog::{Mark, Stored};
 use super::disturbed::Disturbed;
-use super::{Content, Link, LinkId, SYNC_SINGLY, Stub, Volume, guard};
+use super::{Content, FileKey, Link, LinkId, SYNC_SINGLY, Stub, Volume, guard};
 use crate::content::Digest;
 use crate::error::{Context, Result};
-use crate::sys::lease::Against;
+use crate::sys::lease::{Against, Leased};
 use crate::tree::Status;
 
 impl Volume {
@@ -28,13 +28,10 @@ impl Volume {
         made.inspect_err(|_| drop(Stub::remove(file))).context("link", shown).map(|()| stub)
     }
 
-    /// Gives a file the xattr, if it is as it was when its bytes were compared.
-    pub(super) fn mark_as_stub(&self, path: &Path, compared: Mark, stub: &Stub) -> io::Result<()> {
+    /// Takes a file away from everyone, if it is as it was when its bytes were compared.
+    pub(super) fn hold_unchanged(&self, path: &Path, key: FileKey, compared: Mark) -> io::Result<Leased> {
         let (file, status) = guard::open(&self.tree, path, Against::Everyone)?;
-        if Mark::of(&status) != compared || self.key(&*file, &status) != stub.link.file {
-            return Err(guard::changed());
-        }
-        guard::with_write_permission(&file, || stub.write(&file))
+        if (self.key(&*file, &status), Mark::of(&status)) == (key, compared) { Ok(file) } else { Err(guard::changed()) }
     }
 
     /// Frees the blocks of a file whose xattr is durable, unless it was written to since. Gives the bytes freed and

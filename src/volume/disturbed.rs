@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{Gid, OFlags};
 use rustix::process::{getegid, geteuid, getgroups};
 
+use super::catalog::{Backpointer, Trust};
 use super::{FileKey, Lock, Method, Stub, Volume, guard};
 use crate::error::Result;
 use crate::monitor::Monitor;
@@ -19,7 +20,7 @@ use crate::tree::{Status, Time};
 
 const CAPABILITY: &[u8] = b"security.capability";
 const SETGID: u32 = 0o2000;
-/// Write permission that we add, and setuid and setgid that the kernel clears.
+/// Without root: write permission that we add, and setuid and setgid that the kernel clears.
 const AT_RISK: u32 = 0o6200;
 
 #[derive(Debug, Clone)]
@@ -71,7 +72,11 @@ impl Disturbed {
         if let Some(capability) = self.capability.as_ref().filter(|_| written) {
             inode.set_xattr(CAPABILITY, capability)?;
         }
-        let at_risk = if written { AT_RISK } else { 0o200 };
+        let at_risk = match written {
+            _ if geteuid().is_root() => 0,
+            true => AT_RISK,
+            false => 0o200,
+        };
         let towards_risk = now.meta.mode & !self.mode & 0o6000 == 0 && self.mode & !now.meta.mode & 0o200 == 0;
         if now.meta.mode != self.mode && (now.meta.mode ^ self.mode) & !at_risk == 0 && towards_risk {
             inode.set_mode(self.mode)?;
@@ -84,7 +89,15 @@ impl Volume {
     /// Finishes what a killed command left half done in single files. A file in use is left for the next time.
     pub fn recover(&self, _: &Lock, monitor: &dyn Monitor) -> Result<()> {
         self.write_note();
-        let mut records = self.read_catalog(|catalog| catalog.disturbed())?;
+        self.remove_leftovers(monitor)?;
+        self.finish_disturbed(monitor)
+    }
+
+    pub(super) fn finish_disturbed(&self, monitor: &dyn Monitor) -> Result<()> {
+        let mut records = self.read_catalog(|catalog| match catalog.trust()? {
+            Trust::Foreign => Ok(Vec::new()),
+            _ => catalog.disturbed(),
+        })?;
         if records.is_empty() {
             return Ok(());
         }
@@ -119,13 +132,26 @@ impl Volume {
         self.tree.open_at(path, OFlags::PATH).and_then(key).is_ok_and(|key| key == file)
     }
 
+    /// Whether a file has the bytes that its backpointer names, so that its owner has not edited it.
+    fn has_its_content(&self, file: &File, key: FileKey) -> bool {
+        let Ok(Some(Backpointer { stored, .. })) = self.read_catalog(|catalog| catalog.backpointer(key)) else {
+            return false;
+        };
+        file.metadata().is_ok_and(|found| found.len() == stored.size)
+            && super::bytes::digest(file, stored.size, || Ok(())).is_ok_and(|digest| digest == stored.digest)
+    }
+
     /// Says whether the file is a stub.
     fn finish(&self, record: &Disturbed, path: &Path) -> io::Result<bool> {
         let file = self.tree.read(path)?;
         let stub = Stub::read(&file)?.filter(|stub| self.method == Method::Stub && stub.link.file == record.file);
         let whole = stub.as_ref().is_some_and(|stub| stub.partial.is_none());
-        // A merge writes to a file once: when it frees all its blocks.
-        let written = !record.merging || whole && super::link::is_hollow(&file);
+        let written = match &stub {
+            // A merge writes to a file once: when it frees all its blocks.
+            _ if record.merging => whole && super::link::is_hollow(&file),
+            Some(_) => true,
+            None => self.has_its_content(&file, record.file),
+        };
         record.put_back_late(&file, written)?;
         if let Some(stub) = stub.as_ref().filter(|_| whole && !super::link::is_hollow(&file)) {
             file.sync_all()?;

@@ -6,14 +6,44 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Component, Path, PathBuf};
 
 use super::marker::{Marker, Method, State};
-use super::{Mounted, PRIVATE, Store, TREE, Volume, is_absent};
+use super::{Lock, Mounted, PRIVATE, Store, TREE, Volume, is_absent};
 use crate::error::{Context, Error, Result, VolumeError};
+use crate::monitor::Monitor;
 use crate::tree::{Root, Status};
 
 impl Volume {
     /// Opens the volume whose directory this is.
     pub fn open(path: &Path) -> Result<Self> {
         Self::find(path)?.ok_or_else(|| Error::Volume { path: path.into(), problem: VolumeError::NotAVolume })?.ready()
+    }
+
+    /// Opens and locks a volume, and first finishes whatever a killed command left undone.
+    pub fn open_to_change(path: &Path, monitor: &dyn Monitor) -> Result<(Self, Lock)> {
+        let absent = || Error::Volume { path: path.into(), problem: VolumeError::NotAVolume };
+        Self::find(path)?.ok_or_else(absent)?.prepare(monitor)?.ok_or_else(absent)
+    }
+
+    /// As [`open_to_change`](Self::open_to_change), for the nearest volume that holds `path`. Another user's volume
+    /// counts only if `path` is its directory or it has stubs, and is then an error.
+    pub fn enclosing_to_change(path: &Path, monitor: &dyn Monitor) -> Result<Option<(Self, Lock, PathBuf)>> {
+        let Some((volume, inside)) = Self::around(path)? else { return Ok(None) };
+        if !volume.is_own() && volume.method != Method::Stub && !inside.as_os_str().is_empty() {
+            return Ok(None);
+        }
+        Ok(volume.prepare(monitor)?.map(|(volume, lock)| (volume, lock, inside)))
+    }
+
+    /// `None` if the volume was being expanded, and now is.
+    fn prepare(self, monitor: &dyn Monitor) -> Result<Option<(Self, Lock)>> {
+        let lock = self.lock(monitor)?;
+        let Some(volume) = self.finish_moving(&lock, monitor)? else { return Ok(None) };
+        volume.put_in_order(&lock, monitor)?;
+        Ok(Some((volume, lock)))
+    }
+
+    /// Finishes a killed command's work, and rebuilds the catalog if it may not list every link.
+    pub fn put_in_order(&self, lock: &Lock, monitor: &dyn Monitor) -> Result<()> {
+        if self.is_trusted() { self.recover(lock, monitor) } else { self.rebuild_catalog(lock, monitor) }
     }
 
     /// The volume whose directory is open as `directory`, if it is one. `path` is what messages call it.
@@ -69,6 +99,10 @@ impl Volume {
         Ok(None)
     }
 
+    pub(super) fn is_half_moved(&self) -> bool {
+        self.state != State::Ready
+    }
+
     pub(super) fn ready(self) -> Result<Self> {
         match self.state {
             State::Ready => Ok(self),
@@ -78,6 +112,7 @@ impl Volume {
 
     pub(super) fn load(directory: impl AsFd, path: &Path) -> Result<Option<Self>> {
         let reach = crate::tree::meta::proc_path(directory.as_fd());
+        let opened = crate::tree::Time::now();
         let mounted = Mounted::attach(&reach).context("reach the volume beneath", path)?;
         let directory = mounted.as_ref().map_or(directory.as_fd(), Mounted::directory);
         let directory = Root::new(directory.try_clone_to_owned().context("open", path)?, path);
@@ -102,6 +137,7 @@ impl Volume {
             private,
             store: Store::new(store?),
             mounted,
+            opened,
             state,
             catalog: Default::default(),
             salts: Default::default(),

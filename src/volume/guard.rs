@@ -12,12 +12,13 @@ use crate::sys::lease::{Against, Leased};
 use crate::tree::meta::Inode;
 use crate::tree::{Root, Status};
 
+pub const IN_USE: &str = "it is in use";
 const OWNER_WRITES: u32 = 0o200;
 
 /// Why a file was left alone, in words for the user.
 pub fn cause(error: &io::Error) -> String {
     match error.kind() {
-        io::ErrorKind::WouldBlock | io::ErrorKind::ExecutableFileBusy => "it is in use".into(),
+        io::ErrorKind::WouldBlock | io::ErrorKind::ExecutableFileBusy => IN_USE.into(),
         _ => crate::text::cause(error),
     }
 }

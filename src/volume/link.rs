@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
-use super::bytes::{all_windows, data_in_any, is_blank, union};
+use super::bytes::{all_windows, is_blank, union};
 use super::catalog::{Stored, Trust};
 use super::{Method, Partial, Stub, Volume, damage};
 use crate::content::{Hole, data_ranges, find_holes};
@@ -150,11 +150,5 @@ impl Link {
     /// Copies into the stub all that it lacks. Once that is synced, only its xattr makes it a link.
     pub fn fill(&self, file: &File) -> io::Result<()> {
         self.stub.partial.as_ref().unwrap_or(&Partial::whole(self.stub.size)).fill(file, &self.store)
-    }
-
-    /// The bytes that [`fill`](Self::fill) needs at most.
-    pub fn lacking(&self) -> io::Result<u64> {
-        let data = data_in_any(&[&self.store], self.stub.size)?;
-        Ok(data.iter().map(|range| (range.end - range.start).next_multiple_of(4096)).sum())
     }
 }

@@ -4,17 +4,23 @@
 mod busy;
 pub mod bytes;
 pub mod catalog;
+pub mod check;
 mod convert;
+pub mod copy;
 mod disturbed;
+mod expand;
 mod find;
 pub mod guard;
 mod link;
+mod linking;
 mod lock;
 mod marker;
+pub mod merge;
 pub mod mounted;
 mod moving;
 mod partial;
 pub mod scan;
+mod stats;
 mod store;
 mod stub;
 
@@ -27,17 +33,21 @@ use std::sync::{Mutex, OnceLock};
 
 use rustix::io::Errno;
 
+pub use check::{Contents, Donor};
+pub use expand::Expansion;
 pub use link::{Content, Link};
+pub use linking::Linking;
 pub use lock::Lock;
 pub use marker::Method;
 pub use mounted::Mounted;
 pub use partial::Partial;
+pub use stats::Stats;
 pub use store::{Published, Store};
 pub use stub::{FileKey, LinkId, Stub};
 
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::parallel;
-use crate::tree::{Root, Status, list_directory};
+use crate::tree::{Root, Status, Time, list_directory};
 use marker::State;
 
 /// The directory that holds a volume's own files.
@@ -60,6 +70,8 @@ pub struct Volume {
     pub store: Store,
     pub mounted: Option<Mounted>,
     state: State,
+    /// What a filter had pending before this time, it finished before the volume was open.
+    opened: Time,
     /// Of `.sis/`.
     status: Status,
     catalog: Mutex<Option<catalog::Connection>>,
@@ -119,6 +131,6 @@ fn damage(cause: &'static str) -> io::Error {
 }
 
 /// Whether opening failed because nothing of the wanted kind has that name.
-fn is_absent(error: &io::Error) -> bool {
+pub fn is_absent(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP))
 }

@@ -12,12 +12,13 @@ use rustix::io::Errno;
 use super::catalog::{self, Trust};
 use super::disturbed::Disturbed;
 use super::marker::{self, Marker, State};
+use super::scan::Scan;
 use super::{Lock, Method, NOTE, PRIVATE, TREE, Volume, busy, is_absent, store};
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::tree::create::{Existing, Staged, can_clone, sync_directory};
 use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode, LINK_XATTR};
-use crate::tree::{Meta, Root, Status, list_directory};
+use crate::tree::{Meta, Root, Selection, Status, list_directory};
 
 const NOTE_TEXT: &str = "\
 This directory is a sis volume, and it is not mounted. Your files are safe.
@@ -68,6 +69,10 @@ impl Volume {
                         return Err(refuse(VolumeError::NoXattrs));
                     }
                     other => other.context("write to", path)?,
+                }
+                if let Some(inner) = inner_stub_volume(&directory, monitor)? {
+                    let cause = "it is a stub volume, which cannot work inside another; expand it or move it".into();
+                    return Err(refuse(VolumeError::Immovable { path: inner, cause }));
                 }
                 let top = path.canonicalize().context("find", path)?;
                 if let Some((path, cause)) = busy::holder(&top).or_else(|| immovable(&directory, Some(PRIVATE))) {
@@ -243,7 +248,7 @@ impl Volume {
     /// The temporary files that killed commands left in `.sis/`.
     pub(super) fn leftovers(&self) -> Result<Vec<OsString>> {
         let mut names = names(&self.private).context("read", self.private.display("".as_ref()))?;
-        names.retain(|name| crate::tree::create::is_temporary(name));
+        names.retain(|name| crate::tree::create::is_temporary(name) || super::merge::Swap::parse(name).is_some());
         Ok(names)
     }
 
@@ -271,6 +276,12 @@ impl Volume {
 pub(super) fn remove_empty_private(directory: &Root) -> io::Result<()> {
     keeping_mtime(directory, || Ok(unlinkat(directory, PRIVATE, AtFlags::REMOVEDIR)?))?;
     sync_directory(directory)
+}
+
+fn inner_stub_volume(directory: &Root, monitor: &dyn Monitor) -> Result<Option<std::path::PathBuf>> {
+    let scan = Scan::of(directory, &Selection::everything(), &|_, _, status| status.file_type.is_dir(), monitor)?;
+    let has_stubs = |path: &&std::path::PathBuf| directory.directory(&path.join(PRIVATE).join(TREE)).is_ok();
+    Ok(scan.nested.iter().find(has_stubs).map(|path| directory.display(path)))
 }
 
 /// A name in `directory` that the caller could not move to another one, and why.

@@ -9,7 +9,7 @@ use std::sync::Mutex;
 
 use rustix::fs::{FileType, OFlags};
 
-use super::{FileKey, PRIVATE, Volume, is_absent};
+use super::{FileKey, Method, PRIVATE, Volume, is_absent};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::parallel::{lock, unshare};
@@ -32,6 +32,7 @@ pub struct Scan {
 struct Steering<'a> {
     root: &'a Root,
     filter: Filter<'a>,
+    into_private: bool,
     unreadable: Mutex<Vec<(PathBuf, String)>>,
     covered: Mutex<Vec<PathBuf>>,
     marked: Mutex<Vec<PathBuf>>,
@@ -44,7 +45,7 @@ impl Visitor for Steering<'_> {
         } else if status.is_mount_point {
             lock(&self.covered).push(directory.join(name));
             return Admit::Skip;
-        } else if name == PRIVATE && Volume::is_marked(self.root, directory) {
+        } else if name == PRIVATE && !self.into_private && Volume::is_marked(self.root, directory) {
             lock(&self.marked).push(directory.into());
             return Admit::Skip;
         }
@@ -59,9 +60,33 @@ impl Visitor for Steering<'_> {
 }
 
 impl Scan {
+    /// Leaves out other volumes, whole.
     pub fn of(root: &Root, selection: &Selection, filter: Filter<'_>, monitor: &dyn Monitor) -> Result<Self> {
+        let mut scan = Self::steered(root, selection, filter, false, monitor)?;
+        for id in scan.nested.iter().filter_map(|path| scan.tree.find(path)).collect::<Vec<_>>() {
+            scan.tree.remove(id);
+        }
+        Ok(scan)
+    }
+
+    /// Every file that could be one of the volume's links. A stub may have been moved anywhere in its tree, even
+    /// into what looks like another volume.
+    pub fn whole(volume: &Volume, monitor: &dyn Monitor) -> Result<Self> {
+        match volume.method {
+            Method::Stub => Self::steered(&volume.tree, &Selection::everything(), &|_, _, _| true, true, monitor),
+            _ => Self::of(&volume.tree, &Selection::everything(), &|_, _, _| true, monitor),
+        }
+    }
+
+    fn steered(
+        root: &Root,
+        selection: &Selection,
+        filter: Filter<'_>,
+        into_private: bool,
+        monitor: &dyn Monitor,
+    ) -> Result<Self> {
         let (unreadable, covered, marked) = Default::default();
-        let steering = Steering { root, filter, unreadable, covered, marked };
+        let steering = Steering { root, filter, into_private, unreadable, covered, marked };
         let tree = walk(root, selection, &steering, monitor)?;
         let mut nested = unshare(steering.marked);
         nested.retain(|path| !path.as_os_str().is_empty());
@@ -69,11 +94,6 @@ impl Scan {
         let mut unreadable = unshare(steering.unreadable);
         unreadable.sort();
         Ok(Self { tree, unreadable, covered: unshare(steering.covered), nested })
-    }
-
-    /// Everything, even the files of a volume inside: a stub may have been moved there.
-    pub fn whole(root: &Root, monitor: &dyn Monitor) -> Result<Self> {
-        Self::of(root, &Selection::everything(), &|_, _, _| true, monitor)
     }
 
     pub fn files(&self) -> impl Iterator<Item = EntryId> + '_ {
@@ -87,8 +107,8 @@ impl Volume {
     }
 
     /// A name for each of these inodes that a walk finds.
-    pub(super) fn locate(&self, files: &[FileKey], monitor: &dyn Monitor) -> Result<HashMap<FileKey, PathBuf>> {
-        let (wanted, Scan { tree, .. }): (HashSet<_>, _) = (files.iter().collect(), Scan::whole(&self.tree, monitor)?);
+    pub fn locate(&self, files: &[FileKey], monitor: &dyn Monitor) -> Result<HashMap<FileKey, PathBuf>> {
+        let (wanted, Scan { tree, .. }): (HashSet<_>, _) = (files.iter().collect(), Scan::whole(self, monitor)?);
         let keys = tree.ids().map(|id| (self.key_of(&tree, id), id));
         Ok(keys.filter(|(key, _)| wanted.contains(key)).map(|(key, id)| (key, tree.path(id))).collect())
     }

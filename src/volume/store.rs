@@ -91,6 +91,11 @@ impl Store {
         Inode::Open(file.as_fd()).set_xattr(SIGNATURE_XATTR, &digest.signature.0)
     }
 
+    /// From now on a store file is hashed whenever it is opened, so one that is damaged is refused.
+    pub fn unsign(file: &File) -> io::Result<()> {
+        Inode::Open(file.as_fd()).remove_xattr(SIGNATURE_XATTR)
+    }
+
     /// Hashes a store file, and gives it if its bytes have this digest.
     pub fn open_sound(&self, digest: Digest, size: u64, buffer: &mut Vec<u8>) -> Option<File> {
         let file = self.open_unchecked(digest.id).ok()?;

@@ -22,8 +22,20 @@ pub struct LinkId {
 }
 
 impl LinkId {
+    /// Of a new stub.
     pub fn new(file: FileKey) -> Self {
-        Self { file, serial: std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), file) as u32 }
+        let random = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), file) as u32;
+        Self { file, serial: random.max(2) }
+    }
+
+    /// A clone carries no serial, and this one costs the catalog no space.
+    pub fn of_clone(file: FileKey) -> Self {
+        Self { file, serial: 1 }
+    }
+
+    /// Of a file that may be a stub without its xattr. The backpointer keeps a store file, but proves nothing.
+    pub fn of_suspect(file: FileKey) -> Self {
+        Self { file, serial: 0 }
     }
 }
 

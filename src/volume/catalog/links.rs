@@ -104,6 +104,13 @@ impl Catalog<'_> {
         self.run("INSERT OR REPLACE INTO links VALUES (?, ?, ?, ?, ?, ?)", row).map(drop)
     }
 
+    /// For a link that was touched or moved.
+    pub fn update_backpointer(&self, file: FileKey, mark: Option<Mark>, path: &Path) -> Query<()> {
+        let place = self.place(path)?;
+        let row = (mark.map(|mark| mark.0), place.directory, place.name, file.0 as i64);
+        self.run("UPDATE links SET stamp = ?, directory = ?, name = ? WHERE file = ?", row).map(drop)
+    }
+
     pub fn set_mark(&self, file: FileKey, mark: Option<Mark>) -> Query<()> {
         self.run("UPDATE links SET stamp = ? WHERE file = ?", (mark.map(|mark| mark.0), file.0 as i64)).map(drop)
     }

@@ -27,6 +27,12 @@ impl Catalog<'_> {
         self.row("SELECT stamp, sample FROM seen WHERE file = ?", [file.0 as i64], read)
     }
 
+    /// Whether any file has a backpointer, and whether any was seen.
+    pub fn knows_files(&self) -> Query<(bool, bool)> {
+        let sql = "SELECT EXISTS (SELECT 1 FROM links), EXISTS (SELECT 1 FROM seen)";
+        self.database.query_row(sql, [], |row| row.try_into())
+    }
+
     pub fn seen_files(&self) -> Query<Vec<FileKey>> {
         self.rows("SELECT file FROM seen", [], |row| key(row, 0))
     }
@@ -34,6 +40,11 @@ impl Catalog<'_> {
     pub fn add_seen(&self, file: FileKey, seen: Seen) -> Query<()> {
         self.run("INSERT OR REPLACE INTO seen VALUES (?, ?, ?)", (file.0 as i64, seen.mark.0, seen.sample as i64))
             .map(drop)
+    }
+
+    /// For a copied volume, where the inode numbers are other files'.
+    pub fn forget_all_files(&self) -> Query<()> {
+        self.database.execute_batch("DELETE FROM links; DELETE FROM seen; DELETE FROM disturbed")
     }
 
     pub fn forget_seen(&self, file: FileKey) -> Query<()> {

@@ -1,0 +1,61 @@
+//! `sis check VOLUME`
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use super::{Exit, Terminal};
+use crate::error::Result;
+use crate::text::{count, quoted, shown};
+use crate::volume::Contents;
+use crate::volume::check::{Options, Report};
+
+/// How many findings of one harmless kind the text shows. JSON has all.
+const SHOWN_OF_A_KIND: usize = 20;
+
+pub fn check(path: &Path, repair: bool, quick: bool, from: Option<&dyn Contents>, terminal: &Terminal) -> Result<Exit> {
+    let report = crate::volume::check::check(path, Options { repair, quick, from }, terminal)?;
+    // Damage is named even with --quiet.
+    let exit = terminal.listing(&report, |out| {
+        list(&report, terminal.style.quiet, out)?;
+        if terminal.style.quiet { Ok(()) } else { conclude(&report, path, repair, out) }
+    })?;
+    Ok(if report.damage > 0 { Exit::Damage } else { exit })
+}
+
+fn list(report: &Report, only_damage: bool, out: &mut dyn Write) -> io::Result<()> {
+    for alike in report.findings.chunk_by(|a, b| (a.kind, a.repaired) == (b.kind, b.repaired)) {
+        let (label, limit) = match &alike[0] {
+            first if first.damage && !first.repaired => ("damage", usize::MAX),
+            _ if only_damage => continue,
+            first if first.repaired => ("repaired", if first.damage { usize::MAX } else { SHOWN_OF_A_KIND }),
+            _ => ("note", SHOWN_OF_A_KIND),
+        };
+        for finding in alike.iter().take(limit) {
+            writeln!(out, "{label}: {}: {}", shown(&finding.path.0), finding.cause)?;
+        }
+        if alike.len() > limit {
+            writeln!(out, "{label}: and {} of this kind", count((alike.len() - limit) as u64, "other"))?;
+        }
+    }
+    Ok(())
+}
+
+fn conclude(report: &Report, path: &Path, repair: bool, out: &mut dyn Write) -> io::Result<()> {
+    write!(out, "Checked {} and {}", count(report.links, "link"), count(report.store_files, "store file"))?;
+    if report.repaired > 0 {
+        write!(out, ", and made {}", count(report.repaired, "repair"))?;
+    }
+    let command = format!("sis check --repair {}", quoted(path));
+    match (report.damage, repair) {
+        (0, false) if !report.findings.is_empty() => writeln!(out, ": no damage. `{command}` tidies up."),
+        (0, _) => writeln!(out, ": no damage{}.", if report.repaired > 0 { " remains" } else { "" }),
+        (damage, false) => writeln!(out, ": {} of damage. Try `{command}`.", count(damage, "case")),
+        (damage, true) => {
+            writeln!(
+                out,
+                ": {} of damage left. If there is a copy, try `{command} --from ARCHIVE|DIR`.",
+                count(damage, "case")
+            )
+        }
+    }
+}

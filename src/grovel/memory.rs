@@ -1,0 +1,135 @@
+//! What earlier runs learned: which files are links, and which were compared and left.
+
+use std::io;
+use std::sync::Mutex;
+
+use super::{Candidate, Options};
+use crate::error::Result;
+use crate::monitor::Monitor;
+use crate::parallel::{self, lock, unshare};
+use crate::tree::{EntryId, Status, Tree};
+use crate::volume::catalog::{Backpointer, Mark, Trust};
+use crate::volume::merge::{Target, is_clone_of};
+use crate::volume::scan::Scan;
+use crate::volume::{Content, FileKey, Method, Volume, guard, is_absent};
+
+/// Sorts out the links among `files`, and gives the rest with what is known of them.
+pub fn recall(
+    target: Target<'_>,
+    tree: &Tree,
+    files: Vec<EntryId>,
+    options: &Options,
+    monitor: &dyn Monitor,
+) -> Result<Vec<Candidate>> {
+    let fresh = |id: EntryId| Candidate { size: tree[id].size(), sample: None, id, settled: false, density: u8::MAX };
+    let trust = |volume: &&Volume| volume.read_catalog(|catalog| catalog.trust());
+    let Some(volume) = target.volume.filter(|volume| trust(volume).is_ok_and(|trust| trust != Trust::Foreign)) else {
+        return Ok(files.into_iter().map(fresh).collect());
+    };
+    let mut files: Vec<(FileKey, EntryId)> = files.into_iter().map(|id| (volume.key_of(tree, id), id)).collect();
+    files.sort_unstable();
+    let (mut candidates, doubtful) = volume.read_catalog(|catalog| {
+        let (mut candidates, mut doubtful) = (Vec::new(), Vec::new());
+        let (any_links, any_seen) = catalog.knows_files()?;
+        for &(file, id) in &files {
+            let mark = Mark::new(tree[id].size(), tree[id].meta.mtime, tree[id].stamp.ctime);
+            match if any_links { catalog.link_mark(file)? } else { None } {
+                Some(known) if known == Some(mark) => {}
+                Some(_) => doubtful.push((file, id)),
+                None => {
+                    let seen = if any_seen { catalog.seen(file)? } else { None }.filter(|seen| seen.mark == mark);
+                    // Files that were left for their mtimes get another chance.
+                    let settled = seen.is_some() && !options.ignore_mtime;
+                    candidates.push(Candidate { sample: seen.map(|seen| seen.sample), settled, ..fresh(id) });
+                }
+            }
+        }
+        Ok((candidates, doubtful))
+    })?;
+
+    for doubtful in doubtful.chunks(16_384) {
+        let known = volume.read_catalog(|catalog| {
+            doubtful.iter().map(|&(file, id)| Ok((catalog.backpointer(file)?, id))).collect::<Result<Vec<_>, _>>()
+        })?;
+        let verdicts = Mutex::new(Vec::new());
+        parallel::for_each(&known, |(): &mut (), (backpointer, id)| {
+            match backpointer.as_ref().map(|backpointer| (backpointer, still_linked(volume, tree, *id, backpointer))) {
+                Some((backpointer, Ok(verdict))) => lock(&verdicts).push((backpointer, *id, verdict)),
+                Some((_, Err(error))) if !is_absent(&error) => {
+                    monitor.left_out(&volume.tree.display(&tree.path(*id)), &guard::cause(&error));
+                }
+                _ => {}
+            }
+            monitor.proceed()
+        })?;
+        let verdicts = unshare(verdicts);
+        candidates.extend(verdicts.iter().filter(|(.., verdict)| verdict.is_none()).map(|&(_, id, _)| fresh(id)));
+        if !target.rehearse {
+            volume.write_catalog(|catalog| {
+                verdicts.iter().try_for_each(|&(backpointer, id, verdict)| match verdict {
+                    Some(mark) => catalog.update_backpointer(backpointer.link.file, mark, &tree.path(id)),
+                    None => catalog.drop_backpointer(backpointer.link),
+                })
+            })?;
+        }
+    }
+    Ok(candidates)
+}
+
+/// The new mark of a link that was touched, or `None` if it is one no longer. No data is read.
+fn still_linked(volume: &Volume, tree: &Tree, id: EntryId, known: &Backpointer) -> io::Result<Option<Option<Mark>>> {
+    let file = volume.tree.read(&tree.path(id))?;
+    let status = Status::of(&file)?;
+    let mark = Mark::if_telling(&status);
+    if status.stamp.identity() != tree[id].stamp.identity() {
+        return Err(guard::changed());
+    } else if volume.method == Method::Stub {
+        return match volume.content(&file, &status)? {
+            Content::Link(_) => Ok(Some(mark)),
+            // Its store file may go next, so its own bytes must be on disk.
+            Content::Plain => file.sync_all().map(|()| None),
+        };
+    }
+    let Ok(store) = volume.store.open(known.stored.digest, known.stored.size) else { return Ok(None) };
+    Ok(is_clone_of(&file, &store, status.size)?.then_some(mark))
+}
+
+/// Forgets files that a scan did not meet. That they were compared says nothing of the files that came meanwhile.
+/// A clone is forgotten only once it is known to be gone; stubs are left to the filter and the check.
+pub fn forget_the_absent(volume: &Volume, scan: &Scan, monitor: &dyn Monitor) -> Result<()> {
+    let (mut seen, mut links) = volume.read_catalog(|catalog| {
+        Ok((catalog.seen_files()?, if volume.method == Method::Clone { catalog.linked_files()? } else { Vec::new() }))
+    })?;
+    if seen.is_empty() && links.is_empty() {
+        return Ok(());
+    }
+    let mut present: Vec<FileKey> = scan.files().map(|id| volume.key_of(&scan.tree, id)).collect();
+    present.sort_unstable();
+    for files in [&mut seen, &mut links] {
+        files.retain(|file| present.binary_search(file).is_err());
+    }
+    if !seen.is_empty() {
+        volume.write_catalog(|catalog| seen.iter().try_for_each(|&file| catalog.forget_seen(file)))?;
+    }
+    if !links.is_empty() && scan.unreadable.is_empty() {
+        let found = volume.locate(&links, monitor)?;
+        links.retain(|file| !found.contains_key(file));
+        forget(volume, &links)?;
+    }
+    Ok(())
+}
+
+/// Forgets files that are gone.
+pub fn forget(volume: &Volume, files: &[FileKey]) -> Result<()> {
+    if files.is_empty() {
+        return Ok(());
+    }
+    volume.write_catalog(|catalog| {
+        for &file in files {
+            catalog.forget_seen(file)?;
+            // Drops nothing in a stub volume, whose backpointers have other serials.
+            catalog.drop_backpointer(crate::volume::LinkId::of_clone(file))?;
+        }
+        Ok(())
+    })
+}

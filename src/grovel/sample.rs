@@ -1,0 +1,43 @@
+//! The groveler's 128-bit key is a file's size and this sample. Equal files have equal keys; the converse is likely.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use crate::volume::merge::SAMPLED_WHOLE;
+
+const PIECE: u64 = SAMPLED_WHOLE / 2;
+
+/// A hash of a small file, or of two 4 KiB pieces from the middle of a larger one: at one third and at two thirds.
+/// The catalog keeps samples, so this is part of its format.
+pub fn sample(file: &File, size: u64) -> io::Result<u64> {
+    let mut buffer = [0; SAMPLED_WHOLE as usize];
+    let bytes = &mut buffer[..size.min(SAMPLED_WHOLE) as usize];
+    if size <= SAMPLED_WHOLE {
+        file.read_exact_at(bytes, 0)?;
+    } else {
+        for (piece, third) in bytes.chunks_mut(PIECE as usize).zip([1, 2]) {
+            file.read_exact_at(piece, size / 3 * third / PIECE * PIECE)?;
+        }
+    }
+    Ok(u64::from_le_bytes(blake3::hash(bytes).as_bytes().as_chunks().0[0]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_sample_sees_all_of_a_small_file_and_the_middle_of_a_large_one() {
+        let notices = |size: u64, offset: u64| {
+            let file = tempfile::tempfile().unwrap();
+            file.set_len(size).unwrap();
+            let before = sample(&file, size).unwrap();
+            file.write_all_at(&[1], offset).unwrap();
+            sample(&file, size).unwrap() != before
+        };
+        assert!(notices(8192, 0) && notices(8192, 8191) && notices(8193, 8191));
+        assert!(notices(3 << 20, 1 << 20) && notices(3 << 20, (2 << 20) + 4095));
+        assert!(!notices(3 << 20, 0) && !notices(3 << 20, (2 << 20) + 4096));
+    }
+}

@@ -1,0 +1,175 @@
+//! What one file of the tree is, given the store and its backpointer.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+
+use super::survey::{Condition, Depth, Found, Survey};
+use crate::content::ContentId;
+use crate::monitor::Monitor;
+use crate::sys::extents::Extents;
+use crate::tree::meta::{Inode, LINK_XATTR};
+use crate::tree::{EntryId, Status};
+use crate::volume::bytes::{digest, is_blank};
+use crate::volume::catalog::{Backpointer, Mark, Paths, Stored};
+use crate::volume::merge::is_clone_of;
+use crate::volume::{FileKey, LinkId, Method, Stub, Volume};
+
+pub enum Verdict {
+    Plain,
+    /// Plain, but with a `user.sis` xattr.
+    Stray,
+    Link(Found),
+    /// With the content that it names.
+    Broken(String, Option<ContentId>),
+}
+
+pub struct Classifier<'a> {
+    survey: &'a Survey<'a>,
+    paths: &'a Paths,
+    monitor: &'a dyn Monitor,
+    sizes: HashSet<u64>,
+    by_extents: HashMap<(u64, [u8; 16]), Stored>,
+}
+
+/// Whether a file is zeros of the size of a content that is not.
+pub fn could_be_stub_of(volume: &Volume, file: &File, stored: Stored) -> bool {
+    let sized = stored.size > 0 && file.metadata().is_ok_and(|found| found.len() == stored.size);
+    let written_to = Stub::read(file).is_ok_and(|stub| stub.is_some_and(|stub| stub.partial.is_some()));
+    sized && !written_to && is_blank(file, stored.size).unwrap_or(false) && !volume.is_zeros(stored)
+}
+
+impl<'a> Classifier<'a> {
+    pub fn new(survey: &'a Survey<'a>, paths: &'a Paths, monitor: &'a dyn Monitor) -> Self {
+        let files = survey.store.values();
+        let by_extents = files.clone().filter_map(|file| Some(((file.stored.size, file.fingerprint?), file.stored)));
+        Self {
+            survey,
+            paths,
+            monitor,
+            sizes: files.map(|file| file.stored.size).collect(),
+            by_extents: by_extents.collect(),
+        }
+    }
+
+    pub fn classify(&self, id: EntryId, key: FileKey, row: Option<&Backpointer>) -> io::Result<Verdict> {
+        let Survey { volume, tree, depth, .. } = self.survey;
+        let could_be_link = match volume.method {
+            _ if row.is_some() => true,
+            _ if *depth == Depth::KnownLinks => false,
+            Method::Stub => true,
+            Method::Clone => self.sizes.contains(&tree[id].size()),
+            Method::Hard => false,
+        };
+        if !could_be_link {
+            return Ok(Verdict::Plain);
+        }
+        let path = tree.path(id);
+        let file = volume.tree.read(&path)?;
+        let status = Status::of(&file)?;
+        if status.stamp.identity() != tree[id].stamp.identity() {
+            return Ok(Verdict::Plain);
+        }
+        let mut verdict = match volume.method {
+            Method::Stub => self.stub(id, key, &file, &status, row)?,
+            _ => self.clone_of(id, key, &file, &status, row)?.map_or(Verdict::Plain, Verdict::Link),
+        };
+        if let Verdict::Link(found @ Found { condition: Condition::Sound, .. }) = &mut verdict {
+            found.condition = match row.filter(|row| (row.link, row.stored) == (found.link, found.stored)) {
+                Some(row) if row.mark == found.mark && self.paths.path(&row.place) == path => Condition::Sound,
+                Some(_) => Condition::Touched,
+                // The filter drops a backpointer just after its link has gone.
+                None if volume.mounted.is_some() && !is_still_stub(&file, found.link)? => return Ok(Verdict::Plain),
+                None => Condition::Unrecorded,
+            };
+        }
+        Ok(verdict)
+    }
+
+    fn stub(
+        &self,
+        id: EntryId,
+        key: FileKey,
+        file: &File,
+        status: &Status,
+        row: Option<&Backpointer>,
+    ) -> io::Result<Verdict> {
+        let volume = self.survey.volume;
+        let link = |link, stored, condition| {
+            Verdict::Link(Found { id, link, stored, mark: Mark::if_telling(status), condition })
+        };
+        let recalled = || {
+            let row = row.filter(|row| could_be_stub_of(volume, file, row.stored))?;
+            let suspected = row.link == LinkId::of_suspect(key);
+            Some(link(row.link, row.stored, if suspected { Condition::Suspect } else { Condition::Lost }))
+        };
+        let (stub, copied) = match volume.stub(file, status) {
+            Ok(Some(found)) => found,
+            Ok(None) => {
+                let stray = Inode::Open(file.as_fd()).xattr(LINK_XATTR)?.is_some();
+                return Ok(recalled().unwrap_or(if stray { Verdict::Stray } else { Verdict::Plain }));
+            }
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                let content = Stub::read(file)?.map(|stub| stub.digest.id);
+                return Ok(recalled().unwrap_or(Verdict::Broken(error.to_string(), content)));
+            }
+            Err(error) => return Err(error),
+        };
+        let stored = Stored { digest: stub.digest, size: stub.size };
+        let store_file = self.survey.store.get(&stored.digest.id);
+        let refused = store_file.is_some_and(|file| file.sound && file.stored != stored);
+        let contradicted = (refused || store_file.is_none()) && row.is_some_and(|row| row.stored != stored);
+        Ok(match contradicted.then(recalled).flatten() {
+            Some(verdict) => verdict,
+            None if refused => Verdict::Broken("it has a wrong signature".into(), Some(stored.digest.id)),
+            None if copied => link(LinkId::new(key), stored, Condition::Copied),
+            None => link(stub.link, stored, Condition::Sound),
+        })
+    }
+
+    fn clone_of(
+        &self,
+        id: EntryId,
+        key: FileKey,
+        file: &File,
+        status: &Status,
+        row: Option<&Backpointer>,
+    ) -> io::Result<Option<Found>> {
+        let (survey, size) = (self.survey, status.size);
+        let found =
+            |stored, mark, condition| Ok(Some(Found { id, link: LinkId::of_clone(key), stored, mark, condition }));
+        let untouched = row.is_some_and(|row| row.mark == Some(Mark::of(status)));
+        let mark = if untouched { Some(Mark::of(status)) } else { Mark::if_telling(status) };
+        let fingerprint = Extents::of(file, size)?.fingerprint();
+        if let Some(&stored) = fingerprint.and_then(|fingerprint| self.by_extents.get(&(size, fingerprint))) {
+            return found(stored, mark, if survey.is_sound(stored) { Condition::Sound } else { Condition::Rotten });
+        }
+        let Some(&Backpointer { stored, mark: old_mark, .. }) = row.filter(|row| row.stored.size == size) else {
+            return Ok(None);
+        };
+        let sound = survey.is_sound(stored);
+        if sound
+            && fingerprint.is_none()
+            && is_clone_of(file, &survey.volume.store.open_unchecked(stored.digest.id)?, size)?
+        {
+            return found(stored, mark, Condition::Sound);
+        } else if sound && !untouched {
+            return Ok(None);
+        } else if survey.depth != Depth::Full {
+            return found(stored, old_mark, Condition::Sound);
+        }
+        let proceed = || if self.monitor.interrupted() { Err(io::Error::other("interrupted")) } else { Ok(()) };
+        if digest(file, size, proceed).is_ok_and(|digest| digest == stored.digest) {
+            found(stored, mark, Condition::Unshared)
+        } else if untouched && Some(Mark::of(&Status::of(file)?)) == mark {
+            found(stored, mark, Condition::Rotten)
+        } else {
+            Ok(None)
+        }
+    }
+}
+
+fn is_still_stub(file: &File, link: LinkId) -> io::Result<bool> {
+    Ok(Status::of(file)?.stamp.names > 0 && Stub::read(file)?.is_some_and(|stub| stub.link == link))
+}

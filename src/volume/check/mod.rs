@@ -1,0 +1,114 @@
+//! The volume check. A survey reads the store and the tree; a repair then acts on it; the report says what was found
+//! and what became of it. Without a repair nothing is changed.
+
+mod classify;
+mod donor;
+mod heal;
+mod repair;
+mod report;
+mod survey;
+
+use std::path::Path;
+
+pub use donor::{Contents, Donor};
+pub use report::{Finding, Kind, Report};
+pub(super) use survey::{Condition, Depth, Survey};
+
+use super::{Lock, Volume};
+use crate::error::{Error, Result, VolumeError};
+use crate::monitor::Monitor;
+use crate::text::shown;
+
+#[derive(Clone, Copy, Default)]
+pub struct Options<'a> {
+    pub repair: bool,
+    /// Hash nothing, visit only known links, and delete nothing.
+    pub quick: bool,
+    /// Where to find contents that the volume has lost.
+    pub from: Option<&'a dyn Contents>,
+}
+
+pub fn check(path: &Path, options: Options<'_>, monitor: &dyn Monitor) -> Result<Report> {
+    let absent = || Error::Volume { path: path.into(), problem: VolumeError::NotAVolume };
+    let volume = Volume::find(path)?.ok_or_else(absent)?;
+    let depth = if options.quick { Depth::KnownLinks } else { Depth::Full };
+    let mut report = Report::new(volume.method);
+    if volume.is_half_moved() {
+        report.add(Kind::HalfMoved, path.into(), "a command was stopped while it moved the tree", options.repair);
+    }
+    if options.repair {
+        let lock = volume.lock(monitor)?;
+        if let Some(volume) = volume.finish_moving(&lock, monitor)? {
+            volume.repair(&lock, depth, options.from, &mut report, monitor)?;
+        }
+    } else if !volume.is_half_moved() {
+        let _lock = volume.lock_shared(monitor)?;
+        let usable = volume.examine_catalog(&mut report, false)?;
+        report.describe(&Survey::take(&volume, usable, depth, monitor)?, None);
+    }
+    Ok(report)
+}
+
+impl Volume {
+    /// Finds every link and its backpointer again. Nothing is hashed or deleted.
+    pub(super) fn rebuild_catalog(&self, lock: &Lock, monitor: &dyn Monitor) -> Result<()> {
+        let mut report = Report::new(self.method);
+        self.repair(lock, Depth::Walk, None, &mut report, monitor)?;
+        if report.findings.iter().any(|finding| finding.kind == Kind::Catalog) {
+            monitor.warn(&format!("rebuilt the catalog of {}", shown(self.path())));
+        }
+        if report.damage > 0 {
+            monitor.warn(
+                &self.error(VolumeError::Damaged { cause: "it is damaged".into(), volume: self.path() }).to_string(),
+            );
+        }
+        Ok(())
+    }
+
+    pub(super) fn repair(
+        &self,
+        lock: &Lock,
+        depth: Depth,
+        from: Option<&dyn Contents>,
+        report: &mut Report,
+        monitor: &dyn Monitor,
+    ) -> Result<Survey<'_>> {
+        if !self.examine_catalog(report, true)? {
+            self.reset_catalog()?;
+        }
+        self.recover(lock, monitor)?;
+        let survey = Survey::take(self, true, depth, monitor)?;
+        let mended = repair::repair(&survey, from, monitor)?;
+        report.describe(&survey, Some(&mended));
+        Ok(survey)
+    }
+
+    /// Reports a catalog that is faulty or not this volume's, and what killed commands left. Says whether the
+    /// catalog can be read.
+    fn examine_catalog(&self, report: &mut Report, repairing: bool) -> Result<bool> {
+        use super::catalog::{NAME, Trust};
+        for name in self.leftovers()? {
+            report.add(Kind::Leftover, self.private.display(name.as_ref()), "a killed command left it", repairing);
+        }
+        let path = self.private.display(NAME.as_ref());
+        let fault = match self.read_catalog(|catalog| Ok((catalog.fault()?, catalog.trust()?, catalog.disturbed()?))) {
+            Err(Error::Volume { problem: VolumeError::Catalog { cause, .. }, .. }) | Ok((Some(cause), ..)) => cause,
+            Err(error) => return Err(error),
+            Ok((None, Trust::Foreign, _)) => {
+                report.add(Kind::Catalog, path, "it is not for these files: the volume is a copy", repairing);
+                return Ok(true);
+            }
+            Ok((None, trust, disturbed)) => {
+                if trust == Trust::Linking {
+                    report.add(Kind::Leftover, path, "it may lack backpointers", repairing);
+                }
+                for record in disturbed {
+                    report.add(Kind::Leftover, self.tree.display(&record.path), "work on it was cut short", repairing);
+                }
+                return Ok(true);
+            }
+        };
+        report.add(Kind::Catalog, path, &format!("the catalog is unusable: {fault}"), repairing);
+        Ok(false)
+    }
+}

@@ -1,0 +1,199 @@
+//! Acting on a survey: contents first, then links, then the catalog, and only then is anything deleted.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fs::File;
+use std::io;
+
+use rustix::fs::{AtFlags, unlinkat};
+
+use super::classify::could_be_stub_of;
+use super::donor::Contents;
+use super::heal::Healer;
+use super::survey::{Condition, Depth, Found, Survey};
+use crate::content::ContentId;
+use crate::error::{Context, Result};
+use crate::monitor::Monitor;
+use crate::sys::lease::Against;
+use crate::tree::EntryId;
+use crate::volume::catalog::{Mark, Stored, Trust};
+use crate::volume::disturbed::Disturbed;
+use crate::volume::link::is_hollow;
+use crate::volume::{Method, Store, Stub, guard};
+
+/// What a repair achieved.
+#[derive(Default)]
+pub struct Mended {
+    /// Store files that are sound again.
+    pub healed: HashMap<ContentId, Stored>,
+    /// Files that could not be changed, and why.
+    pub failed: HashMap<EntryId, String>,
+    /// Edited clones that shared a damaged block.
+    pub edited: Vec<EntryId>,
+    pub dropped_stale: bool,
+    pub deleted: bool,
+    marks: HashMap<EntryId, Option<Mark>>,
+}
+
+impl Mended {
+    fn note<T>(&mut self, id: EntryId, result: io::Result<T>) -> Option<T> {
+        result.inspect_err(|error| drop(self.failed.insert(id, guard::cause(error)))).ok()
+    }
+}
+
+pub fn repair(survey: &Survey<'_>, from: Option<&dyn Contents>, monitor: &dyn Monitor) -> Result<Mended> {
+    let volume = survey.volume;
+    let mut mended = Mended::default();
+    monitor.phase("repairing", None);
+    let unrecorded = |found: &Found| !matches!(found.condition, Condition::Sound | Condition::Touched);
+    if survey.trust == Trust::Complete && survey.links.iter().any(unrecorded) {
+        volume.write_catalog(|catalog| catalog.set_trust(Trust::Linking))?;
+    }
+    for (&id, file) in survey.store.iter().filter(|(_, file)| !file.signed || !file.sound) {
+        let mark = |open| if file.sound { Store::sign(&open, file.stored.digest) } else { Store::unsign(&open) };
+        volume.store.open_unchecked(id).and_then(mark).context("write to", volume.private.display(&Store::path(id)))?;
+    }
+    heal_contents(survey, from, &mut mended, monitor)?;
+    let dense = if volume.method == Method::Stub { mark_stubs(survey, &mut mended, monitor)? } else { Vec::new() };
+    // What was found to be gone or to have its own bytes must be so on disk, before the catalog counts on it.
+    volume.sync_all()?;
+    let deletable = write_backpointers(survey, &mut mended, &dense)?;
+    if survey.depth == Depth::Full && survey.complete {
+        for id in deletable {
+            volume.store.remove(id).context("remove", volume.private.display(&Store::path(id)))?;
+        }
+        for path in &survey.debris {
+            let _ = unlinkat(&volume.private, path, AtFlags::empty());
+        }
+        mended.deleted = true;
+    }
+    volume.finish_disturbed(monitor)?;
+    volume.tidy_catalog();
+    Ok(mended)
+}
+
+/// A damaged store file is replaced after its clones are healed: until then it shows which ones share the damage.
+fn heal_contents(
+    survey: &Survey<'_>,
+    from: Option<&dyn Contents>,
+    mended: &mut Mended,
+    monitor: &dyn Monitor,
+) -> Result<()> {
+    let volume = survey.volume;
+    let mut ailing = BTreeMap::<(ContentId, u64), Vec<&Found>>::new();
+    for found in &survey.links {
+        if !survey.is_sound(found.stored) || matches!(found.condition, Condition::Rotten | Condition::Unshared) {
+            ailing.entry((found.stored.digest.id, found.stored.size)).or_default().push(found);
+        }
+    }
+    let mut healer = Healer::new(survey, from);
+    for ((id, size), links) in ailing {
+        monitor.proceed()?;
+        let (path, old) = (volume.private.display(&Store::path(id)), volume.store.open_unchecked(id));
+        if survey.is_sound(links[0].stored) {
+            heal_clones(&healer, &links, &old.context("open", path)?, mended);
+        } else if let Some((mut staged, stored)) = healer.sound_copy(links[0].stored)? {
+            if volume.method == Method::Clone {
+                staged.file.sync_all().context("write", &path)?;
+                for (file, ranges) in
+                    old.iter().flat_map(|old| healer.sharing_damage(old, &staged.file, size)).collect::<Vec<_>>()
+                {
+                    mended.note(file, healer.rewrite(file, &staged.file, Some(&ranges)));
+                    mended.edited.push(file);
+                }
+                heal_clones(&healer, &links, &staged.file, mended);
+            }
+            volume.store.publish(&mut staged, stored.digest).context("write", &path)?;
+            mended.healed.insert(id, stored);
+        }
+    }
+    Ok(())
+}
+
+fn heal_clones(healer: &Healer<'_>, links: &[&Found], sound: &File, mended: &mut Mended) {
+    for found in links {
+        if found.condition != Condition::Rotten {
+            mended.note(found.id, healer.share(found.id, sound));
+        } else if let Some(mark) = mended.note(found.id, healer.rewrite(found.id, sound, None)) {
+            mended.marks.insert(found.id, mark);
+        }
+    }
+}
+
+/// Gives stubs the right xattr, and takes it from plain files. Gives the stubs that a copy filled with zeros.
+fn mark_stubs(survey: &Survey<'_>, mended: &mut Mended, monitor: &dyn Monitor) -> Result<Vec<Disturbed>> {
+    let Survey { volume, tree, .. } = survey;
+    let open = |id: EntryId| {
+        let (file, status) = guard::open(&volume.tree, &tree.path(id), Against::Everyone)?;
+        if tree[id].is_current(&status) { Ok((file, status)) } else { Err(guard::changed()) }
+    };
+    let mut dense = Vec::new();
+    for found in survey.links.iter().filter(|found| matches!(found.condition, Condition::Copied | Condition::Lost)) {
+        monitor.proceed()?;
+        let mut mark = || {
+            let ((file, status), Stored { digest, size }) = (open(found.id)?, found.stored);
+            let stub = match found.condition {
+                Condition::Copied => Stub::read(&file)?.map(|stub| Stub { link: found.link, ..stub }),
+                _ => could_be_stub_of(volume, &file, found.stored).then_some(Stub {
+                    digest,
+                    size,
+                    link: found.link,
+                    partial: None,
+                }),
+            };
+            let stub = stub.ok_or_else(guard::changed)?;
+            guard::with_write_permission(&file, || stub.write(&file))?;
+            if stub.partial.is_none() && !is_hollow(&file) {
+                let record = Disturbed::of(volume, &file, &status, &tree.path(found.id));
+                dense.extend(record.ok().map(|record| Disturbed { merging: true, ..record }));
+            }
+            Ok(Mark::of(&crate::tree::Status::of(&*file)?))
+        };
+        let mark = mended.note(found.id, mark());
+        mended.marks.insert(found.id, mark);
+    }
+    for &id in &survey.strays {
+        mended.note(id, open(id).and_then(|(file, _)| guard::with_write_permission(&file, || Stub::remove(&file))));
+    }
+    Ok(dense)
+}
+
+/// Gives the store files that are then left with no backpointer.
+fn write_backpointers(survey: &Survey<'_>, mended: &mut Mended, dense: &[Disturbed]) -> Result<Vec<ContentId>> {
+    let Survey { volume, tree, .. } = survey;
+    let walked = survey.depth != Depth::KnownLinks;
+    // A clone needs no store file, so nothing is lost by believing what a walk of a clone volume saw.
+    let believed = survey.complete && walked || volume.method != Method::Stub;
+    mended.dropped_stale = walked && survey.complete;
+    let unreferenced = survey.unreferenced();
+    volume.write_catalog(|catalog| {
+        if survey.trust == Trust::Foreign {
+            catalog.forget_all_files()?;
+        }
+        for (row, ..) in survey.stale.iter().filter(|_| mended.dropped_stale) {
+            catalog.drop_backpointer(row.link)?;
+        }
+        let mut numbers = HashMap::new();
+        for found in survey.links.iter().filter(|found| found.condition != Condition::Sound) {
+            let id = found.stored.digest.id;
+            let stored = mended.healed.get(&id).copied().unwrap_or(found.stored);
+            let number = numbers.get(&id).copied().map_or_else(|| catalog.add_content(stored, None), Ok)?;
+            numbers.insert(id, number);
+            let mark = mended.marks.get(&found.id).copied().unwrap_or(found.mark);
+            catalog.add_backpointer(found.link, number, mark, &tree.path(found.id))?;
+        }
+        dense.iter().try_for_each(|record| catalog.add_disturbed(record))?;
+        // A store file that the catalog does not list is out of reach of all but a full check.
+        let full = survey.depth == Depth::Full && survey.complete;
+        for Stored { digest, .. } in catalog.unreferenced()? {
+            if full || survey.pinned.contains(&digest.id) {
+                catalog.remove_content(digest.id)?;
+            }
+        }
+        if walked {
+            catalog.prune_paths()?;
+        }
+        catalog.set_trust(if believed { Trust::Complete } else { survey.trust })?;
+        let listed: HashSet<ContentId> = catalog.contents()?.iter().map(|stored| stored.digest.id).collect();
+        Ok(unreferenced.iter().map(|file| file.stored.digest.id).filter(|id| !listed.contains(id)).collect())
+    })
+}

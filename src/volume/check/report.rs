@@ -1,0 +1,161 @@
+//! What a check found, and what became of it.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::repair::Mended;
+use super::survey::{Condition, Depth, Found, Survey};
+use crate::text::JsonPath;
+use crate::volume::catalog::Trust;
+use crate::volume::link::LOST_XATTR;
+use crate::volume::{Method, Store};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    HalfMoved,
+    Catalog,
+    MissingStoreFile,
+    DamagedStoreFile,
+    /// A user's file that does not give its content.
+    DamagedFile,
+    LostXattr,
+    /// A stub whose store file could be deleted from under it.
+    MissingBackpointer,
+    // The rest comes of ordinary use, or of a killed command, and puts nothing at risk.
+    UnrecordedLink,
+    StaleBackpointer,
+    RewrittenClone,
+    UnsharedClone,
+    UnreferencedStoreFile,
+    StrayXattr,
+    Leftover,
+}
+
+#[derive(Serialize)]
+pub struct Finding {
+    pub kind: Kind,
+    #[serde(flatten)]
+    pub path: JsonPath,
+    pub cause: String,
+    /// Content is lost or at risk.
+    pub damage: bool,
+    pub repaired: bool,
+}
+
+#[derive(Serialize)]
+pub struct Report {
+    pub method: Method,
+    pub links: u64,
+    pub store_files: u64,
+    /// The findings that are damage and are not repaired.
+    pub damage: u64,
+    pub repaired: u64,
+    pub findings: Vec<Finding>,
+}
+
+impl Report {
+    pub fn new(method: Method) -> Self {
+        Self { method, links: 0, store_files: 0, damage: 0, repaired: 0, findings: Vec::new() }
+    }
+
+    pub(super) fn add(&mut self, kind: Kind, path: PathBuf, cause: &str, repaired: bool) {
+        let damage = kind <= Kind::MissingBackpointer;
+        self.damage += u64::from(damage && !repaired);
+        self.repaired += u64::from(repaired);
+        self.findings.push(Finding { kind, path: JsonPath(path), cause: cause.into(), damage, repaired });
+    }
+
+    pub(super) fn describe(&mut self, survey: &Survey<'_>, mended: Option<&Mended>) {
+        let Survey { volume, tree, .. } = survey;
+        let shown = |id| volume.tree.display(&tree.path(id));
+        let in_store = |id| volume.private.display(&Store::path(id));
+        let is_done = |id| mended.is_some_and(|mended| !mended.failed.contains_key(&id));
+        self.links = survey.links.len() as u64;
+        self.store_files = survey.store.len() as u64;
+
+        let mut ailing = BTreeMap::new();
+        for found in &survey.links {
+            self.describe_link(survey, found, mended);
+            ailing.extend((!survey.is_sound(found.stored)).then_some((found.stored.digest.id, ())));
+        }
+        for id in ailing.into_keys() {
+            let healed = mended.is_some_and(|mended| mended.healed.contains_key(&id));
+            match survey.store.contains_key(&id) {
+                true => self.add(Kind::DamagedStoreFile, in_store(id), "its bytes do not match its name", healed),
+                false => self.add(Kind::MissingStoreFile, in_store(id), "the store file is missing", healed),
+            }
+        }
+        for &id in mended.iter().flat_map(|mended| &mended.edited) {
+            self.add(Kind::DamagedFile, shown(id), "it is an edited clone that shares a damaged block", is_done(id));
+        }
+        for (id, cause) in &survey.broken {
+            self.add(Kind::DamagedFile, shown(*id), cause, false);
+        }
+        for &id in &survey.strays {
+            self.add(
+                Kind::StrayXattr,
+                shown(id),
+                "it has its own bytes, and a user.sis xattr that is not its own",
+                is_done(id),
+            );
+        }
+        for (_, path, exists) in survey.stale.iter().filter(|_| survey.complete) {
+            let (kind, cause) = match (volume.method, exists) {
+                (Method::Clone, true) => (Kind::RewrittenClone, "the clone was rewritten"),
+                _ => (Kind::StaleBackpointer, "it has a backpointer, but the link is gone"),
+            };
+            self.add(kind, volume.tree.display(path), cause, mended.is_some_and(|mended| mended.dropped_stale));
+        }
+        if survey.complete && survey.depth != Depth::KnownLinks {
+            let deleted = mended.is_some_and(|mended| mended.deleted);
+            for file in survey.unreferenced() {
+                self.add(Kind::UnreferencedStoreFile, in_store(file.stored.digest.id), "no link uses it", deleted);
+            }
+            for path in &survey.debris {
+                self.add(Kind::Leftover, volume.private.display(path), "it is not a store file", deleted);
+            }
+        }
+        self.findings.sort_by(|a, b| (a.kind, &a.path).cmp(&(b.kind, &b.path)));
+    }
+
+    fn describe_link(&mut self, survey: &Survey<'_>, found: &Found, mended: Option<&Mended>) {
+        let (is_stub, id) = (survey.volume.method == Method::Stub, found.stored.digest.id);
+        let failure = mended.and_then(|mended| mended.failed.get(&found.id));
+        let healed = mended.and_then(|mended| mended.healed.get(&id));
+        let has_content =
+            survey.is_sound(found.stored) || healed.is_some_and(|stored| !is_stub || *stored == found.stored);
+        let mut add = |kind, cause: &str, repaired| {
+            let cause = failure.map_or(cause.into(), |failure| format!("{cause}, and {failure}"));
+            self.add(kind, survey.volume.tree.display(&survey.tree.path(found.id)), &cause, repaired);
+        };
+        let done = mended.is_some() && failure.is_none();
+        let unrecorded =
+            if is_stub && survey.trust == Trust::Complete { Kind::MissingBackpointer } else { Kind::UnrecordedLink };
+        match found.condition {
+            Condition::Sound | Condition::Touched => {}
+            // The catalog's own finding says it for all links.
+            Condition::Unrecorded | Condition::Copied if survey.trust == Trust::Foreign => {}
+            Condition::Unrecorded => add(unrecorded, "the link has no backpointer", mended.is_some()),
+            Condition::Copied => add(unrecorded, "its user.sis xattr was copied from another file", mended.is_some()),
+            Condition::Lost => add(Kind::LostXattr, &format!("{LOST_XATTR}, or has a wrong signature in it"), done),
+            Condition::Suspect => {
+                let cause = "it seems to be a stub that lost its user.sis xattr: it is zeros, and has the size of a store \
+                             file that lacks a link; restore the file or delete it";
+                add(Kind::LostXattr, cause, false);
+            }
+            Condition::Unshared if survey.is_sound(found.stored) => {
+                add(Kind::UnsharedClone, "the clone no longer shares its blocks", done);
+            }
+            Condition::Unshared => {}
+            Condition::Rotten => add(Kind::DamagedFile, "the clone's bytes are damaged", done && has_content),
+        }
+        if is_stub && !survey.is_sound(found.stored) {
+            let cause =
+                if survey.store.contains_key(&id) { "its store file is damaged" } else { "its store file is missing" };
+            add(Kind::DamagedFile, cause, has_content);
+        }
+    }
+}

@@ -1,0 +1,384 @@
+//! What is in a volume: every store file and link, set against the catalog. Taking a survey changes nothing.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::path::PathBuf;
+use std::sync::Mutex;
+
+use super::classify::{Classifier, Verdict};
+use crate::content::{ContentId, Digest, Signature};
+use crate::error::{Context, Result};
+use crate::monitor::Monitor;
+use crate::parallel::{self, lock, unshare};
+use crate::sys::extents::Extents;
+use crate::tree::{EntryId, Selection, Status, Tree};
+use crate::volume::bytes::digest;
+use crate::volume::catalog::{Backpointer, Catalog, Mark, Query, Stored, Trust};
+use crate::volume::merge::inodes;
+use crate::volume::mounted::Moves;
+use crate::volume::scan::Scan;
+use crate::volume::{FileKey, LinkId, Method, Store, Volume, guard, is_absent, store};
+
+/// How often a mounted volume is walked while directories keep moving.
+const WALKS: usize = 3;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    KnownLinks,
+    /// Every file, but no hashing.
+    Walk,
+    Full,
+}
+
+pub struct StoreFile {
+    /// The true signature and size if it is sound; else those that the catalog or the file itself claims.
+    pub stored: Stored,
+    pub sound: bool,
+    /// It has the right signature in its xattr.
+    pub signed: bool,
+    pub catalogued: bool,
+    pub allocated: u64,
+    /// Of its extents, in a clone volume.
+    pub fingerprint: Option<[u8; 16]>,
+}
+
+/// Of a link itself. Its store file may be missing or damaged besides.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Condition {
+    Sound,
+    /// Its backpointer has an old mark or path.
+    Touched,
+    Unrecorded,
+    /// A stub whose xattr was made for another inode.
+    Copied,
+    /// A stub whose xattr is gone or wrong, and whose backpointer tells what it was.
+    Lost,
+    /// Only zeros, with the size of a store file that nothing else uses.
+    Suspect,
+    /// A clone with the right bytes in blocks of its own.
+    Unshared,
+    /// A clone with wrong bytes that its owner did not write.
+    Rotten,
+}
+
+pub struct Found {
+    pub id: EntryId,
+    pub link: LinkId,
+    pub stored: Stored,
+    pub mark: Option<Mark>,
+    pub condition: Condition,
+}
+
+pub struct Survey<'a> {
+    pub volume: &'a Volume,
+    pub depth: Depth,
+    /// `Foreign` also if the catalog cannot be read.
+    pub trust: Trust,
+    usable: bool,
+    pub tree: Tree,
+    pub store: BTreeMap<ContentId, StoreFile>,
+    /// Other names in the store, from `.sis/`.
+    pub debris: Vec<PathBuf>,
+    /// In order of key.
+    pub links: Vec<Found>,
+    /// Stubs that cannot be read, and why.
+    pub broken: Vec<(EntryId, String)>,
+    /// Plain files with a `user.sis` xattr.
+    pub strays: Vec<EntryId>,
+    /// Backpointers without a link: the last known path, and whether the inode is still there.
+    pub stale: Vec<(Backpointer, PathBuf, bool)>,
+    /// Store files to keep though no sound link was seen to use them.
+    pub pinned: HashSet<ContentId>,
+    /// No link can have been missed, but for those to pinned contents.
+    pub complete: bool,
+    pub(super) moves: Moves,
+}
+
+impl<'a> Survey<'a> {
+    /// `usable` says whether the catalog can be read.
+    pub fn take(volume: &'a Volume, usable: bool, depth: Depth, monitor: &dyn Monitor) -> Result<Self> {
+        let trust = if usable { volume.read_catalog(|catalog| catalog.trust())? } else { Trust::Foreign };
+        let depth = if depth == Depth::KnownLinks && trust != Trust::Complete { Depth::Walk } else { depth };
+        let known = if usable { volume.read_catalog(|catalog| catalog.contents())? } else { Vec::new() };
+        let listing = volume.store.list().context("read", volume.private.display(store::NAME.as_ref()))?;
+        let mut store = read_store(volume, &listing.contents, known, depth, monitor)?;
+        let filter = volume.mounted.as_ref().filter(|_| depth != Depth::KnownLinks);
+        for walks_left in (0..WALKS).rev() {
+            filter.map(|filter| filter.watch_moves()).transpose().context("ask the filter of", volume.path())?;
+            let scan = scan(volume, depth, monitor)?;
+            let hidden = volume.method == Method::Stub && !scan.covered.is_empty();
+            let (links, broken, strays, stale, pinned, moves) = Default::default();
+            let (complete, debris) = (scan.unreadable.is_empty() && !hidden, listing.others.clone());
+            let mut survey = Self {
+                volume,
+                depth,
+                trust,
+                usable,
+                tree: scan.tree,
+                store,
+                debris,
+                links,
+                broken,
+                strays,
+                stale,
+                pinned,
+                complete,
+                moves,
+            };
+            let mut unreadable = scan.unreadable;
+            unreadable
+                .extend(scan.covered.into_iter().filter(|_| hidden).map(|path| (path, "a mount hides it".into())));
+            let unread = survey.visit_files(&mut unreadable, monitor)?;
+            let moves = filter.map(|filter| filter.moves()).transpose().context("ask the filter of", volume.path())?;
+            survey.moves = moves.unwrap_or_default();
+            // A link that moved out of the walk's way is safe only if it is sure to have a backpointer.
+            let missed = survey.moves.directories || trust != Trust::Complete && !survey.moves.contents.is_empty();
+            if missed && walks_left > 0 {
+                store = survey.store;
+                continue;
+            } else if missed {
+                monitor.warn("files kept moving during the check, so no store file can be deleted this time");
+            }
+            survey.complete &= !missed && unreadable.is_empty();
+            survey.pinned.extend(&survey.moves.contents);
+            unreadable.iter().for_each(|(path, cause)| monitor.left_out(&volume.tree.display(path), cause));
+            survey.match_backpointers(&unread)?;
+            survey.find_suspects();
+            survey.defer_the_recent();
+            return Ok(survey);
+        }
+        unreachable!("the last walk returns")
+    }
+
+    pub fn is_sound(&self, stored: Stored) -> bool {
+        self.store.get(&stored.digest.id).is_some_and(|file| file.sound)
+    }
+
+    pub fn link(&self, file: FileKey) -> Option<&Found> {
+        self.links.binary_search_by_key(&file, |found| found.link.file).ok().map(|at| &self.links[at])
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = EntryId> + '_ {
+        self.tree.ids().filter(|&id| !self.tree[id].is_directory())
+    }
+
+    /// The store files that nothing uses, as far as the survey saw.
+    pub fn unreferenced(&self) -> Vec<&StoreFile> {
+        let mut used: HashSet<ContentId> = self.links.iter().map(|found| found.stored.digest.id).collect();
+        used.extend(&self.pinned);
+        self.store.iter().filter(|(id, _)| !used.contains(id)).map(|(_, file)| file).collect()
+    }
+
+    /// Zeros that were written through the mount just now may be the owner's, since the filter's backpointers lag a
+    /// little. Their store file is kept, and the next check decides.
+    fn defer_the_recent(&mut self) {
+        let Self { volume, tree, links, pinned, stale, .. } = self;
+        let is_recent = |found: &mut Found| {
+            matches!(found.condition, Condition::Lost | Condition::Suspect)
+                && volume.mounted.is_some()
+                && !tree[found.id].stamp.ctime.is_clearly_before(volume.opened)
+        };
+        let deferred: HashSet<_> = links.extract_if(.., is_recent).map(|found| found.stored.digest.id).collect();
+        stale.retain(|(row, ..)| !deferred.contains(&row.stored.digest.id));
+        pinned.extend(deferred);
+    }
+
+    fn query<T: Default>(&self, work: impl FnMut(&Catalog<'_>) -> Query<T>) -> Result<T> {
+        if self.usable { self.volume.read_catalog(work) } else { Ok(T::default()) }
+    }
+
+    /// Gives the inodes of which it cannot be said whether they are links.
+    fn visit_files(
+        &mut self,
+        unreadable: &mut Vec<(PathBuf, String)>,
+        monitor: &dyn Monitor,
+    ) -> Result<HashSet<FileKey>> {
+        let (files, _) = inodes(&self.tree, self.files());
+        let mut files: Vec<_> = files.into_iter().map(|id| (self.volume.key_of(&self.tree, id), id)).collect();
+        files.sort_unstable();
+        monitor.phase(
+            "checking links",
+            Some(files.iter().fold(0, |sum, &(_, id)| self.tree[id].size().saturating_add(sum))),
+        );
+        let (paths, mut undecided) = (self.query(|catalog| catalog.paths())?, HashSet::new());
+        let (mut links, mut broken, mut strays, mut pinned) = (Vec::new(), Vec::new(), Vec::new(), HashSet::new());
+        let classifier = Classifier::new(self, &paths, monitor);
+        for files in files.chunks(8192) {
+            let rows = match self.trust {
+                Trust::Foreign => vec![None; files.len()],
+                _ => self.query(|catalog| files.iter().map(|&(file, _)| catalog.backpointer(file)).collect())?,
+            };
+            let verdicts = Mutex::new(Vec::new());
+            parallel::for_each(files.iter().zip(&rows), |(): &mut (), (&(file, id), row)| {
+                match classifier.classify(id, file, row.as_ref()) {
+                    Ok(Verdict::Plain) => {}
+                    verdict => lock(&verdicts).push((file, id, row, verdict)),
+                }
+                monitor.advance(self.tree[id].size());
+                monitor.proceed()
+            })?;
+            for (file, id, row, verdict) in unshare(verdicts) {
+                let cause = match verdict {
+                    Ok(Verdict::Link(found)) => {
+                        links.push(found);
+                        continue;
+                    }
+                    Ok(Verdict::Stray) => {
+                        strays.push(id);
+                        continue;
+                    }
+                    Ok(Verdict::Broken(cause, content)) => {
+                        pinned.extend(content);
+                        broken.push((id, cause));
+                        None
+                    }
+                    Err(error) if !is_absent(&error) => Some(guard::cause(&error)),
+                    Ok(Verdict::Plain) | Err(_) => continue,
+                };
+                unreadable.extend(cause.map(|cause| (self.tree.path(id), cause)));
+                pinned.extend(row.as_ref().map(|row| row.stored.digest.id));
+                undecided.insert(file);
+            }
+        }
+        links.sort_unstable_by_key(|found| found.link.file);
+        broken.sort();
+        strays.sort();
+        (self.links, self.broken, self.strays, self.pinned) = (links, broken, strays, pinned);
+        Ok(undecided)
+    }
+
+    /// Goes through the backpointers that no link confirmed. Where a file of zeros has taken the place of a stub,
+    /// the stub was copied without its xattr.
+    fn match_backpointers(&mut self, undecided: &HashSet<FileKey>) -> Result<()> {
+        let foreign = self.trust == Trust::Foreign;
+        let mut files = self.query(|catalog| catalog.linked_files())?;
+        files.retain(|file| foreign || self.link(*file).is_none() && !undecided.contains(file));
+        if files.is_empty() {
+            return Ok(());
+        }
+        let paths = self.query(|catalog| catalog.paths())?;
+        let present: HashSet<FileKey> = self.files().map(|id| self.volume.key_of(&self.tree, id)).collect();
+        let mut lost = HashMap::new();
+        for files in files.chunks(8192) {
+            let rows: Vec<_> = self.query(|catalog| files.iter().map(|&file| catalog.backpointer(file)).collect())?;
+            for row in rows.into_iter().flatten() {
+                let (path, exists) = (paths.path(&row.place), !foreign && present.contains(&row.link.file));
+                // In a volume that is no copy, a new inode under the old name may as well be the owner's new file.
+                let suspected = !foreign || row.link == LinkId::of_suspect(row.link.file);
+                let condition = if suspected { Condition::Suspect } else { Condition::Lost };
+                match self.tree.find(&path).filter(|_| !exists).and_then(|id| self.blank(id, row.stored, condition)) {
+                    Some(found) => drop(lost.insert(found.link.file, found)),
+                    None if foreign || self.moves.contents.contains(&row.stored.digest.id) => continue,
+                    None => {}
+                }
+                self.stale.extend((!foreign).then_some((row, path, exists)));
+            }
+        }
+        self.add_links(lost.into_values());
+        Ok(())
+    }
+
+    /// A file of zeros with the size of an unused store file may be all that is left of a stub to it. That cannot be
+    /// so of a store file that a trusted catalog never heard of, which a killed command left.
+    fn find_suspects(&mut self) {
+        if self.depth == Depth::KnownLinks {
+            return;
+        }
+        let unused = self.unreferenced().into_iter().filter(|file| file.catalogued || self.trust == Trust::Foreign);
+        let by_size: HashMap<u64, Stored> = unused.map(|file| (file.stored.size, file.stored)).collect();
+        let (files, _) = inodes(&self.tree, self.files());
+        let suspect = |id: EntryId| self.blank(id, *by_size.get(&self.tree[id].size())?, Condition::Suspect);
+        let suspects: Vec<Found> = files.into_iter().filter_map(suspect).collect();
+        self.add_links(suspects);
+        let suspects = self.links.iter().filter(|found| found.condition == Condition::Suspect);
+        let sizes: HashSet<u64> = suspects.map(|found| found.stored.size).collect();
+        self.pinned.extend(self.store.iter().filter(|(_, file)| sizes.contains(&file.stored.size)).map(|(id, _)| id));
+    }
+
+    fn add_links(&mut self, more: impl IntoIterator<Item = Found>) {
+        self.links.extend(more);
+        self.links.sort_by_key(|found| found.link.file);
+        let mut broken = std::mem::take(&mut self.broken);
+        broken.retain(|&(id, _)| self.link(self.volume.key_of(&self.tree, id)).is_none());
+        self.broken = broken;
+    }
+
+    /// The file as a link to `stored`, if it is no link yet, but zeros of the size of a content that is not.
+    fn blank(&self, id: EntryId, stored: Stored, condition: Condition) -> Option<Found> {
+        let (volume, key) = (self.volume, self.volume.key_of(&self.tree, id));
+        if volume.method != Method::Stub || self.tree[id].size() != stored.size || self.link(key).is_some() {
+            return None;
+        }
+        let file = volume.tree.read(&self.tree.path(id)).ok()?;
+        let link = if condition == Condition::Suspect { LinkId::of_suspect(key) } else { LinkId::new(key) };
+        super::classify::could_be_stub_of(volume, &file, stored).then_some(Found {
+            id,
+            link,
+            stored,
+            mark: None,
+            condition,
+        })
+    }
+}
+
+/// The whole tree, or for a quick check the known links alone if they are all where they were.
+fn scan(volume: &Volume, depth: Depth, monitor: &dyn Monitor) -> Result<Scan> {
+    monitor.phase("scanning", None);
+    if depth == Depth::KnownLinks {
+        let (selection, files) = volume.read_catalog(|catalog| {
+            let (paths, files, mut selection) = (catalog.paths()?, catalog.linked_files()?, Selection::default());
+            for &file in &files {
+                catalog.backpointer(file)?.inspect(|row| selection.add(&paths.path(&row.place)));
+            }
+            Ok((selection, files))
+        })?;
+        let scan = Scan::of(&volume.tree, &selection, &|_, _, _| true, monitor)?;
+        let present: HashSet<FileKey> = scan.files().map(|id| volume.key_of(&scan.tree, id)).collect();
+        if files.iter().all(|file| present.contains(file)) {
+            return Ok(scan);
+        }
+    }
+    Scan::whole(volume, monitor)
+}
+
+fn read_store(
+    volume: &Volume,
+    ids: &[ContentId],
+    known: Vec<Stored>,
+    depth: Depth,
+    monitor: &dyn Monitor,
+) -> Result<BTreeMap<ContentId, StoreFile>> {
+    let total = known.iter().fold(0, |sum, stored| stored.size.saturating_add(sum));
+    monitor.phase("checking the store", (depth == Depth::Full && total > 0).then_some(total));
+    let known: HashMap<ContentId, Stored> = known.into_iter().map(|stored| (stored.digest.id, stored)).collect();
+    let read = |&id: &ContentId| {
+        let path = || volume.private.display(&Store::path(id));
+        let file = volume.store.open_unchecked(id).context("open", path())?;
+        let status = Status::of(&file).context("read", path())?;
+        let (size, signed) = (status.size, Store::digest(&file, id).context("read", path())?);
+        let claimed = signed.map(|digest| Stored { digest, size });
+        let proceed = || if monitor.interrupted() { Err(std::io::Error::other("interrupted")) } else { Ok(()) };
+        // Even a quick check hashes a store file that is at odds with the catalog. One that cannot be read is damaged.
+        let actual = match claimed
+            .filter(|claimed| depth != Depth::Full && known.get(&id).is_none_or(|is| is == claimed))
+        {
+            None => {
+                digest(&file, size, proceed).ok().filter(|digest| digest.id == id).map(|digest| Stored { digest, size })
+            }
+            claimed => claimed,
+        };
+        monitor.advance(size);
+        monitor.proceed()?;
+        let nameless = Stored { digest: Digest { id, signature: Signature([0; 8]) }, size };
+        let extents = (volume.method == Method::Clone).then(|| Extents::of(&file, size).unwrap_or_default());
+        let file = StoreFile {
+            stored: actual.or(known.get(&id).copied()).or(claimed).unwrap_or(nameless),
+            sound: actual.is_some(),
+            signed: actual == claimed,
+            catalogued: known.contains_key(&id),
+            allocated: status.allocated,
+            fingerprint: extents.and_then(|extents| extents.fingerprint()),
+        };
+        Ok((id, file))
+    };
+    Ok(parallel::map_on(parallel::cores(), ids, read)?.into_iter().collect())
+}

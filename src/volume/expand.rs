@@ -1,0 +1,162 @@
+//! Making a volume a plain tree again. Each stub is filled in place, as a partial link that reads right at any
+//! moment, and a store file goes only when all its links have their own bytes on disk.
+
+use std::io;
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::check::{Depth, Kind, Report, Survey};
+use super::disturbed::Disturbed;
+use super::{Content, LinkId, Method, Partial, Store, Stub, Volume, guard, moving};
+use crate::content::ContentId;
+use crate::error::{Context, Error, Result, VolumeError};
+use crate::monitor::Monitor;
+use crate::text::{count, shown};
+use crate::tree::create::free_space;
+use crate::tree::{EntryId, Root, Status};
+
+const BATCH_FILES: usize = 4096;
+const BATCH_BYTES: u64 = 32 << 20;
+/// For the catalog, and each stub's larger xattr while it is filled.
+const ROOM_FOR_A_FILE: u64 = 4608;
+
+#[derive(Default, Serialize)]
+pub struct Expansion {
+    /// Stubs that got their bytes back.
+    pub filled: u64,
+    pub bytes: u64,
+}
+
+/// A stub to fill.
+struct Task {
+    id: EntryId,
+    link: LinkId,
+    content: ContentId,
+    /// The space that its store file takes.
+    space: u64,
+    /// No later task needs that store file.
+    is_last: bool,
+}
+
+impl Volume {
+    /// The volume must not be mounted.
+    pub fn expand(path: &Path, monitor: &dyn Monitor) -> Result<Expansion> {
+        let Some(volume) = Self::find(path)? else {
+            // An empty `.sis` is all that is left when the last run was killed at its last step.
+            let absent = Error::Volume { path: path.into(), problem: VolumeError::NotAVolume };
+            return moving::remove_empty_private(&Root::open(path)?).map(|()| Expansion::default()).or(Err(absent));
+        };
+        let lock = volume.lock(monitor)?;
+        let Some(volume) = volume.finish_moving(&lock, monitor)? else { return Ok(Expansion::default()) };
+        volume.ensure_movable()?;
+        let mut expansion = Expansion::default();
+        if volume.method == Method::Stub {
+            let mut report = Report::new(volume.method);
+            let survey = volume.repair(&lock, Depth::Full, None, &mut report, monitor)?;
+            let tasks = volume.plan(&survey, &report)?;
+            monitor.phase("expanding", Some(tasks.iter().map(|task| task.space).sum()));
+            for batch in batches(&tasks) {
+                volume.fill(&survey, batch, monitor)?;
+                expansion.filled += batch.len() as u64;
+                expansion.bytes += batch.iter().map(|task| task.space).sum::<u64>();
+            }
+        } else if volume.is_trusted() {
+            volume.recover(&lock, monitor)?;
+        }
+        volume.dissolve(&lock).map(|()| expansion)
+    }
+
+    /// Fails unless every stub was found, can be filled, and has room.
+    fn plan(&self, survey: &Survey<'_>, report: &Report) -> Result<Vec<Task>> {
+        let refuse = |cause| Err(self.error(VolumeError::Damaged { cause, volume: self.path() }));
+        let is_lost = |finding: &&super::check::Finding| matches!(finding.kind, Kind::DamagedFile | Kind::LostXattr);
+        let lost: Vec<_> = report.findings.iter().filter(is_lost).filter(|finding| !finding.repaired).collect();
+        if let Some(first) = lost.first() {
+            let (files, path) = (count(lost.len() as u64, "file"), shown(&first.path.0));
+            return refuse(format!("{files} would be lost, as {path}: {}; heal or delete them first", first.cause));
+        } else if !survey.complete {
+            return refuse("not every file could be read, so stubs could be left behind".into());
+        }
+        let mut tasks = Vec::new();
+        for found in &survey.links {
+            let content = found.stored.digest.id;
+            let stored = || self.store.open_unchecked(content).and_then(Status::of).map(|status| status.allocated);
+            let known = survey.store.get(&content).filter(|file| file.sound).map(|file| file.allocated);
+            let space = known.map_or_else(stored, Ok).context("read", self.private.display(&Store::path(content)))?;
+            tasks.push(Task { id: found.id, link: found.link, content, space, is_last: false });
+        }
+        tasks.sort_unstable_by_key(|task| (task.content, task.id));
+        tasks.chunk_by_mut(|a, b| a.content == b.content).for_each(|same| same[same.len() - 1].is_last = true);
+
+        let (mut used, mut needed) = (0_u64, 0);
+        for batch in batches(&tasks) {
+            used = batch.iter().fold(used, |used, task| used.saturating_add(task.space));
+            needed = needed.max(used.saturating_add(ROOM_FOR_A_FILE * batch.len() as u64));
+            used -= batch.iter().filter(|task| task.is_last).map(|task| task.space).sum::<u64>();
+        }
+        match free_space(&self.private) {
+            Some(free) if free < needed => Err(Error::NoSpace { path: self.path(), needed, free }),
+            _ => Ok(tasks),
+        }
+    }
+
+    fn fill(&self, survey: &Survey<'_>, batch: &[Task], monitor: &dyn Monitor) -> Result<()> {
+        let failed = |path: &Path, error: io::Error| {
+            let source = io::Error::new(error.kind(), guard::cause(&error));
+            Error::Io { action: "expand", path: self.tree.display(path), source }
+        };
+        let record = |task: &Task| {
+            let path = survey.tree.path(task.id);
+            let record = self.tree.read(&path).and_then(|file| Disturbed::of(self, &file, &Status::of(&file)?, &path));
+            record.map_err(|error| failed(&path, error))
+        };
+        let records: Vec<Disturbed> = batch.iter().map(record).collect::<Result<_>>()?;
+        self.write_catalog(|catalog| records.iter().try_for_each(|record| catalog.add_disturbed(record)))?;
+        let paths = || records.iter().map(|record| record.path.as_path());
+
+        crate::parallel::for_each(records.iter().zip(batch), |(): &mut (), (record, task)| {
+            monitor.proceed()?;
+            self.fill_one(record).map_err(|error| failed(&record.path, error))?;
+            monitor.advance(task.space);
+            Ok(())
+        })?;
+        self.sync_tree(paths())?;
+        for path in paths() {
+            let unmark = |file| guard::with_write_permission(&file, || Stub::remove(&file));
+            self.tree.read(path).and_then(unmark).map_err(|error| failed(path, error))?;
+        }
+        self.sync_tree(paths())?;
+        for task in batch.iter().filter(|task| task.is_last) {
+            self.store.remove(task.content).context("remove", self.private.display(&Store::path(task.content)))?;
+        }
+        self.write_catalog(|catalog| {
+            batch
+                .iter()
+                .try_for_each(|task| catalog.drop_backpointer(task.link).and(catalog.forget_disturbed(task.link.file)))
+        })
+    }
+
+    fn fill_one(&self, record: &Disturbed) -> io::Result<()> {
+        let (file, status) = guard::open_to_write(&self.tree, &record.path)?;
+        let Content::Link(link) = self.content(&file, &status)? else { return Ok(()) };
+        if link.stub.partial.is_none() {
+            let partial = Stub { partial: Some(Partial::whole(link.stub.size)), ..link.stub.clone() };
+            guard::with_write_permission(&file, || partial.write(&file))?;
+        }
+        link.fill(&file).and(record.put_back(&file))
+    }
+}
+
+fn batches(mut tasks: &[Task]) -> impl Iterator<Item = &[Task]> {
+    std::iter::from_fn(move || {
+        let mut bytes = 0_u64;
+        let fits = |task: &&Task| {
+            let before = bytes;
+            bytes = before.saturating_add(task.space);
+            before < BATCH_BYTES
+        };
+        let length = tasks.iter().take(BATCH_FILES).take_while(fits).count();
+        tasks.split_off(..length).filter(|batch| !batch.is_empty())
+    })
+}

@@ -1,0 +1,97 @@
+//! `--link clone`. The kernel compares and shares in one step, and a clone never depends on its store file.
+
+use std::fs::File;
+use std::io;
+
+use rustix::fs::{Advice, fadvise, ioctl_ficlone};
+use rustix::io::Errno;
+
+use super::{Joined, Linker, Merger, NewLink, Open, SAMPLED_WHOLE, Source, record};
+use crate::error::Result;
+use crate::sys::extents::{Extents, share};
+use crate::volume::bytes::{data_in_any, digest, equal, pieces};
+use crate::volume::catalog::Stored;
+use crate::volume::{LinkId, Published, Volume};
+
+/// The most that is shared in one call, during which a writer has to wait.
+const STEP: u64 = 8 << 20;
+
+pub struct Clones<'a>(pub &'a Volume);
+
+/// Whether a file of this size is a clone of a store file. Files too small or too empty for blocks are compared.
+pub fn is_clone_of(file: &File, store: &File, size: u64) -> io::Result<bool> {
+    if store.metadata()?.len() != size {
+        return Ok(false);
+    }
+    let (own, stored) = (Extents::of(file, size)?, Extents::of(store, size)?);
+    match (own.fingerprint(), stored.fingerprint()) {
+        (None, None) => equal(file, store, size, || Ok(())),
+        _ => Ok(own.same_as(&stored)),
+    }
+}
+
+/// Makes `file` share all the blocks of `source`, if their bytes are equal.
+pub fn share_all(source: &File, file: &File, size: u64, proceed: impl Fn() -> io::Result<()>) -> io::Result<bool> {
+    for range in data_in_any(&[source, file], size)?.into_iter().flat_map(|range| pieces(range, STEP)) {
+        if size > SAMPLED_WHOLE {
+            // The kernel would read what is not cached a page at a time.
+            for file in [source, file] {
+                let _ = fadvise(file, range.start, (range.end - range.start).try_into().ok(), Advice::WillNeed);
+            }
+        }
+        if !share(source, file, range).map_err(explain)? {
+            return Ok(false);
+        }
+        proceed()?;
+    }
+    Ok(true)
+}
+
+fn explain(error: io::Error) -> io::Error {
+    match Errno::from_io_error(&error) {
+        Some(Errno::INVAL) => io::Error::other("the file system will not share its blocks (is it `chattr +C`?)"),
+        Some(Errno::PERM) => io::Error::other("its blocks may not be shared (is it immutable?)"),
+        _ => error,
+    }
+}
+
+impl Linker for Clones<'_> {
+    fn keep(&self, merger: &Merger<'_>, first: &Open) -> io::Result<Option<(Source, u64)>> {
+        let (store, size, proceed) = (&self.0.store, first.status.size, || merger.proceed(first));
+        if size < 4096 && Extents::of(&first.file, size)?.unplaced {
+            return Ok(None);
+        }
+        let mut staged = store.stage()?;
+        ioctl_ficlone(&staged.file, &*first.file).map_err(|errno| explain(errno.into()))?;
+        // The lease vouches that these are the bytes just cloned, and unlike the clone's they are in the cache.
+        let digest = digest(&first.file, size, proceed)?;
+        let store_file = match store.publish(&mut staged, digest)? {
+            Published::AlreadyThere => {
+                let existing = store.open(digest, size)?;
+                if !share_all(&existing, &first.file, size, proceed)? {
+                    return Err(crate::volume::guard::changed());
+                }
+                existing
+            }
+            _ => staged.file.try_clone()?,
+        };
+        Ok(Some((Source { stored: Some(Stored { digest, size }), store_file: Some(store_file), first: None }, 0)))
+    }
+
+    fn join(&self, merger: &Merger<'_>, source: &Source, open: &Open) -> io::Result<Joined> {
+        let size = open.status.size;
+        let exclusive = Extents::of(&open.file, size)?.exclusive;
+        let proceed = || source.first.iter().chain([open]).try_for_each(|held| merger.proceed(held));
+        let already = exclusive == 0 && is_clone_of(&open.file, source.file()?, size)?;
+        match already || share_all(source.file()?, &open.file, size, proceed)? {
+            true => Ok(Joined::Merged(exclusive)),
+            false => Ok(Joined::Differs),
+        }
+    }
+
+    fn commit(&self, _: &Merger<'_>, links: Vec<NewLink>) -> Result<()> {
+        let mut links: Vec<_> = links.iter().map(|link| (LinkId::of_clone(link.file), link)).collect();
+        links.sort_unstable_by_key(|(id, _)| id.file);
+        record(self.0, &links, |_| Ok(()))
+    }
+}

@@ -1,0 +1,410 @@
+//! Turning equal files into links. Each link method is a [`Linker`]; what they have in common is here: a file is
+//! compared under a lease, is left alone if it changed since the scan, and its records are written in batches.
+
+mod clone;
+mod hard;
+mod rehearsal;
+mod stub;
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Mutex;
+
+pub use clone::{is_clone_of, share_all};
+pub(super) use hard::Swap;
+
+use super::bytes::equal;
+use super::catalog::{Mark, Seen, Stored};
+use super::disturbed::Disturbed;
+use super::{FileKey, Method, Volume, guard, is_absent};
+use crate::error::{Result, is_disk_full};
+use crate::monitor::Monitor;
+use crate::parallel::{lock, unshare};
+use crate::sys::lease::{Against, Leased};
+use crate::tree::{Entry, EntryId, Root, Status, Time, Tree};
+
+/// Up to this size the groveler's sample is the whole file.
+pub const SAMPLED_WHOLE: u64 = 8 << 10;
+
+/// Where and how to merge.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    pub root: &'a Root,
+    /// `None` only in a rehearsal.
+    pub volume: Option<&'a Volume>,
+    pub method: Method,
+    /// Compare and count, but change nothing.
+    pub rehearse: bool,
+}
+
+/// Equal files, as a rehearsal lists them.
+pub struct Group {
+    pub files: Vec<EntryId>,
+    pub saving: u64,
+}
+
+#[derive(Default)]
+pub struct Tally {
+    /// Files that now share what they did not.
+    pub merged: u64,
+    /// Less the space that new store files take.
+    pub freed: i64,
+    pub groups: Vec<Group>,
+}
+
+/// A file under a lease, and as the scan saw it.
+struct Open {
+    id: EntryId,
+    path: PathBuf,
+    file: Leased,
+    status: Status,
+}
+
+/// What equal files are merged with.
+struct Source {
+    stored: Option<Stored>,
+    store_file: Option<File>,
+    /// The first of them, while its bytes stand in for the store file's.
+    first: Option<Open>,
+}
+
+enum Joined {
+    /// With the bytes freed so far.
+    Merged(u64),
+    Differs,
+    /// The source can take no more links.
+    Full,
+}
+
+/// A link whose records are still to be written.
+struct NewLink {
+    file: FileKey,
+    path: PathBuf,
+    stored: Stored,
+    sample: Option<u64>,
+    mark: Mark,
+    disturbed: Option<Disturbed>,
+}
+
+#[derive(Default)]
+struct Batch {
+    links: Vec<NewLink>,
+    seen: Vec<(FileKey, Seen)>,
+    bytes: u64,
+}
+
+trait Linker: Sync {
+    /// Makes a source of the first file, and gives the bytes that this cost. `None` if there is nothing to gain.
+    fn keep(&self, merger: &Merger<'_>, first: &Open) -> io::Result<Option<(Source, u64)>>;
+
+    /// Compares a file with the source, and merges it or readies it for `commit`.
+    fn join(&self, merger: &Merger<'_>, source: &Source, file: &Open) -> io::Result<Joined>;
+
+    /// Finishes and records links.
+    fn commit(&self, _merger: &Merger<'_>, _links: Vec<NewLink>) -> Result<()> {
+        Ok(())
+    }
+}
+
+pub struct Merger<'a> {
+    target: Target<'a>,
+    tree: &'a Tree,
+    /// Every name in the tree of each inode that has several.
+    names: &'a HashMap<(u64, u64), Vec<EntryId>>,
+    monitor: &'a dyn Monitor,
+    linker: Box<dyn Linker + 'a>,
+    batch: Mutex<Batch>,
+    tally: Mutex<Tally>,
+}
+
+/// The files of a tree, one for each inode, and all the names of those that have several.
+pub fn inodes(tree: &Tree, files: impl Iterator<Item = EntryId>) -> (Vec<EntryId>, HashMap<(u64, u64), Vec<EntryId>>) {
+    let mut names: HashMap<_, Vec<EntryId>> = HashMap::new();
+    let is_first = |&id: &EntryId| {
+        tree[id].hard_link_group().is_none_or(|inode| {
+            names.entry(inode).or_default().push(id);
+            names[&inode].len() == 1
+        })
+    };
+    (files.filter(is_first).collect(), names)
+}
+
+/// Waits until any write to these files is sure to change their ctime, which takes a tick of the kernel's clock.
+pub fn wait_for_the_clock<'a>(entries: impl Iterator<Item = &'a Entry>) {
+    let now = Time::now();
+    let newest = entries.map(|entry| entry.stamp.ctime).filter(|ctime| *ctime <= now).max();
+    while newest.is_some_and(|ctime| !ctime.is_clearly_before(Time::now()) && ctime <= Time::now()) {
+        std::thread::sleep(std::time::Duration::from_millis(5));
+    }
+}
+
+impl Source {
+    fn file(&self) -> io::Result<&File> {
+        self.first.as_ref().map(|first| &*first.file).or(self.store_file.as_ref()).ok_or_else(guard::changed)
+    }
+}
+
+impl<'a> Merger<'a> {
+    /// Unless this is a rehearsal, the caller holds the volume's lock.
+    pub fn new(
+        target: Target<'a>,
+        tree: &'a Tree,
+        names: &'a HashMap<(u64, u64), Vec<EntryId>>,
+        monitor: &'a dyn Monitor,
+    ) -> Self {
+        let linker: Box<dyn Linker> = match (target.volume.filter(|_| !target.rehearse), target.method) {
+            (None, method) => Box::new(rehearsal::Rehearsal(method)),
+            (Some(volume), Method::Clone) => Box::new(clone::Clones(volume)),
+            (Some(volume), Method::Stub) => Box::new(stub::Stubs(volume)),
+            (Some(volume), Method::Hard) => Box::new(hard::HardLinks::new(volume)),
+        };
+        Self { target, tree, names, monitor, linker, batch: Mutex::default(), tally: Mutex::default() }
+    }
+
+    /// A merger for the same files that only counts, and names none.
+    pub fn silent_rehearsal(&self) -> Self {
+        Self::new(Target { rehearse: true, ..self.target }, self.tree, self.names, &())
+    }
+
+    /// Merges with a store file those that equal it, and gives the others back.
+    pub fn with_store(&self, stored: Stored, files: Vec<EntryId>, sample: u64) -> Result<Vec<EntryId>> {
+        let store_file = self.target.volume.and_then(|volume| volume.store.open(stored.digest, stored.size).ok());
+        if store_file.is_none() {
+            return Ok(files);
+        }
+        let source = Source { stored: Some(stored), store_file, first: None };
+        self.join_all(source, None, files.into_iter(), Some(sample))
+    }
+
+    /// Merges with the first usable file those that equal it, and gives back the rest, which is fewer.
+    pub fn with_first(&self, files: Vec<EntryId>, sample: u64) -> Result<Vec<EntryId>> {
+        let mut files = files.into_iter();
+        let mut differing = Vec::new();
+        let first = loop {
+            let Some(id) = files.next() else { return Ok(differing) };
+            if let Some(first) = self.open(id, Some(sample))? {
+                break first;
+            }
+        };
+        // No store file is made before some file is seen to equal the first.
+        while let Some(&id) = files.as_slice().first() {
+            let (size, proceed) = (first.status.size, || self.proceed(&first));
+            let compare = || equal(&first.file, &self.target.root.read(&self.tree.path(id))?, size, proceed);
+            if size <= SAMPLED_WHOLE || compare().unwrap_or(true) {
+                break;
+            }
+            differing.extend(files.next());
+        }
+        if files.len() == 0 {
+            self.settle(first.id, sample)?;
+        } else {
+            differing.extend(self.lead(first, files, Some(sample))?);
+        }
+        Ok(differing)
+    }
+
+    /// Makes a file a link though no other equals it.
+    pub fn alone(&self, id: EntryId) -> Result<()> {
+        self.open(id, None)?.map_or(Ok(()), |first| self.lead(first, Vec::new().into_iter(), None).map(drop))
+    }
+
+    /// Records that a file needs no second look until it changes.
+    pub fn settle(&self, id: EntryId, sample: u64) -> Result<()> {
+        let entry = &self.tree[id];
+        self.settle_as(id, Seen { mark: Mark::new(entry.size(), entry.meta.mtime, entry.stamp.ctime), sample })
+    }
+
+    pub fn finish(self) -> Result<Tally> {
+        self.flush()?;
+        Ok(unshare(self.tally))
+    }
+
+    fn lead(&self, first: Open, files: std::vec::IntoIter<EntryId>, sample: Option<u64>) -> Result<Vec<EntryId>> {
+        let mut kept = self.linker.keep(self, &first);
+        if kept.as_ref().is_err_and(is_disk_full) {
+            self.flush()?;
+            kept = self.linker.keep(self, &first);
+        }
+        match kept {
+            Ok(Some((source, cost))) => {
+                lock(&self.tally).freed -= cost as i64;
+                lock(&self.batch).bytes += cost;
+                self.join_all(source, Some(first), files, sample)
+            }
+            Ok(None) => {
+                let mut all = std::iter::once(first.id).chain(files);
+                all.try_for_each(|id| sample.map_or(Ok(()), |sample| self.settle(id, sample))).map(|()| Vec::new())
+            }
+            Err(error) => {
+                // The others would find the disk as full.
+                let (hopeless, rest): (Vec<_>, _) = files.partition(|_| is_disk_full(&error));
+                std::iter::once(first.id).chain(hopeless).try_for_each(|id| self.leave(id, &error)).map(|()| rest)
+            }
+        }
+    }
+
+    fn join_all(
+        &self,
+        mut source: Source,
+        first: Option<Open>,
+        mut files: std::vec::IntoIter<EntryId>,
+        sample: Option<u64>,
+    ) -> Result<Vec<EntryId>> {
+        let mut group = Group { files: first.iter().map(|first| first.id).collect(), saving: 0 };
+        let (mut differing, mut merged) = (Vec::new(), 0);
+        if let Some(first) = first {
+            self.note(&source, &first, sample)?;
+            // A stub cannot be finished while it is held, and its new store file is as warm in the cache.
+            source.first = Some(first).filter(|_| self.target.method != Method::Stub || source.store_file.is_none());
+        }
+        while let Some(&id) = files.as_slice().first() {
+            self.flush_if_full()?;
+            source.first.take_if(|first| first.file.intact().is_err());
+            if source.file().is_err() {
+                break;
+            }
+            if let Some(file) = self.open(id, sample)? {
+                match self.linker.join(self, &source, &file) {
+                    Ok(Joined::Merged(freed)) => {
+                        (merged, group.saving) = (merged + 1, group.saving + freed);
+                        group.files.extend(self.target.rehearse.then_some(id));
+                        self.note(&source, &file, sample)?;
+                    }
+                    Ok(Joined::Differs) => differing.push(id),
+                    Ok(Joined::Full) => break,
+                    Err(error) => self.leave(id, &error)?,
+                }
+            }
+            files.next();
+        }
+        // Without a store, the first file is what later ones are compared with.
+        if let (Some(first), None, Some(sample)) = (source.first.take(), source.stored, sample)
+            && let Ok(status) = Status::of(&*first.file)
+        {
+            self.settle_as(first.id, Seen { mark: Mark::of(&status), sample })?;
+        }
+        let mut tally = lock(&self.tally);
+        tally.merged += merged;
+        tally.freed += group.saving as i64;
+        tally.groups.extend((self.target.rehearse && group.saving > 0).then_some(group));
+        drop(tally);
+        differing.extend(files);
+        self.flush_if_full().map(|()| differing)
+    }
+
+    /// `None` if the file is not to be merged. Unless there is just nothing to gain, it is named.
+    fn open(&self, id: EntryId, sample: Option<u64>) -> Result<Option<Open>> {
+        self.monitor.proceed()?;
+        let (method, path) = (self.target.method, self.tree.path(id));
+        let attempt = || {
+            let against = if method == Method::Clone { Against::Writers } else { Against::Everyone };
+            let (file, status) = guard::open(self.target.root, &path, against)?;
+            if !self.tree[id].is_current(&status) {
+                return Err(guard::changed());
+            } else if method != Method::Hard && status.allocated == 0 && super::link::is_hollow(&file) {
+                return Ok(None);
+            } else if method != Method::Clone && self.names(id).len() != status.stamp.names as usize {
+                return Err(io::Error::other("it has a hard link outside the files being merged"));
+            } else if method == Method::Stub {
+                stub::admit(self.target.volume, &file, &status)?;
+            }
+            Ok(Some((file, status)))
+        };
+        match attempt() {
+            Ok(Some((file, status))) => Ok(Some(Open { id, path, file, status })),
+            Ok(None) => sample.map_or(Ok(()), |sample| self.settle(id, sample)).map(|()| None),
+            Err(error) => self.leave(id, &error).map(|()| None),
+        }
+    }
+
+    fn names(&self, id: EntryId) -> Vec<EntryId> {
+        self.tree[id].hard_link_group().and_then(|inode| self.names.get(&inode)).map_or_else(|| vec![id], Vec::clone)
+    }
+
+    /// Fails once the user interrupts, or someone waits for the file.
+    fn proceed(&self, file: &Open) -> io::Result<()> {
+        if self.monitor.interrupted() { Err(io::Error::other("interrupted")) } else { file.file.intact() }
+    }
+
+    /// Names a file that stays as it is, unless it is gone.
+    pub fn leave(&self, id: EntryId, error: &io::Error) -> Result<()> {
+        self.monitor.proceed()?;
+        if !is_absent(error) {
+            self.monitor.left_out(&self.target.root.display(&self.tree.path(id)), &guard::cause(error));
+        }
+        Ok(())
+    }
+
+    fn writable(&self) -> Option<&'a Volume> {
+        self.target.volume.filter(|_| !self.target.rehearse)
+    }
+
+    fn note(&self, source: &Source, open: &Open, sample: Option<u64>) -> Result<()> {
+        let (Some(volume), Some(stored)) = (self.writable(), source.stored) else { return Ok(()) };
+        let record = || Disturbed::of(volume, &open.file, &open.status, &open.path);
+        let disturbed = match (volume.method == Method::Stub).then(record).transpose() {
+            Ok(record) => record.map(|record| Disturbed { merging: true, ..record }),
+            Err(error) => return self.leave(open.id, &error),
+        };
+        let (file, mark) = (volume.key(&*open.file, &open.status), Mark::of(&open.status));
+        lock(&self.batch).links.push(NewLink { file, path: open.path.clone(), stored, sample, mark, disturbed });
+        Ok(())
+    }
+
+    fn settle_as(&self, id: EntryId, seen: Seen) -> Result<()> {
+        lock(&self.batch).seen.extend(self.writable().map(|volume| (volume.key_of(self.tree, id), seen)));
+        self.flush_if_full()
+    }
+
+    fn flush_if_full(&self) -> Result<()> {
+        let mut batch = lock(&self.batch);
+        // Until its batch is finished, a new stub volume holds each content twice.
+        let limit = if self.target.method == Method::Stub { 4096 } else { 16_384 };
+        if batch.links.len() < limit && batch.seen.len() < 65_536 && batch.bytes < 256 << 20 {
+            return Ok(());
+        }
+        let full = std::mem::take(&mut *batch);
+        drop(batch);
+        self.write(full)
+    }
+
+    fn flush(&self) -> Result<()> {
+        let batch = std::mem::take(&mut *lock(&self.batch));
+        self.write(batch)
+    }
+
+    fn write(&self, Batch { links, mut seen, .. }: Batch) -> Result<()> {
+        if !links.is_empty() {
+            self.linker.commit(self, links)?;
+        }
+        seen.sort_unstable_by_key(|(file, _)| *file);
+        match self.writable().filter(|_| !seen.is_empty()) {
+            Some(volume) => {
+                volume.write_catalog(|catalog| seen.iter().try_for_each(|&(file, seen)| catalog.add_seen(file, seen)))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+/// Makes the store files of these links durable, then writes their backpointers. `more` adds to the transaction.
+fn record(
+    volume: &Volume,
+    links: &[(super::LinkId, &NewLink)],
+    mut more: impl FnMut(&super::catalog::Catalog<'_>) -> super::catalog::Query<()>,
+) -> Result<()> {
+    use crate::error::Context;
+    let contents: HashMap<Stored, Option<u64>> = links.iter().map(|(_, link)| (link.stored, link.sample)).collect();
+    let ids: Vec<_> = contents.keys().map(|stored| stored.digest.id).collect();
+    volume.store.sync(&ids).context("sync", volume.path())?;
+    volume.write_catalog(|catalog| {
+        let number = |(&stored, &sample)| Ok((stored, catalog.add_content(stored, sample)?));
+        let numbers: HashMap<Stored, i64> = contents.iter().map(number).collect::<super::catalog::Query<_>>()?;
+        for (id, link) in links {
+            catalog.add_backpointer(*id, numbers[&link.stored], Some(link.mark), &link.path)?;
+        }
+        more(catalog)
+    })
+}

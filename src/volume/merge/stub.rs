@@ -1,0 +1,98 @@
+//! `--link stub`. Files are compared one by one, and a batch then goes through each step of becoming stubs together,
+//! with a sync between the steps.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+
+use super::{Joined, Linker, Merger, NewLink, Open, Source, record};
+use crate::error::Result;
+use crate::parallel::lock;
+use crate::tree::Status;
+use crate::tree::create::free_space;
+use crate::tree::meta::{Inode, LINK_XATTR};
+use crate::volume::bytes::equal;
+use crate::volume::catalog::Stored;
+use crate::volume::{LinkId, Published, Stub, Volume, guard, is_absent};
+
+/// What a store file must leave free, so that its links can still be recorded.
+const HEADROOM: u64 = 256 << 10;
+
+pub struct Stubs<'a>(pub &'a Volume);
+
+/// Fails for a file whose own bytes may not be its content, or whose xattr would be overwritten.
+pub fn admit(volume: Option<&Volume>, file: &File, status: &Status) -> io::Result<()> {
+    volume.map(|volume| volume.content(file, status)).transpose()?;
+    match Inode::Open(file.as_fd()).xattr(LINK_XATTR)? {
+        Some(_) => Err(io::Error::other("it already has a user.sis xattr")),
+        None => Ok(()),
+    }
+}
+
+impl Linker for Stubs<'_> {
+    fn keep(&self, merger: &Merger<'_>, first: &Open) -> io::Result<Option<(Source, u64)>> {
+        let (store, size) = (&self.0.store, first.status.size);
+        let records = 512 * lock(&merger.batch).links.len() as u64;
+        if free_space(&self.0.private).is_some_and(|free| free < first.status.allocated + HEADROOM + records) {
+            let cause = "there is no space left for its store file, which must exist before its blocks are freed";
+            return Err(io::Error::new(io::ErrorKind::StorageFull, cause));
+        }
+        let (mut staged, digest) = store.stage_copy(&first.file, size, || merger.proceed(first))?;
+        let is_new = store.publish(&mut staged, digest)? == Published::New;
+        let cost = if is_new { Status::of(&staged.file)?.allocated } else { 0 };
+        let store_file = Some(store.open(digest, size)?);
+        Ok(Some((Source { stored: Some(Stored { digest, size }), store_file, first: None }, cost)))
+    }
+
+    fn join(&self, merger: &Merger<'_>, source: &Source, open: &Open) -> io::Result<Joined> {
+        let same = equal(source.file()?, &open.file, open.status.size, || merger.proceed(open))?;
+        Ok(if same { Joined::Merged(0) } else { Joined::Differs })
+    }
+
+    fn commit(&self, merger: &Merger<'_>, links: Vec<NewLink>) -> Result<()> {
+        let volume = self.0;
+        let mut links: Vec<_> = links.iter().map(|link| (LinkId::new(link.file), link)).collect();
+        links.sort_unstable_by_key(|(id, _)| id.file);
+        record(volume, &links, |catalog| {
+            links.iter().flat_map(|(_, link)| &link.disturbed).try_for_each(|record| catalog.add_disturbed(record))
+        })?;
+        let leave = |link: &NewLink, error: io::Error| {
+            let mut tally = lock(&merger.tally);
+            tally.merged = tally.merged.saturating_sub(1);
+            if !is_absent(&error) {
+                merger.monitor.left_out(&volume.tree.display(&link.path), &guard::cause(&error));
+            }
+        };
+
+        let mut untouched = Vec::new();
+        links.retain(|&(id, link)| {
+            let stub = Stub { digest: link.stored.digest, size: link.stored.size, link: id, partial: None };
+            // After a step that failed halfway, the record stays for the next run to sort out.
+            match volume.hold_unchanged(&link.path, link.file, link.mark) {
+                Ok(file) => guard::with_write_permission(&file, || stub.write(&file)),
+                Err(error) => Err(error).inspect_err(|_| untouched.push(id)),
+            }
+            .map_err(|error| leave(link, error))
+            .is_ok()
+        });
+        volume.sync_tree(links.iter().map(|(_, link)| link.path.as_path()))?;
+
+        let mut done = Vec::new();
+        for &(id, link) in &links {
+            match volume.free_blocks(&link.path, id) {
+                Ok((freed, mark)) => {
+                    lock(&merger.tally).freed += freed as i64;
+                    done.push((id.file, mark));
+                }
+                Err(error) => leave(link, error),
+            }
+        }
+        volume.sync_tree(links.iter().map(|(_, link)| link.path.as_path()))?;
+        volume.write_catalog(|catalog| {
+            for &(file, mark) in &done {
+                catalog.set_mark(file, mark).and(catalog.forget_disturbed(file))?;
+            }
+            untouched.iter().try_for_each(|&id| catalog.drop_backpointer(id).and(catalog.forget_disturbed(id.file)))
+        })
+    }
+}

@@ -1,0 +1,56 @@
+//! The paper's figures for a volume.
+
+use serde::Serialize;
+
+use super::check::{Depth, Survey};
+use super::merge::inodes;
+use super::{Method, Volume};
+use crate::error::Result;
+use crate::monitor::Monitor;
+
+#[derive(Serialize)]
+pub struct Stats {
+    pub method: Method,
+    /// Names of regular files.
+    pub files: u64,
+    pub links: u64,
+    pub store_files: u64,
+    /// The sizes of the files, as if none were a link.
+    pub logical_size: u64,
+    /// The space that the store files take.
+    pub store_size: u64,
+    /// The space that the links would take as plain files, less `store_size`.
+    pub saved: u64,
+}
+
+impl Volume {
+    /// Counts what is on disk, not what the catalog says.
+    pub fn stats(&self, monitor: &dyn Monitor) -> Result<Stats> {
+        let _lock = self.lock_shared(monitor)?;
+        let usable = self.read_catalog(|catalog| catalog.trust()).is_ok();
+        let survey = Survey::take(self, usable, Depth::Walk, monitor)?;
+        let (tree, (distinct, names)) = (&survey.tree, inodes(&survey.tree, survey.files()));
+        let sum = |sizes: &mut dyn Iterator<Item = u64>| sizes.fold(0, u64::saturating_add);
+        let store_size = sum(&mut survey.store.values().map(|file| file.allocated));
+        let mut stats = Stats {
+            method: self.method,
+            files: survey.files().count() as u64,
+            links: survey.links.len() as u64,
+            store_files: survey.store.len() as u64,
+            logical_size: sum(&mut distinct.iter().map(|&id| tree[id].size())),
+            store_size,
+            saved: sum(&mut survey
+                .links
+                .iter()
+                .filter_map(|found| Some(survey.store.get(&found.stored.digest.id)?.allocated)))
+            .saturating_sub(store_size),
+        };
+        if self.method == Method::Hard {
+            let shared = || names.values().filter(|names| names.len() > 1);
+            stats.links = shared().map(|names| names.len() as u64).sum();
+            stats.saved = sum(&mut shared().flat_map(|names| &names[1..]).map(|&id| tree[id].size()));
+            stats.logical_size = stats.logical_size.saturating_add(stats.saved);
+        }
+        Ok(stats)
+    }
+}
