@@ -60,6 +60,8 @@ const NOTE: &str = "NOT-MOUNTED.txt";
 const SYNC_SINGLY: usize = 16;
 
 pub struct Volume {
+    /// First, so that it is closed first: SQLite reaches its files through the descriptor in `private`.
+    catalog: Mutex<Option<catalog::Connection>>,
     pub method: Method,
     /// The volume's directory itself, beneath the mount if there is one.
     pub directory: Root,
@@ -74,7 +76,6 @@ pub struct Volume {
     opened: Time,
     /// Of `.sis/`.
     status: Status,
-    catalog: Mutex<Option<catalog::Connection>>,
     /// By device number, for btrfs subvolumes.
     salts: Mutex<HashMap<u64, u64>>,
     store_sizes: OnceLock<HashSet<u64>>,
