@@ -1,10 +1,12 @@
 //! The commands that the README, the docs and the help show. `SIS_DOC=NAME.md` picks one page.
 
+use std::cell::LazyCell;
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
 use crate::common::disk::Disk;
+use crate::common::s3::S3;
 use crate::common::{Outcome, Scratch, have_root};
 use crate::page::{Page, Step, first_missing};
 use crate::repository;
@@ -45,13 +47,14 @@ impl Drop for Unmounter<'_> {
 fn play(page: &Page) -> Result<(), String> {
     let scratch = Scratch::new();
     Outcome::of(scratch.command("cp").arg("-r").arg(repository("fixtures")).arg(".")).exits(0);
+    let s3 = LazyCell::new(S3::start);
     let mut disks = Vec::new();
     let _unmounter = Unmounter(&scratch);
     for step in &page.steps {
         match step {
             Step::NeedsRoot | Step::Disk { .. } if !have_root() => break,
             Step::NeedsRoot => {}
-            Step::NeedsS3 => unimplemented!(),
+            Step::NeedsS3 => _ = scratch.ok(&format!("{SHELL}export AWS_ENDPOINT_URL={}", s3.endpoint())),
             Step::Disk { kind, name } => disks.push(Disk::mount(&scratch, name, kind, 320)),
             Step::Run { command, exit, output } => {
                 let code = scratch.run(&format!("{SHELL}{command}")).code;
