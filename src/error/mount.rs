@@ -45,6 +45,9 @@ pub enum MountError {
     /// These names are in the directory.
     #[error("the mount would hide {}; move that away, mount, and move it back", some(.0.iter().map(shown).collect()))]
     WouldHide(Vec<PathBuf>),
+    /// The directory for an archive has these names in it.
+    #[error("not empty, and a mount would hide {}; choose an empty directory", some(.0.iter().map(shown).collect()))]
+    NotEmpty(Vec<PathBuf>),
 }
 
 impl MountError {

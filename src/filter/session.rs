@@ -49,19 +49,15 @@ pub struct Mount<F: Filesystem> {
 }
 
 impl<F: Filesystem> Mount<F> {
-    /// Root's mount is open to all users, and the kernel enforces permissions. Anyone else's is their own.
-    pub fn new(files: F, path: &Path, mut options: Vec<MountOption>) -> Result<Self> {
+    /// Unless it is `shared`, only the user who mounts it can reach it.
+    pub fn new(files: F, path: &Path, mut options: Vec<MountOption>, shared: bool) -> Result<Self> {
         // One process holds the open files of all the mount's users. With a low limit it works, for fewer of them.
         let most = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
-        options.extend([
-            MountOption::FSName(SUBTYPE.into()),
-            MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
-            MountOption::DefaultPermissions,
-        ]);
+        options.extend([MountOption::FSName(SUBTYPE.into()), MountOption::CUSTOM(format!("subtype={SUBTYPE}"))]);
         let mut config = Config::default();
         config.mount_options = options;
-        config.acl = if geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
+        config.acl = if shared { SessionACL::All } else { SessionACL::Owner };
         // Requests wait for disks and leases, so there are more threads than cores.
         config.n_threads = Some((2 * crate::parallel::cores()).clamp(4, 32));
         let session =

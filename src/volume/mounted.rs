@@ -70,12 +70,18 @@ impl Mounted {
     /// `PermissionDenied`. The filter first finishes its pending work, so take the volume's lock afterwards.
     pub fn attach(path: &Path) -> io::Result<Option<Self>> {
         let Some(mut filter) = Self::connect(path)? else { return Ok(None) };
-        filter.write_all(&[Ask::Directory as u8])?;
+        // The filter hangs up on strangers, which may show in any of three ways.
+        let refused = |error: io::Error| match error.kind() {
+            io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset => rustix::io::Errno::ACCESS.into(),
+            _ => error,
+        };
+        filter.write_all(&[Ask::Directory as u8]).map_err(refused)?;
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
         rustix::io::retry_on_intr(|| {
             recvmsg(&filter, &mut [IoSliceMut::new(&mut [0])], &mut control, RecvFlags::CMSG_CLOEXEC)
-        })?;
+        })
+        .map_err(|error| refused(error.into()))?;
         let directory = control.drain().find_map(|message| match message {
             RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
             _ => None,

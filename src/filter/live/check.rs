@@ -26,7 +26,7 @@ struct State {
     running: Option<Child>,
 }
 
-pub fn start(volume: &Path) -> io::Result<Child> {
+fn start(volume: &Path) -> io::Result<Child> {
     let mut command = crate::filter::this_program();
     command.args(["check", "--repair", "--quiet", "--"]).arg(volume);
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()

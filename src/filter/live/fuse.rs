@@ -194,8 +194,8 @@ impl Filesystem for Requests {
         done(reply, self.0.sync(id, data_only));
     }
 
-    fn release(&self, _: &Request, id: INodeNo, _: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
-        done(reply, self.0.release(id));
+    fn release(&self, _: &Request, id: INodeNo, _: FileHandle, flags: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
+        done(reply, self.0.release(id, open_flags(flags.0)));
     }
 
     fn readdir(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {

@@ -19,12 +19,17 @@ use super::worker::Job;
 use crate::tree::Status;
 use crate::volume::{Content, Stub};
 
+/// The kernel's mark on a file that `execve` opened.
+const EXECUTE: OFlags = OFlags::from_bits_retain(0x20);
+
 /// A regular file in use, shared by all who have it open.
 pub struct Opened {
     pub file: File,
     writable: bool,
     pub link: Option<OpenLink>,
     pub handles: usize,
+    /// How many of the handles are of running programs.
+    running: usize,
     /// The file that the kernel reads and writes by itself. All handles must agree on it.
     pub backing: Option<Arc<BackingId>>,
     /// Whether the worker has been told of writes to sync.
@@ -39,7 +44,7 @@ pub enum Caching {
 
 impl Opened {
     pub fn new(file: File, writable: bool) -> Self {
-        Self { file, writable, link: None, handles: 0, backing: None, sync_is_due: false }
+        Self { file, writable, link: None, handles: 0, running: 0, backing: None, sync_is_due: false }
     }
 
     pub fn make_writable(&mut self) -> io::Result<()> {
@@ -147,6 +152,10 @@ impl Filter {
     ) -> io::Result<Caching> {
         self.with_file(&self.nodes.get(id)?, writes(flags), |opened| {
             if flags.contains(OFlags::TRUNC) {
+                // The kernel refuses this too, but with `O_RDONLY` only after the filter has emptied the file.
+                if opened.running > 0 && !flags.intersects(OFlags::WRONLY | OFlags::RDWR) {
+                    return Err(Errno::TXTBSY.into());
+                }
                 self.truncate(opened, 0)?;
                 self.clear_setuid(id, opened, unprivileged)?;
             }
@@ -161,6 +170,7 @@ impl Filter {
                     file.filter(|_| self.kernel().passthrough).and_then(|file| backing(file).ok()).map(Arc::new);
             }
             opened.handles += 1;
+            opened.running += usize::from(flags.contains(EXECUTE));
             Ok(opened.backing.clone().map_or_else(|| Caching::Served(self.served(opened, flags)), Caching::Passthrough))
         })
     }
@@ -171,11 +181,12 @@ impl Filter {
         if direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() }
     }
 
-    pub(super) fn release(&self, id: INodeNo) -> io::Result<()> {
+    pub(super) fn release(&self, id: INodeNo, flags: OFlags) -> io::Result<()> {
         let node = self.nodes.get(id)?;
         let mut slot = node.write();
         let opened = in_use(slot.as_mut())?;
         opened.handles = opened.handles.saturating_sub(1);
+        opened.running = opened.running.saturating_sub(flags.contains(EXECUTE).into());
         self.close_if_unused(&node, &mut slot);
         Ok(())
     }

@@ -32,7 +32,7 @@ use rustix::process::{getegid, geteuid};
 
 use super::session::{self, Mount};
 use super::table;
-use crate::error::{Context, MountError, Result};
+use crate::error::{Context, Error, MountError, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::parallel::lock;
 use crate::tree::Status;
@@ -76,13 +76,14 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
     let (volume, claim) = prepare(&path, monitor)?;
     let disk = rustix::fs::fstatvfs(&claim).context("examine", &path)?.f_flag;
     if !disk.contains(StatVfsMountFlags::RDONLY) {
-        recover(&volume, &path, monitor)?;
+        recover(&volume, monitor);
     }
     let read_only = read_only || disk.contains(StatVfsMountFlags::RDONLY);
     let own = Owner { uid: geteuid().as_raw(), gid: getegid().as_raw() };
     // The mount allows no more than the disk beneath it. Only root may allow setuid and devices at all.
     let options = [
         (true, MountOption::CUSTOM(format!("max_read={}", splice::MAX_READ))),
+        (true, MountOption::DefaultPermissions),
         (read_only, MountOption::RO),
         (own.uid == 0 && !disk.contains(StatVfsMountFlags::NOSUID), MountOption::Suid),
         (own.uid == 0 && !disk.contains(StatVfsMountFlags::NODEV), MountOption::Dev),
@@ -112,7 +113,7 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
     });
     // Each request brings its caller's umask.
     rustix::process::umask(Mode::empty());
-    let mount = Mount::new(fuse::Requests(filter.clone()), &filter.path, options)?;
+    let mount = Mount::new(fuse::Requests(filter.clone()), &filter.path, options, own.uid == 0)?;
     filter.notifier.get_or_init(|| mount.notifier());
     let _ = mount.device().map(|device| filter.device.set(device));
 
@@ -129,7 +130,10 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
 
 /// Opens a volume that may be mounted, and claims it.
 fn prepare(path: &Path, monitor: &dyn Monitor) -> Result<(Volume, File)> {
-    let volume = Volume::open(path)?;
+    let volume = match Volume::open(path) {
+        Err(Error::Volume { problem: VolumeError::HalfMoved { .. }, .. }) => Volume::open_to_change(path, monitor)?.0,
+        other => other?,
+    };
     if volume.method != Method::Stub {
         return Err(MountError::NeedsNoFilter.at(path));
     }
@@ -153,19 +157,12 @@ fn prepare(path: &Path, monitor: &dyn Monitor) -> Result<(Volume, File)> {
 }
 
 /// Finishes what a killed command left, and rebuilds a catalog that cannot be trusted.
-fn recover(volume: &Volume, path: &Path, monitor: &dyn Monitor) -> Result<()> {
+fn recover(volume: &Volume, monitor: &dyn Monitor) {
     // Links read right without any of this, so a full disk or a busy volume must not keep them from their users.
-    let recovered = volume.try_lock().and_then(|lock| lock.map(|lock| volume.recover(&lock, monitor)).transpose());
+    let recovered = volume.try_lock().and_then(|lock| lock.map(|lock| volume.put_in_order(&lock, monitor)).transpose());
     if let Err(error) = recovered {
         monitor.warn(&error.to_string());
     }
-    if !volume.is_trusted() {
-        monitor.warn("the catalog is lost, or belongs to another copy of the volume; checking the volume first");
-        if !check::start(path).and_then(|mut check| check.wait()).context("check", path)?.success() {
-            monitor.warn(&format!("damage remains; `sis check {}` names it", crate::text::quoted(path)));
-        }
-    }
-    Ok(())
 }
 
 /// A socket with a random abstract name, which is bound before anyone can learn it.

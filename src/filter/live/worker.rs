@@ -143,7 +143,12 @@ impl Filter {
             let opened = slot.as_mut().filter(|opened| opened.handles == 0)?;
             let link = opened.link.as_ref().map(|link| link.stub.link).filter(|&link| self.owns(&opened.file, link));
             match self.fill_step(opened, monitor) {
-                Ok(true) => continue,
+                Ok(true) => {
+                    // The lock is not fair: without a pause, nobody who waits for the file would get it.
+                    drop(slot);
+                    std::thread::sleep(Duration::from_micros(200));
+                    continue;
+                }
                 Ok(false) => {}
                 Err(error) => {
                     let kept = opened.link.as_mut().map_or(Ok(()), |link| link.sync(&opened.file));
@@ -176,6 +181,7 @@ impl Filter {
             return Err(Errno::NOSPC.into());
         }
         if link.fill_some(file)? {
+            crate::sys::start_writeback(file);
             return Ok(true);
         }
         file.sync_data()?;
