@@ -2,9 +2,11 @@
 #![allow(dead_code, unused_imports)]
 
 mod archive;
+mod backup;
 mod cli;
 mod content;
 mod diff;
+mod donor;
 mod error;
 mod filter;
 #[cfg(test)]
@@ -12,6 +14,7 @@ mod fuzz;
 mod grovel;
 mod monitor;
 mod parallel;
+mod restore;
 mod sys;
 mod tarball;
 mod text;

@@ -1,5 +1,6 @@
 //! Names, sizes and causes as people and programs read them. Nothing here prints.
 
+use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::fmt::Write;
 use std::io;
@@ -101,7 +102,23 @@ pub fn unhex<const N: usize>(text: &str) -> Option<[u8; N]> {
 /// A system error without its number.
 pub fn cause(error: &io::Error) -> String {
     let text = error.to_string();
-    text.split_once(" (os error").map_or(text.as_str(), |(words, _)| words).to_owned()
+    let words = text.split_once(" (os error").map_or(text.as_str(), |(words, _)| words);
+    match error.raw_os_error() {
+        Some(libc::ENOTCONN) => {
+            format!("{words} (a mount whose filter was killed; `sis unmount` on its directory clears it)")
+        }
+        _ => words.to_owned(),
+    }
+}
+
+/// Bytes as text, with those that are not UTF-8 taken for Latin-1.
+pub fn latin1_mended(bytes: &[u8]) -> Cow<'_, str> {
+    std::str::from_utf8(bytes).map(Cow::Borrowed).unwrap_or_else(|_| {
+        bytes
+            .utf8_chunks()
+            .flat_map(|it| it.valid().chars().chain(it.invalid().iter().copied().map(char::from)))
+            .collect()
+    })
 }
 
 /// A path in JSON, to be used with `#[serde(flatten)]`: `path`, and `path_hex` beside it if it is not UTF-8.

@@ -1,8 +1,19 @@
 //! The command line: a file for each command. This is the only code that prints.
 
+mod backup;
+mod check;
 mod completions;
+mod describe;
+mod forget;
+mod list;
+mod lists;
 mod live;
+mod passphrase;
+mod restore;
+mod secret;
 mod signals;
+mod stats;
+mod storing;
 mod tar;
 mod terminal;
 mod volume;
@@ -47,6 +58,13 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Backup(backup::Args),
+    Restore(restore::Args),
+    Check(check::Args),
+    List(list::Args),
+    Stats(stats::Args),
+    Forget(forget::Args),
+    Passphrase(passphrase::Args),
     #[command(flatten)]
     Volume(volume::Command),
     #[command(flatten)]
@@ -59,6 +77,13 @@ enum Command {
 impl Command {
     fn run(self, terminal: &Terminal) -> Result<Exit> {
         match self {
+            Command::Backup(args) => args.run(terminal),
+            Command::Restore(args) => args.run(terminal),
+            Command::Check(args) => args.run(terminal),
+            Command::List(args) => args.run(terminal),
+            Command::Stats(args) => args.run(terminal),
+            Command::Forget(args) => args.run(terminal),
+            Command::Passphrase(args) => args.run(terminal),
             Command::Volume(command) => command.run(terminal),
             Command::Live(command) => command.run(terminal),
             Command::Tar(command) => command.run(terminal),
@@ -83,6 +108,7 @@ pub fn main() -> ExitCode {
         match error {
             Error::Usage(_) => Exit::Usage,
             Error::Interrupted => Exit::Interrupted,
+            _ if error.is_damage() => Exit::Damage,
             _ => Exit::Failed,
         }
     });

@@ -1,10 +1,48 @@
 //! What can be wrong with an archive, or with what was asked of it.
 
-/// What is wrong with an archive, or with what was asked of it.
+/// What is wrong with an archive, or with what was asked of it. Fields named `archive` are quoted for the shell.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum ArchiveError {
-    /// Something else is at that path.
+    #[error("there is no archive here; `sis backup` makes one")]
+    Missing,
     #[error("not a sis archive: {0}")]
     NotAnArchive(&'static str),
+    #[error("the archive has format version {version}, which is newer than this sis; upgrade sis")]
+    NewerFormat { version: u32 },
+    #[error("the archive uses features that are newer than this sis; upgrade sis")]
+    NewerFeatures,
+    #[error("the archive uses features that are newer than this sis, which can only read it; upgrade sis")]
+    ReadOnlyFeatures,
+    #[error("the archive is locked: another sis is writing to it; try again when that has ended")]
+    Busy,
+    #[error("the archive is damaged: {what}; try: sis check --repair {archive}")]
+    Damaged { what: String, archive: String },
+    #[error("the archive is damaged or cut short: its config and the spare are both lost")]
+    ConfigLost,
+    #[error("too large: {0}")]
+    TooLarge(String),
+    #[error("the archive has no sets")]
+    NoSets,
+    #[error("there is no set {set}; try: sis list {archive}")]
+    NoSuchSet { set: String, archive: String },
+    #[error("the name {name} is ambiguous: sets {numbers:?} have it; choose one by its number")]
+    AmbiguousSet { name: String, numbers: Vec<u64> },
+    #[error("set {set} has no {path}; try: sis list {archive} --set {set}")]
+    NoSuchPath { path: String, set: u64, archive: String },
+    #[error("encryption needs a passphrase; give it with --password-file or SIS_PASSWORD")]
+    NeedsPassphrase,
+    #[error("a new passphrase is needed; give it with --new-password-file or SIS_NEW_PASSWORD")]
+    NeedsNewPassphrase,
+    #[error("wrong passphrase")]
+    WrongPassphrase,
+    #[error(
+        "the archive is not encrypted, and only a new one can be; \
+         to use it as it is, leave out --encrypt, --password-file and SIS_PASSWORD"
+    )]
+    NotEncrypted,
+    #[error("a passphrase is given, but the new archive is not encrypted without --encrypt; add that, or give none")]
+    WouldBePlain,
+    #[error("a `sis forget` deleted data that this backup needed, so no set was made; run the backup again")]
+    Outrun,
 }

@@ -55,6 +55,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the cause is damage to an archive.
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Error::Archive { problem: ArchiveError::Damaged { .. } | ArchiveError::ConfigLost, .. })
+    }
+
     /// Whether the disk or the quota is full, so that trying further files is pointless.
     pub(crate) fn is_disk_full(&self) -> bool {
         matches!(self, Error::Io { source, .. } if is_disk_full(source))

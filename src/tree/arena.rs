@@ -1,5 +1,6 @@
 //! A tree in memory. A directory's children lie side by side in order of name, and after their parent.
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::ops::{Index, IndexMut, Range};
 use std::path::{Component, Path, PathBuf};
@@ -45,6 +46,38 @@ impl Tree {
         let first = self.nodes.len() as u32;
         self.nodes.extend(children.into_iter().map(|entry| Node { entry, parent, children: 0..0, removed: false }));
         self.nodes[parent.index()].children = first..self.nodes.len() as u32;
+    }
+
+    /// Gives a directory its next child. No other directory may get one until this one has all of its own.
+    pub fn push(&mut self, parent: EntryId, entry: Entry) -> EntryId {
+        let id = self.nodes.len() as u32;
+        self.nodes.push(Node { entry, parent, children: 0..0, removed: false });
+        let children = &mut self.nodes[parent.index()].children;
+        *children = if children.start == children.end { id } else { children.start }..id + 1;
+        EntryId(id)
+    }
+
+    /// Hides all but the `chosen` entries, what is below them, and the directories that lead to them.
+    pub fn keep_only(&mut self, chosen: &[EntryId]) {
+        let chosen: HashSet<EntryId> = chosen.iter().copied().collect();
+        let leading: HashSet<EntryId> = chosen.iter().flat_map(|&id| self.lineage(id)).collect();
+        let mut pending = vec![EntryId::ROOT];
+        while let Some(directory) = pending.pop() {
+            if !chosen.contains(&directory) {
+                let (kept, others): (Vec<_>, Vec<_>) = self.children(directory).partition(|id| leading.contains(id));
+                others.into_iter().for_each(|id| self.remove(id));
+                pending.extend(kept);
+            }
+        }
+    }
+
+    /// The names of each inode that has several in this tree. Names that differ in content or metadata are apart,
+    /// whatever their inode numbers say: the inode changed, or its number was reused, while the tree was read.
+    pub fn hard_link_groups(&self) -> Vec<Vec<EntryId>> {
+        let mut linked: Vec<EntryId> = self.ids().filter(|&id| self[id].hard_link_group().is_some()).collect();
+        linked.sort_by_key(|&id| self[id].hard_link_group());
+        let facts = |id: &EntryId| (self[*id].hard_link_group(), &self[*id].kind, &self[*id].meta);
+        linked.chunk_by(|a, b| facts(a) == facts(b)).filter(|names| names.len() > 1).map(<[_]>::to_vec).collect()
     }
 
     /// Hides an entry with all that is below it. Other ids stay valid.

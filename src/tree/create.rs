@@ -107,6 +107,10 @@ impl<'a> Staged<'a> {
         Self { file, directory, temporary: Some(temporary) }
     }
 
+    pub fn directory(&self) -> BorrowedFd<'a> {
+        self.directory
+    }
+
     /// Gives the file its name. It is not synced.
     pub fn publish(&mut self, name: &OsStr, existing: Existing) -> io::Result<()> {
         match (&self.temporary, existing) {

@@ -5,7 +5,7 @@ use std::path::Path;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use crate::error::{Error, Result};
-use crate::text::quoted;
+use crate::text::{latin1_mended, quoted};
 
 pub struct Excludes(Gitignore);
 
@@ -31,7 +31,12 @@ impl Excludes {
 
     /// Whether the entry `name` in `directory` is excluded.
     pub fn matches(&self, directory: &Path, name: &std::ffi::OsStr, is_directory: bool) -> bool {
-        !self.0.is_empty() && self.0.matched(directory.join(name), is_directory).is_ignore()
+        // Patterns are text, so bytes that are not UTF-8 are read the same way in both.
+        !self.0.is_empty()
+            && self
+                .0
+                .matched(&*latin1_mended(directory.join(name).as_os_str().as_encoded_bytes()), is_directory)
+                .is_ignore()
     }
 }
 

@@ -1,16 +1,34 @@
 //! Where an archive's objects live. One layout has three homes: one file, a directory, and an object store.
 
+mod directory;
+mod file;
+pub mod framing;
+mod location;
+pub mod medium;
 #[cfg(feature = "s3")]
 mod s3;
+mod stream;
 
 use std::io;
 use std::ops::Range;
+
+pub use file::FileHome;
+pub use location::{Access, Location};
+pub use stream::StreamHome;
 
 /// An object's name and length.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Listed {
     pub name: String,
     pub length: u64,
+}
+
+/// Damage to a home's own framing, outside any object.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Flaw {
+    pub description: String,
+    /// Whether objects may have gone with it.
+    pub loses_objects: bool,
 }
 
 /// A flat collection of named objects. Names are like `config` or `packs/0123abcd`.
@@ -36,4 +54,21 @@ pub trait Home: Send + Sync {
 
     /// How many requests are worth having under way at once.
     fn parallelism(&self) -> usize;
+
+    /// Keeps any later change from becoming durable before the earlier ones.
+    fn barrier(&self) -> io::Result<()> {
+        self.sync()
+    }
+
+    /// Gives back the space of what was added since the last sync, where that is possible. For a full disk.
+    fn abandon(&self) {}
+
+    fn flaws(&self) -> Vec<Flaw> {
+        Vec::new()
+    }
+
+    /// Makes the framing sound again. What it has lost stays lost.
+    fn mend(&self) -> io::Result<()> {
+        Ok(())
+    }
 }

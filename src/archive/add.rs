@@ -1,0 +1,143 @@
+//! Adding a set: packs, then index, then the set, each durable before the next.
+//! On a shared home, success also means that every pack the set uses was seen to be there, and not condemned, after
+//! the set was written. A `forget` that condemns one later reads the sets again before it deletes it.
+
+use std::collections::BTreeSet;
+
+use super::list::ListRoot;
+use super::name::{Name, ObjectId};
+use super::{Archive, Origin, Owners, Set, Settings, Writer};
+use crate::content::ContentId;
+use crate::error::{ArchiveError, Result};
+use crate::tree::Tree;
+
+/// How often a backup copies blobs out of condemned packs before it gives up.
+const RESCUES: usize = 4;
+
+/// A new set, and what it cost.
+#[derive(Debug)]
+pub struct Added {
+    pub set: Set,
+    pub directories: u64,
+    /// File data that the archive did not have, before compression.
+    pub new_bytes: u64,
+    /// All that was written.
+    pub stored_bytes: u64,
+}
+
+impl Archive<'_> {
+    /// `fill` stores the contents, and returns the tree that they belong to. If it fails, there is no set.
+    pub fn add_set(
+        &self,
+        settings: &Settings,
+        origin: Origin,
+        fill: impl FnOnce(&Writer) -> Result<(Tree, Owners)>,
+    ) -> Result<Added> {
+        let parity = settings.parity.unwrap_or(self.config.settings.parity);
+        let mut relied: Vec<ObjectId> =
+            self.index()?.live_packs().filter(|pack| pack.is_dependable()).map(|pack| pack.id).collect();
+        self.objects.transact(|| {
+            let ((tree, owners, (list, list_blobs)), written) = self.write(settings.level, parity, |writer| {
+                let (tree, owners) = fill(writer)?;
+                writer.flush()?;
+                let list: (ListRoot, _) = writer.store_list(&tree)?;
+                Ok((tree, owners, list))
+            })?;
+            self.index_strays(parity)?;
+            relied.extend(written.packs);
+            let mut set = Set { number: 0, origin, owners, entries: 0, files: 0, bytes: 0, parity, list };
+            let mut directories = 0;
+            for entry in tree.ids().map(|id| &tree[id]) {
+                set.entries += 1;
+                set.files += u64::from(entry.file().is_some());
+                set.bytes = set.bytes.saturating_add(entry.size());
+                directories += u64::from(entry.is_directory());
+            }
+            let needed = || {
+                let pieces = tree.ids().filter_map(|id| tree[id].file()).flat_map(|file| file.pieces());
+                pieces.map(|piece| piece.id).chain(list_blobs.iter().copied()).collect()
+            };
+            self.confirm(&mut relied, &needed, settings.level, parity)?;
+            self.monitor().proceed()?;
+            self.publish(&mut set)?;
+            if let Err(error) = self.confirm(&mut relied, &needed, settings.level, parity) {
+                let _ = self.remove_sets(&[set.number]);
+                return Err(error);
+            }
+            Ok(Added { set, directories, new_bytes: written.new_bytes, stored_bytes: self.objects.written() })
+        })
+    }
+
+    /// Puts the packs of an interrupted backup in an index, now that a set may use them.
+    fn index_strays(&self, parity: u8) -> Result<()> {
+        let index = self.index()?;
+        let mut strays = index.live_packs().filter(|pack| !pack.is_indexed && pack.is_dependable()).peekable();
+        let by_place = if strays.peek().is_some() { index.by_place() } else { Vec::new() };
+        let mut writer = super::index::IndexWriter::new(self, parity);
+        strays.try_for_each(|pack| writer.add(index.table(pack, &by_place), pack.length))?;
+        writer.flush()
+    }
+
+    /// Writes the set under the next free number.
+    fn publish(&self, set: &mut Set) -> Result<()> {
+        let objects = &self.objects;
+        // The spare config is written this late so that it lies far from the config in a one-file archive.
+        if !objects.list("spares/")?.iter().any(|&(name, _)| name == Name::SpareConfig) {
+            objects.create(Name::SpareConfig, super::format::encoded(&self.config), super::DEFAULT_PARITY)?;
+        }
+        objects.barrier()?;
+        loop {
+            set.number = self.highest_number()?.max(set.number) + 1;
+            let name = Name::Set(set.number);
+            let body = self.seal_record(name, &set.record())?;
+            // A request that was sent twice finds its own object there.
+            if objects.create(name, body.clone(), set.parity)?.is_some()
+                || objects.get(name)?.is_some_and(|(there, _)| there == body)
+            {
+                objects.barrier()?;
+                return objects.put(Name::SpareSet(set.number), body, set.parity).map(drop);
+            }
+        }
+    }
+
+    /// The highest number that a set has, or had.
+    pub(super) fn highest_number(&self) -> Result<u64> {
+        let highest = self.set_numbers()?.last().copied().unwrap_or(0);
+        let forgotten = self.objects.list("forgotten/")?.into_iter();
+        Ok(forgotten
+            .filter_map(|(name, _)| if let Name::Forgotten(number) = name { Some(number) } else { None })
+            .fold(highest, u64::max))
+    }
+
+    /// Makes sure that each `needed` blob is in a pack that is there and not condemned. `relied` are packs that are
+    /// known to hold them all between them.
+    fn confirm(
+        &self,
+        relied: &mut Vec<ObjectId>,
+        needed: &dyn Fn() -> BTreeSet<ContentId>,
+        level: i32,
+        parity: u8,
+    ) -> Result<()> {
+        if !self.location().is_shared() || self.objects.dry_run {
+            return Ok(());
+        }
+        for _ in 0..RESCUES {
+            let condemned = self.condemned()?;
+            let listed = self.packs()?;
+            if relied.iter().all(|pack| listed.contains_key(pack) && !condemned.contains(pack)) {
+                return Ok(());
+            }
+            self.refresh();
+            let index = self.index()?;
+            let (safe, endangered): (Vec<_>, Vec<_>) = needed().into_iter().partition(|&id| index.has(id));
+            let homes = safe.into_iter().filter_map(|id| index.places(id).next()).map(|place| index.pack_of(place).id);
+            *relied = Vec::from_iter(homes.collect::<BTreeSet<_>>());
+            let (lost, written) = self.write(level, parity, |writer| self.copy_blobs(writer, endangered))?;
+            if !lost.is_empty() {
+                break;
+            }
+            relied.extend(written.packs);
+        }
+        Err(self.objects.error(ArchiveError::Outrun))
+    }
+}

@@ -1,0 +1,274 @@
+//! Finding damage, and what it costs. Nothing here writes.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::ffi::OsStr;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::Mutex;
+
+use serde::Serialize;
+
+use super::envelope::State;
+use super::index::{Index, Pack, Place};
+use super::name::{Name, ObjectId};
+use super::{Access, Archive, Location, Set, Unlock, format};
+use crate::content::ContentId;
+use crate::error::{ArchiveError, Error, Result};
+use crate::monitor::Monitor;
+use crate::parallel::{self, lock};
+use crate::text::JsonPath;
+use crate::tree::FileData;
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Problem {
+    /// An object's name, or `framing`.
+    pub object: String,
+    pub problem: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct LostFile {
+    pub set: u64,
+    #[serde(flatten)]
+    pub path: JsonPath,
+}
+
+/// The state of an archive.
+#[derive(Debug, Default, Serialize)]
+pub struct Report {
+    pub sets: u64,
+    pub objects: u64,
+    pub bytes: u64,
+    /// False without the passphrase of an encrypted archive: then only checksums and parity are looked at.
+    pub unlocked: bool,
+    pub problems: Vec<Problem>,
+    /// Those of which not even all names can be read.
+    pub lost_sets: Vec<u64>,
+    pub lost_files: Vec<LostFile>,
+}
+
+impl Report {
+    pub fn has_loss(&self) -> bool {
+        !self.lost_sets.is_empty() || !self.lost_files.is_empty()
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.problems.is_empty() && !self.has_loss()
+    }
+}
+
+/// A report, and what a repair needs to know beside it.
+#[derive(Default)]
+pub(super) struct Findings {
+    pub report: Report,
+    pub mendable: Vec<Name>,
+    /// Configs and sets that can stand in for their twins, and objects other than packs that are of no use.
+    pub usable: BTreeSet<Name>,
+    pub broken: BTreeSet<Name>,
+    pub bad_packs: BTreeSet<ObjectId>,
+    bad_places: HashSet<Place>,
+    pub needs_new_index: bool,
+    pub lost_blobs: HashSet<ContentId>,
+    pub lost_contents: HashMap<ContentId, FileData>,
+}
+
+impl Findings {
+    fn problem(&mut self, object: impl ToString, problem: impl Into<String>) {
+        self.report.problems.push(Problem { object: object.to_string(), problem: problem.into() });
+    }
+}
+
+/// A directory's name, and the directory that it is in.
+struct Trail(Option<Rc<Trail>>, Box<OsStr>);
+
+impl Trail {
+    fn path(&self) -> PathBuf {
+        let names: Vec<_> =
+            std::iter::successors(Some(self), |trail| trail.0.as_deref()).map(|trail| &*trail.1).collect();
+        names.into_iter().rev().collect()
+    }
+}
+
+impl<'m> Archive<'m> {
+    /// Opens an archive however damaged, and without its key if there is no passphrase to be had.
+    pub fn open_to_check(
+        location: &Location,
+        access: Access,
+        unlock: &Unlock,
+        monitor: &'m dyn Monitor,
+    ) -> Result<Self> {
+        let (objects, configs) = super::open_objects(location, access, false, monitor)?;
+        let (config, key) = match configs.unlock(&objects, unlock) {
+            Err(Error::Archive { problem: ArchiveError::NeedsPassphrase, .. }) => (configs.newest().clone(), None),
+            other => other?,
+        };
+        Ok(Self::new(objects, config, key))
+    }
+
+    /// Reads and verifies everything; if `quick`, everything but the packs of file data.
+    pub fn check(&self, quick: bool) -> Result<Report> {
+        Ok(self.inspect(quick)?.report)
+    }
+
+    pub(super) fn inspect(&self, quick: bool) -> Result<Findings> {
+        let unlocked = self.key.is_some() || self.config.key.is_none();
+        let sets = unlocked.then(|| self.sets()).transpose()?;
+        self.refresh();
+        let index = unlocked.then(|| self.index()).transpose()?;
+        let listed = self.objects.list("")?;
+        let mut found = Findings::default();
+        found.report.sets = self.set_numbers()?.len() as u64;
+        (found.report.objects, found.report.unlocked) = (listed.len() as u64, unlocked);
+        found.report.bytes = listed.iter().map(|(_, length)| length).sum();
+        self.objects.home.flaws().into_iter().for_each(|flaw| found.problem("framing", flaw.description));
+
+        let empty = Index::default();
+        let known = index.as_deref().unwrap_or(&empty);
+        let packs: BTreeMap<ObjectId, &Pack> = known.live_packs().map(|pack| (pack.id, pack)).collect();
+        let is_read = |(name, _): &&(Name, u64)| match name {
+            Name::Pack(id) if known.retired.contains_key(id) => false,
+            Name::Pack(id) => !quick || unlocked && packs.get(id).is_none_or(|pack| pack.is_resized),
+            _ => true,
+        };
+        self.monitor().phase("checking", Some(listed.iter().filter(is_read).map(|(_, length)| length).sum()));
+        let (by_place, shared) = (known.by_place(), Mutex::new(found));
+        parallel::for_each_on(self.threads(), listed.iter().filter(is_read), |(): &mut (), &(name, length)| {
+            let Some((body, state)) = self.objects.get(name)? else { return Ok(()) };
+            let is_right = match name {
+                Name::Config | Name::SpareConfig => {
+                    state != State::Broken && format::decode(&body).as_ref() == Some(&self.config)
+                }
+                _ if !unlocked => state != State::Broken,
+                Name::Set(number) | Name::SpareSet(number) => self.open_set(number, body).is_some(),
+                Name::Index(_) => !known.objects.contains(&(name, false)),
+                Name::Pack(id) => match packs.get(&id) {
+                    Some(pack) => self.verify_pack(known, pack, &by_place, &body, &shared)?,
+                    None => !known.unreadable.contains(&id),
+                },
+                Name::Forgotten(_) | Name::Condemned(_) => true,
+            };
+            lock(&shared).judge(name, state, is_right);
+            self.monitor().advance(length);
+            Ok(())
+        })?;
+        let mut found = parallel::unshare(shared);
+        // A spare is written after its twin and deleted before it, so only a missing twin is damage.
+        for &(name, _) in listed.iter().filter(|(name, _)| matches!(name, Name::SpareConfig | Name::SpareSet(_))) {
+            if let Some(twin) = name.twin().filter(|twin| listed.binary_search_by_key(twin, |&(name, _)| name).is_err())
+            {
+                found.problem(twin, "is missing");
+            }
+        }
+        if let Some(sets) = sets {
+            found.report.lost_sets = sets.damaged;
+            self.trace_losses(known, &sets.sound, &mut found)?;
+        }
+        found.report.problems.sort();
+        Ok(found)
+    }
+
+    /// Whether a pack's body holds all that the index says.
+    fn verify_pack(
+        &self,
+        index: &Index,
+        pack: &Pack,
+        by_place: &[&(ContentId, Place)],
+        body: &[u8],
+        found: &Mutex<Findings>,
+    ) -> Result<bool> {
+        let mut is_right = self.table_in(pack.id, body) == Some(index.table(pack, by_place));
+        for number in pack.blocks.clone() {
+            let block = &index.blocks[number as usize];
+            let (bytes, is_sealed) = self.block_in(pack.id, body, block.within.clone(), block.decoded)?;
+            let is_bad =
+                |(id, place): &&&(ContentId, Place)| place.bytes(&bytes).is_none_or(|blob| ContentId::of(blob) != *id);
+            let bad: Vec<Place> =
+                Index::in_block(by_place, number).iter().filter(is_bad).map(|(_, place)| *place).collect();
+            is_right &= is_sealed && bad.is_empty();
+            lock(found).bad_places.extend(bad);
+        }
+        Ok(is_right)
+    }
+
+    /// Finds the files whose blobs have no sound copy.
+    fn trace_losses(&self, index: &Index, sets: &[Set], found: &mut Findings) -> Result<()> {
+        self.monitor().phase("checking sets", None);
+        let mut unindexed = BTreeSet::new();
+        let Findings { bad_places, lost_blobs, lost_contents, report, .. } = found;
+        let mut is_lost = |id: ContentId, length: u32| {
+            let sound = || index.places(id).filter(|place| place.length == length && !bad_places.contains(place));
+            let is_indexed = sound().any(|place| index.pack_of(place).is_indexed);
+            unindexed.extend(sound().take(usize::from(!is_indexed)).map(|place| index.pack_of(place).id));
+            let is_lost = !is_indexed && sound().next().is_none();
+            lost_blobs.extend(is_lost.then_some(id));
+            is_lost
+        };
+        let mut sound_lists = HashSet::new();
+        for set in sets {
+            if sound_lists.contains(&(&set.list.blobs, set.entries)) {
+                continue;
+            }
+            let before = report.lost_files.len();
+            for &(id, length) in self.list_levels(set)?.iter().flatten() {
+                is_lost(ContentId(id), length);
+            }
+            let visited = self.visit(set, |parent: Option<&Rc<Trail>>, entry| {
+                let lost = entry
+                    .file()
+                    .filter(|file| file.pieces().filter(|piece| is_lost(piece.id, piece.length)).count() > 0)
+                    .cloned();
+                let trail = Rc::new(Trail(parent.cloned(), entry.name));
+                if let Some(file) = lost {
+                    report.lost_files.push(LostFile { set: set.number, path: trail.path().into() });
+                    lost_contents.insert(file.digest.id, file);
+                }
+                trail
+            });
+            match visited {
+                Err(Error::Archive { problem: ArchiveError::Damaged { what, .. }, .. }) => {
+                    report.problems.push(Problem { object: Name::Set(set.number).to_string(), problem: what });
+                    report.lost_sets.push(set.number);
+                }
+                Err(error) => return Err(error),
+                Ok(()) => {
+                    sound_lists.extend((report.lost_files.len() == before).then_some((&set.list.blobs, set.entries)))
+                }
+            }
+        }
+        report.lost_sets.sort_unstable();
+        // A `forget` that ran out of space, or ran beside another, leaves names of packs that nothing needs.
+        let missing = if report.has_loss() { &index.missing[..] } else { &[] };
+        missing.iter().for_each(|&id| found.problem(Name::Pack(id), "is missing"));
+        unindexed.iter().for_each(|&id| found.problem(Name::Pack(id), "is in no index"));
+        found.needs_new_index |= !missing.is_empty() || !unindexed.is_empty();
+        Ok(())
+    }
+}
+
+impl Findings {
+    /// `is_right` says whether the body is what it should be.
+    fn judge(&mut self, name: Name, state: State, is_right: bool) {
+        match (state, is_right) {
+            (State::Sound, true) => {}
+            (State::Mendable { .. }, true) => {
+                self.problem(name, "is damaged, and its parity can mend it");
+                self.mendable.push(name);
+            }
+            _ => {
+                let changed = if name.twin().is_some() {
+                    "is not what it should be"
+                } else {
+                    "does not match its seal or the index"
+                };
+                self.problem(name, if state == State::Broken { "is damaged beyond its parity" } else { changed });
+                self.needs_new_index |= matches!(name, Name::Pack(_) | Name::Index(_));
+                match name {
+                    Name::Pack(id) => self.bad_packs.extend([id]),
+                    _ => self.broken.extend([name]),
+                }
+                return;
+            }
+        }
+        self.usable.extend(name.twin().map(|_| name));
+    }
+}

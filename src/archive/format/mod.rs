@@ -1,0 +1,92 @@
+//! The stored records and their one codec. These types are the format: `docs/format.md` describes them, golden bytes
+//! pin them, and the rest of the program works with types of its own.
+
+mod records;
+
+use std::io::Read;
+
+use bincode::{Decode, Encode};
+
+pub use records::*;
+
+/// The most that any object or block may hold once decoded.
+pub const MAX_DECODED: usize = 256 << 20;
+/// The most that one record of a file list may hold.
+pub const MAX_LIST_RECORD: usize = 4 << 20;
+
+pub fn encode(record: &impl Encode, out: &mut Vec<u8>) {
+    bincode::encode_into_std_write(record, out, bincode::config::standard()).expect("memory takes any record");
+}
+
+pub fn encoded(record: &impl Encode) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    encode(record, &mut bytes);
+    bytes
+}
+
+/// The record that `bytes` start with. What follows it belongs to features that this reader may ignore.
+pub fn decode<T: Decode<()>>(bytes: &[u8]) -> Option<T> {
+    let config = bincode::config::standard().with_limit::<MAX_DECODED>();
+    bincode::decode_from_slice(bytes, config).ok().map(|(record, _)| record)
+}
+
+/// The next record of a file list.
+pub fn decode_next<T: Decode<()>>(list: &mut impl Read) -> Option<T> {
+    bincode::decode_from_std_read(list, bincode::config::standard().with_limit::<MAX_LIST_RECORD>()).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::text::hex;
+
+    #[test]
+    fn records_keep_their_bytes() {
+        let key = WrappedKey { memory_kib: 65536, passes: 3, salt: [5; 16], sealed: vec![6] };
+        let settings = Settings { version: 1, ignorable: 2, read_only: 0, required: 0, parity: 1 };
+        let config = Config { settings, generation: 300, key: Some(key) };
+        let block = BlockRecord { stored: 70, list: true, blobs: vec![([7; 32], 9)] };
+        let table = PackTable { id: [8; 16], time: -2, level: 3, blocks: vec![block] };
+        let entry = EntryRecord {
+            name: b"a".to_vec(),
+            kind: KindRecord::File { size: 3, id: [1; 32], signature: [2; 8], holes: 0, chunks: 0 },
+            mode: 0o644,
+            uid: 1,
+            gid: 2,
+            mtime: -1,
+            ctime: 1,
+            device: 0,
+            inode: 2,
+            linked: true,
+            xattrs: 0,
+        };
+        let set = SetRecord {
+            name: Some("n".into()),
+            time: 5,
+            host: b"h".to_vec(),
+            uid: 0,
+            root: b"/".to_vec(),
+            selection: [3; 16],
+            sources: vec![b"s".to_vec()],
+            volume: 0,
+            parity: 1,
+            entries: 2,
+            files: 1,
+            bytes: 3,
+            users: vec![(0, b"r".to_vec())],
+            groups: vec![],
+            list_depth: 0,
+            list: vec![([4; 32], 60)],
+        };
+        let run = |byte: u8, length| hex(&vec![byte; length]);
+        let golden = [
+            (encoded(&config), format!("0102000001fb2c0101fc0000010003{}0106", run(5, 16))),
+            (encoded(&table), format!("{}030301460101{}09", run(8, 16), run(7, 32))),
+            (encoded(&entry), format!("01610103{}{}0000fba4010102010200040100", run(1, 32), run(2, 8))),
+            (encoded(&set), format!("01016e0a016800012f{}010173000102010301000172000001{}3c", run(3, 16), run(4, 32))),
+        ];
+        for (bytes, expected) in golden {
+            assert_eq!(hex(&bytes), expected);
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Format version 1. The order of fields and of variants is stored, so neither may change.
+
+use bincode::{Decode, Encode};
+
+pub const VERSION: u32 = 1;
+
+/// A blob's id and length. A blob is a small content, a chunk of a large one, or a chunk of a file list.
+pub type BlobRecord = ([u8; 32], u32);
+
+/// The start of the config. Every version begins with `version`.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Settings {
+    pub version: u32,
+    /// Feature bits, by what a reader that does not know one must do: go on, only read, or refuse.
+    pub ignorable: u64,
+    pub read_only: u64,
+    pub required: u64,
+    /// The percentage that writers use unless told otherwise.
+    pub parity: u8,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Config {
+    pub settings: Settings,
+    /// Counts changes of passphrase, to tell the newer of two configs that differ.
+    pub generation: u64,
+    pub key: Option<WrappedKey>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct WrappedKey {
+    pub memory_kib: u32,
+    pub passes: u32,
+    pub salt: [u8; 16],
+    pub sealed: Vec<u8>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct PackTable {
+    pub id: [u8; 16],
+    /// When the pack was written, in seconds.
+    pub time: i64,
+    /// The zstd level, for whoever repacks it.
+    pub level: u8,
+    /// Only in an index can this be empty. It then retires a damaged pack.
+    pub blocks: Vec<BlockRecord>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct BlockRecord {
+    /// The length in the pack, compressed and sealed.
+    pub stored: u32,
+    /// Whether it holds file lists and no file data.
+    pub list: bool,
+    pub blobs: Vec<BlobRecord>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct IndexRecord {
+    /// Each pack with the length of its object.
+    pub packs: Vec<(PackTable, u64)>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Condemnation {
+    pub time: i64,
+    pub packs: Vec<[u8; 16]>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct SetRecord {
+    pub name: Option<String>,
+    /// When the backup began, in nanoseconds.
+    pub time: i128,
+    pub host: Vec<u8>,
+    pub uid: u32,
+    pub root: Vec<u8>,
+    /// A hash of all the sources, of which `sources` has the first few.
+    pub selection: [u8; 16],
+    pub sources: Vec<Vec<u8>>,
+    /// 0 for a plain tree, 1 for a clone volume, 2 for a stub volume.
+    pub volume: u8,
+    pub parity: u8,
+    pub entries: u64,
+    pub files: u64,
+    pub bytes: u64,
+    pub users: Vec<(u32, Vec<u8>)>,
+    pub groups: Vec<(u32, Vec<u8>)>,
+    /// How many levels of blob lists lie between `list` and the file list.
+    pub list_depth: u8,
+    pub list: Vec<BlobRecord>,
+}
+
+/// One entry of a file list. Its xattrs, holes and chunks follow it, as records of their own.
+/// Times and the inode are differences from the entry before.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct EntryRecord {
+    pub name: Vec<u8>,
+    pub kind: KindRecord,
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub mtime: i128,
+    pub ctime: i128,
+    /// File systems are numbered as the list meets them: their real numbers change between boots.
+    pub device: u32,
+    pub inode: i64,
+    /// Whether the inode has other names.
+    pub linked: bool,
+    pub xattrs: u32,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub enum KindRecord {
+    Directory,
+    File { size: u64, id: [u8; 32], signature: [u8; 8], holes: u64, chunks: u64 },
+    Symlink(Vec<u8>),
+    Fifo,
+    CharDevice(u32, u32),
+    BlockDevice(u32, u32),
+}
+
+/// Name and value.
+pub type XattrRecord = (Vec<u8>, Vec<u8>);
+/// The distance from the end of the hole before, and the length.
+pub type HoleRecord = (u64, u64);
+/// The distance from the end of the chunk before, and the chunk.
+pub type ChunkRecord = (u64, BlobRecord);

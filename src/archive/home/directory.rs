@@ -1,0 +1,141 @@
+//! The directory home: a file for each object, synced before it gets its name.
+
+use std::collections::BTreeSet;
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use super::medium::Medium;
+use super::{Home, Listed};
+use crate::archive::envelope;
+use crate::archive::name::Name;
+use crate::parallel::{self, lock};
+use crate::tree::create::{Existing, Staged, is_temporary, sync_directory};
+
+const LOCK: &str = "lock";
+const SUBDIRECTORIES: [&str; 6] = ["condemned/", "forgotten/", "sets/", "spares/", "index/", "packs/"];
+
+pub struct DirectoryHome {
+    path: PathBuf,
+    /// Directories whose names have changed since the last sync.
+    unsynced: Mutex<BTreeSet<PathBuf>>,
+    _lock: Option<File>,
+}
+
+fn absent_is<T>(result: io::Result<T>, instead: T) -> io::Result<T> {
+    match result {
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(instead),
+        other => other,
+    }
+}
+
+fn entries(directory: &Path) -> io::Result<Vec<fs::DirEntry>> {
+    absent_is(fs::read_dir(directory).and_then(Iterator::collect), Vec::new())
+}
+
+impl DirectoryHome {
+    pub fn new(path: &Path) -> Self {
+        Self { path: path.to_owned(), unsynced: Mutex::default(), _lock: None }
+    }
+
+    /// Whether the directory is an archive, however damaged, or is empty.
+    pub fn is_archive_or_empty(&self) -> io::Result<bool> {
+        let is_spare = |entry: &fs::DirEntry| {
+            let name = entry.file_name();
+            name == "lost+found"
+                || is_temporary(&name)
+                || name == LOCK && entry.metadata().is_ok_and(|it| it.len() == 0)
+        };
+        let is_marked = |name: Name| self.read(&name.to_string(), 0..1 << 16).is_ok_and(|it| envelope::has_mark(&it));
+        let has_pack = || self.list("packs/").is_ok_and(|packs| packs.iter().any(|it| Name::parse(&it.name).is_some()));
+        Ok(is_marked(Name::Config)
+            || is_marked(Name::SpareConfig)
+            || has_pack()
+            || entries(&self.path)?.iter().all(is_spare))
+    }
+
+    /// Opens the file that writers lock. NFS locks only what is open for writing, which a directory cannot be.
+    pub fn lock_file(&self) -> io::Result<File> {
+        File::options().write(true).create(true).truncate(false).mode(0o600).open(self.path.join(LOCK))
+    }
+
+    /// Keeps the lock, and clears away what killed writers left.
+    pub fn locked(self, lock: File) -> io::Result<Self> {
+        for directory in SUBDIRECTORIES.into_iter().chain([""]) {
+            for leftover in entries(&self.path.join(directory))?.iter().filter(|it| is_temporary(&it.file_name())) {
+                fs::remove_file(leftover.path())?;
+            }
+            // A killed writer's objects are about to be relied on, and their names may not be durable yet.
+            self.changed(&self.path.join(directory));
+        }
+        Ok(Self { _lock: Some(lock), ..self })
+    }
+
+    fn changed(&self, directory: &Path) {
+        lock(&self.unsynced).insert(directory.to_owned());
+    }
+
+    fn write(&self, name: &str, bytes: &[u8], existing: Existing) -> io::Result<()> {
+        let (parent, name) = name.rsplit_once('/').unwrap_or(("", name));
+        let parent = self.path.join(parent);
+        if !parent.exists() {
+            DirBuilder::new().mode(0o700).recursive(true).create(&parent)?;
+            self.changed(&self.path);
+        }
+        let directory = File::open(&parent)?;
+        let mut staged = Staged::new(directory.as_fd())?;
+        staged.file.write_at(bytes, 0)?;
+        staged.file.sync_all()?;
+        staged.publish(name.as_ref(), existing)?;
+        self.changed(&parent);
+        Ok(())
+    }
+}
+
+impl Home for DirectoryHome {
+    fn list(&self, prefix: &str) -> io::Result<Vec<Listed>> {
+        let mut listed = Vec::new();
+        for directory in SUBDIRECTORIES.into_iter().chain([""]).filter(|directory| directory.starts_with(prefix)) {
+            for entry in entries(&self.path.join(directory))? {
+                let found = absent_is(fs::metadata(entry.path()).map(Some), None)?.filter(fs::Metadata::is_file);
+                let name = format!("{directory}{}", entry.file_name().to_string_lossy());
+                listed.extend(found.map(|found| Listed { name, length: found.len() }));
+            }
+        }
+        Ok(listed)
+    }
+
+    fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
+        let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(self.path.join(name))?;
+        if file.metadata()?.is_file() { file.read_range(range) } else { Err(io::ErrorKind::NotFound.into()) }
+    }
+
+    fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+        self.write(name, &bytes, Existing::Keep)
+    }
+
+    fn replace(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+        self.write(name, &bytes, Existing::Replace)
+    }
+
+    fn delete(&self, names: &[String]) -> io::Result<()> {
+        for path in names.iter().map(|name| self.path.join(name)) {
+            absent_is(fs::remove_file(&path), ())?;
+            self.changed(path.parent().unwrap_or(&self.path));
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let unsynced = std::mem::take(&mut *lock(&self.unsynced));
+        unsynced.iter().try_for_each(|directory| absent_is(File::open(directory).and_then(sync_directory), ()))
+    }
+
+    fn parallelism(&self) -> usize {
+        parallel::cores()
+    }
+}

@@ -1,0 +1,246 @@
+//! The one-file home. Members are appended, and count once the head says so; what lies past that is a torn tail.
+//! Deleting writes the file anew and renames it into place, so a reader's open file never changes under it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use super::framing::{Commit, HEAD, HEADER, LOST, Layout, Member, SLOTS};
+use super::medium::Medium;
+use super::{Flaw, Home, Listed};
+use crate::archive::envelope;
+use crate::archive::name::Name;
+use crate::parallel::{self, lock};
+use crate::tree::Root;
+use crate::tree::create::{Existing, Staged, sync_directory};
+use crate::tree::meta::Inode;
+
+pub struct FileHome {
+    /// With no symlink in it.
+    path: PathBuf,
+    state: Mutex<State>,
+}
+
+struct State {
+    medium: Arc<dyn Medium>,
+    members: BTreeMap<String, Member>,
+    /// Sets that the head vouches for, and the file has lost. They are listed, with no bytes.
+    lost_sets: BTreeSet<String>,
+    commit: Commit,
+    end: u64,
+    flaws: Vec<Flaw>,
+    /// Whether the torn tail is gone, and the head is fit to be appended to.
+    prepared: bool,
+    unsynced: bool,
+    has_deleted: bool,
+}
+
+impl FileHome {
+    /// `None` if `medium` is some other file. A writer holds the file's lock, and takes over the finished packs of
+    /// an interrupted backup.
+    pub fn new(medium: Arc<dyn Medium>, path: &Path, writer: bool) -> io::Result<Option<Self>> {
+        let Some(Layout { mut members, commit, mut end, flaws }) = Layout::scan(&*medium)? else { return Ok(None) };
+        while let Some(member) = Member::at(&*medium, end)?.filter(|_| writer) {
+            if !matches!(Name::parse(&member.name), Some(Name::Pack(_))) {
+                break;
+            }
+            let object = medium.read_range(end + HEADER..member.end())?;
+            if envelope::unwrap(&member.name, object).1 != envelope::State::Sound {
+                break;
+            }
+            end = member.end();
+            members.push(member);
+        }
+        let members: BTreeMap<_, _> = members.into_iter().map(|member| (member.name.clone(), member)).collect();
+        let newest = [Name::Set(commit.newest_set), Name::SpareSet(commit.newest_set)].map(|name| name.to_string());
+        let is_lost = commit.newest_set > 0 && !newest.iter().any(|name| members.contains_key(name));
+        let lost_sets = newest.into_iter().take(usize::from(is_lost)).collect();
+        let (prepared, unsynced, has_deleted) = Default::default();
+        let state = State { medium, members, lost_sets, commit, end, flaws, prepared, unsynced, has_deleted };
+        Ok(Some(Self { path: path.to_owned(), state: Mutex::new(state) }))
+    }
+
+    /// The bytes of an archive with no objects.
+    pub fn empty() -> Vec<u8> {
+        Commit { length: HEAD, newest_set: 0 }.head()
+    }
+
+    /// Writes the remaining members to a new file, which takes the old one's name, owner, mode and lock.
+    fn compact(&self, state: &mut State) -> io::Result<()> {
+        let (parent, name) = self.path.parent().zip(self.path.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
+        let directory = Root::open(parent).map_err(io::Error::other)?;
+        let mut staged = Staged::new(directory.as_fd())?;
+        let mut members: Vec<Member> =
+            state.members.values().filter(|it| !it.name.starts_with(LOST)).cloned().collect();
+        members.sort_by_key(|member| member.offset);
+        let mut end = HEAD;
+        for member in &mut members {
+            let mut bytes = state.medium.read_range(member.offset + HEADER..member.end())?;
+            bytes.resize(member.length as usize, 0);
+            (member.offset, member.header_is_sound) = (end, true);
+            staged.file.write_at(&member.header(), end)?;
+            staged.file.write_at(&bytes, end + HEADER)?;
+            end = member.end();
+        }
+        let commit = Commit { length: end, newest_set: state.newest_set() };
+        staged.file.write_at(&commit.head(), 0)?;
+        let old = File::open(&self.path)?;
+        let mut meta = Inode::Open(old.as_fd()).status()?.meta;
+        (meta.xattrs, meta.mtime) = (Inode::Open(old.as_fd()).xattrs()?, crate::tree::Time::now());
+        Inode::Open(staged.file.as_fd()).apply(&meta)?;
+        staged.file.sync_all()?;
+        staged.file.lock()?;
+        staged.publish(name, Existing::Replace)?;
+        state.medium = Arc::new(staged.file.try_clone()?);
+        state.members = members.into_iter().map(|member| (member.name.clone(), member)).collect();
+        (state.commit, state.end, state.flaws) = (commit, end, Vec::new());
+        sync_directory(&directory)
+    }
+}
+
+impl State {
+    fn newest_set(&self) -> u64 {
+        self.members.keys().chain(&self.lost_sets).filter_map(|name| Name::parse(name)?.set_number()).max().unwrap_or(0)
+    }
+
+    /// One slot is sound and true at every moment.
+    fn commit(&mut self) -> io::Result<()> {
+        self.medium.sync()?;
+        self.commit = Commit { length: self.end, newest_set: self.newest_set() };
+        for offset in SLOTS {
+            self.medium.write_at(&self.commit.slot(), offset)?;
+            self.medium.sync()?;
+        }
+        Ok(())
+    }
+
+    fn append(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        if !self.prepared {
+            // The tail must be gone for good before new members lie where its headers could be read again.
+            if self.medium.length()? != self.end {
+                self.medium.resize(self.end)?;
+                self.medium.sync()?;
+            }
+            if self.commit.length == 0 {
+                self.commit()?;
+            }
+            self.prepared = true;
+        }
+        let member =
+            Member { name: name.to_owned(), offset: self.end, length: bytes.len() as u64, header_is_sound: true };
+        self.medium.write_at(&member.header(), member.offset)?;
+        self.medium.write_at(bytes, member.offset + HEADER)?;
+        (self.end, self.unsynced) = (member.end(), true);
+        self.lost_sets.remove(name);
+        self.has_deleted |= self.members.insert(name.to_owned(), member).is_some();
+        Ok(())
+    }
+}
+
+impl Home for FileHome {
+    fn list(&self, prefix: &str) -> io::Result<Vec<Listed>> {
+        let state = lock(&self.state);
+        let members = state.members.values().map(|member| (&member.name, member.length));
+        let all = members.chain(state.lost_sets.iter().map(|name| (name, 0)));
+        Ok(all
+            .filter(|(name, _)| name.starts_with(prefix))
+            .map(|(name, length)| Listed { name: name.clone(), length })
+            .collect())
+    }
+
+    fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
+        let state = lock(&self.state);
+        let Some(member) = state.members.get(name) else {
+            return if state.lost_sets.contains(name) { Ok(Vec::new()) } else { Err(io::ErrorKind::NotFound.into()) };
+        };
+        let place = |offset: u64| member.offset + HEADER + offset.min(member.length);
+        let (medium, range) = (state.medium.clone(), place(range.start)..place(range.end));
+        drop(state);
+        medium.read_range(range)
+    }
+
+    fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        if state.members.contains_key(name) {
+            Err(io::ErrorKind::AlreadyExists.into())
+        } else {
+            state.append(name, &bytes)
+        }
+    }
+
+    fn replace(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        match state.members.get(name) {
+            Some(member) if member.length == bytes.len() as u64 => {
+                state.medium.write_at(&bytes, member.offset + HEADER)?;
+                state.medium.sync()
+            }
+            _ => state.append(name, &bytes),
+        }
+    }
+
+    fn delete(&self, names: &[String]) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        for name in names {
+            state.has_deleted |= state.members.remove(name).is_some() | state.lost_sets.remove(name);
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        if state.has_deleted {
+            self.compact(&mut state)?;
+        } else if state.unsynced {
+            state.commit()?;
+        }
+        (state.has_deleted, state.unsynced) = (false, false);
+        Ok(())
+    }
+
+    fn parallelism(&self) -> usize {
+        parallel::cores()
+    }
+
+    /// All changes up to a sync take effect in one step, so there is no order to keep.
+    fn barrier(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn abandon(&self) {
+        let state = lock(&self.state);
+        if state.commit.length > 0 && state.medium.length().is_ok_and(|length| length > state.commit.length) {
+            let _ = state.medium.resize(state.commit.length);
+        }
+    }
+
+    fn flaws(&self) -> Vec<Flaw> {
+        lock(&self.state).flaws.clone()
+    }
+
+    fn mend(&self) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        if state.flaws.is_empty() {
+            return Ok(());
+        }
+        for member in state.members.values().filter(|member| !member.header_is_sound) {
+            state.medium.write_at(&member.header(), member.offset)?;
+        }
+        if state.medium.length()? < state.end {
+            state.medium.resize(state.end)?;
+        }
+        state.medium.sync()?;
+        state.commit = Commit { length: state.end, newest_set: state.newest_set() };
+        let head = state.commit.head();
+        for (offset, half) in (0..).step_by(head.len() / 2).zip(head.chunks(head.len() / 2)) {
+            state.medium.write_at(half, offset)?;
+            state.medium.sync()?;
+        }
+        state.flaws.clear();
+        Ok(())
+    }
+}

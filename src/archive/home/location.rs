@@ -1,0 +1,209 @@
+//! Which home an ARCHIVE argument means, and opening it. Nothing is changed before it is known to be an archive.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::directory::DirectoryHome;
+use super::medium::Medium;
+use super::{FileHome, Home, StreamHome};
+use crate::error::{ArchiveError, Context, Error, Result};
+use crate::tree::Root;
+use crate::tree::create::{Existing, Staged, sync_directory};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    /// Takes the lock, where the home has one.
+    Write,
+}
+
+/// An ARCHIVE argument.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Location(PathBuf);
+
+impl Location {
+    pub fn new(argument: impl Into<PathBuf>) -> Self {
+        Self(argument.into())
+    }
+
+    /// As it was given.
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// Whether this is `-`: standard input or output.
+    pub fn is_standard(&self) -> bool {
+        self.0.as_os_str() == "-"
+    }
+
+    /// Whether other machines may write here at the same time, with no lock.
+    pub fn is_shared(&self) -> bool {
+        self.0.as_os_str().as_bytes().starts_with(b"s3://")
+    }
+
+    /// Whether this is a pipe or a device, which is read or written once, from start to end.
+    pub fn is_stream(&self) -> bool {
+        let streams = |kind: fs::FileType| kind.is_fifo() || kind.is_char_device();
+        self.is_standard() || fs::metadata(&self.0).is_ok_and(|found| streams(found.file_type()))
+    }
+
+    /// Whether what is written here comes out on standard output.
+    pub fn is_stdout(&self) -> bool {
+        let identity = |found: fs::Metadata| (found.dev(), found.ino());
+        let is_same = |ours| fs::metadata("/dev/stdout").is_ok_and(|stdout| identity(stdout) == identity(ours));
+        self.is_standard()
+            || self.is_stream() && self.0 != Path::new("/dev/null") && fs::metadata(&self.0).is_ok_and(is_same)
+    }
+
+    /// The device and inode of a local archive, so that backup and restore can stay clear of it.
+    pub fn identity(&self) -> Option<(u64, u64)> {
+        let path = if self.is_standard() { Path::new("/dev/stdout") } else { &self.0 };
+        fs::metadata(path).ok().filter(|_| !self.is_shared()).map(|found| (found.dev(), found.ino()))
+    }
+
+    pub fn error(&self, problem: ArchiveError) -> Error {
+        Error::Archive { path: self.0.clone(), problem }
+    }
+
+    /// `None` if nothing is here yet, or only an empty file.
+    pub fn open(&self, access: Access) -> Result<Option<Box<dyn Home>>> {
+        if self.is_shared() {
+            return self.open_shared().map(Some);
+        } else if self.is_stream() {
+            return if access == Access::Read { self.spool().map(Some) } else { Ok(None) };
+        }
+        match fs::metadata(&self.0) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error).context("open", &self.0),
+            Ok(found) if found.is_dir() => self.open_directory(access).map(Some),
+            Ok(found) if !found.is_file() => Err(self.error(ArchiveError::NotAnArchive("it is not a regular file"))),
+            Ok(found) if found.len() == 0 => Ok(None),
+            Ok(_) => self.open_file(access).map(Some),
+        }
+    }
+
+    /// Makes the home where [`open`](Self::open) found none.
+    pub fn create(&self) -> Result<Box<dyn Home>> {
+        if self.is_stream() {
+            let out = match self.is_standard() {
+                true => io::stdout().as_fd().try_clone_to_owned().map(File::from),
+                false => File::options().write(true).open(&self.0),
+            };
+            return Ok(Box::new(StreamHome::new(SyncOnFlush(out.context("open", &self.0)?))));
+        }
+        let parent = self.0.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let parent = Root::open(parent)?;
+        let is_directory = self.0.as_os_str().as_bytes().ends_with(b"/");
+        let made = if is_directory { DirBuilder::new().mode(0o700).create(&self.0) } else { self.create_file(&parent) };
+        match made {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+            other => other.and_then(|()| sync_directory(&parent)).context("create", &self.0)?,
+        }
+        if is_directory { self.open_directory(Access::Write) } else { self.open_file(Access::Write) }
+    }
+
+    fn create_file(&self, parent: &Root) -> io::Result<()> {
+        let name = self.0.file_name().ok_or(io::ErrorKind::InvalidInput)?;
+        if fs::symlink_metadata(&self.0).is_ok() {
+            return Ok(());
+        }
+        let mut staged = Staged::new(parent.as_fd())?;
+        staged.file.write_at(&FileHome::empty(), 0)?;
+        staged.file.sync_all()?;
+        staged.publish(name, Existing::Keep)
+    }
+
+    fn take_lock(&self, file: &File) -> Result<()> {
+        match file.try_lock() {
+            Ok(()) => Ok(()),
+            Err(TryLockError::WouldBlock) => Err(self.error(ArchiveError::Busy)),
+            Err(TryLockError::Error(error)) => Err(error).context("lock", &self.0),
+        }
+    }
+
+    fn open_file(&self, access: Access) -> Result<Box<dyn Home>> {
+        let writer = access == Access::Write;
+        let file = File::options().read(true).write(writer).open(&self.0).context("open", &self.0)?;
+        if writer {
+            self.take_lock(&file)?;
+            let locked = file.metadata().context("open", &self.0)?;
+            // Another writer has just put a new file in this one's place.
+            if self.identity() != Some((locked.dev(), locked.ino())) {
+                return Err(self.error(ArchiveError::Busy));
+            } else if locked.len() == 0 {
+                file.write_at(&FileHome::empty(), 0).and_then(|()| file.sync_all()).context("write to", &self.0)?;
+            }
+        }
+        self.file_home(file, writer)
+    }
+
+    fn file_home(&self, file: File, writer: bool) -> Result<Box<dyn Home>> {
+        let path = fs::canonicalize(&self.0).unwrap_or_else(|_| self.0.clone());
+        match FileHome::new(Arc::new(file), &path, writer).context("read", &self.0)? {
+            Some(home) => Ok(Box::new(home)),
+            None => Err(self.error(ArchiveError::NotAnArchive("it is some other file, and is left as it is"))),
+        }
+    }
+
+    /// An archive's index comes after its packs, so a pipe is first copied to an unnamed file.
+    fn spool(&self) -> Result<Box<dyn Home>> {
+        let input = match self.is_standard() {
+            true => io::stdin().as_fd().try_clone_to_owned().map(File::from),
+            false => File::open(&self.0),
+        };
+        let mut input = input.context("open", &self.0)?;
+        let kind = input.metadata().context("read", &self.0)?.file_type();
+        if io::IsTerminal::is_terminal(&input) {
+            return Err(Error::Usage("will not read an archive from a terminal; redirect it, or name a file".into()));
+        } else if kind.is_file() {
+            return self.file_home(input, false);
+        } else if kind.is_char_device() {
+            return Err(self.error(ArchiveError::NotAnArchive("it is a device")));
+        }
+        // /tmp is often memory.
+        let directory = std::env::var_os("TMPDIR").filter(|it| !it.is_empty()).unwrap_or_else(|| "/var/tmp".into());
+        let mut spool = tempfile::tempfile_in(&directory).context("spool the archive to", &directory)?;
+        io::copy(&mut input, &mut spool).context("spool the archive to", &directory)?;
+        self.file_home(spool, false)
+    }
+
+    fn open_directory(&self, access: Access) -> Result<Box<dyn Home>> {
+        let home = DirectoryHome::new(&self.0);
+        if !home.is_archive_or_empty().context("read", &self.0)? {
+            return Err(self.error(ArchiveError::NotAnArchive("it is a directory with other things in it")));
+        } else if access == Access::Read {
+            return Ok(Box::new(home));
+        }
+        let lock = home.lock_file().context("lock", &self.0)?;
+        self.take_lock(&lock)?;
+        Ok(Box::new(home.locked(lock).context("write to", &self.0)?))
+    }
+
+    #[cfg(feature = "s3")]
+    fn open_shared(&self) -> Result<Box<dyn Home>> {
+        Ok(Box::new(super::s3::S3Home::open(&self.0.to_string_lossy()).context("open", &self.0)?))
+    }
+
+    #[cfg(not(feature = "s3"))]
+    fn open_shared(&self) -> Result<Box<dyn Home>> {
+        Err(Error::Usage("this sis was built without its `s3` feature".into()))
+    }
+}
+
+/// Standard output may be a file, and then success must mean that it is on the disk.
+struct SyncOnFlush(File);
+
+impl Write for SyncOnFlush {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        if self.0.metadata()?.is_file() { self.0.sync_data() } else { Ok(()) }
+    }
+}

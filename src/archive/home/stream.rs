@@ -1,0 +1,54 @@
+//! A one-file archive on its way into a pipe. It starts empty, gets one set, and cannot be read.
+
+use std::io::{self, Write};
+use std::ops::Range;
+use std::sync::Mutex;
+
+use super::framing::{Commit, HEAD, HEADER, header};
+use super::{Home, Listed};
+use crate::parallel::{self, lock};
+
+pub struct StreamHome(Mutex<(Box<dyn Write + Send>, u64)>);
+
+impl StreamHome {
+    pub fn new(out: impl Write + Send + 'static) -> Self {
+        Self(Mutex::new((Box::new(out), 0)))
+    }
+}
+
+impl Home for StreamHome {
+    fn list(&self, _prefix: &str) -> io::Result<Vec<Listed>> {
+        Ok(Vec::new())
+    }
+
+    fn read(&self, _name: &str, _range: Range<u64>) -> io::Result<Vec<u8>> {
+        Err(io::ErrorKind::NotFound.into())
+    }
+
+    fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+        let (out, offset) = &mut *lock(&self.0);
+        if *offset == 0 {
+            out.write_all(&Commit { length: 0, newest_set: 1 }.head())?;
+            *offset = HEAD;
+        }
+        out.write_all(&header(name, bytes.len() as u64, *offset))?;
+        *offset += HEADER + bytes.len() as u64;
+        out.write_all(&bytes)
+    }
+
+    fn replace(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+        self.create(name, bytes)
+    }
+
+    fn delete(&self, _names: &[String]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        lock(&self.0).0.flush()
+    }
+
+    fn parallelism(&self) -> usize {
+        parallel::cores()
+    }
+}

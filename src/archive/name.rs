@@ -1,0 +1,82 @@
+//! The names of an archive's objects.
+
+use std::fmt;
+
+use crate::text::{hex, unhex};
+
+/// The random part of the name of a pack, an index or a condemnation.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ObjectId(pub [u8; 16]);
+
+impl ObjectId {
+    pub fn random() -> Self {
+        Self(super::crypto::random())
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Name {
+    Config,
+    SpareConfig,
+    Pack(ObjectId),
+    Index(ObjectId),
+    Set(u64),
+    SpareSet(u64),
+    /// Keeps the number of a forgotten set from being used again.
+    Forgotten(u64),
+    /// Announces packs that will be deleted from a shared home.
+    Condemned(ObjectId),
+}
+
+impl Name {
+    /// `None` for anything that [`Display`](fmt::Display) would not have written.
+    pub fn parse(text: &str) -> Option<Self> {
+        let id = |text| unhex(text).map(ObjectId);
+        let number =
+            |text: &str| text.parse::<i64>().ok().filter(|n| *n > 0 && n.to_string() == text).map(|n| n as u64);
+        match text.split_once('/') {
+            None => (text == "config").then_some(Name::Config),
+            Some(("spares", "config")) => Some(Name::SpareConfig),
+            Some(("packs", rest)) => id(rest).map(Name::Pack),
+            Some(("index", rest)) => id(rest).map(Name::Index),
+            Some(("sets", rest)) => number(rest).map(Name::Set),
+            Some(("spares", rest)) => number(rest).map(Name::SpareSet),
+            Some(("forgotten", rest)) => number(rest).map(Name::Forgotten),
+            Some(("condemned", rest)) => id(rest).map(Name::Condemned),
+            Some(_) => None,
+        }
+    }
+
+    /// The other object with the same body, for those that nothing else could rebuild.
+    pub fn twin(self) -> Option<Self> {
+        match self {
+            Name::Config => Some(Name::SpareConfig),
+            Name::SpareConfig => Some(Name::Config),
+            Name::Set(number) => Some(Name::SpareSet(number)),
+            Name::SpareSet(number) => Some(Name::Set(number)),
+            _ => None,
+        }
+    }
+
+    pub fn set_number(self) -> Option<u64> {
+        match self {
+            Name::Set(number) | Name::SpareSet(number) => Some(number),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Name::Config => f.write_str("config"),
+            Name::SpareConfig => f.write_str("spares/config"),
+            Name::Pack(id) => write!(f, "packs/{}", hex(&id.0)),
+            Name::Index(id) => write!(f, "index/{}", hex(&id.0)),
+            Name::Set(number) => write!(f, "sets/{number}"),
+            Name::SpareSet(number) => write!(f, "spares/{number}"),
+            Name::Forgotten(number) => write!(f, "forgotten/{number}"),
+            Name::Condemned(id) => write!(f, "condemned/{}", hex(&id.0)),
+        }
+    }
+}

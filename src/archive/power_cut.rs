@@ -1,0 +1,1 @@
+//! A power cut beneath a one-file archive.

@@ -1,0 +1,190 @@
+//! Getting blobs out of packs. No byte is handed out before it has been hashed and found to be what was asked for.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, Weak};
+
+use super::Archive;
+use super::index::{Index, Place};
+use super::name::ObjectId;
+use crate::content::{ContentId, Digest};
+use crate::error::Result;
+use crate::parallel::{self, lock};
+use crate::tree::FileData;
+
+const CACHE_BYTES: usize = 64 << 20;
+
+/// A verified blob.
+#[derive(Clone, Copy)]
+pub struct Blob<'a> {
+    pub bytes: &'a [u8],
+    pub digest: Digest,
+}
+
+impl<'a> Blob<'a> {
+    fn verify(id: ContentId, place: Place, block: &'a [u8]) -> Option<Self> {
+        place.bytes(block).map(|bytes| Self { bytes, digest: Digest::of(bytes) }).filter(|blob| blob.digest.id == id)
+    }
+}
+
+/// The blob that [`Archive::read_at`] used last, so that small reads do not verify it over and over.
+#[derive(Default)]
+pub struct Recent(Option<(ContentId, Vec<u8>)>);
+
+/// A decoded block, by its pack and offset. It is locked while it is being decoded.
+type Slot = ((ObjectId, u32), usize, Arc<Mutex<Option<Arc<Vec<u8>>>>>);
+
+/// The blocks used last, the most recent first.
+#[derive(Default)]
+pub(super) struct Cache(Mutex<VecDeque<Slot>>);
+
+impl Cache {
+    pub fn clear(&self) {
+        lock(&self.0).clear();
+    }
+
+    fn get(&self, key: (ObjectId, u32), size: usize, decode: impl FnOnce() -> Result<Vec<u8>>) -> Result<Arc<Vec<u8>>> {
+        let mut slots = lock(&self.0);
+        let known = slots.iter().position(|slot| slot.0 == key).and_then(|at| slots.remove(at));
+        let slot = known.unwrap_or_else(|| (key, size, Arc::default()));
+        slots.push_front(slot.clone());
+        while slots.len() > 2 && (slots.len() > 256 || slots.iter().map(|slot| slot.1).sum::<usize>() > CACHE_BYTES) {
+            slots.pop_back();
+        }
+        drop(slots);
+        let mut block = lock(&slot.2);
+        match &*block {
+            Some(block) => Ok(block.clone()),
+            None => Ok(block.insert(Arc::new(decode()?)).clone()),
+        }
+    }
+}
+
+/// The wanted blobs of one block. Threads that have run out of blocks help with it.
+struct Job<'a, T> {
+    wanted: &'a [(Option<Place>, ContentId, T)],
+    next: AtomicUsize,
+    block: Mutex<Weak<Vec<u8>>>,
+}
+
+impl Archive<'_> {
+    fn decode(&self, index: &Index, place: Place) -> Result<Vec<u8>> {
+        let block = &index.blocks[place.block as usize];
+        self.read_block(index.pack_of(place).id, block.within.clone(), block.decoded)
+    }
+
+    /// A blob from the first of these places that has it sound.
+    pub(super) fn blob_from(
+        &self,
+        index: &Index,
+        id: ContentId,
+        places: impl Iterator<Item = Place>,
+    ) -> Result<Option<Vec<u8>>> {
+        for place in places {
+            let block = &index.blocks[place.block as usize];
+            let key = (index.pack_of(place).id, block.within.start);
+            let block = self.cache.get(key, block.decoded as usize, || self.decode(index, place))?;
+            if let Some(blob) = Blob::verify(id, place, &block) {
+                return Ok(Some(blob.bytes.to_vec()));
+            }
+        }
+        Ok(None)
+    }
+
+    /// One blob, through the cache of blocks; `None` if it is lost.
+    pub fn blob(&self, id: ContentId) -> Result<Option<Vec<u8>>> {
+        let index = self.index()?;
+        match self.blob_from(&index, id, index.places(id))? {
+            None => self.moved_blob(&index, id),
+            found => Ok(found),
+        }
+    }
+
+    /// On a shared home, a `forget` may have moved a blob to a new pack since `index` was read.
+    fn moved_blob(&self, index: &Arc<Index>, id: ContentId) -> Result<Option<Vec<u8>>> {
+        if !self.location().is_shared() || index.places(id).next().is_none() {
+            return Ok(None);
+        }
+        if Arc::ptr_eq(index, &self.index()?) {
+            let listed = self.packs()?;
+            if index.places(id).all(|place| listed.contains_key(&index.pack_of(place).id)) {
+                return Ok(None);
+            }
+            self.refresh();
+        }
+        let index = self.index()?;
+        self.blob_from(&index, id, index.places(id))
+    }
+
+    /// Fills `buffer` from a content at `offset`; past its end come zeros. A lost piece is a `Damaged` error.
+    pub fn read_at(&self, file: &FileData, offset: u64, buffer: &mut [u8], recent: &mut Recent) -> Result<()> {
+        buffer.fill(0);
+        let end = offset.saturating_add(buffer.len() as u64);
+        let first = file.chunks().partition_point(|chunk| chunk.range().end <= offset);
+        let whole = file.pieces().take(usize::from(!file.is_chunked() && offset < file.size));
+        for piece in whole.chain(file.chunks()[first..].iter().copied()).take_while(|piece| piece.offset < end) {
+            if recent.0.as_ref().is_none_or(|(id, _)| *id != piece.id) {
+                recent.0 = self.blob(piece.id)?.map(|bytes| (piece.id, bytes));
+            }
+            let Some((_, bytes)) = recent.0.as_ref().filter(|(_, bytes)| bytes.len() == piece.length as usize) else {
+                return Err(self.objects.damaged(format!("the content {} is lost", file.digest.id)));
+            };
+            let shared = piece.offset.max(offset)..piece.range().end.min(end);
+            let within = |base: u64| (shared.start - base) as usize..(shared.end - base) as usize;
+            buffer[within(offset)].copy_from_slice(&bytes[within(piece.offset)]);
+        }
+        Ok(())
+    }
+
+    /// Calls `visit` for each wanted blob, with `None` if it is lost: on all cores, and with each block decoded once.
+    pub fn each_blob<S: Default, T: Sync>(
+        &self,
+        wanted: impl IntoIterator<Item = (ContentId, T)>,
+        visit: impl Fn(&mut S, &T, Option<Blob>) -> Result<()> + Sync,
+    ) -> Result<()> {
+        let index = self.index()?;
+        self.cache.clear();
+        let mut wanted: Vec<_> = wanted.into_iter().map(|(id, tag)| (index.places(id).next(), id, tag)).collect();
+        wanted.sort_unstable_by_key(|&(place, ..)| place);
+        let groups = wanted.chunk_by(|a, b| a.0.map(|place| place.block) == b.0.map(|place| place.block));
+        let jobs: Vec<_> =
+            groups.map(|wanted| Job { wanted, next: AtomicUsize::new(0), block: Mutex::default() }).collect();
+        let next_job = AtomicUsize::new(0);
+        let drain = |state: &mut S, job: &Job<T>, block: &[u8]| -> Result<()> {
+            while let Some((place, id, tag)) = job.wanted.get(job.next.fetch_add(1, Ordering::Relaxed)) {
+                self.monitor().proceed()?;
+                if let Some(blob) = place.and_then(|place| Blob::verify(*id, place, block)) {
+                    visit(state, tag, Some(blob))?;
+                    continue;
+                }
+                let copy = match self.blob_from(&index, *id, index.places(*id).skip(1))? {
+                    None => self.moved_blob(&index, *id)?,
+                    found => found,
+                };
+                visit(state, tag, copy.as_deref().map(|bytes| Blob { bytes, digest: Digest::of(bytes) }))?;
+            }
+            Ok(())
+        };
+        let work = || {
+            let mut state = S::default();
+            while let Some(job) = jobs.get(next_job.fetch_add(1, Ordering::Relaxed)) {
+                let mut shared = lock(&job.block);
+                let block =
+                    Arc::new(job.wanted[0].0.map(|place| self.decode(&index, place)).transpose()?.unwrap_or_default());
+                *shared = Arc::downgrade(&block);
+                drop(shared);
+                drain(&mut state, job, &block)?;
+            }
+            jobs.iter().try_for_each(|job| {
+                let block = lock(&job.block).upgrade();
+                block.map_or(Ok(()), |block| drain(&mut state, job, &block))
+            })
+        };
+        parallel::on_threads(self.threads(), || work().inspect_err(|_| next_job.store(jobs.len(), Ordering::Relaxed)))
+    }
+
+    /// How many blocks to work on at once: one for each core, and some more where requests take long.
+    pub(super) fn threads(&self) -> usize {
+        parallel::cores().max(self.objects.home.parallelism().min(4))
+    }
+}

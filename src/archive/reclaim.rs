@@ -1,0 +1,186 @@
+//! Giving back the space of blobs that no set uses. What is still used of a pack is copied out, and verified, before
+//! the pack goes. On a shared home a pack is first condemned; it is deleted after a grace period, by a run that read
+//! the sets after it saw the condemnation.
+
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Mutex;
+
+use super::envelope::State;
+use super::format::{Condemnation, PackTable};
+use super::index::{Index, IndexWriter};
+use super::name::{Name, ObjectId};
+use super::{Archive, DEFAULT_LEVEL, Set, Writer};
+use crate::content::ContentId;
+use crate::error::Result;
+use crate::parallel::{self, lock};
+use crate::tree::Time;
+
+/// A pack is rewritten once this share of it is unused.
+const WORTH_REPACKING: f64 = 0.1;
+
+/// What giving back space would do.
+#[derive(Debug, Default)]
+pub(super) struct Plan {
+    /// To be deleted now, and on a shared home, to be condemned.
+    delete: BTreeSet<ObjectId>,
+    condemn: BTreeSet<ObjectId>,
+    /// Of `delete`, those with no used blob.
+    unused: Vec<ObjectId>,
+    /// Condemnations that this carries out.
+    served: Vec<Name>,
+    copy: Vec<ContentId>,
+    /// Packs that will have the only copy of a blob which had several.
+    verify: BTreeSet<ObjectId>,
+    level: i32,
+    parity: u8,
+    /// Estimates, as blobs compress differently among other neighbours.
+    pub freed_bytes: u64,
+    pub waiting_bytes: u64,
+}
+
+impl Archive<'_> {
+    /// Stores blobs anew. Returns those that are lost.
+    pub(super) fn copy_blobs(&self, writer: &Writer, blobs: Vec<ContentId>) -> Result<Vec<ContentId>> {
+        let (index, lost) = (self.index()?, Mutex::new(Vec::new()));
+        self.each_blob(blobs.into_iter().map(|id| (id, id)), |(): &mut (), &id, blob| {
+            let Some(blob) = blob else {
+                lock(&lost).push(id);
+                return Ok(());
+            };
+            self.monitor().advance(blob.bytes.len() as u64);
+            writer.store_again(id, blob.bytes, index.places(id).any(|place| index.blocks[place.block as usize].list))
+        })?;
+        Ok(parallel::unshare(lost))
+    }
+
+    /// Marks the first place of each blob that the sets use. Also says whether any is lost.
+    fn used_blobs(&self, index: &Index, sets: &[Set]) -> Result<(Vec<bool>, bool)> {
+        let (mut used, mut has_loss) = (vec![false; index.blobs.len()], false);
+        let mut mark = |id| match index.position(id) {
+            Some(at) => used[at] = true,
+            None => has_loss = true,
+        };
+        let mut seen = HashSet::new();
+        for set in sets.iter().filter(|set| seen.insert(&set.list.blobs)) {
+            self.list_levels(set)?.iter().flatten().for_each(|&(id, _)| mark(ContentId(id)));
+            self.visit(set, |_, entry| {
+                entry.file().into_iter().flat_map(|file| file.pieces()).for_each(|piece| mark(piece.id))
+            })?;
+        }
+        Ok((used, has_loss))
+    }
+
+    /// Plans as if the sets `without` were gone. `grace` is in seconds.
+    pub(super) fn plan_reclaim(&self, without: &[u64], grace: i64) -> Result<Plan> {
+        let is_shared = self.location().is_shared();
+        let is_old = |time: i64| !is_shared || grace == 0 || time.saturating_add(grace) <= Time::now().seconds;
+        let mut plan = Plan { level: DEFAULT_LEVEL, ..Plan::default() };
+        for (name, condemnation) in self.condemnations()?.into_iter().filter(|(_, it)| is_old(it.time)) {
+            plan.served.push(name);
+            plan.delete.extend(condemnation.packs.into_iter().map(ObjectId));
+        }
+        let mut sets = self.sets()?;
+        if let Some(number) = sets.damaged.iter().find(|number| !without.contains(number)) {
+            return Err(self.objects.damaged(format!("set {number} is lost, so what it needs is unknown")));
+        }
+        sets.sound.retain(|set| !without.contains(&set.number));
+        plan.parity = sets.sound.iter().map(|set| set.parity).fold(self.config.settings.parity, u8::max);
+        self.refresh();
+        let index = self.index()?;
+        if let Some(pack) = index.live_packs().find(|pack| pack.is_resized) {
+            return Err(self.objects.damaged(format!("{} has the wrong length", Name::Pack(pack.id))));
+        }
+        let (used, has_loss) = self.used_blobs(&index, &sets.sound)?;
+        let used_blobs = || index.blobs.iter().zip(&used).filter_map(|(blob, &is_used)| is_used.then_some(*blob));
+        let mut used_bytes = vec![0; index.blocks.len()];
+        used_blobs().for_each(|(_, place)| used_bytes[place.block as usize] += place.length);
+
+        let mut going = BTreeSet::new();
+        for pack in index.live_packs() {
+            let blocks = || pack.blocks.clone().map(|at| (&index.blocks[at as usize], used_bytes[at as usize]));
+            let kept: f64 = blocks()
+                .map(|(it, used)| it.within.len() as f64 * f64::from(used) / f64::from(it.decoded.max(1)))
+                .sum();
+            let waste = 1.0 - kept / blocks().map(|(it, _)| it.within.len() as f64).sum::<f64>();
+            // A young pack that no index has may belong to a backup that is still running.
+            if pack.is_condemned || waste >= WORTH_REPACKING && (pack.is_indexed || is_old(pack.time)) {
+                going.insert(pack.id);
+                plan.let_go(pack.id, (pack.length as f64 * waste) as u64, is_shared, pack.is_condemned);
+                plan.level = plan.level.max(if kept > 0.0 { pack.level.into() } else { 0 });
+                plan.unused.extend((kept == 0.0 && !is_shared).then_some(pack.id));
+            }
+        }
+        for (&id, &length) in index.retired.iter().filter(|_| !has_loss) {
+            plan.let_go(id, length, is_shared, index.condemned.contains(&id));
+        }
+        for (id, place) in used_blobs() {
+            if going.contains(&index.pack_of(place).id) {
+                plan.copy.push(id);
+            } else if index.places(id).any(|other| plan.delete.contains(&index.pack_of(other).id)) {
+                plan.verify.insert(index.pack_of(place).id);
+            }
+        }
+        Ok(plan)
+    }
+
+    /// Carries out the plan that was made last.
+    pub(super) fn reclaim(&self, plan: Plan) -> Result<()> {
+        if plan.delete.is_empty() && plan.condemn.is_empty() && plan.copy.is_empty() {
+            return self.objects.delete(plan.served);
+        }
+        for &pack in &plan.verify {
+            if self.objects.get(Name::Pack(pack))?.is_none_or(|(_, state)| state == State::Broken) {
+                return Err(self.objects.damaged(format!("{} is damaged", Name::Pack(pack))));
+            }
+        }
+        let index = self.index()?;
+        self.monitor().phase(
+            "repacking",
+            Some(plan.copy.iter().filter_map(|&id| index.places(id).next()).map(|it| u64::from(it.length)).sum()),
+        );
+        let (lost, _) = self.write(plan.level, plan.parity, |writer| self.copy_blobs(writer, plan.copy))?;
+        if !lost.is_empty() {
+            return Err(self.objects.damaged("data that the remaining sets need cannot be read"));
+        }
+        self.delete_packs(&index, &plan.delete, plan.parity)?;
+        self.objects.delete(plan.served)?;
+        if !plan.condemn.is_empty() {
+            let name = Name::Condemned(ObjectId::random());
+            let condemnation =
+                Condemnation { time: Time::now().seconds, packs: plan.condemn.iter().map(|id| id.0).collect() };
+            self.objects.put(name, self.seal_record(name, &condemnation)?, plan.parity)?;
+        }
+        Ok(())
+    }
+
+    /// Frees what can be freed without writing anything, for a full disk. The index then names packs that are gone,
+    /// which does no harm.
+    pub(super) fn delete_unused(&self, plan: &Plan) -> Result<()> {
+        self.objects.delete(plan.unused.iter().copied().map(Name::Pack))
+    }
+
+    /// Writes `index` anew without these packs, then deletes its old objects, then the packs.
+    pub(super) fn delete_packs(&self, index: &Index, packs: &BTreeSet<ObjectId>, parity: u8) -> Result<()> {
+        let (mut writer, by_place) = (IndexWriter::new(self, parity), index.by_place());
+        for pack in index.live_packs().filter(|pack| !packs.contains(&pack.id)) {
+            writer.add(index.table(pack, &by_place), pack.length)?;
+        }
+        for (&id, &length) in index.retired.iter().filter(|(id, _)| !packs.contains(id)) {
+            writer.add(PackTable::retiring(id), length)?;
+        }
+        writer.flush()?;
+        self.objects.delete(index.objects.iter().map(|&(name, _)| name))?;
+        self.objects.delete(packs.iter().copied().map(Name::Pack))
+    }
+}
+
+impl Plan {
+    fn let_go(&mut self, pack: ObjectId, bytes: u64, is_shared: bool, is_condemned: bool) {
+        if !is_shared {
+            self.delete.insert(pack);
+        } else if !is_condemned {
+            self.condemn.insert(pack);
+        }
+        *if self.delete.contains(&pack) { &mut self.freed_bytes } else { &mut self.waiting_bytes } += bytes;
+    }
+}

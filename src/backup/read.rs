@@ -1,0 +1,237 @@
+//! Reads the files that are still unread into the archive, on all cores.
+//! A file counts as read only if it looked the same before and after.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry as Slot;
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Mutex;
+
+use rustix::fs::FileType;
+
+use super::{Source, order};
+use crate::archive::Writer;
+use crate::content::{self, ContentId, Digest, Hole, MAX_CHUNK};
+use crate::error::{Error, Result};
+use crate::monitor::Monitor;
+use crate::parallel::{self, lock};
+use crate::text::shown;
+use crate::tree::meta::Inode;
+use crate::tree::{Entry, EntryId, FileData, Kind, Status, Tree};
+
+/// A thread takes this many files at once, or fewer if they have this many bytes.
+const BATCH: (usize, u64) = (64, 1 << 20);
+/// No file system puts a hole beside data in a file this small.
+const ONE_BLOCK: u64 = 4096;
+/// How often a file that keeps changing is read.
+const ATTEMPTS: usize = 3;
+
+/// What was read.
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Counts {
+    pub files: u64,
+    pub bytes: u64,
+}
+
+/// What stops one file, or the whole backup.
+enum Trouble {
+    File(io::Error),
+    Fatal(Error),
+}
+
+impl From<io::Error> for Trouble {
+    fn from(error: io::Error) -> Self {
+        Self::File(error)
+    }
+}
+
+impl From<Error> for Trouble {
+    fn from(error: Error) -> Self {
+        Self::Fatal(error)
+    }
+}
+
+struct Reader<'a, 'w> {
+    source: &'a Source,
+    writer: &'a Writer<'w>,
+    monitor: &'a dyn Monitor,
+    /// The last large content of each size and sample. A file that matches one is hashed before it is cut: if it is
+    /// the same content, that is all the work.
+    large: Mutex<HashMap<(u64, ContentId), FileData>>,
+}
+
+/// Files that cannot be read are reported, and removed from the tree.
+pub fn read_files(source: &Source, tree: &mut Tree, writer: &Writer, monitor: &dyn Monitor) -> Result<Counts> {
+    let (mut unread, other_names) = unread(tree);
+    order::sort(tree, &mut unread);
+    monitor.phase("reading", Some(unread.iter().fold(0, |sum, &id| sum.saturating_add(tree[id].size()))));
+    let reader = Reader { source, writer, monitor, large: Mutex::default() };
+    let mut counts = reader.read_all(tree, &unread)?;
+    // An inode is read once. If its first name is gone or now leads elsewhere, the others are read themselves.
+    let mut orphans = Vec::new();
+    for (id, first) in other_names {
+        match tree[first].clone() {
+            read if is_unread(&read) || read.stamp.identity() != tree[id].stamp.identity() => orphans.push(id),
+            read => tree[id] = Entry { name: std::mem::take(&mut tree[id].name), ..read },
+        }
+    }
+    let more = reader.read_all(tree, &orphans)?;
+    (counts.files, counts.bytes) = (counts.files + more.files, counts.bytes.saturating_add(more.bytes));
+    Ok(counts)
+}
+
+fn is_unread(entry: &Entry) -> bool {
+    entry.file().is_some_and(|file| file.digest == Digest::UNREAD)
+}
+
+/// One name of each unread inode; and its other names, each with that one.
+fn unread(tree: &Tree) -> (Vec<EntryId>, Vec<(EntryId, EntryId)>) {
+    let (mut first_names, mut other_names, mut inodes) = (Vec::new(), Vec::new(), HashMap::new());
+    for id in tree.ids().filter(|&id| is_unread(&tree[id])) {
+        match tree[id].hard_link_group().map(|inode| inodes.entry(inode)) {
+            Some(Slot::Occupied(first)) => other_names.push((id, *first.get())),
+            Some(Slot::Vacant(slot)) => first_names.push(*slot.insert(id)),
+            None => first_names.push(id),
+        }
+    }
+    (first_names, other_names)
+}
+
+impl Reader<'_, '_> {
+    fn read_all(&self, tree: &mut Tree, mut files: &[EntryId]) -> Result<Counts> {
+        let shared = Mutex::new((tree, Counts::default()));
+        let batches = std::iter::from_fn(|| {
+            let tree = &lock(&shared).0;
+            let mut bytes = 0u64;
+            let has_room = |id: &&EntryId| {
+                let before = bytes;
+                bytes = bytes.saturating_add(tree[**id].size());
+                before < BATCH.1
+            };
+            let batch: Vec<_> = files
+                .iter()
+                .take(BATCH.0)
+                .take_while(has_room)
+                .map(|&id| (id, tree.path(id), tree[id].clone()))
+                .collect();
+            files = &files[batch.len()..];
+            (!batch.is_empty()).then_some(batch)
+        });
+        parallel::for_each(batches, |buffer: &mut Vec<u8>, mut batch| {
+            self.monitor.proceed()?;
+            for (_, path, entry) in &mut batch {
+                match self.read_file(path, entry, buffer) {
+                    Ok(()) => {}
+                    Err(Trouble::File(error)) => self.source.report(path, &error, self.monitor),
+                    Err(Trouble::Fatal(error)) => return Err(error),
+                }
+            }
+            self.monitor
+                .advance(batch.iter().map(|(.., entry)| entry.size()).filter(|&size| size <= MAX_CHUNK as u64).sum());
+            let (tree, counts) = &mut *lock(&shared);
+            for (id, _, entry) in batch {
+                if is_unread(&entry) {
+                    tree.remove(id);
+                } else {
+                    (counts.files, counts.bytes) = (counts.files + 1, counts.bytes.saturating_add(entry.size()));
+                    tree[id] = entry;
+                }
+            }
+            Ok(())
+        })?;
+        Ok(parallel::unshare(shared).1)
+    }
+
+    /// Leaves `entry` unread if it fails.
+    fn read_file(&self, path: &Path, entry: &mut Entry, buffer: &mut Vec<u8>) -> Result<(), Trouble> {
+        let file = self.source.open_file(path)?;
+        // The walk's look at a small file serves as the look before; a large one is worth a new look.
+        if entry.size() > MAX_CHUNK as u64 {
+            look_again(entry, Status::of(&file)?)?;
+        }
+        for attempt in 1.. {
+            let content = match self.read_content(&file, entry.size(), buffer) {
+                Err(Trouble::Fatal(error)) => return Err(error.into()),
+                other => other,
+            };
+            let xattrs = Inode::Open(file.as_fd()).xattrs()?;
+            let after = Status::of(&file)?;
+            let is_steady = entry.is_current(&after);
+            if is_steady || attempt == ATTEMPTS {
+                (entry.kind, entry.meta.xattrs) = (Kind::File(content?), xattrs);
+                if !is_steady {
+                    let name = shown(self.source.display(path));
+                    self.monitor
+                        .warn(&format!("{name} kept changing while it was read, and is saved as it was last read"));
+                }
+                break;
+            }
+            look_again(entry, after)?;
+        }
+        Ok(())
+    }
+
+    fn read_content(&self, file: &File, size: u64, buffer: &mut Vec<u8>) -> Result<FileData, Trouble> {
+        let read = |offset, part: &mut [u8]| match file.read_exact_at(part, offset) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                Err(io::Error::other("it is shorter than its size says").into())
+            }
+            other => other.map_err(Trouble::File),
+        };
+        if size <= ONE_BLOCK {
+            let bytes = &mut [0; ONE_BLOCK as usize][..size as usize];
+            read(0, bytes)?;
+            let holes = if content::is_zero(bytes) { content::find_holes(file, size)? } else { Vec::new() };
+            return Ok(FileData::new(size, self.writer.store_small(bytes)?, holes, Vec::new()));
+        }
+        // Before any read: reading makes preallocated space look like data.
+        let holes = content::find_holes(file, size)?;
+        if size <= MAX_CHUNK as u64 {
+            self.writer.store(size, holes, buffer, read)
+        } else {
+            self.read_large(size, holes, buffer, read)
+        }
+    }
+
+    fn read_large(
+        &self,
+        size: u64,
+        holes: Vec<Hole>,
+        buffer: &mut Vec<u8>,
+        read: impl Fn(u64, &mut [u8]) -> Result<(), Trouble>,
+    ) -> Result<FileData, Trouble> {
+        let mut sample = [0; ONE_BLOCK as usize];
+        let middle = content::data_ranges(&holes, size / 2..size / 2 + ONE_BLOCK).next();
+        middle.map_or(Ok(()), |at| read(at.start, &mut sample[..(at.end - at.start) as usize]))?;
+        let key = (size, ContentId::of(&sample));
+        let known = lock(&self.large).get(&key).cloned();
+        if let Some(known) = known {
+            let mut hasher = content::Hasher::new(size);
+            content::scan(size, &holes, buffer, &read, |offset, window| {
+                hasher.update(offset, window);
+                Ok(self.monitor.proceed()?)
+            })?;
+            if hasher.finish() == known.digest {
+                self.monitor.advance(size);
+                return Ok(FileData::new(size, known.digest, holes, known.chunks().to_vec()));
+            }
+        }
+        let counted =
+            |offset, part: &mut [u8]| read(offset, part).inspect(|()| self.monitor.advance(part.len() as u64));
+        let stored = self.writer.store(size, holes, buffer, counted)?;
+        self.monitor.advance(size - stored.dense_size());
+        lock(&self.large).insert(key, stored.clone());
+        Ok(stored)
+    }
+}
+
+fn look_again(entry: &mut Entry, now: Status) -> io::Result<()> {
+    if now.file_type != FileType::RegularFile {
+        return Err(io::Error::other("it stopped being a regular file"));
+    }
+    (entry.kind, entry.meta, entry.stamp) = (Kind::File(FileData::unread(now.size)), now.meta, now.stamp);
+    Ok(())
+}

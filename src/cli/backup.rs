@@ -1,0 +1,108 @@
+//! `sis backup`
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::secret::Passphrase;
+use super::storing::{NewSet, Storing, destination};
+use super::{Exit, Terminal, lists};
+use crate::backup::{Request, Sources, backup};
+use crate::error::{Error, Result};
+use crate::text::{self, bytes, count};
+
+/// Save files and directories as a new set in an archive
+///
+/// Each content is stored once, whatever the number of paths or sets that have it. Only files that changed since the
+/// last set of the same host and source are read. The set's root is the sources' nearest common ancestor; for one
+/// directory, that directory.
+///
+/// ARCHIVE is made if it is new. It is one file, unless it ends in / or is a directory already, or is
+/// s3://bucket/prefix. With - it goes to standard output.
+#[derive(clap::Args)]
+#[command(
+    override_usage = "sis backup [OPTIONS] <SOURCE>... <ARCHIVE>",
+    after_long_help = "\
+Examples:
+  sis backup releases releases.sis
+  sis backup /etc /home /mnt/backup/ --exclude .cache/ --name nightly
+  sis backup --encrypt --password-file key.txt /srv s3://backups/web
+  sis backup --files-from list.txt - > chosen.sis"
+)]
+pub struct Args {
+    /// The files and directories to save, and last the archive
+    #[arg(value_name = "SOURCE... ARCHIVE", required = true)]
+    paths: Vec<PathBuf>,
+
+    /// Leave out what matches this pattern, in gitignore syntax
+    #[arg(long, value_name = "GLOB")]
+    exclude: Vec<OsString>,
+
+    /// Read such patterns from a file, one on each line
+    #[arg(long, value_name = "FILE")]
+    exclude_from: Vec<PathBuf>,
+
+    /// Read more sources from a file (- is standard input), one on each line or separated by NULs
+    #[arg(long, value_name = "FILE")]
+    files_from: Vec<PathBuf>,
+
+    /// Save mount points below the sources as empty directories
+    #[arg(long)]
+    one_file_system: bool,
+
+    /// Read every file, even if its size, times and inode say that it has not changed
+    #[arg(long)]
+    rehash: bool,
+
+    /// Read and compress, say what that would add, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+
+    #[command(flatten)]
+    storing: Storing,
+
+    #[command(flatten)]
+    passphrase: Passphrase,
+}
+
+#[derive(Serialize)]
+struct Outcome<'a> {
+    #[serde(flatten)]
+    set: NewSet<'a>,
+    read_files: u64,
+    read_bytes: u64,
+}
+
+impl Args {
+    pub fn run(mut self, terminal: &Terminal) -> Result<Exit> {
+        let archive = self.paths.pop().filter(|_| !self.paths.is_empty() || !self.files_from.is_empty());
+        let archive = archive.ok_or_else(|| {
+            Error::Usage("both a source and an archive are needed: sis backup SOURCE... ARCHIVE".into())
+        })?;
+        let mut sources = Sources { named: self.paths, one_file_system: self.one_file_system, ..Sources::default() };
+        for file in &self.exclude_from {
+            sources.excludes.extend(lists::patterns(file)?);
+        }
+        sources
+            .excludes
+            .extend(self.exclude.iter().map(|pattern| text::latin1_mended(pattern.as_bytes()).into_owned()));
+        for file in &self.files_from {
+            sources.listed.extend(lists::paths(file)?);
+        }
+        let request = Request {
+            sources,
+            settings: self.storing.settings(self.dry_run),
+            name: self.storing.name,
+            rehash: self.rehash,
+        };
+        let summary = backup(&request, &destination(&archive, terminal)?, &self.passphrase.unlock()?, terminal)?;
+        let (added, read) = (&summary.added, summary.read);
+        let outcome = Outcome { set: NewSet::new(added, self.dry_run), read_files: read.files, read_bytes: read.bytes };
+        terminal.summary(&outcome, |out| {
+            writeln!(out, "Read {}, {}", count(read.files, "file"), bytes(read.bytes))?;
+            outcome.set.write(out)
+        })
+    }
+}

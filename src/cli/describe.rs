@@ -1,0 +1,139 @@
+//! Sets and entries, as text and as JSON.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::sync::LazyLock;
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use serde::ser::{Serialize, SerializeMap, Serializer};
+
+use crate::archive::{Owners, Set};
+use crate::text::{JsonPath, bytes, serialize_name, shown};
+use crate::tree::{Entry, EntryId, Kind, Time, Tree};
+
+fn timestamp(time: Time) -> Option<Timestamp> {
+    Timestamp::new(time.seconds, time.nanos as i32).ok()
+}
+
+/// In the local zone, to the second.
+fn local(time: Time) -> String {
+    static ZONE: LazyLock<TimeZone> = LazyLock::new(TimeZone::system);
+    timestamp(time)
+        .map_or_else(|| format!("@{}", { time.seconds }), |it| ZONE.to_datetime(it).strftime("%F %T").to_string())
+}
+
+pub struct SetInfo<'a>(pub &'a Set);
+
+impl Serialize for SetInfo<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let (Set { number, origin, files, bytes, entries, .. }, mut map) = (self.0, serializer.serialize_map(None)?);
+        map.serialize_entry("number", number)?;
+        map.serialize_entry("name", &origin.name)?;
+        map.serialize_entry("time", &timestamp(origin.time).map(|time| time.to_string()))?;
+        serialize_name(&mut map, "host", &origin.host)?;
+        serialize_name(&mut map, "root", origin.root.as_os_str())?;
+        map.serialize_entry("sources", &origin.sources.iter().map(JsonPath::from).collect::<Vec<_>>())?;
+        map.serialize_entry("entries", entries)?;
+        map.serialize_entry("files", files)?;
+        map.serialize_entry("bytes", bytes)?;
+        map.end()
+    }
+}
+
+/// A table with a line for each set.
+pub fn write_sets<'a>(out: &mut dyn Write, sets: impl Iterator<Item = &'a Set>) -> io::Result<()> {
+    let row = |Set { number, origin, files, bytes: size, .. }: &Set| {
+        let source = match origin.sources.iter().map(shown).collect::<Vec<_>>() {
+            parts if parts.is_empty() => shown(&origin.root),
+            parts => format!("{} ({})", shown(&origin.root), parts.join(", ")),
+        };
+        let (name, files) = (origin.name.as_ref().map_or("-".into(), shown), indicatif::HumanCount(*files).to_string());
+        [number.to_string(), local(origin.time), name, files, bytes(*size), shown(&origin.host), source]
+    };
+    let head = ["SET", "TIME", "NAME", "FILES", "SIZE", "HOST", "SOURCE"].map(String::from);
+    let rows: Vec<_> = std::iter::once(head).chain(sets.map(row)).collect();
+    let [a, b, c, d, e, f] =
+        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count().min(255)).max().unwrap_or(0));
+    rows.iter().try_for_each(|[number, time, name, files, size, host, source]| {
+        writeln!(out, "{number:>a$}  {time:b$}  {name:c$}  {files:>d$}  {size:>e$}  {host:f$}  {source}")
+    })
+}
+
+pub struct EntryInfo<'a> {
+    pub tree: &'a Tree,
+    pub owners: &'a Owners,
+    pub id: EntryId,
+}
+
+impl EntryInfo<'_> {
+    fn kind(&self) -> (char, &'static str) {
+        match self.tree[self.id].kind {
+            Kind::Directory => ('d', "directory"),
+            Kind::File(_) => ('-', "file"),
+            Kind::Symlink(_) => ('l', "symlink"),
+            Kind::Fifo => ('p', "fifo"),
+            Kind::CharDevice(_) => ('c', "char_device"),
+            Kind::BlockDevice(_) => ('b', "block_device"),
+        }
+    }
+
+    fn names(&self) -> [Option<&OsString>; 2] {
+        let meta = &self.tree[self.id].meta;
+        [self.owners.users.get(&meta.uid), self.owners.groups.get(&meta.gid)]
+    }
+
+    /// A line like those of `ls -l`.
+    pub fn write(&self, out: &mut dyn Write) -> io::Result<()> {
+        let entry @ Entry { kind, meta, .. } = &self.tree[self.id];
+        let mut mode: Vec<char> = "rwxrwxrwx"
+            .chars()
+            .zip((0..9).rev())
+            .map(|(c, bit)| if meta.mode >> bit & 1 == 1 { c } else { '-' })
+            .collect();
+        for (bit, at, letter) in [(0o4000, 2, 's'), (0o2000, 5, 's'), (0o1000, 8, 't')] {
+            if meta.mode & bit != 0 {
+                mode[at] = if mode[at] == 'x' { letter } else { letter.to_ascii_uppercase() };
+            }
+        }
+        let [user, group] = self.names();
+        let (user, group) = (user.map_or(meta.uid.to_string(), shown), group.map_or(meta.gid.to_string(), shown));
+        let size = match kind {
+            Kind::CharDevice(device) | Kind::BlockDevice(device) => format!("{}, {}", device.major, device.minor),
+            _ => entry.size().to_string(),
+        };
+        let (mode, path) = (String::from_iter(mode), shown(self.tree.path(self.id)));
+        write!(out, "{}{mode} {user:8} {group:8} {size:>11} {} {path}", self.kind().0, local(meta.mtime))?;
+        match kind {
+            Kind::Symlink(target) => writeln!(out, " -> {}", shown(target)),
+            _ => writeln!(out),
+        }
+    }
+}
+
+impl Serialize for EntryInfo<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let (entry @ Entry { kind, meta, .. }, mut map) = (&self.tree[self.id], serializer.serialize_map(None)?);
+        serialize_name(&mut map, "path", self.tree.path(self.id).as_os_str())?;
+        map.serialize_entry("type", self.kind().1)?;
+        map.serialize_entry("size", &entry.size())?;
+        for (key, number) in
+            [("mode", meta.mode), ("uid", meta.uid), ("gid", meta.gid), ("mtime_nanos", meta.mtime.nanos)]
+        {
+            map.serialize_entry(key, &number)?;
+        }
+        map.serialize_entry("mtime", &{ meta.mtime.seconds })?;
+        for (key, name) in ["user", "group"].into_iter().zip(self.names()) {
+            name.map_or(Ok(()), |name| serialize_name(&mut map, key, name))?;
+        }
+        match kind {
+            Kind::File(file) => map.serialize_entry("id", &file.digest.id.to_string())?,
+            Kind::Symlink(target) => serialize_name(&mut map, "target", target)?,
+            Kind::CharDevice(device) | Kind::BlockDevice(device) => {
+                map.serialize_entry("device", &[device.major, device.minor])?
+            }
+            Kind::Directory | Kind::Fifo => {}
+        }
+        map.end()
+    }
+}

@@ -1,0 +1,124 @@
+//! `sis forget`
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::describe::write_sets;
+use super::secret::Passphrase;
+use super::{Exit, Terminal};
+use crate::archive::forget::Request;
+use crate::archive::retention::Period;
+use crate::archive::{Access, Choice};
+use crate::error::{Error, Result};
+use crate::monitor::Monitor;
+use crate::text::{bytes, count};
+
+/// Delete sets, and give their space back
+///
+/// Name the sets to forget, or say which to keep. Rules add up, apply to each host and source by itself, and count
+/// only periods that have a set, in the local time zone. A one-file archive is written anew beside the old one, so
+/// that needs room for what remains.
+#[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  sis forget releases.sis 1 2
+  sis forget /mnt/backup/ --keep-daily 7 --keep-monthly 12 --dry-run")]
+pub struct Args {
+    /// The archive
+    archive: PathBuf,
+
+    /// Forget these sets, by number or name
+    #[arg(value_name = "SET")]
+    sets: Vec<Choice>,
+
+    /// Keep the last N sets
+    #[arg(long, value_name = "N")]
+    keep_last: Option<u32>,
+
+    /// Keep the last set of each of the last N hours
+    #[arg(long, value_name = "N")]
+    keep_hourly: Option<u32>,
+
+    /// Keep the last set of each of the last N days
+    #[arg(long, value_name = "N")]
+    keep_daily: Option<u32>,
+
+    /// Keep the last set of each of the last N weeks
+    #[arg(long, value_name = "N")]
+    keep_weekly: Option<u32>,
+
+    /// Keep the last set of each of the last N months
+    #[arg(long, value_name = "N")]
+    keep_monthly: Option<u32>,
+
+    /// Keep the last set of each of the last N years
+    #[arg(long, value_name = "N")]
+    keep_yearly: Option<u32>,
+
+    /// On S3, how long unused packs wait before a later forget deletes them, as in 90m or 48h
+    ///
+    /// Backups that run meanwhile may rely on them. One that takes longer than this may have to be run again; no
+    /// finished set is ever at risk.
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = duration)]
+    grace: Duration,
+
+    /// Say what would be forgotten, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+
+    #[command(flatten)]
+    passphrase: Passphrase,
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let span = if text == "0" { "0s" } else { text }.parse::<jiff::Span>();
+    let signed = span.and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
+    signed.ok().and_then(|it| it.try_into().ok()).ok_or("it must be a time such as 0s, 90m, 48h or 7d")
+}
+
+impl Args {
+    pub fn run(self, terminal: &Terminal) -> Result<Exit> {
+        let rules = [
+            (Period::Set, self.keep_last),
+            (Period::Hour, self.keep_hourly),
+            (Period::Day, self.keep_daily),
+            (Period::Week, self.keep_weekly),
+            (Period::Month, self.keep_monthly),
+            (Period::Year, self.keep_yearly),
+        ];
+        let rules: Vec<_> =
+            rules.into_iter().filter_map(|(period, count)| Some((period, count.filter(|&it| it > 0)?))).collect();
+        if rules.is_empty() && self.sets.is_empty() {
+            return Err(Error::Usage(
+                "name the sets to forget, or give a rule that keeps some, such as --keep-last 10".into(),
+            ));
+        }
+        let archive =
+            self.passphrase.open(&self.archive, if self.dry_run { Access::Read } else { Access::Write }, terminal)?;
+        let summary = archive.forget(&Request { sets: self.sets, rules, grace: self.grace, dry_run: self.dry_run })?;
+        summary.damage.iter().for_each(|damage| terminal.warn(&format!("no space is given back: {damage}")));
+        let result = serde_json::json!({
+            "dry_run": self.dry_run,
+            "forgotten": summary.forgotten.iter().map(|(number, _)| number).collect::<Vec<_>>(),
+            "kept": summary.kept,
+            "freed_bytes": summary.freed_bytes,
+            "waiting_bytes": summary.waiting_bytes,
+        });
+        let exit = terminal.summary(&result, |out| {
+            if summary.forgotten.iter().any(|(_, set)| set.is_some()) {
+                write_sets(out, summary.forgotten.iter().filter_map(|(_, set)| set.as_ref()))?;
+            }
+            let (forgotten, kept, freed) =
+                (count(summary.forgotten.len() as u64, "set"), summary.kept.len(), bytes(summary.freed_bytes));
+            match self.dry_run {
+                true => writeln!(out, "Would forget {forgotten}, keep {kept}, and free about {freed}")?,
+                false => writeln!(out, "Forgot {forgotten}, kept {kept}, and freed {freed}")?,
+            }
+            match summary.waiting_bytes {
+                0 => Ok(()),
+                waiting => writeln!(out, "A forget after the grace period frees about {} more", bytes(waiting)),
+            }
+        })?;
+        Ok(if summary.damage.is_some() { Exit::Damage } else { exit })
+    }
+}

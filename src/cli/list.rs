@@ -1,0 +1,83 @@
+//! `sis list`
+
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::describe::{EntryInfo, SetInfo, write_sets};
+use super::secret::Passphrase;
+use super::{Exit, Terminal};
+use crate::archive::{Access, Archive, Choice};
+use crate::error::Result;
+use crate::monitor::Monitor;
+use crate::tree::EntryId;
+
+/// Show an archive's sets, or with --set or a PATH, the files of one
+#[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  sis list releases.sis
+  sis list releases.sis --set latest
+  sis list releases.sis --set 2 django-5.2/django --json")]
+pub struct Args {
+    /// The archive
+    archive: PathBuf,
+
+    /// Show these and all below them
+    #[arg(value_name = "PATH")]
+    paths: Vec<PathBuf>,
+
+    /// The set whose files to show, by number or name, or `latest`
+    #[arg(long)]
+    set: Option<Choice>,
+
+    #[command(flatten)]
+    passphrase: Passphrase,
+}
+
+impl Args {
+    pub fn run(self, terminal: &Terminal) -> Result<Exit> {
+        let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
+        match self.set {
+            None if self.paths.is_empty() => list_sets(&archive, terminal),
+            choice => list_files(&archive, &choice.unwrap_or_default(), &self.paths, terminal),
+        }
+    }
+}
+
+fn list_sets(archive: &Archive, terminal: &Terminal) -> Result<Exit> {
+    #[derive(Serialize)]
+    struct Outcome<'a> {
+        sets: Vec<SetInfo<'a>>,
+        lost_sets: &'a [u64],
+    }
+    let sets = archive.sets()?;
+    sets.damaged.iter().for_each(|number| terminal.warn(&format!("set {number} is lost to damage")));
+    let outcome = Outcome { sets: sets.sound.iter().map(SetInfo).collect(), lost_sets: &sets.damaged };
+    let exit = terminal.listing(&outcome, |out| write_sets(out, sets.sound.iter()))?;
+    Ok(if sets.damaged.is_empty() && !archive.has_lost_objects() { exit } else { Exit::Damage })
+}
+
+fn list_files(archive: &Archive, choice: &Choice, paths: &[PathBuf], terminal: &Terminal) -> Result<Exit> {
+    #[derive(Serialize)]
+    struct Outcome<'a> {
+        set: SetInfo<'a>,
+        entries: Vec<EntryInfo<'a>>,
+    }
+    let set = archive.set(choice)?;
+    let (tree, damage) = archive.salvage_tree(&set)?;
+    damage.iter().for_each(|damage| terminal.warn(&damage.to_string()));
+    let mut is_shown = vec![false; tree.capacity()];
+    archive
+        .find_paths(&set, &tree, paths)?
+        .into_iter()
+        .flat_map(|top| tree.below(top))
+        .for_each(|id| is_shown[id.index()] = true);
+    let shown = tree.ids().filter(|&id| id != EntryId::ROOT && is_shown[id.index()]);
+    let outcome = Outcome {
+        set: SetInfo(&set),
+        entries: shown.map(|id| EntryInfo { tree: &tree, owners: &set.owners, id }).collect(),
+    };
+    let exit = terminal.listing(&outcome, |out| outcome.entries.iter().try_for_each(|entry| entry.write(out)))?;
+    Ok(if damage.is_some() { Exit::Damage } else { exit })
+}

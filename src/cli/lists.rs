@@ -1,0 +1,88 @@
+//! Exclude lists, file lists and password files, read as people save them: UTF-8 or UTF-16, with or without a BOM,
+//! with any line ends.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use crate::error::{Context, Result};
+use crate::text::latin1_mended;
+
+const MAX_LIST: u64 = 256 << 20;
+
+/// The bytes of a file, or of standard input for `-`.
+pub fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let input: Box<dyn Read> =
+        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path).context("read", path)?) };
+    input.take(limit + 1).read_to_end(&mut bytes).context("read", path)?;
+    if bytes.len() as u64 > limit {
+        return Err(io::Error::other(format!("it is longer than the limit of {} MiB", limit >> 20)))
+            .context("read", path);
+    }
+    Ok(bytes)
+}
+
+/// Units of `width` bytes as UTF-8, if they are UTF-16 or UTF-32.
+fn from_wide(bytes: &[u8], width: usize, is_big_endian: bool) -> Option<Vec<u8>> {
+    let join = |sum: u32, byte: &u8| sum << 8 | u32::from(*byte);
+    let units = bytes
+        .chunks(width)
+        .map(|it| if is_big_endian { it.iter().fold(0, join) } else { it.iter().rev().fold(0, join) });
+    let text: Option<String> = match width {
+        2 => char::decode_utf16(units.map(|unit| unit as u16)).map(Result::ok).collect(),
+        _ => units.map(char::from_u32).collect(),
+    };
+    text.filter(|_| bytes.len().is_multiple_of(width)).map(String::into_bytes)
+}
+
+/// Without its BOM, and in UTF-8 if the BOM says that it is something else.
+pub fn without_bom(bytes: &[u8]) -> Vec<u8> {
+    let decoded = match bytes {
+        [0xef, 0xbb, 0xbf, rest @ ..] => Some(rest.to_vec()),
+        [0xff, 0xfe, 0, 0, rest @ ..] => from_wide(rest, 4, false),
+        [0, 0, 0xfe, 0xff, rest @ ..] => from_wide(rest, 4, true),
+        [0xff, 0xfe, rest @ ..] => from_wide(rest, 2, false),
+        [0xfe, 0xff, rest @ ..] => from_wide(rest, 2, true),
+        _ => None,
+    };
+    decoded.unwrap_or_else(|| bytes.to_vec())
+}
+
+/// The items of a list that are not empty. A list with NULs in it is separated by those, as `find -print0` writes.
+fn items(bytes: &[u8]) -> Vec<Vec<u8>> {
+    let zeros = |first| bytes.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count();
+    let has_line_end = |end: [u8; 2]| bytes.chunks(2).any(|unit| unit == end);
+    // UTF-16 without a BOM has a zero in most units. So has a NUL-separated list of one-letter names, but no line end.
+    let is_wide = |first, end| zeros(first) * 3 > bytes.len() && (has_line_end(end) || first == 0 || bytes.len() > 16);
+    let wide = [(1, [b'\n', 0]), (0, [0, b'\n'])].into_iter().find(|&(first, end)| is_wide(first, end));
+    let has_bom = matches!(bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 0, 0xfe, 0xff, ..]);
+    let text = wide
+        .filter(|_| !has_bom)
+        .and_then(|(first, _)| from_wide(bytes, 2, first == 0))
+        .unwrap_or_else(|| without_bom(bytes));
+    let separators: &[u8] = if text.contains(&0) { b"\0" } else { b"\r\n" };
+    let items = text
+        .split(|byte| separators.contains(byte))
+        .map(|item| item.strip_prefix("\u{feff}".as_bytes()).unwrap_or(item));
+    items.filter(|item| !item.is_empty()).map(<[u8]>::to_vec).collect()
+}
+
+pub fn patterns(path: &Path) -> Result<Vec<String>> {
+    Ok(items(&read(path, MAX_LIST)?).iter().map(|item| latin1_mended(item).into_owned()).collect())
+}
+
+/// A line is first taken exactly as it is. Only if there is no such file can it be a comment, have space around it,
+/// or be in Latin-1.
+pub fn paths(path: &Path) -> Result<Vec<PathBuf>> {
+    let interpret = |item: &Vec<u8>| {
+        let trimmed = item.trim_ascii();
+        let readings =
+            [&item[..], trimmed, latin1_mended(trimmed).as_bytes()].map(|it| PathBuf::from(OsStr::from_bytes(it)));
+        let is_remark = trimmed.is_empty() || trimmed.starts_with(b"#");
+        readings.iter().find(|it| it.symlink_metadata().is_ok()).or((!is_remark).then_some(&readings[0])).cloned()
+    };
+    Ok(items(&read(path, MAX_LIST)?).iter().filter_map(interpret).collect())
+}

@@ -1,0 +1,40 @@
+//! `sis passphrase`
+
+use std::path::PathBuf;
+
+use super::secret::{Passphrase, unlock_with};
+use super::{Exit, Terminal};
+use crate::archive::Access;
+use crate::error::Result;
+use crate::text::shown;
+
+/// Change the passphrase of an encrypted archive
+///
+/// The data is not rewritten: the archive's key is wrapped anew, and the old wrapping is overwritten. So whoever has
+/// the old passphrase and an old copy of the archive still has the key.
+#[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  sis passphrase private.sis
+  sis passphrase private.sis --password-file old.txt --new-password-file new.txt")]
+pub struct Args {
+    /// The archive
+    archive: PathBuf,
+
+    #[command(flatten)]
+    old: Passphrase,
+
+    /// Read the new passphrase from this file, and not from SIS_NEW_PASSWORD or a prompt
+    #[arg(long, value_name = "FILE")]
+    new_password_file: Option<PathBuf>,
+}
+
+impl Args {
+    pub fn run(self, terminal: &Terminal) -> Result<Exit> {
+        let new = unlock_with(self.new_password_file.as_deref(), "SIS_NEW_PASSWORD")?;
+        self.old.open(&self.archive, Access::Write, terminal)?.change_passphrase(&new)?;
+        terminal.summary(&serde_json::json!({ "changed": true }), |out| {
+            writeln!(out, "Changed the passphrase of {}", shown(&self.archive))
+        })
+    }
+}

@@ -1,0 +1,94 @@
+//! What the commands that add a set share: their flags and their summary.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::Terminal;
+use crate::archive::{Added, DEFAULT_LEVEL, Location, MAX_LEVEL, Settings};
+use crate::error::Result;
+use crate::text::{bytes, count, shown};
+
+#[derive(clap::Args, Debug)]
+pub struct Storing {
+    /// A name to choose the set by, beside its number
+    #[arg(long, value_name = "NAME")]
+    pub name: Option<String>,
+
+    /// How hard to compress, from 1 (fastest) to 19 (smallest; takes about 500 MB of memory for each core)
+    #[arg(long, default_value_t = DEFAULT_LEVEL, value_parser = clap::value_parser!(i32).range(1..=i64::from(MAX_LEVEL)))]
+    level: i32,
+
+    /// How much parity to add, from 0 to 100 [default: what the archive was made with, or 1]
+    ///
+    /// Any parity at all makes a damaged run of 4 KiB harmless, wherever it falls. More mends more.
+    #[arg(long, value_name = "PERCENT", value_parser = percent)]
+    parity: Option<u8>,
+
+    /// Encrypt the archive; this is chosen when it is made
+    #[arg(long)]
+    encrypt: bool,
+}
+
+fn percent(text: &str) -> Result<u8, &'static str> {
+    let number = text.trim_end_matches('%').parse::<f64>().ok().filter(|number| (0.0..=100.0).contains(number));
+    number.map(|number| number.ceil() as u8).ok_or("it must be a number from 0 to 100")
+}
+
+impl Storing {
+    pub fn settings(&self, dry_run: bool) -> Settings {
+        Settings { level: self.level, parity: self.parity, encrypt: self.encrypt, dry_run }
+    }
+}
+
+/// The archive to add to. If that is standard output, results go to stderr.
+pub fn destination(archive: &Path, terminal: &Terminal) -> Result<Location> {
+    let location = Location::new(archive);
+    if location.is_stdout() {
+        terminal.reserve_stdout()?;
+    }
+    Ok(location)
+}
+
+/// A new set, as results show it.
+#[derive(Serialize)]
+pub struct NewSet<'a> {
+    set: u64,
+    name: Option<&'a str>,
+    dry_run: bool,
+    files: u64,
+    directories: u64,
+    bytes: u64,
+    new_bytes: u64,
+    stored_bytes: u64,
+}
+
+impl<'a> NewSet<'a> {
+    pub fn new(added: &'a Added, dry_run: bool) -> Self {
+        let &Added { ref set, directories, new_bytes, stored_bytes } = added;
+        let name = set.origin.name.as_deref();
+        Self {
+            set: set.number,
+            name,
+            dry_run,
+            files: set.files,
+            directories,
+            bytes: set.bytes,
+            new_bytes,
+            stored_bytes,
+        }
+    }
+
+    pub fn write(&self, out: &mut dyn Write) -> io::Result<()> {
+        let name = self.name.map(|name| format!(" ({})", shown(name))).unwrap_or_default();
+        let (files, directories) = (count(self.files, "file"), count(self.directories, "directory"));
+        let (saved, stored) = if self.dry_run { ("Would save", "would be stored") } else { ("Saved", "stored") };
+        writeln!(out, "{saved} set {}{name}: {files} in {directories}, {}", self.set, bytes(self.bytes))?;
+        write!(out, "{} of that was new to the archive; {} {stored}", bytes(self.new_bytes), bytes(self.stored_bytes))?;
+        match self.bytes.checked_sub(self.stored_bytes).filter(|&less| less > 0) {
+            Some(less) => writeln!(out, ", {:.1}% saved", (less as f64 / self.bytes as f64 * 1000.0).floor() / 10.0),
+            None => writeln!(out),
+        }
+    }
+}

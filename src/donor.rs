@@ -1,0 +1,89 @@
+//! `check --repair --from`: a directory or another archive as a source of lost contents. Whatever they give is
+//! hashed by whoever takes it, so nothing here needs to be trusted.
+
+use std::collections::{BTreeSet, HashMap};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use crate::archive::repair::{Donor, Wanted};
+use crate::archive::{Archive, Recent};
+use crate::backup::{Source, Sources};
+use crate::content::ContentId;
+use crate::error::Result;
+use crate::monitor::Monitor;
+use crate::parallel;
+use crate::tree::FileData;
+
+/// A directory or a volume. Files are found by their size, whatever their names.
+pub struct Directory<'a> {
+    source: Source,
+    monitor: &'a dyn Monitor,
+}
+
+impl<'a> Directory<'a> {
+    pub fn open(path: &Path, monitor: &'a dyn Monitor) -> Result<Self> {
+        Ok(Self {
+            source: Source::open(&Sources { named: vec![path.into()], ..Sources::default() }, monitor)?,
+            monitor,
+        })
+    }
+}
+
+impl Donor for Directory<'_> {
+    fn search(&self, wanted: &Wanted, offer: &(dyn Fn(&[u8]) -> Result<()> + Sync)) -> Result<()> {
+        let mut places: HashMap<u64, BTreeSet<(u64, u32)>> = HashMap::new();
+        for file in &wanted.contents {
+            let lost = file.pieces().filter(|piece| wanted.blobs.contains(&piece.id));
+            places.entry(file.size).or_default().extend(lost.map(|piece| (piece.offset, piece.length)));
+        }
+        let tree = self.source.walk(None, self.monitor)?;
+        let candidates = tree.ids().filter_map(|id| Some((id, places.get(&tree[id].file()?.size)?)));
+        parallel::for_each(candidates, |buffer: &mut Vec<u8>, (id, places)| {
+            let Ok(file) = self.source.open_file(&tree.path(id)) else { return Ok(()) };
+            places.iter().try_for_each(|&(offset, length)| {
+                buffer.resize(length as usize, 0);
+                self.monitor.proceed()?;
+                if file.read_exact_at(buffer, offset).is_ok() { offer(buffer) } else { Ok(()) }
+            })
+        })
+    }
+}
+
+/// The large contents of all sets that `is_wanted` picks, each as this archive has cut it.
+fn chunked_contents(archive: &Archive, is_wanted: impl Fn(ContentId) -> bool) -> Result<HashMap<ContentId, FileData>> {
+    let mut found = HashMap::new();
+    for set in archive.sets()?.sound {
+        let visited = archive.visit(&set, |_, entry| {
+            found.extend(
+                entry
+                    .file()
+                    .filter(|it| it.is_chunked() && is_wanted(it.digest.id))
+                    .map(|it| (it.digest.id, it.clone())),
+            );
+        });
+        visited.or_else(|error| if error.is_damage() { Ok(()) } else { Err(error) })?;
+    }
+    Ok(found)
+}
+
+impl Donor for Archive<'_> {
+    fn search(&self, wanted: &Wanted, offer: &(dyn Fn(&[u8]) -> Result<()> + Sync)) -> Result<()> {
+        self.each_blob(wanted.blobs.iter().map(|&id| (id, ())), |(): &mut (), (), blob| {
+            blob.map_or(Ok(()), |blob| offer(blob.bytes))
+        })?;
+        // An archive with another key cuts the same content in other places.
+        let large: HashMap<_, _> =
+            wanted.contents.iter().filter(|it| it.is_chunked()).map(|it| (it.digest.id, it)).collect();
+        let (index, mut recent) = (self.index()?, Recent::default());
+        for (id, own) in chunked_contents(self, |id| large.contains_key(&id))? {
+            for piece in large[&id].pieces().filter(|piece| wanted.blobs.contains(&piece.id) && !index.has(piece.id)) {
+                let mut bytes = vec![0; piece.length as usize];
+                match self.read_at(&own, piece.offset, &mut bytes, &mut recent) {
+                    Err(error) if error.is_damage() => {}
+                    other => other.and_then(|()| offer(&bytes))?,
+                }
+            }
+        }
+        Ok(())
+    }
+}

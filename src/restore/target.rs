@@ -1,0 +1,118 @@
+//! DEST while a plan is carried out: what the steps share, and what becomes of an entry that fails.
+
+use std::collections::HashSet;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use rustix::fs::{AtFlags, unlinkat};
+
+use super::plan::{Action, Plan};
+use crate::error::{Context, Result, is_disk_full};
+use crate::monitor::Monitor;
+use crate::parallel::{self, lock};
+use crate::text::{self, cause, shown};
+use crate::tree::meta::{ACCESS_ACL, Inode};
+use crate::tree::{EntryId, Root, Tree};
+
+pub struct Target<'a> {
+    pub root: &'a Root,
+    pub tree: &'a Tree,
+    pub plan: Plan,
+    /// Whether files can share blocks here.
+    pub clones: bool,
+    pub monitor: &'a dyn Monitor,
+    pub cloned_bytes: AtomicU64,
+    failed: Mutex<Vec<EntryId>>,
+    refusals: Mutex<Refusals>,
+}
+
+/// Metadata that could not be set.
+#[derive(Default)]
+struct Refusals {
+    entries: u64,
+    first: Option<EntryId>,
+    kinds: HashSet<&'static str>,
+}
+
+impl<'a> Target<'a> {
+    pub fn new(root: &'a Root, tree: &'a Tree, plan: Plan, clones: bool, monitor: &'a dyn Monitor) -> Self {
+        let (cloned_bytes, failed, refusals) = Default::default();
+        Self { root, tree, plan, clones, monitor, cloned_bytes, failed, refusals }
+    }
+
+    pub fn parent(&self, id: EntryId) -> io::Result<OwnedFd> {
+        self.root.directory(&self.tree.path(self.tree.parent(id)))
+    }
+
+    pub fn leave_out(&self, id: EntryId, why: &str) {
+        self.monitor.left_out(&self.root.display(&self.tree.path(id)), why);
+        lock(&self.failed).push(id);
+    }
+
+    /// A failure leaves the entry out, and only a full disk ends the restore.
+    pub fn settle(&self, id: EntryId, outcome: io::Result<()>) -> Result<()> {
+        match outcome {
+            Err(error) if is_disk_full(&error) => {
+                return Err(error).context("write", self.root.display(&self.tree.path(id)));
+            }
+            Err(error) => self.leave_out(id, &cause(&error)),
+            Ok(()) => {}
+        }
+        self.monitor.proceed()
+    }
+
+    /// Takes the entries that have failed out of the plan, with all below them.
+    pub fn drop_failed(&mut self) {
+        for id in std::mem::take(&mut *lock(&self.failed)) {
+            self.plan.skip(self.tree, id);
+        }
+    }
+
+    /// Gives a new inode its metadata.
+    pub fn apply(&self, id: EntryId, inode: Inode) -> io::Result<()> {
+        // A directory that was already there may have handed down an ACL.
+        if !self.tree[id].is_directory() && self.plan.found.contains_key(&self.tree.parent(id)) {
+            let _ = inode.remove_xattr(ACCESS_ACL);
+        }
+        let refused = inode.apply(&self.tree[id].meta)?;
+        let kinds =
+            [(refused.owner, "owner"), (refused.mode, "mode"), (refused.xattrs, "xattrs"), (refused.mtime, "mtime")];
+        if kinds.iter().any(|&(is_refused, _)| is_refused) {
+            let mut refusals = lock(&self.refusals);
+            refusals.entries += 1;
+            refusals.first = Some(refusals.first.map_or(id, |first| first.min(id)));
+            refusals.kinds.extend(kinds.into_iter().filter_map(|(is_refused, kind)| is_refused.then_some(kind)));
+        }
+        Ok(())
+    }
+
+    /// Removes an empty directory that is to be replaced, which a rename could not.
+    pub fn make_way(&self, id: EntryId, parent: BorrowedFd<'_>) {
+        if self.plan.action(id) == Action::Replace {
+            let _ = unlinkat(parent.as_fd(), &*self.tree[id].name, AtFlags::REMOVEDIR);
+        }
+    }
+
+    /// Warns once of all refused metadata. Returns the plan as it was carried out, and the bytes that were cloned.
+    pub fn close(mut self) -> (Plan, u64) {
+        self.drop_failed();
+        let Refusals { entries, first, kinds } = parallel::unshare(self.refusals);
+        if let Some(first) = first {
+            let mut kinds = Vec::from_iter(kinds);
+            kinds.sort_unstable();
+            let why = if rustix::process::geteuid().is_root() {
+                "the file system refused"
+            } else {
+                "that needs root, or another file system"
+            };
+            let (entries, first) = (text::count(entries, "entry"), shown(self.root.display(&self.tree.path(first))));
+            self.monitor.warn(&format!(
+                "could not set the {} of {entries}, such as {first}: {why}; the data is restored",
+                kinds.join(" and ")
+            ));
+        }
+        (self.plan, self.cloned_bytes.load(Ordering::Relaxed))
+    }
+}
