@@ -1,18 +1,21 @@
 //! `check --repair --from`: a directory or another archive as a source of lost contents. Whatever they give is
 //! hashed by whoever takes it, so nothing here needs to be trusted.
 
+use std::cell::OnceCell;
 use std::collections::{BTreeSet, HashMap};
+use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use crate::archive::repair::{Donor, Wanted};
 use crate::archive::{Archive, Recent};
 use crate::backup::{Source, Sources};
-use crate::content::ContentId;
-use crate::error::Result;
+use crate::content::{ContentId, Digest};
+use crate::error::{Context, Result};
 use crate::monitor::Monitor;
 use crate::parallel;
 use crate::tree::FileData;
+use crate::volume;
 
 /// A directory or a volume. Files are found by their size, whatever their names.
 pub struct Directory<'a> {
@@ -85,5 +88,34 @@ impl Donor for Archive<'_> {
             }
         }
         Ok(())
+    }
+}
+
+/// An archive's contents by id, for a volume.
+pub struct ById<'a, 'm> {
+    archive: &'a Archive<'m>,
+    chunked: OnceCell<HashMap<ContentId, FileData>>,
+}
+
+impl<'a, 'm> ById<'a, 'm> {
+    pub fn new(archive: &'a Archive<'m>) -> Self {
+        Self { archive, chunked: OnceCell::new() }
+    }
+}
+
+impl volume::Contents for ById<'_, '_> {
+    fn write_to(&self, digest: Digest, size: u64, file: &File) -> Result<bool> {
+        let small = FileData::new(size, digest, Vec::new(), Vec::new());
+        if small.is_chunked() && self.chunked.get().is_none() {
+            let _ = self.chunked.set(chunked_contents(self.archive, |_| true)?);
+        }
+        let content =
+            if small.is_chunked() { self.chunked.get().and_then(|all| all.get(&digest.id)) } else { Some(&small) };
+        let Some(content) = content else { return Ok(false) };
+        for piece in content.pieces() {
+            let Some(bytes) = self.archive.blob(piece.id)? else { return Ok(false) };
+            file.write_all_at(&bytes, piece.offset).context("write", "a store file")?;
+        }
+        file.set_len(size).context("write", "a store file").map(|()| true)
     }
 }

@@ -12,6 +12,7 @@ use crate::donor;
 use crate::error::{ArchiveError, Error, Result};
 use crate::monitor::Monitor;
 use crate::text::{bytes, count, quoted, shown};
+use crate::volume::{self, Volume};
 
 /// Verify an archive or a volume, name what damage affects, and repair it
 ///

@@ -8,6 +8,7 @@ use crate::archive::Access;
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::text::{bytes, count, shown};
+use crate::volume::Volume;
 
 /// Show what an archive or a volume holds, and what it saves
 #[derive(clap::Args)]
@@ -26,6 +27,9 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
+        if Volume::exists(&self.path) {
+            return super::volume::stats(&self.path, terminal);
+        }
         let archive = self.passphrase.open(&self.path, Access::Read, terminal)?;
         let sets = archive.sets()?;
         sets.damaged
