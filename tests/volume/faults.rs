@@ -1,0 +1,176 @@
+//! A kill, and an error, at every step that changes the disk; and a disk that is full.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use crate::common::snapshot::Snapshot;
+use crate::common::{Outcome, noise, trace};
+use crate::site::*;
+
+const CHANGES: &str = "mkdirat,linkat,renameat,renameat2,unlinkat,fsetxattr,fremovexattr,fallocate,ftruncate,fchmod,\
+                       fchown,utimensat,fsync,fdatasync,syncfs,ioctl,pwrite64,copy_file_range";
+
+/// Each call that changes the disk, as its name and its number among the calls of that name. Of SQLite's many writes
+/// and syncs only the first of each run counts.
+fn steps(site: &Site<'_>, command: &str) -> Vec<(String, usize)> {
+    let (mut counts, mut steps, mut in_catalog) = (HashMap::new(), Vec::new(), false);
+    for call in trace::calls(site, CHANGES, command) {
+        let Some((name, _)) = call.split_whitespace().nth(1).and_then(|call| call.split_once('(')) else { continue };
+        let count = counts.entry(name.to_owned()).and_modify(|count| *count += 1).or_insert(1);
+        let follows_on = std::mem::replace(&mut in_catalog, call.contains("/catalog")) && in_catalog;
+        if !follows_on && !call.contains("FIEMAP") && !call.contains("TCGETS") && !call.contains("= -1 ENOENT") {
+            steps.push((name.to_owned(), *count));
+        }
+    }
+    assert!(steps.len() > 5, "{steps:?}");
+    steps
+}
+
+/// The volume's directory gets its mtime back just after `.sis` comes or goes, and a kill can fall between the two.
+fn but_for_top_mtime(mut snapshot: Snapshot) -> Snapshot {
+    snapshot.0.get_mut(Path::new(".")).unwrap().mtime = (0, 0);
+    snapshot
+}
+
+/// Breaks `command` at each step in turn, from the state that `prepare` makes. No file may then show wrong bytes,
+/// and `again` must succeed and leave the tree as it was before.
+fn at_every_step(site: &Site<'_>, as_user: bool, prepare: &str, command: &str, again: &str) {
+    let run = |script: &str| -> Outcome { if as_user { site.run_as_user(script) } else { site.run(script) } };
+    site.put(&["a", "ro/b"], &noise(1, 20_000));
+    site.put(&["alone"], b"alone");
+    site.ok(match (as_user, site.method) {
+        (_, "hard") => "touch -d 1999-01-01 d/v/ro",
+        (true, _) => "chown -R nobody: d/v; cd d/v; chmod 4555 a; chmod 555 ro; touch -d 1999-01-01 ro",
+        (false, _) => "setcap cap_net_raw+ep d/v/a",
+    });
+    let before = but_for_top_mtime(site.snapshot_of("d/v"));
+    site.ok("mv d/v d/pristine");
+    let reset = || {
+        site.ok("rm -rf d/v out; cp -a --reflink=never d/pristine d/v");
+        run(prepare).exits(0);
+    };
+    let user = if as_user { "setpriv --reuid 65534 --regid 65534 --clear-groups" } else { "" };
+    let command = format!("{user} {} {command}", one_core());
+    reset();
+    let steps = steps(site, &command);
+    println!("{} steps", steps.len());
+    for ((call, nth), fault) in steps.iter().flat_map(|step| [(step, "signal=KILL"), (step, "error=ENOSPC")]) {
+        println!("{fault} at {call} {nth}");
+        reset();
+        let broken = site
+            .run(&format!("strace -f -qq -o ../trace -e trace={call} -e inject={call}:{fault}:when={nth} {command}"));
+        assert!(!broken.stderr.contains("panicked"), "{broken:?}");
+        for (name, facts) in site.snapshot_of("d/v").0 {
+            assert!(before.0.get(&name).is_none_or(|old| old.data == facts.data), "{name:?}");
+        }
+        run(again).exits(0);
+        site.ok("sis cp d/v out; rm -rf out/copy");
+        assert_same(&before, &but_for_top_mtime(site.snapshot_of("out")));
+    }
+}
+
+fn dedupe_at_every_step(setup: Setup, as_user: bool) {
+    on(&[setup], |site| {
+        let dedupe = site.dedupe_command();
+        let again = format!("{dedupe}; sis check d/v; sis stats d/v | grep 'links  *2'");
+        at_every_step(site, as_user, "", &dedupe, &again);
+    });
+}
+
+#[test]
+fn making_stubs_survives_a_failure_at_every_step() {
+    dedupe_at_every_step(STUB, true);
+}
+
+#[test]
+fn making_clones_survives_a_failure_at_every_step() {
+    dedupe_at_every_step(XFS, false);
+}
+
+#[test]
+fn making_hard_links_survives_a_failure_at_every_step() {
+    dedupe_at_every_step(HARD, false);
+}
+
+#[test]
+fn expanding_survives_a_failure_at_every_step() {
+    on(&[STUB], |site| {
+        let again = "test ! -e d/v/.sis || sis expand d/v; test ! -e d/v/.sis";
+        at_every_step(site, true, &site.dedupe_command(), "sis expand d/v", again);
+    });
+}
+
+#[test]
+fn copying_survives_a_failure_at_every_step() {
+    on(&[STUB], |site| {
+        let prepare = format!("{} --exclude a", site.dedupe_command());
+        let again = "test -e d/v/.sis/tree/copy || sis cp d/v/a d/v/copy; sis check d/v
+                     sis cp d/v/copy got; cmp got d/pristine/a; rm got";
+        at_every_step(site, false, &prepare, "sis cp d/v/a d/v/copy", again);
+    });
+}
+
+#[test]
+fn repairing_survives_a_failure_at_every_step() {
+    on(&[STUB], |site| {
+        let prepare = format!("{}; rm d/v/.sis/catalog d/v/.sis/store/*/*", site.dedupe_command());
+        let repair = "sis check --repair d/v --from d/pristine";
+        at_every_step(site, false, &prepare, repair, repair);
+    });
+}
+
+#[test]
+fn a_full_disk_loses_nothing_and_the_next_run_succeeds() {
+    let fill = |spare: u64| {
+        format!(
+            "fallocate -l {spare} d/spare; cat /dev/zero > d/filler || true; sync -f d; cat /dev/zero >> d/filler || true; rm d/spare; sync -f d"
+        )
+    };
+    for (megabytes, setup) in [(16, STUB), (16, HARD), (300, XFS)] {
+        sized(megabytes, &[setup], |site| {
+            for spare in [1, 40_000, 150_000, 700_000] {
+                site.ok("rm -rf d/v");
+                site.put(&["big", "big-too"], &noise(1, 1_000_000));
+                site.put(&["small", "small-too"], &noise(2, 20_000));
+                let before = but_for_top_mtime(site.snapshot());
+                site.ok(&format!(
+                    "fallocate -l $(( $(df -B1 --output=avail d | tail -1) - 2000000 )) d/bulk; {}",
+                    fill(spare)
+                ));
+                let outcome = site.run(&site.dedupe_command());
+                assert!(outcome.code == Some(0) || outcome.stderr.contains("o space left"), "{spare}: {outcome:?}");
+                site.ok("rm d/filler d/bulk; sync -f d");
+                site.dedupe();
+                site.check("", 0);
+                assert_same(&before, &but_for_top_mtime(site.snapshot()));
+            }
+        });
+    }
+}
+
+#[test]
+fn a_stub_volume_on_a_full_disk_can_still_be_checked_read_and_emptied() {
+    sized(16, &[STUB], |site| {
+        let content = site.copies(1, &["a", "b"]);
+        site.dedupe();
+        site.ok("cat /dev/zero > d/filler || true; sync -f d; cat /dev/zero >> d/filler || true");
+        site.assert_clean();
+        assert!(site.content("a") == content);
+        site.as_user_sees("rm d/v/a d/v/b").exits(0);
+        assert_eq!(site.store_files(), 0);
+    });
+}
+
+#[test]
+fn an_interrupted_run_exits_130_and_the_next_goes_on() {
+    on(&ALL, |site| {
+        site.copies(1, &["a", "b"]);
+        let before = site.snapshot();
+        site.dedupe();
+        // The lock makes the command wait until the signal has arrived.
+        let interrupt = trace::signal_at("INT", "flock", 1);
+        site.run(&format!("flock -o d/v/.sis {interrupt} {}", site.dedupe_command())).exits(130);
+        site.dedupe();
+        site.assert_tree(&before);
+    });
+}

@@ -1,0 +1,14 @@
+//! Volumes, tested from outside on real btrfs, XFS and ext4.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod bad_input;
+mod check;
+mod copy;
+mod expand;
+mod faults;
+mod heal;
+mod methods;
+mod site;
+mod watch;
