@@ -134,7 +134,7 @@ fn merge(
     report.groups = listed(target, tree, groups);
     if let (Some(volume), Some(lock)) = (target.volume, lock) {
         report.store_files_removed = volume.collect(lock)?;
-        volume.tidy_catalog();
+        volume.replenish_reserve();
     }
     Ok(report)
 }

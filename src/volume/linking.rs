@@ -57,7 +57,7 @@ impl<'a> Linking<'a> {
     pub fn finish(self) -> Result<()> {
         let rows = std::mem::take(&mut *lock(&self.rows));
         self.write(rows, Some(self.trust_before))?;
-        self.volume.tidy_catalog();
+        self.volume.replenish_reserve();
         Ok(())
     }
 

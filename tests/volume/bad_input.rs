@@ -17,12 +17,14 @@ fn a_file_with_a_hard_link_outside_is_not_made_a_stub_or_replaced() {
 fn a_forged_xattr_takes_no_file_its_bytes() {
     on(&[STUB, XFS], |site| {
         site.copies(1, &["a", "b"]);
-        let own = site.copies(2, &["forged", "garbage"]);
+        let own = site.copies(2, &["garbage"]);
         site.ok("setfattr -n user.sis -v junk d/v/garbage");
-        site.run(&site.dedupe_command());
-        let raw = site.raw();
+        site.dedupe();
+        site.ok(&format!(
+            "cd {}; cp garbage forged; getfattr -d a | sed 's/file: a/file: forged/' | setfattr --restore=-",
+            site.raw()
+        ));
         if site.method == "stub" {
-            site.ok(&format!("cd {raw}; getfattr -d a | sed 's/file: a/file: forged/' | setfattr --restore=-"));
             site.run(&site.dedupe_command()).exits(3).says("forged: it already has a user.sis xattr");
             assert_eq!(site.check("", 0), ["stray_xattr"]);
         }

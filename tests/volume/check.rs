@@ -63,20 +63,13 @@ fn upset(site: &Site<'_>, script: &str) -> Vec<u8> {
     content
 }
 
-/// All of `d/v` on disk, but for the time at which SQLite's journal came and went.
-fn on_disk(site: &Site<'_>) -> Snapshot {
-    let mut snapshot = Snapshot::of(&site.path("d/v"));
-    snapshot.0.get_mut(std::path::Path::new("./.sis")).unwrap().mtime = (0, 0);
-    snapshot
-}
-
 fn matrix(site: &Site<'_>, cases: &[Case]) {
     for &(script, kinds, exit) in cases {
         println!("{script}");
         let content = upset(site, script);
-        let before = on_disk(site);
+        let before = Snapshot::of(&site.path("d/v"));
         assert_eq!(site.check("", exit), kinds);
-        assert_same(&before, &on_disk(site));
+        before.assert_matches(&site.path("d/v"));
         assert_eq!(site.check("--repair", 0), kinds);
         site.assert_clean();
         let names = site.ok(&format!("cd {}; find . -name .sis -prune -o -type f -print", site.raw())).stdout;
@@ -102,7 +95,7 @@ fn a_clone_volume_is_checked_repaired_and_then_clean() {
 
 #[test]
 fn what_cannot_be_healed_is_named_and_kept() {
-    let forge = "x=$(getfattr -e hex -n user.sis $T/a | grep -o 0x.*); truncate -s 300000 $T/victim
+    let forge = "x=$(getfattr -e hex -n user.sis $T/a | grep -o 0x.*); truncate -s 303000 $T/victim
                  setfattr -n user.sis -v ${x:0:70}0000000000000000${x:86} $T/victim; rm $T/a $T/b $T/sub/c";
     let cases = [
         (forge, "victim: it has a wrong signature"),
@@ -155,16 +148,16 @@ fn a_quick_check_hashes_nothing_visits_only_links_and_deletes_nothing() {
 #[test]
 fn no_store_file_is_deleted_unless_every_entry_could_be_read() {
     on(&[STUB], |site| {
-        let content = site.copies(1, &["closed/a", "closed/b"]);
+        let content = site.copies(1, &["in/closed/a", "in/closed/b"]);
         site.ok("chown -R nobody: d/v");
-        site.run_as_user(&format!("{}; chmod 0 d/v/.sis/tree/closed; rm d/v/.sis/catalog", site.dedupe_command()))
+        site.run_as_user(&format!("{}; chmod 0 d/v/.sis/tree/in/closed; rm d/v/.sis/catalog", site.dedupe_command()))
             .exits(0);
         for command in ["sis check --repair d/v", &site.dedupe_command(), "sis check --repair d/v"] {
             site.run_as_user(command).exits(3).says("closed: Permission denied");
         }
         site.run_as_user("sis expand d/v").exits(1).says("not every file could be read");
-        site.run_as_user("chmod 700 d/v/.sis/tree/closed; sis expand d/v").exits(0);
-        assert!(site.read("d/v/closed/a") == content);
+        site.run_as_user("chmod 700 d/v/.sis/tree/in/closed; sis expand d/v").exits(0);
+        assert!(site.read("d/v/in/closed/a") == content);
     });
 }
 

@@ -6,24 +6,28 @@ use std::os::unix::fs::FileExt;
 use crate::common::noise;
 use crate::site::*;
 
-/// Flips a byte of a content on the device itself, as a failing disk would.
+/// Flips a byte of a content in the disk's image, as a failing disk would.
 fn rot(site: &Site<'_>, content: &[u8], offset: usize) {
-    let device = site.ok("sync -f d; findmnt -no SOURCE d").stdout;
-    let image = File::options().read(true).write(true).open(device.trim()).unwrap();
+    site.ok("umount d");
+    let image = File::options().read(true).write(true).open(site.path("image")).unwrap();
     let (wanted, mut window) = (&content[offset / 4096 * 4096..][..4096], vec![0; 1 << 20]);
     let found = (0..).step_by(1 << 20).find_map(|start: u64| {
         image.read_exact_at(&mut window, start).unwrap();
         window.chunks(4096).position(|block| block == wanted).map(|at| start + 4096 * at as u64)
     });
     image.write_all_at(&[!content[offset]], found.unwrap() + offset as u64 % 4096).unwrap();
-    image.sync_all().unwrap();
-    site.ok("find d/v -type f -exec dd if={} iflag=nocache count=0 status=none ';'");
+    site.ok("mount -o loop image d");
 }
 
 /// A volume with three links to a content that is written once, so that the disk has one copy of it.
+/// The disk is replaced by one whose image is kept.
 fn volume_of_one_copy(site: &Site<'_>) -> Vec<u8> {
     let content = noise(1, SIZE);
     site.write("source", &content);
+    site.ok(&format!(
+        "umount d; truncate -s 320M image; mkfs.{} -q image; mount -o loop image d; mkdir d/v",
+        site.kind
+    ));
     site.ok(&format!("{}; for n in a b edited; do sis cp source d/v/$n; done", site.dedupe_command()));
     content
 }
@@ -71,7 +75,7 @@ fn a_lost_store_file_comes_back_from_a_directory_or_another_volume() {
     on(&[STUB], |site| {
         let content = volume_of_one_copy(site);
         site.ok("mkdir d/plain d/other d/wrong; cp source d/plain; cp source d/other/1; cp source d/other/2
-                 sis dedupe-dir d/other --link stub --no-mount; head -c 300000 /dev/urandom > d/wrong/source");
+                 sis dedupe-dir d/other --link stub --no-mount; head -c 303000 /dev/urandom > d/wrong/source");
         for from in ["d/plain", "d/other"] {
             site.ok(&format!("rm {}", site.store_file(&content)));
             site.run("sis check d/v --repair --from d/wrong").exits(4).says("d/v/a: its store file is missing");

@@ -19,8 +19,8 @@ pub const HARD: Setup = ("ext4", "hard");
 pub const WITH_STORE: [Setup; 3] = [XFS, BTRFS, STUB];
 pub const ALL: [Setup; 4] = [XFS, BTRFS, STUB, HARD];
 
-/// The size of the files that [`Site::copies`] makes.
-pub const SIZE: usize = 300_000;
+/// The size of the files that [`Site::copies`] makes. It ends inside a block.
+pub const SIZE: usize = 303_000;
 
 pub struct Site<'a> {
     scratch: &'a Scratch,

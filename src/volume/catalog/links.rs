@@ -85,6 +85,10 @@ impl Catalog<'_> {
         self.row(&SQL, [file.0 as i64], backpointer)
     }
 
+    pub(super) fn decode_backpointers(&self) -> Query<()> {
+        self.rows(BACKPOINTERS, [], |row| backpointer(row).map(drop)).map(drop)
+    }
+
     /// Only the mark of a file's backpointer, which is much quicker.
     pub fn link_mark(&self, file: FileKey) -> Query<Option<Option<Mark>>> {
         let read = |row: &Row<'_>| Ok(row.get::<_, Option<i64>>(0)?.map(Mark));
@@ -141,7 +145,7 @@ impl Volume {
             self.write_catalog(|catalog| {
                 unreferenced.iter().try_for_each(|stored| catalog.remove_content(stored.digest.id).map(drop))
             })?;
-            self.tidy_catalog();
+            self.replenish_reserve();
         }
         Ok(unreferenced.len() as u64)
     }

@@ -29,6 +29,7 @@ use crate::tree::meta::proc_path;
 use crate::tree::{Status, Time};
 
 pub const NAME: &str = "catalog";
+const JOURNAL: &str = "catalog-journal";
 /// Space that is given up when the disk is full, so that deleting links can still free store files.
 pub const RESERVE: &str = "reserve";
 const RESERVE_SIZE: u64 = 128 << 10;
@@ -142,23 +143,17 @@ impl Catalog<'_> {
         self.contents()?;
         self.disturbed()?;
         self.paths()?;
+        self.queued()?;
+        self.decode_backpointers()?;
+        self.decode_seen()?;
         Ok(verdict.filter(|verdict| verdict != "ok").map(|verdict| verdict.replace('\n', " ")))
     }
 }
 
 impl Volume {
     /// Reads the catalog in one transaction. A volume without one is an error.
-    pub fn read_catalog<T>(&self, mut work: impl FnMut(&Catalog<'_>) -> Query<T>) -> Result<T> {
-        self.transact(TransactionBehavior::Deferred, &mut work).or_else(|error| {
-            // Readers too need a file for shared memory, which a full or read-only disk does not allow.
-            let path = format!("file:{}?immutable=1", self.catalog_path().display());
-            let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
-            let journal = Status::at(&self.private, format!("{NAME}-wal").as_ref()).map_or(0, |status| status.size);
-            let frozen = rusqlite::Connection::open_with_flags_and_vfs(path, flags, literal_path_vfs());
-            let newer = matches!(error, Error::Volume { problem: VolumeError::Newer(_), .. });
-            let frozen = frozen.ok().filter(|_| journal == 0 && !newer);
-            frozen.and_then(|database| work(&self.transaction(&database)).ok()).ok_or(error)
-        })
+    pub fn read_catalog<T>(&self, work: impl FnOnce(&Catalog<'_>) -> Query<T>) -> Result<T> {
+        self.transact(TransactionBehavior::Deferred, work)
     }
 
     /// Changes the catalog in one durable transaction. `work` may be called twice.
@@ -182,18 +177,17 @@ impl Volume {
         create_new(&self.private, NAME.as_ref()).context("create", self.private.display(NAME.as_ref()))?;
         let create = || {
             let database = self.connect()?;
-            database.execute_batch("PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL")?;
-            database.execute_batch(&format!("BEGIN; {SCHEMA} COMMIT"))
+            database.execute_batch(&format!("PRAGMA auto_vacuum = FULL; BEGIN; {SCHEMA} COMMIT"))
         };
         create().map_err(|error| self.catalog_error(&error))?;
-        self.tidy_catalog();
+        self.replenish_reserve();
         crate::tree::create::sync_directory(&self.private).context("sync", self.path())
     }
 
     pub(super) fn remove_catalog(&self) -> Result<()> {
         *lock(&self.catalog) = None;
-        for name in [NAME.into(), format!("{NAME}-wal"), format!("{NAME}-shm"), format!("{NAME}-journal")] {
-            match unlinkat(&self.private, &name, AtFlags::empty()) {
+        for name in [JOURNAL, NAME] {
+            match unlinkat(&self.private, name, AtFlags::empty()) {
                 Ok(()) | Err(Errno::NOENT) => {}
                 Err(error) => return Err(error).context("remove", self.private.display(name.as_ref())),
             }
@@ -201,11 +195,8 @@ impl Volume {
         Ok(())
     }
 
-    /// Gives back the journal's space, and sets the reserve aside again. Either can wait for another time.
-    pub fn tidy_catalog(&self) {
-        if let Some(connection) = &*lock(&self.catalog) {
-            let _ = connection.database.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
-        }
+    /// Sets the reserve aside again, if there is room.
+    pub fn replenish_reserve(&self) {
         let roomy = crate::tree::create::free_space(&self.private).is_none_or(|free| free > 4 * RESERVE_SIZE);
         if roomy && let Ok(reserve) = create_new(&self.private, RESERVE.as_ref()) {
             let _ = fallocate(reserve, FallocateFlags::empty(), 0, RESERVE_SIZE);
@@ -220,24 +211,21 @@ impl Volume {
         [self.status.stamp.inode, born].map(u64::to_le_bytes).concat()
     }
 
-    fn catalog_path(&self) -> PathBuf {
-        proc_path(self.private.as_fd()).join(NAME)
-    }
-
     fn connect(&self) -> Query<rusqlite::Connection> {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        let database = rusqlite::Connection::open_with_flags_and_vfs(self.catalog_path(), flags, literal_path_vfs())?;
+        let database = rusqlite::Connection::open_with_flags_and_vfs(
+            proc_path(self.private.as_fd()).join(NAME),
+            flags,
+            literal_path_vfs(),
+        )?;
         database.busy_timeout(Duration::from_secs(120))?;
         database.set_prepared_statement_cache_capacity(32);
+        // Not WAL: its index is a mapped file, which readers too must create and which on a full disk means SIGBUS.
         database.execute_batch(
-            "PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 131072; PRAGMA wal_autocheckpoint = 64;
+            "PRAGMA journal_mode = PERSIST; PRAGMA journal_size_limit = 65536; PRAGMA synchronous = FULL;
              PRAGMA cache_size = -32768; PRAGMA temp_store = MEMORY; PRAGMA trusted_schema = OFF",
         )?;
         Ok(database)
-    }
-
-    fn transaction<'a>(&'a self, database: &'a rusqlite::Connection) -> Catalog<'a> {
-        Catalog { database, volume: self, directories: RefCell::default() }
     }
 
     fn transact<T>(&self, kind: TransactionBehavior, work: impl FnOnce(&Catalog<'_>) -> Query<T>) -> Result<T> {
@@ -246,6 +234,7 @@ impl Volume {
         let mut slot = lock(&self.catalog);
         let inode = match Status::at(&self.private, NAME.as_ref()) {
             Err(error) if is_absent(&error) => return Err(unusable("it is missing")),
+            Ok(status) if status.size == 0 => return Err(unusable("it is empty")),
             status => status.context("read", self.private.display(NAME.as_ref()))?.stamp.inode,
         };
         let mut connection = match slot.take().filter(|connection| connection.inode == inode) {
@@ -260,7 +249,8 @@ impl Volume {
             }
         };
         let transaction = connection.database.transaction_with_behavior(kind).map_err(failed)?;
-        let result = work(&self.transaction(&transaction)).map_err(failed)?;
+        let result =
+            work(&Catalog { database: &transaction, volume: self, directories: RefCell::default() }).map_err(failed)?;
         transaction.commit().map_err(failed)?;
         *slot = Some(connection);
         Ok(result)

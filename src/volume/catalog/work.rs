@@ -33,6 +33,10 @@ impl Catalog<'_> {
         self.database.query_row(sql, [], |row| row.try_into())
     }
 
+    pub(super) fn decode_seen(&self) -> Query<()> {
+        self.rows("SELECT stamp, sample FROM seen", [], |row| <(i64, i64)>::try_from(row).map(drop)).map(drop)
+    }
+
     pub fn seen_files(&self) -> Query<Vec<FileKey>> {
         self.rows("SELECT file FROM seen", [], |row| key(row, 0))
     }

@@ -67,7 +67,7 @@ pub fn repair(survey: &Survey<'_>, from: Option<&dyn Contents>, monitor: &dyn Mo
         mended.deleted = true;
     }
     volume.finish_disturbed(monitor)?;
-    volume.tidy_catalog();
+    volume.replenish_reserve();
     Ok(mended)
 }
 

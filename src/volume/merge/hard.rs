@@ -1,6 +1,7 @@
 //! `--link hard`. A new name for the first file is made in `.sis/` and swapped with the duplicate's in one step, so
 //! the user's name never lacks its content, and a swap that lost a race can be undone.
 
+use std::cell::Cell;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
@@ -32,6 +33,8 @@ pub struct Swap {
     directory: FileKey,
     mtime: Time,
     serial: usize,
+    /// The mtime could not be put back, so the name stays for the next run.
+    is_owed: Cell<bool>,
 }
 
 impl Swap {
@@ -42,7 +45,7 @@ impl Swap {
     pub fn parse(name: &OsStr) -> Option<Self> {
         let [SWAP, directory, mtime, serial] = name.to_str()?.split('_').collect::<Vec<_>>()[..] else { return None };
         let (directory, mtime) = (FileKey(directory.parse().ok()?), Time::from_nanos(mtime.parse().ok()?)?);
-        Some(Self { directory, mtime, serial: serial.parse().ok()? })
+        Some(Self { directory, mtime, serial: serial.parse().ok()?, is_owed: true.into() })
     }
 }
 
@@ -73,9 +76,14 @@ impl<'a> HardLinks<'a> {
             false => Err(guard::changed()),
         };
         let verdict = verify().or_else(|error| exchange().map_err(io::Error::from).and(Err(error)));
-        // Only its owner can give a directory an mtime.
-        let _ = Inode::Open(directory.as_fd()).set_mtime(status.meta.mtime);
-        verdict
+        match Inode::Open(directory.as_fd()).set_mtime(status.meta.mtime) {
+            // Only its owner can give a directory an mtime.
+            Err(error) if error.kind() != io::ErrorKind::PermissionDenied => {
+                swap.is_owed.set(true);
+                Err(error)
+            }
+            _ => verdict,
+        }
     }
 }
 
@@ -95,14 +103,19 @@ impl Linker for HardLinks<'_> {
             // All new names first, so that the limit on links never splits the names of one inode.
             for (serial, path) in merger.names(open.id).into_iter().map(|id| merger.tree.path(id)).enumerate() {
                 let (directory, status) = self.parent(&path)?;
-                let swap = Swap { directory: self.volume.key(&directory, &status), mtime: status.meta.mtime, serial };
+                let swap = Swap {
+                    directory: self.volume.key(&directory, &status),
+                    mtime: status.meta.mtime,
+                    serial,
+                    is_owed: false.into(),
+                };
                 linkat(CWD, proc_path(first.file.as_fd()), &self.volume.private, swap.name(), AtFlags::SYMLINK_FOLLOW)?;
                 swaps.push((swap, path));
             }
             swaps.iter().try_for_each(|(swap, path)| self.swap(swap, path, first, open))
         };
         let result = replace();
-        for (swap, _) in swaps {
+        for (swap, _) in swaps.iter().filter(|(swap, _)| !swap.is_owed.get()) {
             unlinkat(&self.volume.private, swap.name(), AtFlags::empty())?;
         }
         match result {

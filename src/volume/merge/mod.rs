@@ -218,6 +218,8 @@ impl<'a> Merger<'a> {
 
     pub fn finish(self) -> Result<Tally> {
         self.flush()?;
+        // A step that failed may work now. Its file has been named already.
+        self.writable().map(|volume| volume.finish_disturbed(&())).transpose()?;
         Ok(unshare(self.tally))
     }
 
