@@ -49,12 +49,14 @@ impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
         let unlock = self.passphrase.unlock()?;
         let other = self.from.as_deref().map(|from| open_donor(from, &unlock, terminal)).transpose()?.flatten();
-        let directory = self
-            .from
-            .as_deref()
-            .filter(|_| other.is_none())
-            .map(|from| donor::Directory::open(from, terminal))
-            .transpose()?;
+        let directory = self.from.as_deref().filter(|_| other.is_none());
+        if Volume::exists(&self.path) {
+            let other = other.as_ref().map(donor::ById::new);
+            let directory = directory.map(|it| volume::Donor::open(it, terminal)).transpose()?;
+            let from = other.as_ref().map(|it| it as &dyn volume::Contents).or(directory.as_ref().map(|it| it as _));
+            return super::volume::check(&self.path, self.repair, self.quick, from, terminal);
+        }
+        let directory = directory.map(|from| donor::Directory::open(from, terminal)).transpose()?;
         let donor = other.as_ref().map(|it| it as &dyn Donor).or(directory.as_ref().map(|it| it as &dyn Donor));
         let (location, access) = (Location::new(&self.path), if self.repair { Access::Write } else { Access::Read });
         let archive = match Archive::open_to_check(&location, access, &unlock, terminal) {
