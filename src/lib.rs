@@ -12,6 +12,8 @@ mod filter;
 #[cfg(test)]
 mod fuzz;
 mod grovel;
+#[cfg(test)]
+mod hostile;
 mod monitor;
 mod parallel;
 mod restore;

@@ -6,6 +6,8 @@
 mod add;
 pub mod check;
 mod config;
+#[cfg(test)]
+pub mod crafted;
 pub mod crypto;
 pub mod envelope;
 pub mod forget;
