@@ -29,6 +29,9 @@ pub enum TarError {
     /// A member is larger in some way than sis allows.
     #[error("the member at byte {offset} is past the limit of {limit}")]
     PastLimit { offset: u64, limit: &'static str },
+    /// An export would replace a file.
+    #[error("exists already, and is kept; --overwrite replaces it")]
+    InTheWay,
     /// A member has no place in a tree.
     #[error("the member {} {why}", shown(member))]
     Misplaced { member: PathBuf, why: &'static str },

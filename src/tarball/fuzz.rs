@@ -138,7 +138,7 @@ fn assemble(parts: Vec<Part>) -> Vec<u8> {
 type Read = (Member, Vec<(u64, u8)>);
 
 fn read(tar: Vec<u8>) -> Result<Vec<Read>> {
-    let mut reader = Reader::open(Box::new(Cursor::new(tar)), Path::new("fuzz"), &())?;
+    let mut reader = Reader::open(Cursor::new(tar), Path::new("fuzz"), &())?;
     let mut members = Vec::new();
     while let Some(member) = reader.next_member()? {
         let mut bytes = Vec::new();

@@ -29,7 +29,7 @@ pub enum Fault {
     PastLimit(&'static str),
 }
 
-type Raw = Box<dyn BufRead>;
+type Raw<'a> = Box<dyn BufRead + 'a>;
 
 #[derive(Clone, Copy)]
 enum Codec {
@@ -39,14 +39,14 @@ enum Codec {
 }
 
 /// One compressed stream. A file may have many, and zeros after them: bsdtar pads what it writes to a pipe.
-enum Stream {
-    Gzip(Box<GzDecoder<Raw>>),
-    Xz(XzDecoder<Raw>),
-    Zstd(zstd::stream::read::Decoder<'static, Raw>),
+enum Stream<'a> {
+    Gzip(Box<GzDecoder<Raw<'a>>>),
+    Xz(XzDecoder<Raw<'a>>),
+    Zstd(zstd::stream::read::Decoder<'static, Raw<'a>>),
 }
 
-impl Stream {
-    fn start(codec: Codec, raw: Raw) -> io::Result<Self> {
+impl<'a> Stream<'a> {
+    fn start(codec: Codec, raw: Raw<'a>) -> io::Result<Self> {
         Ok(match codec {
             Codec::Gzip => Self::Gzip(Box::new(GzDecoder::new(raw))),
             Codec::Xz => {
@@ -74,9 +74,9 @@ impl Stream {
     }
 }
 
-struct Decoded(Option<Stream>);
+struct Decoded<'a>(Option<Stream<'a>>);
 
-impl Read for Decoded {
+impl Read for Decoded<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             let length = match &mut self.0 {
@@ -93,13 +93,13 @@ impl Read for Decoded {
     }
 }
 
-pub struct Input {
-    bytes: Raw,
+pub struct Input<'a> {
+    bytes: Raw<'a>,
     position: u64,
 }
 
-impl Input {
-    pub fn open(mut source: Box<dyn Read>) -> Result<Self, Fault> {
+impl<'a> Input<'a> {
+    pub fn open(mut source: impl Read + 'a) -> Result<Self, Fault> {
         let mut start = Vec::new();
         source.by_ref().take(BLOCK as u64).read_to_end(&mut start).map_err(Fault::Io)?;
         // A plain tar starts with a name, which may look like anything.

@@ -2,15 +2,21 @@
 
 mod acl;
 mod builder;
+mod export;
 #[cfg(test)]
 mod fuzz;
 mod header;
+mod import;
 mod input;
 mod pax;
 mod reader;
 mod sparse;
+mod stage;
 mod writer;
 mod xattrs;
+
+pub use export::export;
+pub use import::import;
 
 use crate::tree::{Kind, Meta};
 

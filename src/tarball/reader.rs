@@ -22,7 +22,7 @@ const GLOBAL_KEYS: [&str; 5] = ["uid", "gid", "uname", "gname", "mtime"];
 const MAX_OWNER_NAME: usize = 255;
 
 pub struct Reader<'a> {
-    input: Input,
+    input: Input<'a>,
     name: &'a Path,
     monitor: &'a dyn Monitor,
     globals: Vec<Record>,
@@ -34,7 +34,7 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     /// `name` is what messages call the tar.
-    pub fn open(source: Box<dyn Read>, name: &'a Path, monitor: &'a dyn Monitor) -> Result<Self> {
+    pub fn open(source: impl Read + 'a, name: &'a Path, monitor: &'a dyn Monitor) -> Result<Self> {
         let input = Input::open(source).map_err(|fault| locate(fault, name, 0))?;
         Ok(Self { input, name, monitor, globals: Vec::new(), start: 0, next: 0 })
     }

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use super::header::{self, BLOCK, Header, padding};
 use super::pax::{format_time, push_record};
 use super::{Body, Member, sparse, xattrs};
-use crate::content::{Hole, data_ranges};
+use crate::content::{Hole, data_ranges, is_zero};
 use crate::tree::Kind;
 
 /// tar reads and writes in lots of 20 blocks.
@@ -87,11 +87,12 @@ impl<W: Write> Writer<W> {
     pub fn data(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.zeros_until(offset)?;
         self.position = offset + bytes.len() as u64;
-        for Range { start, end } in data_ranges(&self.holes, offset..self.position) {
-            self.out.write_all(&bytes[(start - offset) as usize..(end - offset) as usize])?;
-            self.written += end - start;
+        let part = |range: Range<u64>| &bytes[(range.start - offset) as usize..(range.end - offset) as usize];
+        let data: Vec<_> = data_ranges(&self.holes, offset..self.position).collect();
+        if !data_ranges(&data, offset..self.position).all(|hole| is_zero(part(hole))) {
+            return Err(io::Error::other("the set has data where it says a file has a hole; restore it instead"));
         }
-        Ok(())
+        data.into_iter().try_for_each(|range| self.put(part(range)))
     }
 
     /// Writes the end marker, and returns the tar's length.

@@ -1,9 +1,15 @@
 //! What differs between two trees, in every field that a set keeps.
 
+mod directory;
+
 use std::collections::HashMap;
 
 use serde::Serialize;
 
+pub use directory::with_directory;
+
+use crate::archive::{Archive, Set};
+use crate::error::Result;
 use crate::text::JsonPath;
 use crate::tree::{Entry, EntryId, Kind, Tree};
 
@@ -27,11 +33,15 @@ pub struct Difference {
     pub fields: Vec<&'static str>,
 }
 
+pub fn between_sets(archive: &Archive, old: &Set, new: &Set) -> Result<Vec<Difference>> {
+    Ok(compare(&archive.tree(old)?, &archive.tree(new)?))
+}
+
 /// The entries that one path has in the old tree and in the new one.
-pub type Pair = (Option<EntryId>, Option<EntryId>);
+type Pair = (Option<EntryId>, Option<EntryId>);
 
 /// Every path of either tree: parents first, siblings in order of name.
-pub fn pairs<'a>(old: &'a Tree, new: &'a Tree) -> impl Iterator<Item = Pair> + 'a {
+fn pairs<'a>(old: &'a Tree, new: &'a Tree) -> impl Iterator<Item = Pair> + 'a {
     let mut pending = vec![(Some(EntryId::ROOT), Some(EntryId::ROOT))];
     std::iter::from_fn(move || {
         let (left, right) = pending.pop()?;
@@ -46,7 +56,7 @@ pub fn pairs<'a>(old: &'a Tree, new: &'a Tree) -> impl Iterator<Item = Pair> + '
 }
 
 /// The differences, in the order of [`pairs`]. Files of equal size must have been read.
-pub fn compare(old: &Tree, new: &Tree) -> Vec<Difference> {
+fn compare(old: &Tree, new: &Tree) -> Vec<Difference> {
     // Inode numbers differ between equal trees. What counts is which of the paths in both trees is a group's first.
     let mut firsts = [HashMap::new(), HashMap::new()];
     let difference = |pair| {

@@ -1,0 +1,56 @@
+//! `sis export`
+
+use std::path::PathBuf;
+
+use crate::archive::{Access, Choice};
+use crate::cli::secret::Passphrase;
+use crate::cli::storing::destination;
+use crate::cli::{Exit, Terminal};
+use crate::error::Result;
+use crate::tarball::export;
+use crate::text::{bytes, count};
+use crate::tree::create::Existing;
+
+/// Write a set as a tar that GNU tar and bsdtar extract
+///
+/// The tar is in PAX format, neither compressed nor encrypted. It has all that the set has: owners, times to the
+/// nanosecond, hard links, holes, devices, xattrs and ACLs. To be put in order, the contents of a large set pass
+/// through an unnamed file of up to 4 GB in TMPDIR or /var/tmp.
+#[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  sis export releases.sis v1.0.tar --set v1.0
+  sis export releases.sis - | zstd > latest.tar.zst")]
+pub struct Args {
+    /// The archive
+    archive: PathBuf,
+
+    /// The tar to write; - is standard output
+    tar: PathBuf,
+
+    /// The set, by number or name
+    #[arg(long, default_value = "latest")]
+    set: Choice,
+
+    /// Replace TAR if it exists, once the new one is whole
+    #[arg(long)]
+    overwrite: bool,
+
+    #[command(flatten)]
+    passphrase: Passphrase,
+}
+
+impl Args {
+    pub fn run(self, terminal: &Terminal) -> Result<Exit> {
+        let tar = destination(&self.tar, terminal)?;
+        let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
+        let existing = if self.overwrite { Existing::Replace } else { Existing::Keep };
+        let summary = export(&archive, &archive.set(&self.set)?, &tar, existing)?;
+        let exit = terminal.summary(&summary, |out| {
+            let (files, size, tar_size) =
+                (count(summary.files, "file"), bytes(summary.bytes), bytes(summary.tar_bytes));
+            writeln!(out, "Exported set {}: {files} ({size}) in a tar of {tar_size}", summary.set)
+        })?;
+        Ok(if summary.damaged { Exit::Damage } else { exit })
+    }
+}

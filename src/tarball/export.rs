@@ -1,0 +1,183 @@
+//! A set goes out as a tar, each directory before its contents, which is the one order that every tar extracts with
+//! the right times. No member is written with bytes that were not verified.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{self, BufWriter};
+use std::os::fd::AsFd;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::stage::Stage;
+use super::writer::Writer;
+use super::{Body, Member};
+use crate::archive::{Archive, Location, Set};
+use crate::error::{ArchiveError, Context, Error, Result, TarError};
+use crate::text::{quoted, shown};
+use crate::tree::create::{Existing, Staged, sync_directory};
+use crate::tree::{EntryId, FileData, Root, Tree};
+
+/// A file of up to this size is fetched whole before its header is written, so that it can be left out if it is lost.
+const FETCHED_WHOLE: u64 = 64 << 20;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Summary {
+    pub set: u64,
+    /// Names of regular files, and their sizes together.
+    pub files: u64,
+    pub bytes: u64,
+    pub tar_bytes: u64,
+    /// Whether the archive has lost any of the set.
+    pub damaged: bool,
+}
+
+/// Standard output, a pipe or a device is written to; a file gets its name once it is whole.
+pub fn export(archive: &Archive, set: &Set, tar: &Location, existing: Existing) -> Result<Summary> {
+    if tar.is_shared() {
+        return Err(Error::Usage("a tar is written to a file or a pipe, not to a bucket".into()));
+    } else if tar.is_stdout() {
+        let label = Path::new("standard output");
+        let out = io::stdout().as_fd().try_clone_to_owned().context("write to", label)?.into();
+        return write(archive, set, &out, label);
+    }
+    let tar = tar.path();
+    let in_the_way = || Error::Tar { path: tar.into(), problem: TarError::InTheWay };
+    let target = match fs::metadata(tar) {
+        Ok(found) if !found.is_file() => {
+            return write(archive, set, &File::options().write(true).open(tar).context("write to", tar)?, tar);
+        }
+        Ok(found) if archive.location().identity() == Some((found.dev(), found.ino())) => {
+            return Err(Error::Usage("the archive cannot be exported over itself".into()));
+        }
+        Ok(_) if existing == Existing::Keep => return Err(in_the_way()),
+        Ok(_) => tar.canonicalize(),
+        Err(_) if tar.as_os_str().as_bytes().ends_with(b"/") => Err(io::ErrorKind::IsADirectory.into()),
+        Err(_) => std::path::absolute(tar),
+    };
+    let target = target.context("create", tar)?;
+    let (parent, name) =
+        target.parent().zip(target.file_name()).ok_or(io::ErrorKind::NotFound).context("create", tar)?;
+    let parent = Root::open(parent)?;
+    let mut staged = Staged::new(parent.as_fd()).context("create", tar)?;
+    let summary = write(archive, set, &staged.file, tar)?;
+    match staged.publish(name, existing).and_then(|()| sync_directory(&parent)) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Err(in_the_way()),
+        other => other.context("create", tar).map(|()| summary),
+    }
+}
+
+fn write(archive: &Archive, set: &Set, out: &File, label: &Path) -> Result<Summary> {
+    let monitor = archive.monitor();
+    let (tree, damage) = archive.salvage_tree(set)?;
+    let damaged = damage.inspect(|damage| monitor.warn(&format!("{damage}; what comes before that is exported")));
+    let mut summary = Summary { set: set.number, damaged: damaged.is_some(), ..Summary::default() };
+    let names = names(&tree);
+    let data = contents(&tree, &names).fold(0u64, |sum, file| sum.saturating_add(file.dense_size()));
+    monitor.phase("exporting", Some(data));
+    let mut job = Job {
+        archive,
+        tree: &tree,
+        stage: Stage::new(archive, data)?,
+        writer: Writer::new(BufWriter::with_capacity(128 << 10, out)),
+        label,
+        buffer: Vec::new(),
+    };
+    let mut lost = vec![false; tree.capacity()];
+    for (at, &(id, first)) in names.iter().enumerate() {
+        monitor.proceed()?;
+        let file = tree[id].file().filter(|_| id == first);
+        lost[id.index()] = lost[first.index()] || !job.prepare(file, &names[at..])?;
+        if lost[id.index()] {
+            monitor.left_out(&tree.path(id), "the archive has lost its content");
+            summary.damaged = true;
+            continue;
+        }
+        job.writer.begin(&member(set, &tree, id, first)).context("write to", label)?;
+        file.map_or(Ok(()), |file| job.copy(file, &names[at..]))?;
+        summary.files += u64::from(tree[id].file().is_some());
+        summary.bytes = summary.bytes.saturating_add(tree[id].size());
+    }
+    summary.tar_bytes = job.writer.finish().context("write to", label)?;
+    if out.metadata().context("write to", label)?.is_file() {
+        out.sync_data().context("write to", label)?;
+    }
+    Ok(summary)
+}
+
+/// An entry, and the first name of its inode.
+type Name = (EntryId, EntryId);
+
+fn names(tree: &Tree) -> Vec<Name> {
+    let mut firsts = HashMap::new();
+    for group in tree.hard_link_groups() {
+        firsts.extend(group.iter().map(|&id| (id, group[0])));
+    }
+    tree.ids().map(|id| (id, firsts.get(&id).copied().unwrap_or(id))).collect()
+}
+
+fn contents<'a>(tree: &'a Tree, names: &'a [Name]) -> impl Iterator<Item = &'a FileData> {
+    names.iter().filter(|(id, first)| id == first).filter_map(|&(id, _)| tree[id].file())
+}
+
+fn member(set: &Set, tree: &Tree, id: EntryId, first: EntryId) -> Member {
+    let path = |id| {
+        let slash = if tree[id].is_directory() && id != EntryId::ROOT { "/" } else { "" };
+        [b"./", tree.path(id).as_os_str().as_bytes(), slash.as_bytes()].concat()
+    };
+    let owner = |name: Option<&OsString>| name.cloned().unwrap_or_default().into_vec();
+    let meta = tree[id].meta.clone();
+    Member {
+        path: path(id),
+        body: if id == first { Body::Inode(tree[id].kind.clone()) } else { Body::HardLink(path(first)) },
+        user: owner(set.owners.users.get(&meta.uid)),
+        group: owner(set.owners.groups.get(&meta.gid)),
+        meta,
+    }
+}
+
+/// In its methods, `coming` starts with the name of the file at hand.
+struct Job<'a> {
+    archive: &'a Archive<'a>,
+    tree: &'a Tree,
+    stage: Stage<'a>,
+    writer: Writer<BufWriter<&'a File>>,
+    label: &'a Path,
+    buffer: Vec<u8>,
+}
+
+impl Job<'_> {
+    /// Whether the file's content is there, as far as can be told before it is written.
+    fn prepare(&mut self, file: Option<&FileData>, coming: &[Name]) -> Result<bool> {
+        let Some(file) = file else { return Ok(true) };
+        let mut start = file.pieces().scan(0, |sum, piece| {
+            *sum += u64::from(piece.length);
+            (*sum <= FETCHED_WHOLE).then_some(piece)
+        });
+        if !start.all(|piece| self.stage.knows(&piece)) {
+            self.stage.fetch(contents(self.tree, coming).flat_map(FileData::pieces))?;
+        }
+        let index = self.archive.index()?;
+        Ok(file.pieces().all(|piece| !self.stage.has_lost(&piece) && index.order(&piece).is_some()))
+    }
+
+    fn copy(&mut self, file: &FileData, coming: &[Name]) -> Result<()> {
+        for (at, piece) in file.pieces().enumerate() {
+            self.archive.monitor().proceed()?;
+            if !self.stage.knows(&piece) {
+                self.stage.fetch(contents(self.tree, coming).flat_map(FileData::pieces).skip(at))?;
+            }
+            let Some(bytes) = self.stage.read(&piece, &mut self.buffer)? else {
+                let location = self.archive.location();
+                let what = format!("part of {} is lost", shown(self.tree.path(coming[0].0)));
+                return Err(location.error(ArchiveError::Damaged { what, archive: quoted(location.path()) }));
+            };
+            self.writer.data(piece.offset, bytes).context("write to", self.label)?;
+            self.archive.monitor().advance(piece.length.into());
+        }
+        Ok(())
+    }
+}
