@@ -21,7 +21,7 @@ stop_watching() {
 clean_up() {
     stop_watching
     umount --recursive --lazy "$disk" || true
-    rm -f image
+    rm -f image ./*.times
 }
 
 report() { printf '%s\t%s\t%s\n' "$@"; }
@@ -62,10 +62,15 @@ page_cache() {
 }
 
 read_speed() {
-    local block native mounted
+    local block native mounted run
     for block in 128K 1M; do
-        native=$(typical 21 read_through "$disk/native" "$block")
-        mounted=$(typical 21 read_through "$volume/big.1" "$block")
+        # In turns, so that both meet the same conditions.
+        for ((run = 0; run < 31; run++)); do
+            seconds read_through "$disk/native" "$block" >&3
+            seconds read_through "$volume/big.1" "$block" >&4
+        done 3> native.times 4> mounted.times
+        native=$(median < native.times)
+        mounted=$(median < mounted.times)
         report "sequential read of a cached link in blocks of $block, $1" \
             "$(calculate '%.0f%% of native (%.1f GB/s)' "100 * $native / $mounted, 0.1 / $mounted")" "$2"
     done
@@ -129,17 +134,18 @@ manners() {
 
 # Each program that a deduplicated image has of these must run, and say what it says in the original.
 chroots() {
-    local image program runs=0
+    local image program expected tried=0 ran=0
     sis dedupe-dir --quiet "$volume" >&2 || (($? == 3))
     for image in "$SIS_CORPORA"/images/*/; do
         for program in /bin/bash /bin/ls /usr/bin/perl /usr/bin/dpkg /usr/bin/python3 /usr/bin/git; do
-            chroot "$image" "$program" --version > expected 2> /dev/null || continue
-            chroot "$volume/images/$(basename "$image")" "$program" --version | cmp - expected
-            runs=$((runs + 1))
+            expected=$(chroot "$image" "$program" --version 2> /dev/null) || continue
+            tried=$((tried + 1))
+            if [[ $(chroot "$volume/images/$(basename "$image")" "$program" --version) == "$expected" ]]; then
+                ran=$((ran + 1))
+            fi
         done
     done
-    rm -f expected
-    report "programs that ran in a chroot into the deduplicated images" "$runs of $runs" "all"
+    report "programs that ran in a chroot into the deduplicated images" "$ran of $tried" "all"
 }
 
 truncate -s 12G image

@@ -175,6 +175,10 @@ impl Filter {
         if monitor.interrupted() {
             return Err(io::ErrorKind::Interrupted.into());
         }
+        // A repair has replaced it, so its bytes may be damaged.
+        if link.store.metadata()?.nlink() == 0 {
+            link.store = self.volume.store.open(link.stub.digest, link.stub.size)?;
+        }
         // A copy that cannot end would only take the last of the space from the user.
         let disk = rustix::fs::fstatvfs(&*file)?;
         if link.left_to_fill()? > disk.f_bavail.saturating_mul(disk.f_frsize) {
