@@ -32,8 +32,19 @@ pub fn mount_in_background(volume: &Path, read_only: bool, monitor: &dyn Monitor
     start(flags.iter().map(OsStr::new).chain([volume.as_os_str()]), volume, monitor)
 }
 
+/// Mounts an archive on `path`, and returns once it is ready. The filter itself gets the passphrase.
+pub fn mount_archive_in_background(
+    archive: &Path,
+    password_file: Option<&Path>,
+    path: &Path,
+    monitor: &dyn Monitor,
+) -> Result<()> {
+    let flags = password_file.into_iter().flat_map(|file| ["--password-file".as_ref(), file.as_os_str()]);
+    start(flags.chain(["--".as_ref(), archive.as_os_str(), path.as_os_str()]), path, monitor)
+}
+
 /// Runs `sis mount` with these arguments until `path` is mounted.
-pub fn start<'a>(arguments: impl IntoIterator<Item = &'a OsStr>, path: &Path, monitor: &dyn Monitor) -> Result<()> {
+fn start<'a>(arguments: impl IntoIterator<Item = &'a OsStr>, path: &Path, monitor: &dyn Monitor) -> Result<()> {
     let mut command = this_program();
     command.args(["mount", "--detach", "--json"]).args(arguments).stdout(Stdio::piped()).stderr(Stdio::null());
     let mut filter = command.spawn().context("start the filter for", path)?;

@@ -4,10 +4,12 @@ mod background;
 mod live;
 mod reply;
 mod session;
+mod sets;
 mod table;
 
 use background::this_program;
-pub use background::{mount_in_background, start};
+pub use background::{mount_archive_in_background, mount_in_background};
 pub use live::serve_volume;
 pub use session::available;
+pub use sets::serve_archive;
 pub use table::{is_mounted, resolve, unmount};

@@ -6,24 +6,34 @@ use serde::Serialize;
 
 use super::detach::Service;
 use super::{Exit, Terminal};
-use crate::error::Result;
+use crate::archive::Location;
+use crate::cli::secret::unlock_with;
+use crate::error::{Context, Error, Result};
 use crate::filter;
 use crate::text::{JsonPath, quoted, shown};
 
-/// Mount a stub volume over its directory
+/// Mount a stub volume over its directory, or show an archive's sets in a directory
 ///
-/// The filter makes the volume's links read, write and map like any file. Mounted by root, the volume is open to all
-/// users under the usual permissions; mounted by anyone else, to that user alone. The command returns once the mount
-/// is ready, and first clears a dead mount that a killed filter left.
+/// The filter makes a volume's links read, write and map like any file. Mounted by root, the volume is open to all
+/// users under the usual permissions; mounted by anyone else, to that user alone.
+///
+/// An archive is mounted read-only and for the caller alone, with a directory for each set and a symlink `latest`.
+///
+/// The command returns once the mount is ready, and first clears a dead mount that a killed filter left.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
   sis mount /srv/images
-  sis mount --read-only /srv/images")]
+  sis mount --read-only /srv/images
+  sis mount backup.sis sets")]
 pub struct Args {
-    /// The stub volume
-    #[arg(value_name = "VOLUME")]
+    /// The stub volume, or the archive
+    #[arg(value_name = "VOLUME|ARCHIVE")]
     source: PathBuf,
+
+    /// For an archive, the empty directory to show it in
+    #[arg(value_name = "DIR")]
+    directory: Option<PathBuf>,
 
     /// Refuse all changes. For root, links then read at the speed of plain files
     #[arg(long)]
@@ -32,6 +42,10 @@ pub struct Args {
     /// Stay until the mount ends and print warnings, which otherwise go to the system log; Ctrl-C unmounts
     #[arg(long)]
     foreground: bool,
+
+    /// Read an encrypted archive's passphrase from this file, and not from SIS_PASSWORD or a prompt
+    #[arg(long, value_name = "FILE", requires = "directory", allow_hyphen_values = true)]
+    password_file: Option<PathBuf>,
 
     /// Be the filter that another run of sis started in the background
     #[arg(long, hide = true)]
@@ -47,10 +61,22 @@ struct Mounted {
 
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
-        if !self.foreground && !self.detach {
-            filter::mount_in_background(&self.source, self.read_only, terminal)?;
-            return self.report(&filter::resolve(&self.source)?, terminal);
+        let (source, location) = (&self.source, Location::new(&self.source));
+        if self.directory.is_none() && (location.is_shared() || source.is_file()) {
+            let source = quoted(source);
+            return Err(Error::Usage(format!("an archive needs a directory to show in: `sis mount {source} DIR`")));
         }
+        if self.foreground || self.detach {
+            return self.serve(location, terminal).map(|()| Exit::Done);
+        }
+        match &self.directory {
+            None => filter::mount_in_background(source, self.read_only, terminal)?,
+            Some(path) => filter::mount_archive_in_background(source, self.password_file.as_deref(), path, terminal)?,
+        }
+        self.report(&filter::resolve(self.directory.as_ref().unwrap_or(source))?, terminal)
+    }
+
+    fn serve(&self, location: Location, terminal: &Terminal) -> Result<()> {
         let service = Service::new(terminal);
         let ready = |path: &Path| {
             // The mount serves whether or not anyone hears of it.
@@ -59,13 +85,22 @@ impl Args {
                 service.detach();
             }
         };
-        filter::serve_volume(&self.source, self.read_only, &service, ready)?;
-        Ok(Exit::Done)
+        let Some(directory) = &self.directory else {
+            return filter::serve_volume(&self.source, self.read_only, &service, ready);
+        };
+        // A directory home is read by its path, and the filter leaves its working directory.
+        let location = match self.source.is_dir() {
+            true => Location::new(std::path::absolute(&self.source).context("find", &self.source)?),
+            false => location,
+        };
+        let unlock = unlock_with(self.password_file.as_deref(), "SIS_PASSWORD")?;
+        filter::serve_archive(&location, &unlock, directory, &service, ready)
     }
 
     fn report(&self, path: &Path, terminal: &Terminal) -> Result<Exit> {
-        terminal.summary(&Mounted { path: path.into(), read_only: self.read_only }, |out| {
-            let how = if self.read_only { " read-only" } else { "" };
+        let read_only = self.read_only || self.directory.is_some();
+        terminal.summary(&Mounted { path: path.into(), read_only }, |out| {
+            let how = if read_only { " read-only" } else { "" };
             writeln!(out, "Mounted {}{how}. To unmount: sis unmount {}", shown(path), quoted(path))
         })
     }

@@ -1,0 +1,17 @@
+//! The filter, on a real FUSE mount over a real ext4.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod archives;
+mod commands;
+mod crashes;
+mod links;
+mod live;
+mod mapping;
+mod model;
+mod mounting;
+mod posix;
+mod tools;
+mod users;
+mod writing;
