@@ -66,27 +66,25 @@ impl Mounted {
         UnixStream::connect_addr(&SocketAddr::from_abstract_name(&name[..length])?).map(Some)
     }
 
-    /// Reaches beneath the mount, if `path` is the root of a mounted volume. Anyone but its owner and root gets
+    /// Reaches beneath the mount, if `path` is the root of a mounted volume. Anyone but its owner gets
     /// `PermissionDenied`. The filter first finishes its pending work, so take the volume's lock afterwards.
     pub fn attach(path: &Path) -> io::Result<Option<Self>> {
         let Some(mut filter) = Self::connect(path)? else { return Ok(None) };
-        // The filter hangs up on strangers, which may show in any of three ways.
-        let refused = |error: io::Error| match error.kind() {
-            io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset => rustix::io::Errno::ACCESS.into(),
-            _ => error,
-        };
-        filter.write_all(&[Ask::Directory as u8]).map_err(refused)?;
+        // Another user's filter would hang up, and could not be trusted to send the right directory if it did not.
+        if rustix::net::sockopt::socket_peercred(&filter)?.uid != rustix::process::geteuid() {
+            return Err(rustix::io::Errno::ACCESS.into());
+        }
+        filter.write_all(&[Ask::Directory as u8])?;
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
         rustix::io::retry_on_intr(|| {
             recvmsg(&filter, &mut [IoSliceMut::new(&mut [0])], &mut control, RecvFlags::CMSG_CLOEXEC)
-        })
-        .map_err(|error| refused(error.into()))?;
+        })?;
         let directory = control.drain().find_map(|message| match message {
             RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
             _ => None,
         });
-        Ok(Some(Self { filter: Mutex::new(filter), directory: directory.ok_or(rustix::io::Errno::ACCESS)? }))
+        Ok(Some(Self { filter: Mutex::new(filter), directory: directory.ok_or(rustix::io::Errno::NOTCONN)? }))
     }
 
     /// The covered directory, which holds `.sis/`.

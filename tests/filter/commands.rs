@@ -123,18 +123,12 @@ fn repair_loses_no_link_that_moves_or_is_written_meanwhile() {
             while !done.load(Ordering::Relaxed) {
                 for (from, to) in [("left", "right"), ("right", "left")] {
                     for number in 0..40 {
-                        let inside = if number % 2 == 0 { "" } else { "/f" };
-                        let target = if inside.is_empty() || to == "left" {
-                            format!("{to}/{number}{inside}")
-                        } else {
-                            format!("{to}/{number}")
+                        // Even numbers move as directories, and odd ones as bare files.
+                        let place = |side| match side {
+                            "left" if number % 2 == 1 => format!("left/{number}/f"),
+                            _ => format!("{side}/{number}"),
                         };
-                        let source = if inside.is_empty() || from == "left" {
-                            format!("{from}/{number}{inside}")
-                        } else {
-                            format!("{from}/{number}")
-                        };
-                        fs::rename(at(source), at(target)).unwrap();
+                        fs::rename(at(place(from)), at(place(to))).unwrap();
                     }
                 }
                 written.write_all_at(&noise(0, 10), 0).unwrap();

@@ -40,25 +40,15 @@ fn a_filter_killed_at_any_step_of_a_write_or_its_copy_loses_nothing() {
     need_root!();
     let mut live = Live::with_links();
     live.unmount();
-    let steps = [
-        ("fsetxattr", 1),
-        ("pwrite64", 1),
-        ("ftruncate", 1),
-        ("utimensat", 1),
-        ("fdatasync", 1),
-        ("fremovexattr", 1),
-        ("syncfs", 1),
-    ];
+    let steps = ["fsetxattr", "pwrite64", "ftruncate", "utimensat", "fdatasync", "fremovexattr", "syncfs"];
     let mut outcomes = std::collections::BTreeSet::new();
-    for (call, nth) in steps {
+    for call in steps {
         live.mount("");
         live.ok("cp disk/v/b disk/v/a; sis stats disk/v");
         assert!(live.is_link("a"));
         let pid = live.filter().id();
         let mut tracer = live
-            .script(&format!(
-                "exec strace -f -o /dev/null -p {pid} -e {call} -e inject={call}:signal=KILL:when={nth} 2>traced"
-            ))
+            .script(&format!("exec strace -f -o /dev/null -p {pid} -e {call} -e inject={call}:signal=KILL 2>traced"))
             .spawn()
             .unwrap();
         eventually("strace attaches", || live.run("grep attached traced").code == Some(0));

@@ -40,8 +40,8 @@ impl Live {
     pub fn on_disk(megabytes: u64) -> Self {
         let scratch = Scratch::new();
         scratch.ok(&format!(
-            "truncate -s {megabytes}M image; mkfs.ext4 -q -b 4096 -I 256 -m 0 image; mkdir disk; mount -o loop image disk
-             chmod 777 disk; mkdir disk/v"
+            "truncate -s {megabytes}M image; mkfs.ext4 -q -b 4096 -I 256 -m 0 image; mkdir disk
+             mount -o loop image disk; chmod 777 disk; mkdir disk/v"
         ));
         Self { filter: None, private: None, scratch }
     }
@@ -92,16 +92,12 @@ impl Live {
         self.filter.as_mut().unwrap()
     }
 
-    /// Runs a script in a mount namespace of its own. It first lets go of other tests' mounts, which it would keep alive.
+    /// Runs a script in a mount namespace of its own.
     pub fn isolated(&self, script: &str) -> Outcome {
-        let own = self.path("disk");
-        let others = format!(
-            "awk '$3 == \"fuse.sis\" || ($1 ~ /loop/ && $2 ~ /sis-test/ && $2 != \"{}\") {{print $2}}' /proc/self/mounts",
-            own.display()
-        );
-        let script = format!(
-            "{others} | while read -r point; do umount -cl \"$(printf %b \"${{point//\\\\/\\\\0}}\")\" 2>/dev/null || :; done\n{script}"
-        );
+        // The namespace would keep other tests' filters and disks alive.
+        const LET_GO: &str = r#"findmnt -rno TARGET | grep sis-test- | tac | while read -r point; do
+            point=$(printf %b "$point"); [ "$point" = "$PWD/disk" ] || umount -cl "$point" 2>/dev/null || :; done"#;
+        let script = format!("{LET_GO}\n{script}");
         Outcome::of(self.command("unshare").args(["--mount", "bash", "-e", "-o", "pipefail", "-c", &script]))
     }
 

@@ -14,7 +14,7 @@ use super::handles::{Opened, in_use};
 use super::worker::Job;
 
 impl Filter {
-    /// Answers a read of a whole link by itself, if it can. Only a store file's pages are sure not to change on the way.
+    /// Answers a read of a whole link, if it can. Only a store file's pages are sure not to change on the way.
     pub(super) fn read_by_splice(&self, id: INodeNo, request: RequestId, offset: u64, size: u32) -> bool {
         let (Ok(node), Some(device)) = (self.nodes.get(id), self.device.get()) else { return false };
         let slot = node.read();

@@ -8,14 +8,15 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, KernelConfig,
-    LockOwner, OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, KernelConfig, LockOwner,
+    OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use rustix::fs::{self, AtFlags, FallocateFlags, OFlags, RenameFlags, XattrFlags};
 
 use super::attributes::{Caller, Changes};
 use super::handles::Caching;
+use super::listing::Listed;
 use super::names::{Birth, Found};
 use super::{Filter, TTL};
 use crate::filter::reply::{self, answer};
@@ -98,7 +99,9 @@ impl Filesystem for Requests {
         entry(reply, self.0.make(parent, name, Birth { owner, mode, umask }, make));
     }
 
-    fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry) {
+    fn mkdir(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry,
+    ) {
         let make = |directory: &_, mode| fs::mkdirat(directory, name, mode);
         entry(reply, self.0.make(parent, name, Birth { owner, mode, umask }, make));
     }
@@ -159,7 +162,8 @@ impl Filesystem for Requests {
         }
         BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
-            answer!(reply, self.0.read(id, &mut buffer[..size as usize], offset), |length| reply.data(&buffer[..length]));
+            let read = self.0.read(id, &mut buffer[..size as usize], offset);
+            answer!(reply, read, |length| reply.data(&buffer[..length]));
         });
     }
 
@@ -169,11 +173,13 @@ impl Filesystem for Requests {
     ) {
         let written = self.0.write(id, bytes, offset, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         // On a file that bypasses its cache the kernel leaves `O_SYNC` to the filter.
-        let synced = |written| if flags.0 & libc::O_DSYNC == 0 { Ok(written) } else { self.0.sync(id, false).map(|()| written) };
-        answer!(reply, written.and_then(synced), |written| reply.written(written as u32));
+        let sync = || if flags.0 & libc::O_DSYNC == 0 { Ok(()) } else { self.0.sync(id, false) };
+        answer!(reply, written.and_then(|written| sync().map(|()| written)), |written| reply.written(written as u32));
     }
 
-    fn fallocate(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty) {
+    fn fallocate(
+        &self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty,
+    ) {
         done(reply, self.0.allocate(id, FallocateFlags::from_bits_retain(mode as u32), offset..offset + length));
     }
 
@@ -194,7 +200,10 @@ impl Filesystem for Requests {
         done(reply, self.0.sync(id, data_only));
     }
 
-    fn release(&self, _: &Request, id: INodeNo, _: FileHandle, flags: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
+    fn release(
+        &self, _: &Request, id: INodeNo, _: FileHandle, flags: OpenFlags, _: Option<LockOwner>, _: bool,
+        reply: ReplyEmpty,
+    ) {
         done(reply, self.0.release(id, open_flags(flags.0)));
     }
 
@@ -204,32 +213,11 @@ impl Filesystem for Requests {
     }
 
     fn readdirplus(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
-        let mut any = false;
-        let mut failure = Ok(());
-        let listed = self.0.list(id, offset, |directory, name| {
-            // The kernel counts no lookup for these two, and takes only their type and number.
-            let is_dot = name.name == "." || name.name == "..";
-            let found = match is_dot {
-                true => self.0.attributes_of(directory).map(|own| (fuser::FileAttr { ino: name.number, ..own }, Generation(0))),
-                false => self.0.look_up(id, directory, name.name),
-            };
-            let (attributes, generation) = match found {
-                Ok(found) => found,
-                Err(error) if error.kind() == io::ErrorKind::NotFound => return true,
-                Err(error) => {
-                    failure = Err(error);
-                    return false;
-                }
-            };
-            let full = reply.add(attributes.ino, name.next, name.name, &TTL, &attributes, generation);
-            if full && !is_dot {
-                self.0.forget(attributes.ino, 1);
-            }
-            any = true;
-            !full
-        });
-        // Lookups that were counted must reach the kernel. The error comes again on its next request.
-        answer!(reply, if any { Ok(()) } else { listed.and(failure) }, |()| reply.ok());
+        let add = |name: &Listed, (attributes, generation): &Found| {
+            !reply.add(attributes.ino, name.next, name.name, &TTL, attributes, *generation)
+        };
+        let listed = self.0.list_and_look_up(id, offset, add);
+        answer!(reply, listed, |()| reply.ok());
     }
 
     fn fsyncdir(&self, _: &Request, id: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -251,7 +239,9 @@ impl Filesystem for Requests {
         reply::xattr(reply, room, self.0.xattr_names(id, caller(request)));
     }
 
-    fn setxattr(&self, request: &Request, id: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+    fn setxattr(
+        &self, request: &Request, id: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty,
+    ) {
         done(reply, self.0.set_xattr(id, name, value, XattrFlags::from_bits_retain(flags as u32), caller(request)));
     }
 

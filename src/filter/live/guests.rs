@@ -46,7 +46,7 @@ impl Guests {
 }
 
 impl Filter {
-    /// Serves the volume's owner and root, each on a thread, for as long as the process lives.
+    /// Serves the commands of the volume's owner, each on a thread, for as long as the process lives.
     pub(super) fn receive_guests(self: Arc<Self>, socket: &UnixListener) {
         for guest in socket.incoming() {
             let Ok(guest) = guest else {
@@ -54,7 +54,7 @@ impl Filter {
                 std::thread::sleep(Duration::from_millis(50));
                 continue;
             };
-            if sockopt::socket_peercred(&guest).is_ok_and(|peer| [0, self.own.uid].contains(&peer.uid.as_raw())) {
+            if sockopt::socket_peercred(&guest).is_ok_and(|peer| peer.uid.as_raw() == self.own.uid) {
                 let filter = self.clone();
                 let _ = std::thread::Builder::new().spawn(move || {
                     // However it ends, the guest is gone.

@@ -6,6 +6,7 @@
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use fuser::{BackingId, FopenFlags, INodeNo};
 use rustix::fs::OFlags;
@@ -91,7 +92,9 @@ impl Filter {
         match found {
             Ok((opened, Content::Plain)) => Ok(opened),
             Ok((opened, Content::Link(link))) => {
-                self.worker.send(Job::Verify(node.id, (!link.copied).then_some(link.stub.link)));
+                if !node.verified.swap(true, Ordering::Relaxed) {
+                    self.worker.send(Job::Verify(node.id, (!link.copied).then_some(link.stub.link)));
+                }
                 Ok(Opened { link: Some(OpenLink::new(link)), ..opened })
             }
             Err(error) => {

@@ -12,6 +12,7 @@ mod fuse;
 mod guests;
 mod handles;
 mod link;
+mod listing;
 mod names;
 mod nodes;
 mod splice;

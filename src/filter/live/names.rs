@@ -1,18 +1,15 @@
-//! Directories: finding, listing, making, moving and removing names. The kernel has checked the caller's rights.
+//! Directories: finding, making, moving and removing names. The kernel has checked the caller's rights.
 
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
-use std::mem::MaybeUninit;
 use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 
-use fuser::{FileAttr, FileType, FopenFlags, Generation, INodeNo, Owner};
-use rustix::fs::{self, AtFlags, CWD, Mode, OFlags, RawDir, RenameFlags, SeekFrom};
+use fuser::{FileAttr, FopenFlags, Generation, INodeNo, Owner};
+use rustix::fs::{self, AtFlags, CWD, Mode, OFlags, RenameFlags};
 
 use super::Filter;
-use super::access::{despite_mode, read_stub, reopen};
+use super::access::{despite_mode, read_stub};
 use super::handles::Opened;
 use super::nodes::{Name, Node};
 use super::worker::Job;
@@ -29,15 +26,6 @@ pub struct Birth {
     pub owner: Owner,
     pub mode: u32,
     pub umask: u32,
-}
-
-/// One name in a listing.
-pub struct Listed<'a> {
-    pub name: &'a OsStr,
-    pub number: INodeNo,
-    pub kind: FileType,
-    /// Where the listing goes on after it.
-    pub next: u64,
 }
 
 fn place_in(directory: &File, name: &OsStr) -> io::Result<File> {
@@ -184,46 +172,5 @@ impl Filter {
         }
         self.nodes.rename(moved, &status, &from, Some(&to));
         Ok(())
-    }
-
-    /// Gives `take` the open directory and each name from `offset` on, until it has no more room and returns false.
-    pub(super) fn list(&self, id: INodeNo, offset: u64, mut take: impl FnMut(&File, Listed) -> bool) -> io::Result<()> {
-        let directory = reopen(&self.directory(id)?, false)?;
-        let device = directory.metadata()?.dev();
-        fs::seek(&directory, SeekFrom::Start(offset))?;
-        let mut buffer = [MaybeUninit::uninit(); 8 << 10];
-        let mut entries = RawDir::new(&directory, &mut buffer);
-        while let Some(entry) = entries.next() {
-            let entry = entry?;
-            let name = OsStr::from_bytes(entry.file_name().to_bytes());
-            let kind = match entry.file_type() {
-                fs::FileType::Unknown => match fs::statat(&directory, name, AtFlags::SYMLINK_NOFOLLOW) {
-                    Ok(status) => fs::FileType::from_raw_mode(status.st_mode),
-                    Err(_) => continue,
-                },
-                known => known,
-            };
-            let (number, next) = (self.nodes.number(device, entry.ino()), entry.next_entry_cookie());
-            if !take(&directory, Listed { name, number, kind: kind_of(kind), next }) {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    pub(super) fn sync_directory(&self, id: INodeNo) -> io::Result<()> {
-        reopen(&self.directory(id)?, false)?.sync_all()
-    }
-}
-
-fn kind_of(kind: fs::FileType) -> FileType {
-    match kind {
-        fs::FileType::Directory => FileType::Directory,
-        fs::FileType::Symlink => FileType::Symlink,
-        fs::FileType::Fifo => FileType::NamedPipe,
-        fs::FileType::Socket => FileType::Socket,
-        fs::FileType::CharacterDevice => FileType::CharDevice,
-        fs::FileType::BlockDevice => FileType::BlockDevice,
-        fs::FileType::RegularFile | fs::FileType::Unknown => FileType::RegularFile,
     }
 }

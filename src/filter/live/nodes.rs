@@ -9,6 +9,7 @@ use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
@@ -27,6 +28,8 @@ pub struct Node {
     pub id: INodeNo,
     /// Tells the node from an earlier file with its inode number.
     pub generation: Generation,
+    /// Whether its backpointer was looked for, which is done once.
+    pub verified: AtomicBool,
     identity: (u64, u64),
     /// The way to a file that has no name left.
     nameless: OnceLock<File>,
@@ -74,7 +77,8 @@ struct Known {
 impl Known {
     fn new(id: INodeNo, status: &Metadata, lookups: u64) -> Self {
         let (identity, generation) = ((status.dev(), status.ino()), generation(status));
-        let node = Node { id, generation, identity, nameless: OnceLock::new(), opened: RwLock::default() };
+        let (verified, nameless, opened) = Default::default();
+        let node = Node { id, generation, verified, identity, nameless, opened };
         Self { node: Arc::new(node), lookups, names: BTreeSet::new(), told: Instant::now() }
     }
 }

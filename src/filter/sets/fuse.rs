@@ -51,10 +51,12 @@ impl Filesystem for Sets {
         let (place, inode) = split(number);
         answer!(reply, self.view(place), |view| {
             let parent = if inode == 0 { INodeNo::ROOT } else { join(place, view.parent(inode)) };
-            let dots = [(".", number), ("..", parent)].map(|(name, number)| (OsStr::new(name), number, FileType::Directory));
+            let dots = [(".", number), ("..", parent)];
             let children = view.children(inode, (offset as usize).saturating_sub(dots.len()));
-            let children = children.map(|(name, inode, kind)| (name, self.number(place, inode), kind));
-            for ((name, number, kind), next) in dots.into_iter().skip(offset as usize).chain(children).zip(offset + 1..) {
+            let all = (dots.into_iter().skip(offset as usize))
+                .map(|(name, number)| (OsStr::new(name), number, FileType::Directory))
+                .chain(children.map(|(name, inode, kind)| (name, self.number(place, inode), kind)));
+            for ((name, number, kind), next) in all.zip(offset + 1..) {
                 if reply.add(number, next, kind, name) {
                     break;
                 }
@@ -65,7 +67,8 @@ impl Filesystem for Sets {
 
     fn open(&self, _: &Request, number: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         answer!(reply, self.view(split(number).0), |view| {
-            lock(&self.open).entry(number).or_insert_with(|| (0, Arc::new(OpenFile { view, recent: Mutex::default() }))).0 += 1;
+            let first = || (0, Arc::new(OpenFile { view, recent: Mutex::default() }));
+            lock(&self.open).entry(number).or_insert_with(first).0 += 1;
             reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
         });
     }
@@ -77,7 +80,10 @@ impl Filesystem for Sets {
         answer!(reply, Sets::read(self, number, offset, size), |bytes| reply.data(&bytes));
     }
 
-    fn release(&self, _: &Request, number: INodeNo, _: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
+    fn release(
+        &self, _: &Request, number: INodeNo, _: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool,
+        reply: ReplyEmpty,
+    ) {
         let mut open = lock(&self.open);
         if let Some((handles, file)) = open.remove(&number).filter(|(handles, _)| *handles > 1) {
             open.insert(number, (handles - 1, file));
@@ -99,8 +105,10 @@ impl Filesystem for Sets {
     }
 
     fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let value = |entry: &Entry| xattrs(entry).find(|xattr| xattr.name == name.as_bytes()).map(|xattr| xattr.value.clone());
-        reply::xattr(reply, room, self.with_entry(number, |entry| value(entry).ok_or(Errno::NODATA)));
+        let value = self.with_entry(number, |entry| {
+            Ok(xattrs(entry).find(|xattr| xattr.name == name.as_bytes()).ok_or(Errno::NODATA)?.value.clone())
+        });
+        reply::xattr(reply, room, value);
     }
 
     fn listxattr(&self, _: &Request, number: INodeNo, room: u32, reply: ReplyXattr) {

@@ -1,0 +1,102 @@
+//! Reading directories. Offsets are the real file system's, so an open directory needs no state.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+
+use fuser::{FileAttr, FileType, Generation, INodeNo};
+use rustix::fs::{self, AtFlags, RawDir, SeekFrom};
+
+use super::Filter;
+use super::access::reopen;
+use super::names::Found;
+
+/// One name in a listing.
+pub struct Listed<'a> {
+    pub name: &'a OsStr,
+    pub number: INodeNo,
+    pub kind: FileType,
+    /// Where the listing goes on after it.
+    pub next: u64,
+}
+
+impl Filter {
+    /// Gives `take` the open directory and each name from `offset` on, until it has no more room and returns false.
+    pub(super) fn list(&self, id: INodeNo, offset: u64, mut take: impl FnMut(&File, Listed) -> bool) -> io::Result<()> {
+        let directory = reopen(&self.directory(id)?, false)?;
+        let device = directory.metadata()?.dev();
+        fs::seek(&directory, SeekFrom::Start(offset))?;
+        let mut buffer = [MaybeUninit::uninit(); 8 << 10];
+        let mut entries = RawDir::new(&directory, &mut buffer);
+        while let Some(entry) = entries.next() {
+            let entry = entry?;
+            let name = OsStr::from_bytes(entry.file_name().to_bytes());
+            let kind = match entry.file_type() {
+                fs::FileType::Unknown => match fs::statat(&directory, name, AtFlags::SYMLINK_NOFOLLOW) {
+                    Ok(status) => fs::FileType::from_raw_mode(status.st_mode),
+                    Err(_) => continue,
+                },
+                known => known,
+            };
+            let (number, next) = (self.nodes.number(device, entry.ino()), entry.next_entry_cookie());
+            if !take(&directory, Listed { name, number, kind: kind_of(kind), next }) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// As [`list`](Self::list), with a lookup of each name that `take` has room for.
+    pub(super) fn list_and_look_up(
+        &self,
+        id: INodeNo,
+        offset: u64,
+        mut take: impl FnMut(&Listed, &Found) -> bool,
+    ) -> io::Result<()> {
+        let (mut any, mut failure) = (false, Ok(()));
+        let listed = self.list(id, offset, |directory, name| {
+            // The kernel counts no lookup for these two, and takes only their type and number.
+            let is_dot = name.name == "." || name.name == "..";
+            let found = match is_dot {
+                true => self.attributes_of(directory).map(|own| (FileAttr { ino: name.number, ..own }, Generation(0))),
+                false => self.look_up(id, directory, name.name),
+            };
+            match found {
+                Ok(found) => {
+                    let taken = take(&name, &found);
+                    if !taken && !is_dot {
+                        self.forget(found.0.ino, 1);
+                    }
+                    any = true;
+                    taken
+                }
+                Err(error) if error.kind() == io::ErrorKind::NotFound => true,
+                Err(error) => {
+                    failure = Err(error);
+                    false
+                }
+            }
+        });
+        // Lookups that were counted must reach the kernel. The error comes again on its next request.
+        if any { Ok(()) } else { listed.and(failure) }
+    }
+
+    pub(super) fn sync_directory(&self, id: INodeNo) -> io::Result<()> {
+        reopen(&self.directory(id)?, false)?.sync_all()
+    }
+}
+
+fn kind_of(kind: fs::FileType) -> FileType {
+    match kind {
+        fs::FileType::Directory => FileType::Directory,
+        fs::FileType::Symlink => FileType::Symlink,
+        fs::FileType::Fifo => FileType::NamedPipe,
+        fs::FileType::Socket => FileType::Socket,
+        fs::FileType::CharacterDevice => FileType::CharDevice,
+        fs::FileType::BlockDevice => FileType::BlockDevice,
+        fs::FileType::RegularFile | fs::FileType::Unknown => FileType::RegularFile,
+    }
+}
