@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::{Catalog, Query};
 use crate::error::Result;
-use crate::tree::{MAX_DEPTH, Status};
+use crate::tree::MAX_DEPTH;
 use crate::volume::{FileKey, Volume};
 
 const TOP: i64 = 0;
