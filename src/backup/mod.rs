@@ -4,6 +4,7 @@ mod order;
 mod read;
 mod source;
 mod unchanged;
+mod volumes;
 
 pub use source::{Source, Sources};
 
@@ -28,7 +29,7 @@ pub struct Summary {
 
 pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: &dyn Monitor) -> Result<Summary> {
     let source = Source::open(&request.sources, monitor)?;
-    let origin = Origin::now(request.name.clone(), &source.path, &source.parts)?;
+    let origin = Origin { volume: source.volume(), ..Origin::now(request.name.clone(), &source.path, &source.parts)? };
     if location.identity().is_some_and(|archive| source.is_only(archive)) {
         return Err(Error::Usage("the archive cannot be its own source".into()));
     }
@@ -41,7 +42,7 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
         if let Some(previous) = &previous {
             unchanged::take_over(&archive, previous, writer.index(), &mut tree)?;
         }
-        read = read::read_files(&source, &mut tree, writer, monitor)?;
+        read = read::read_files(&source, &mut tree, writer, request.rehash, monitor)?;
         monitor.phase("finishing", None);
         let owners = Owners::look_up(&tree);
         Ok((tree, owners))

@@ -3,15 +3,13 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry as Slot;
-use std::fs::File;
 use std::io;
-use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use rustix::fs::FileType;
 
+use super::volumes::Opened;
 use super::{Source, order};
 use crate::archive::Writer;
 use crate::content::{self, ContentId, Digest, Hole, MAX_CHUNK};
@@ -19,8 +17,9 @@ use crate::error::{Error, Result};
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
 use crate::text::shown;
-use crate::tree::meta::Inode;
+use crate::tree::meta::LINK_XATTR;
 use crate::tree::{Entry, EntryId, FileData, Kind, Status, Tree};
+use crate::volume::catalog::Stored;
 
 /// A thread takes this many files at once, or fewer if they have this many bytes.
 const BATCH: (usize, u64) = (64, 1 << 20);
@@ -61,14 +60,33 @@ struct Reader<'a, 'w> {
     /// The last large content of each size and sample. A file that matches one is hashed before it is cut: if it is
     /// the same content, that is all the work.
     large: Mutex<HashMap<(u64, ContentId), FileData>>,
+    rehash: bool,
+    /// The contents of links, each read by whoever comes first.
+    linked: Mutex<HashMap<Stored, Arc<Mutex<Option<FileData>>>>>,
+    /// The links that needed no reading.
+    taken: Mutex<Counts>,
 }
 
 /// Files that cannot be read are reported, and removed from the tree.
-pub fn read_files(source: &Source, tree: &mut Tree, writer: &Writer, monitor: &dyn Monitor) -> Result<Counts> {
+pub fn read_files(
+    source: &Source,
+    tree: &mut Tree,
+    writer: &Writer,
+    rehash: bool,
+    monitor: &dyn Monitor,
+) -> Result<Counts> {
     let (mut unread, other_names) = unread(tree);
     order::sort(tree, &mut unread);
     monitor.phase("reading", Some(unread.iter().fold(0, |sum, &id| sum.saturating_add(tree[id].size()))));
-    let reader = Reader { source, writer, monitor, large: Mutex::default() };
+    let reader = Reader {
+        source,
+        writer,
+        monitor,
+        rehash,
+        large: Mutex::default(),
+        linked: Mutex::default(),
+        taken: Mutex::default(),
+    };
     let mut counts = reader.read_all(tree, &unread)?;
     // An inode is read once. If its first name is gone or now leads elsewhere, the others are read themselves.
     let mut orphans = Vec::new();
@@ -79,7 +97,9 @@ pub fn read_files(source: &Source, tree: &mut Tree, writer: &Writer, monitor: &d
         }
     }
     let more = reader.read_all(tree, &orphans)?;
-    (counts.files, counts.bytes) = (counts.files + more.files, counts.bytes.saturating_add(more.bytes));
+    let taken = parallel::unshare(reader.taken);
+    counts.files = counts.files + more.files - taken.files;
+    counts.bytes = counts.bytes.saturating_add(more.bytes).saturating_sub(taken.bytes);
     Ok(counts)
 }
 
@@ -147,21 +167,41 @@ impl Reader<'_, '_> {
 
     /// Leaves `entry` unread if it fails.
     fn read_file(&self, path: &Path, entry: &mut Entry, buffer: &mut Vec<u8>) -> Result<(), Trouble> {
-        let file = self.source.open_file(path)?;
+        let mut file = self.source.open_entry(path, entry)?;
+        if let Some(stored) = file.stored {
+            let (content, xattrs) = (self.read_link(&file, stored, buffer), file.xattrs()?);
+            if matches!(content, Err(Trouble::Fatal(_))) || entry.is_current(&file.status()?) {
+                let (content, was_read) = content?;
+                (entry.kind, entry.meta.xattrs) = (Kind::File(content), xattrs);
+                if !was_read {
+                    let taken = &mut *lock(&self.taken);
+                    (taken.files, taken.bytes) = (taken.files + 1, taken.bytes.saturating_add(stored.size));
+                    self.monitor.advance(if stored.size > MAX_CHUNK as u64 { stored.size } else { 0 });
+                }
+                return Ok(());
+            }
+            file = self.source.open_file(path)?;
+        }
         // The walk's look at a small file serves as the look before; a large one is worth a new look.
         if entry.size() > MAX_CHUNK as u64 {
-            look_again(entry, Status::of(&file)?)?;
+            look_again(entry, file.status()?)?;
         }
         for attempt in 1.. {
             let content = match self.read_content(&file, entry.size(), buffer) {
                 Err(Trouble::Fatal(error)) => return Err(error.into()),
                 other => other,
             };
-            let xattrs = Inode::Open(file.as_fd()).xattrs()?;
-            let after = Status::of(&file)?;
+            let xattrs = file.xattrs()?;
+            let after = file.status()?;
             let is_steady = entry.is_current(&after);
             if is_steady || attempt == ATTEMPTS {
                 (entry.kind, entry.meta.xattrs) = (Kind::File(content?), xattrs);
+                if entry.file().is_some_and(|it| it.size > 0 && it.dense_size() == 0)
+                    && entry.meta.xattrs.iter().any(|it| it.name == LINK_XATTR)
+                {
+                    let name = shown(self.source.display(path));
+                    self.monitor.warn(&format!("{name} looks like a stub outside its volume, and is saved as zeros"));
+                }
                 if !is_steady {
                     let name = shown(self.source.display(path));
                     self.monitor
@@ -174,7 +214,29 @@ impl Reader<'_, '_> {
         Ok(())
     }
 
-    fn read_content(&self, file: &File, size: u64, buffer: &mut Vec<u8>) -> Result<FileData, Trouble> {
+    /// The content of a link, and whether it had to be read. What is read must be what the link names.
+    fn read_link(&self, file: &Opened, stored: Stored, buffer: &mut Vec<u8>) -> Result<(FileData, bool), Trouble> {
+        let slot = lock(&self.linked).entry(stored).or_default().clone();
+        let mut slot = lock(&slot);
+        if let Some(known) = slot.as_ref().filter(|_| file.is_trusted || file.is_stub()) {
+            return Ok((known.clone(), false));
+        }
+        // The archive knows a large content only by its chunks.
+        if file.is_trusted
+            && !self.rehash
+            && stored.size <= MAX_CHUNK as u64
+            && self.writer.index().has(stored.digest.id)
+        {
+            let known = FileData::new(stored.size, stored.digest, file.holes(stored.size)?, Vec::new());
+            return Ok((slot.insert(known).clone(), false));
+        }
+        match self.read_content(file, stored.size, buffer)? {
+            read if read.digest == stored.digest => Ok((slot.insert(read).clone(), true)),
+            _ => Err(io::Error::other("it is a link whose bytes are damaged; see `sis check` on its volume").into()),
+        }
+    }
+
+    fn read_content(&self, file: &Opened, size: u64, buffer: &mut Vec<u8>) -> Result<FileData, Trouble> {
         let read = |offset, part: &mut [u8]| match file.read_exact_at(part, offset) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
                 Err(io::Error::other("it is shorter than its size says").into())
@@ -184,11 +246,11 @@ impl Reader<'_, '_> {
         if size <= ONE_BLOCK {
             let bytes = &mut [0; ONE_BLOCK as usize][..size as usize];
             read(0, bytes)?;
-            let holes = if content::is_zero(bytes) { content::find_holes(file, size)? } else { Vec::new() };
+            let holes = if content::is_zero(bytes) { file.holes(size)? } else { Vec::new() };
             return Ok(FileData::new(size, self.writer.store_small(bytes)?, holes, Vec::new()));
         }
         // Before any read: reading makes preallocated space look like data.
-        let holes = content::find_holes(file, size)?;
+        let holes = file.holes(size)?;
         if size <= MAX_CHUNK as u64 {
             self.writer.store(size, holes, buffer, read)
         } else {

@@ -2,17 +2,21 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs;
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::FileType;
+use rustix::fs::{FileType, OFlags};
 
+use super::volumes::{Opened, Volumes};
+use crate::archive::VolumeKind;
 use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::text::{cause, quoted, shown};
-use crate::tree::{self, Admit, Excludes, Root, Selection, Status, Tree, Visitor};
+use crate::tree::{self, Admit, Entry, Excludes, PRIVATE, Root, Selection, Status, Tree, Visitor};
+use crate::volume::{Mounted, Volume};
 
 /// proc and sysfs: their files are views of the kernel, some of them endless.
 const KERNEL_VIEWS: [u32; 2] = [0x9fa0, 0x6265_6572];
@@ -36,6 +40,7 @@ pub struct Source {
     /// The sources from there.
     pub parts: BTreeSet<PathBuf>,
     root: Root,
+    volumes: Volumes,
     /// The named sources, and the directories that lead to them.
     exempt: BTreeSet<PathBuf>,
     excludes: Excludes,
@@ -53,12 +58,24 @@ fn resolve(path: &Path, follow: bool) -> io::Result<(PathBuf, bool)> {
     }
 }
 
+/// As [`resolve`], also for a path in the tree of a stub volume that is not mounted, by either of its names.
+fn locate(path: &Path, follow: bool) -> Result<(PathBuf, bool)> {
+    let resolved = resolve(path, follow);
+    if resolved.as_ref().is_ok_and(|(path, _)| path.iter().all(|name| name != PRIVATE)) {
+        return resolved.context("read", path);
+    }
+    let Some((volume, inside)) = Volume::enclosing(path)? else { return resolved.context("read", path) };
+    let status = volume.tree.open_at(&inside, OFlags::PATH).and_then(Status::of).context("read", path)?;
+    let top = volume.path().canonicalize().context("read", volume.path())?;
+    Ok((top.iter().chain(&inside).collect(), status.file_type.is_dir()))
+}
+
 impl Source {
     /// Fails unless every source exists.
     pub fn open(sources: &Sources, monitor: &dyn Monitor) -> Result<Self> {
         let is_alone = sources.named.len() == 1 && sources.listed.is_empty();
         let all = sources.named.iter().chain(&sources.listed);
-        let resolved: Vec<_> = all.map(|path| resolve(path, is_alone).context("read", path)).collect::<Result<_>>()?;
+        let resolved: Vec<_> = all.map(|path| locate(path, is_alone)).collect::<Result<_>>()?;
         let mut directories = resolved
             .iter()
             .map(|(path, is_directory)| if *is_directory { path } else { path.parent().unwrap_or(path) });
@@ -76,7 +93,17 @@ impl Source {
                 quoted(given.join(""))
             ));
         }
-        let root = Root::open(path)?;
+        let volumes = Volumes::default();
+        let root = match Volume::enclosing(path)? {
+            Some((volume, inside)) => {
+                // Where the path does not show, a detour leads to it.
+                let shown = Root::open(if path.exists() { path } else { Path::new("/") })?;
+                let root = Root::new(shown.directory(Path::new("")).context("open the directory", path)?, path);
+                volumes.add(volume, Path::new(""), &inside, &root, monitor)?;
+                root
+            }
+            None => Root::open(path)?,
+        };
         if parts.contains(&Path::new("")) {
             root.read(Path::new("")).context("read the directory", path)?;
         }
@@ -85,6 +112,7 @@ impl Source {
             exempt: parts[..sources.named.len()].iter().flat_map(|part| part.ancestors()).map(Path::to_owned).collect(),
             parts: parts.into_iter().map(Path::to_owned).collect(),
             root,
+            volumes,
             excludes: Excludes::new(path, &sources.excludes)?,
             one_file_system: sources.one_file_system,
         })
@@ -108,9 +136,19 @@ impl Source {
         self.root.display(path)
     }
 
-    /// Opens a regular file of the tree.
-    pub fn open_file(&self, path: &Path) -> io::Result<File> {
-        self.root.read(path)
+    /// Opens a regular file of the tree, for its true content.
+    pub fn open_file(&self, path: &Path) -> io::Result<Opened> {
+        self.volumes.open(&self.root, path, None)
+    }
+
+    /// As [`open_file`](Self::open_file), and recognises any link that is still as the walk saw it.
+    pub(super) fn open_entry(&self, path: &Path, entry: &Entry) -> io::Result<Opened> {
+        self.volumes.open(&self.root, path, Some(entry))
+    }
+
+    /// The link method, if the one source is a whole volume.
+    pub fn volume(&self) -> Option<VolumeKind> {
+        self.volumes.kind_at_root().filter(|_| self.parts.contains(Path::new("")))
     }
 
     /// Reports a file that cannot be saved. One that is gone is no loss.
@@ -146,14 +184,21 @@ impl Visitor for Rules<'_> {
             let kind = root.directory(&directory.join(name)).and_then(|it| Ok(rustix::fs::fstatfs(it)?.f_type));
             kind.is_ok_and(|kind| KERNEL_VIEWS.contains(&(kind as u32)))
         };
+        // A mounted volume lies on the file system that it covers.
+        let is_filter = || {
+            let connect = |it: OwnedFd| Mounted::connect(&tree::meta::proc_path(it.as_fd()));
+            root.directory(&directory.join(name)).and_then(connect).is_ok_and(|filter| filter.is_some())
+        };
         if Some(status.stamp.identity()) == self.archive
             || excludes.matches(directory, name, is_directory) && !exempt.contains(&directory.join(name))
         {
             Admit::Skip
+        } else if name == PRIVATE && is_directory && Volume::is_marked(root, directory) {
+            Admit::Skip
         } else if status.file_type == FileType::Socket {
             note("is a socket, and is skipped");
             Admit::Skip
-        } else if status.is_mount_point && *one_file_system {
+        } else if status.is_mount_point && *one_file_system && !is_filter() {
             Admit::Shallow
         } else if status.is_mount_point && is_directory && is_kernel_view() {
             note("is a view of the kernel, and is saved empty");
@@ -161,6 +206,10 @@ impl Visitor for Rules<'_> {
         } else {
             Admit::Whole
         }
+    }
+
+    fn enter(&self, directory: &Path) -> io::Result<bool> {
+        self.source.volumes.enter(directory, &self.source.root, self.monitor)
     }
 
     fn unreadable(&self, path: &Path, error: &io::Error) {

@@ -1,24 +1,41 @@
 //! `sis restore`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::secret::Passphrase;
 use super::{Exit, Terminal};
-use crate::archive::{Access, Choice};
+use crate::archive::{Access, Choice, VolumeKind};
 use crate::error::Result;
-use crate::restore::{Request, restore};
+use crate::filter;
+use crate::restore::{Link, Request, restore};
 use crate::text::{bytes, count, shown};
+use crate::volume::Method;
+
+#[derive(clap::ValueEnum, Clone, Copy, PartialEq, Eq)]
+enum LinkArgument {
+    /// Links inside a volume, or if the set was made from one; else clones where they work, else copies
+    Auto,
+    /// Reflinks of store files. Needs btrfs, XFS or the like
+    Clone,
+    /// Sparse files that a FUSE mount serves from the store
+    Stub,
+    /// Plain copies
+    None,
+}
 
 /// Put a set, or paths of it, into a directory
 ///
 /// All content is verified. Where the file system has reflinks, equal files share their storage. What DEST already
 /// has is left alone if it matches, and kept and reported if it differs. A restore that was cut off leaves no
 /// half-written file under its name, and is finished by running it again.
+///
+/// In a volume every content goes to the store, and one that is there already is linked to and not read from the archive.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
   sis restore releases.sis out
   sis restore releases.sis out django-5.2/django --set 3
+  sis restore images.sis images --link stub
   sis restore --overwrite s3://backups/web /srv")]
 pub struct Args {
     /// The archive; - is standard input, which is first copied to an unnamed file in TMPDIR or /var/tmp
@@ -39,6 +56,14 @@ pub struct Args {
     #[arg(long)]
     overwrite: bool,
 
+    /// What files become; `clone` and `stub` make DEST a volume
+    #[arg(long, value_enum, value_name = "METHOD", default_value_t = LinkArgument::Auto)]
+    link: LinkArgument,
+
+    /// Do not mount a stub volume
+    #[arg(long)]
+    no_mount: bool,
+
     /// Say what would be done, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -50,8 +75,26 @@ pub struct Args {
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
-        let request = Request { dest: self.dest, paths: self.paths, overwrite: self.overwrite, dry_run: self.dry_run };
-        let summary = restore(&archive, &archive.set(&self.set)?, &request)?;
+        let set = archive.set(&self.set)?;
+        let nearest = self.dest.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
+        let can_show_stubs = || if self.no_mount { Ok(()) } else { filter::available(nearest) };
+        let link = match self.link {
+            LinkArgument::Auto => {
+                Link::Auto { stubs: set.origin.volume == Some(VolumeKind::Stub) && can_show_stubs().is_ok() }
+            }
+            LinkArgument::Clone => Link::Make(Method::Clone),
+            LinkArgument::Stub => can_show_stubs().map(|()| Link::Make(Method::Stub))?,
+            LinkArgument::None => Link::None,
+        };
+        let request =
+            Request { link, dest: self.dest, paths: self.paths, overwrite: self.overwrite, dry_run: self.dry_run };
+        let summary = restore(&archive, &set, &request)?;
+        drop(archive);
+        if let Some((volume, is_new)) = &summary.stub_volume {
+            let mount = !self.no_mount && (*is_new || self.link == LinkArgument::Stub);
+            super::volume::present_stubs(volume, *is_new, mount, terminal)?;
+        }
+        let method = summary.method.map_or("", Method::name);
         let exit = terminal.summary(&summary, |out| {
             let verb = if summary.dry_run { "Would restore" } else { "Restored" };
             let (files, directories) = (count(summary.files, "file"), count(summary.directories, "directory"));
@@ -71,6 +114,16 @@ impl Args {
                 (summary.unchanged, format!("Already there: {}", count(summary.unchanged, "entry"))),
                 (summary.replaced, format!("Replaced: {}", count(summary.replaced, "entry"))),
                 (summary.cloned_bytes, format!("Saved by cloning equal files: {}", bytes(summary.cloned_bytes))),
+                (summary.links, format!("Made {method} links of {}", count(summary.links, "file"))),
+                (
+                    summary.relinked_files,
+                    format!(
+                        "Re-linked, not read from the archive: {} ({})",
+                        count(summary.relinked_files, "file"),
+                        bytes(summary.relinked_bytes)
+                    ),
+                ),
+                (summary.stub_would_save, format!("--link stub would save {}", bytes(summary.stub_would_save))),
                 (summary.lost, format!("Lost to damage: {}", count(summary.lost, "file"))),
             ];
             notes.iter().filter(|(number, _)| *number > 0).try_for_each(|(_, note)| writeln!(out, "{note}"))

@@ -1,13 +1,14 @@
 //! Whether what DEST has matches an entry. Only what a restore could have set counts, so that a second run by the
 //! same user on the same file system finds nothing to do.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 
 use rustix::fs::FileType;
 
-use crate::content;
+use crate::content::Digest;
 use crate::tree::meta::{self, Inode, LINK_XATTR};
 use crate::tree::{Entry, Kind, Root, Status, Time, Xattr};
 
@@ -25,18 +26,17 @@ impl Comparer {
         Self { is_root: rustix::process::geteuid().is_root(), has_xattrs: probe != Err(rustix::io::Errno::NOTSUP) }
     }
 
-    /// Compares everything about an entry that is no directory.
+    /// Compares everything about an entry that is no directory. `digest` gives that of a file of the right size.
     pub fn entry(
         &self,
         entry: &Entry,
         directory: &Root,
         found: &Status,
-        buffer: &mut Vec<u8>,
+        digest: impl FnOnce(&File) -> io::Result<Digest>,
     ) -> io::Result<Difference> {
         let is_same = match (&entry.kind, found.to_entry(directory, &entry.name)?.map(|it| it.kind)) {
             (Kind::File(file), Some(Kind::File(_))) => {
-                let digest = |opened| content::digest_file(&opened, file.size, buffer);
-                found.size == file.size && directory.read(Path::new(&entry.name)).and_then(digest)? == file.digest
+                found.size == file.size && digest(&directory.read(Path::new(&entry.name))?)? == file.digest
             }
             (wanted, Some(actual)) if std::mem::discriminant(wanted) == std::mem::discriminant(&actual) => {
                 *wanted == actual

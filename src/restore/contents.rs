@@ -22,6 +22,8 @@ use crate::tree::create::{self, Staged, write_around_holes};
 use crate::tree::meta::Inode;
 use crate::tree::{EntryId, FileData, Status};
 
+pub const LOST: &str = "the archive is damaged, and has lost its content";
+
 /// A chunked content that is being put together under a temporary name, beside its first file. It is not kept open:
 /// thousands may be unfinished at once.
 #[derive(Default)]
@@ -40,7 +42,7 @@ struct Contents<'a> {
 }
 
 impl Target<'_> {
-    fn data(&self, id: EntryId) -> &FileData {
+    pub fn data(&self, id: EntryId) -> &FileData {
         self.tree[id].file().expect("only regular files have contents")
     }
 
@@ -52,6 +54,9 @@ impl Target<'_> {
         files.sort_by_cached_key(|id| (self.data(*id).size, self.data(*id).digest.signature));
         self.monitor.phase("restoring", Some(files.iter().fold(0, |sum, &id| sum.saturating_add(self.data(id).size))));
         let groups: Vec<_> = files.chunk_by(|a, b| content(a) == content(b)).collect();
+        let repeats =
+            groups.iter().map(|group| self.data(group[0]).dense_size().saturating_mul(group.len() as u64 - 1));
+        self.repeated_bytes.store(repeats.fold(0, u64::saturating_add), Ordering::Relaxed);
         let all: Vec<(u32, &FileData)> = (0..).zip(groups.iter().map(|group| self.data(group[0]))).collect();
         let assembly =
             |data: &FileData| Mutex::new(Assembly { chunks_left: data.chunks().len(), ..Assembly::default() });
@@ -90,14 +95,18 @@ impl Target<'_> {
         self.settle(id, outcome)
     }
 
-    fn publish(&self, id: EntryId, staged: &mut Staged) -> io::Result<()> {
+    pub fn publish(&self, id: EntryId, staged: &mut Staged) -> io::Result<()> {
         self.apply(id, Inode::Open(staged.file.as_fd()))?;
         if self.plan.action(id) == super::plan::Action::Replace {
             // The old file goes with the rename, so the new one must be on the disk by then.
             staged.file.sync_all()?;
             self.make_way(id, staged.directory());
         }
-        staged.publish(&self.tree[id].name, self.plan.action(id).existing())
+        let (directory, name, existing) = (staged.directory(), &self.tree[id].name, self.plan.action(id).existing());
+        match self.linking.filter(|_| existing == create::Existing::Replace) {
+            Some(linking) => linking.replacing(directory, name, || staged.publish(name, existing)),
+            None => staged.publish(name, existing),
+        }
     }
 
     /// Fills the empty file `to` with the content of `from`, sharing its blocks where that keeps the holes right.
@@ -142,7 +151,7 @@ fn write_zeros(file: &File, data: &FileData, written: &[std::ops::Range<u64>]) -
 impl Contents<'_> {
     fn lose(&self, files: &[EntryId]) -> Result<()> {
         self.lost.fetch_add(files.len() as u64, Ordering::Relaxed);
-        files.iter().for_each(|&id| self.target.leave_out(id, "the archive is damaged, and has lost its content"));
+        files.iter().for_each(|&id| self.target.leave_out(id, LOST));
         Ok(())
     }
 

@@ -3,27 +3,46 @@
 
 mod compare;
 mod contents;
+mod links;
 mod names;
+mod place;
 mod plan;
 mod target;
 
-use std::fs::{DirBuilder, File};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
 use crate::archive::{Archive, Set};
 use crate::error::{Context, Result};
-use crate::tree::{EntryId, Root, create};
+use crate::tree::{EntryId, PRIVATE, Root};
+use crate::volume::{Linking, Method};
+use links::Needs;
+use place::Place;
 use plan::{Action, Plan};
 use target::Target;
 
 /// The mode of a directory that a restore has made and not finished. A later run knows it by that, and finishes it.
 const UNFINISHED: u32 = 0o1700;
 
-#[derive(Debug, Default)]
+/// What restored files become.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Link {
+    /// Links in a volume that DEST lies in, or in a new one if the set was made from one; else plain files or clones.
+    Auto {
+        /// Whether a new volume may have stubs.
+        stubs: bool,
+    },
+    /// Links in a volume of this method, which is made if need be.
+    Make(Method),
+    /// Plain copies.
+    None,
+}
+
+#[derive(Debug)]
 pub struct Request {
+    pub link: Link,
     pub dest: PathBuf,
     /// All of the set if empty.
     pub paths: Vec<PathBuf>,
@@ -48,6 +67,18 @@ pub struct Summary {
     pub unchanged: u64,
     /// Bytes that share their storage with another restored file.
     pub cloned_bytes: u64,
+    /// The link method of the volume that the files went into.
+    pub method: Option<Method>,
+    /// The files that became links in it.
+    pub links: u64,
+    /// Files whose content its store had already, and their sizes together.
+    pub relinked_files: u64,
+    pub relinked_bytes: u64,
+    /// What `--link stub` would have saved, where equal files became plain copies.
+    pub stub_would_save: u64,
+    /// The stub volume that the files went into, and whether it is new.
+    #[serde(skip)]
+    pub stub_volume: Option<(PathBuf, bool)>,
     /// Files whose content the archive has lost.
     pub lost: u64,
     /// Whether the archive has lost any of what was asked for.
@@ -67,29 +98,47 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
         }
     }
     let dest = &request.dest;
-    let existing = dest.try_exists().context("open", dest)?.then(|| Root::open(dest)).transpose()?;
-    let mut claim = existing.as_ref().map(Claim::take);
-    let mut plan = Plan::new(&tree, existing.as_ref(), request.overwrite, archive.location().identity(), monitor)?;
-    if let Some((root, claim)) = existing.as_ref().zip(claim.as_ref()).filter(|_| !request.dry_run) {
+    let mut place = Place::find(request, &tree, set.origin.volume.filter(|_| request.paths.is_empty()), monitor)?;
+    let at_top = place.joined.as_ref().is_some_and(|joined| joined.inside.as_os_str().is_empty());
+    if let Some(private) = tree.child(EntryId::ROOT, PRIVATE.as_ref()).filter(|_| at_top) {
+        monitor.left_out(&dest.join(PRIVATE), plan::NOT_INTO_PRIVATE);
+        tree.remove(private);
+    }
+    let (existing, volume) = (place.existing.as_ref(), place.joined.as_ref().map(|joined| &joined.volume));
+    let mut claim = existing.map(Claim::take);
+    let mut plan = Plan::new(&tree, existing, volume, request.overwrite, archive.location().identity(), monitor)?;
+    if let Some((root, claim)) = existing.zip(claim.as_ref()).filter(|_| !request.dry_run) {
         claim.clear(root, &plan.leftovers);
     }
-    let nearest = Root::open(dest.ancestors().find(|path| path.exists()).unwrap_or(Path::new(".")))?;
-    let clones = create::can_clone(std::os::fd::AsFd::as_fd(&nearest));
-    plan.require_space(&tree, &nearest, clones, dest)?;
+    let needs = place.method.map(|_| Needs::survey(&tree, &plan, volume, monitor)).transpose()?;
+    plan.require_space(&tree, &place.nearest, place.clones || needs.is_some(), needs.as_ref(), dest)?;
 
     let mut summary = Summary { set: set.number, dry_run: request.dry_run, ..Summary::default() };
     if !request.dry_run {
-        let root = existing.map_or_else(|| make_dest(dest), Ok)?;
+        let root = place.make(monitor)?;
         let _claim = claim.take().unwrap_or_else(|| Claim::take(&root)).share();
-        let mut target = Target::new(&root, &tree, plan, clones, monitor);
+        let joined = place.joined.as_ref();
+        let linking = joined.and_then(|it| Some(Linking::begin(&it.volume, it.lock.as_ref()?))).transpose()?;
+        let mut target = Target::new(&root, &tree, plan, place.clones, monitor);
+        target.linking = linking.as_ref();
         target.make_names()?;
-        summary.lost = target.write_contents(archive)?;
+        (summary.lost, summary.links) = match (&needs, &linking, joined) {
+            (Some(needs), Some(linking), Some(joined)) => {
+                target.write_links(needs, linking, &joined.inside, archive)?
+            }
+            _ => (target.write_contents(archive)?, 0),
+        };
+        if !place.clones && joined.is_none() && request.link != Link::None {
+            summary.stub_would_save = *target.repeated_bytes.get_mut();
+        }
         target.make_hard_links()?;
         monitor.phase("finishing", None);
         // Opened while it is still sure to be readable.
         let top = root.read(Path::new(""));
         target.finish_directories()?;
         (plan, summary.cloned_bytes) = target.close();
+        linking.map(Linking::finish).transpose()?;
+        place.finish();
         match top {
             Ok(top) => rustix::fs::syncfs(top).context("write to", dest)?,
             Err(_) => rustix::fs::sync(),
@@ -104,18 +153,17 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
             summary.files += u64::from(entry.file().is_some());
             summary.others += u64::from(!entry.is_directory() && entry.file().is_none());
             summary.bytes = summary.bytes.saturating_add(entry.size());
+            if entry.file().zip(needs.as_ref()).is_some_and(|(file, needs)| needs.is_stocked(file.digest, file.size)) {
+                summary.relinked_files += 1;
+                summary.relinked_bytes = summary.relinked_bytes.saturating_add(entry.size());
+            }
         }
     }
+    summary.method = place.method;
+    let stubs = place.joined.filter(|joined| joined.volume.method == Method::Stub && !request.dry_run);
+    summary.stub_volume = stubs.map(|joined| (joined.volume.path(), place.is_new));
     summary.damaged = is_cut || summary.lost > 0;
     Ok(summary)
-}
-
-fn make_dest(dest: &Path) -> Result<Root> {
-    // Without its trailing `.` and `/`, which `mkdir` would take for a name inside it.
-    let dest = dest.components().as_path();
-    let parents = dest.parent().map_or(Ok(()), |parent| DirBuilder::new().recursive(true).create(parent));
-    parents.and_then(|()| DirBuilder::new().mode(UNFINISHED).create(dest)).context("create the directory", dest)?;
-    Root::open(dest)
 }
 
 /// A lock on DEST that all restores into it share. Only one that is alone there may take temporary files for leftovers.

@@ -16,7 +16,8 @@ use crate::parallel;
 use crate::text::{cause, shown};
 use crate::tree::create::make_then_rename;
 use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode};
-use crate::tree::{Device, EntryId, Kind};
+use crate::tree::{Device, EntryId, Kind, Status};
+use crate::volume::Content;
 
 impl Target<'_> {
     /// The directories that will be there, a level at a time from the top.
@@ -114,7 +115,14 @@ impl Target<'_> {
                 Err(error) if self.tree[id].file().is_some() && is_no_place_for_links(&error) => {
                     let name = shown(self.root.display(&self.tree.path(id)));
                     self.monitor.warn(&format!("{name} is a copy, as it cannot be a hard link: {}", cause(&error)));
-                    self.make_file(id, |file| self.copy(first, &self.root.read(&first_path)?, id, file, buffer))
+                    self.make_file(id, |file| {
+                        let from = self.root.read(&first_path)?;
+                        let content = self.linking.map(|it| it.volume.content(&from, &Status::of(&from)?));
+                        match content.transpose()? {
+                            Some(Content::Link(link)) => link.copy_out(&from, self.tree[id].size(), file),
+                            _ => self.copy(first, &from, id, file, buffer),
+                        }
+                    })
                 }
                 other => self.settle(id, other),
             }

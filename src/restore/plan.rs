@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
+use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
@@ -11,12 +12,17 @@ use rustix::fs::FileType;
 
 use super::UNFINISHED;
 use super::compare::Comparer;
+use super::links::Needs;
+use crate::content;
 use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
 use crate::text::cause;
 use crate::tree::create::{self, Existing};
-use crate::tree::{EntryId, Root, Status, Tree, list_directory};
+use crate::tree::{EntryId, PRIVATE, Root, Status, Tree, list_directory};
+use crate::volume::{Content, Volume};
+
+pub const NOT_INTO_PRIVATE: &str = "the name is a volume's own, and nothing is restored into that";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Action {
@@ -55,6 +61,8 @@ pub struct Plan {
     pub hard_links: HashMap<EntryId, EntryId>,
     /// Temporary files of killed restores, by directory and name.
     pub leftovers: Vec<(PathBuf, OsString)>,
+    /// Files that are there and match by the word of their xattr.
+    pub kept_stubs: HashSet<EntryId>,
     /// The storage of the files to be replaced.
     freed: u64,
 }
@@ -63,6 +71,7 @@ pub struct Plan {
 struct Survey<'a> {
     tree: &'a Tree,
     root: &'a Root,
+    volume: Option<&'a Volume>,
     comparer: Comparer,
     overwrite: bool,
     archive: Option<(u64, u64)>,
@@ -73,21 +82,22 @@ struct Survey<'a> {
 }
 
 impl Plan {
-    /// `root` is DEST if that exists. The inode `archive` is never replaced.
+    /// `root` is DEST if that exists, and `volume` the one that it lies in. The inode `archive` is never replaced.
     pub fn new(
         tree: &Tree,
         root: Option<&Root>,
+        volume: Option<&Volume>,
         overwrite: bool,
         archive: Option<(u64, u64)>,
         monitor: &dyn Monitor,
     ) -> Result<Self> {
-        let (found, hard_links, leftovers, freed) = Default::default();
-        let mut plan = Self { actions: vec![Action::Create; tree.capacity()], found, hard_links, leftovers, freed };
+        let mut plan = Self::replacing(tree, &HashSet::new());
         if let Some(root) = root {
             let comparer = Comparer::new(root);
             plan = Survey {
                 tree,
                 root,
+                volume,
                 comparer,
                 overwrite,
                 archive,
@@ -106,6 +116,14 @@ impl Plan {
         Ok(plan)
     }
 
+    /// A plan to make every entry, some of them in the place of others.
+    pub fn replacing(tree: &Tree, replaced: &HashSet<EntryId>) -> Self {
+        let mut actions = vec![Action::Create; tree.capacity()];
+        replaced.iter().for_each(|id| actions[id.index()] = Action::Replace);
+        let (found, hard_links, leftovers, kept_stubs, freed) = Default::default();
+        Self { actions, found, hard_links, leftovers, kept_stubs, freed }
+    }
+
     pub fn action(&self, id: EntryId) -> Action {
         self.actions[id.index()]
     }
@@ -119,13 +137,21 @@ impl Plan {
         self.action(id).makes() && !self.hard_links.contains_key(&id)
     }
 
-    /// Fails if the file system at `nearest` cannot hold the files.
-    pub fn require_space(&self, tree: &Tree, nearest: &Root, clones: bool, dest: &Path) -> Result<()> {
+    /// Fails if the file system at `nearest` cannot hold the files. With `clones`, equal ones take space once.
+    pub fn require_space(
+        &self,
+        tree: &Tree,
+        nearest: &Root,
+        clones: bool,
+        needs: Option<&Needs>,
+        dest: &Path,
+    ) -> Result<()> {
         let Some(free) = create::free_space(nearest) else { return Ok(()) };
         let block = rustix::fs::fstatvfs(nearest).map_or(1, |it| it.f_frsize.clamp(1, 4096));
         let mut contents = HashSet::new();
         let files = tree.ids().filter(|&id| self.makes_inode(id)).filter_map(|id| tree[id].file());
         let sizes = files
+            .filter(|file| !needs.is_some_and(|needs| needs.is_stocked(file.digest, file.size)))
             .filter(|file| !clones || contents.insert(&file.digest.id))
             .map(|file| file.dense_size().next_multiple_of(block));
         let (all, largest) =
@@ -190,6 +216,13 @@ impl Survey<'_> {
     fn directory(&self, id: EntryId, buffer: &mut Vec<u8>) -> Result<()> {
         let path = self.tree.path(id);
         let names = self.root.read(&path).and_then(|it| list_directory(it.as_fd())).unwrap_or_default();
+        let is_volume = names.iter().any(|name| name == PRIVATE) && Volume::is_marked(self.root, &path);
+        if is_volume && Volume::hides_its_tree(self.root, &path) {
+            self.leave_out(id, "it is a stub volume that is not mounted; mount it, or make it DEST");
+            return Ok(());
+        }
+        let private = self.tree.child(id, PRIVATE.as_ref()).filter(|_| is_volume);
+        private.inspect(|&private| self.leave_out(private, NOT_INTO_PRIVATE));
         let leftovers =
             names.into_iter().filter(|name| create::is_temporary(name) && self.tree.child(id, name).is_none());
         lock(&self.plan).leftovers.extend(leftovers.map(|name| (path.clone(), name)));
@@ -200,7 +233,7 @@ impl Survey<'_> {
                 return Ok(());
             }
         };
-        for child in self.tree.children(id) {
+        for child in self.tree.children(id).filter(|&child| Some(child) != private) {
             self.monitor.proceed()?;
             match Status::at(&directory, &self.tree[child].name)
                 .and_then(|found| self.entry(child, &directory, found, buffer))
@@ -231,10 +264,23 @@ impl Survey<'_> {
         } else if is_directory && !list_directory(directory.read(Path::new(&entry.name))?.as_fd())?.is_empty() {
             self.leave_out(id, "a directory with files in it is there, and is never replaced");
         } else {
-            match self.comparer.entry(entry, directory, &found, buffer) {
+            let mut is_stub = false;
+            let digest = |file: &File| {
+                let Some(volume) = self.volume else { return content::digest_file(file, found.size, buffer) };
+                if let Some((stub, _)) = volume.stub(file, &found)?.filter(|(stub, _)| stub.partial.is_none()) {
+                    is_stub = true;
+                    return Ok(stub.digest);
+                }
+                match volume.content(file, &found)? {
+                    Content::Link(link) => link.digest(file, found.size),
+                    Content::Plain => content::digest_file(file, found.size, buffer),
+                }
+            };
+            match self.comparer.entry(entry, directory, &found, digest) {
                 Ok(Some(how)) => self.differs(id, &found, how),
                 Ok(None) => {
                     lock(&self.plan).actions[id.index()] = Action::Keep;
+                    lock(&self.plan).kept_stubs.extend(is_stub.then_some(id));
                     lock(&self.inodes).extend(entry.hard_link_group().map(|_| (id, found)));
                 }
                 Err(error) => self.differs(id, &found, &format!("cannot be compared: {}", cause(&error))),

@@ -15,6 +15,7 @@ use crate::parallel::{self, lock};
 use crate::text::{self, cause, shown};
 use crate::tree::meta::{ACCESS_ACL, Inode};
 use crate::tree::{EntryId, Root, Tree};
+use crate::volume::Linking;
 
 pub struct Target<'a> {
     pub root: &'a Root,
@@ -23,7 +24,11 @@ pub struct Target<'a> {
     /// Whether files can share blocks here.
     pub clones: bool,
     pub monitor: &'a dyn Monitor,
+    /// Of the volume that DEST is in.
+    pub linking: Option<&'a Linking<'a>>,
     pub cloned_bytes: AtomicU64,
+    /// In files whose content another one has too.
+    pub repeated_bytes: AtomicU64,
     failed: Mutex<Vec<EntryId>>,
     refusals: Mutex<Refusals>,
 }
@@ -38,8 +43,8 @@ struct Refusals {
 
 impl<'a> Target<'a> {
     pub fn new(root: &'a Root, tree: &'a Tree, plan: Plan, clones: bool, monitor: &'a dyn Monitor) -> Self {
-        let (cloned_bytes, failed, refusals) = Default::default();
-        Self { root, tree, plan, clones, monitor, cloned_bytes, failed, refusals }
+        let (cloned_bytes, repeated_bytes, failed, refusals) = Default::default();
+        Self { root, tree, plan, clones, monitor, linking: None, cloned_bytes, repeated_bytes, failed, refusals }
     }
 
     pub fn parent(&self, id: EntryId) -> io::Result<OwnedFd> {

@@ -15,6 +15,8 @@ pub use exclude::Excludes;
 pub use root::Root;
 pub use walk::{Admit, Selection, Visitor, list_directory, walk};
 
+/// The directory that holds a volume's own files.
+pub const PRIVATE: &str = ".sis";
 /// The most directory levels below a root.
 pub const MAX_DEPTH: usize = 4096;
 /// The longest path below a root, in bytes.

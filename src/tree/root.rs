@@ -6,7 +6,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock, OnceLock, PoisonError, RwLock};
 
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat, openat2};
 use rustix::io::Errno;
@@ -23,6 +23,8 @@ static HAS_OPENAT2: LazyLock<bool> =
 pub struct Root {
     directory: OwnedFd,
     path: PathBuf,
+    /// Paths that lead to other directories than their names say; outer ones first.
+    detours: OnceLock<RwLock<Vec<(PathBuf, Arc<OwnedFd>)>>>,
 }
 
 impl Root {
@@ -33,7 +35,13 @@ impl Root {
 
     /// `path` is what messages call the directory.
     pub fn new(directory: OwnedFd, path: &Path) -> Self {
-        Self { directory, path: path.to_owned() }
+        Self { directory, path: path.to_owned(), detours: OnceLock::new() }
+    }
+
+    /// From now on `relative`, and all below it, is looked up in `directory`.
+    pub fn add_detour(&self, relative: &Path, directory: OwnedFd) {
+        let mut detours = self.detours.get_or_init(RwLock::default).write().unwrap_or_else(PoisonError::into_inner);
+        detours.push((relative.into(), directory.into()));
     }
 
     /// What messages call `relative`.
@@ -43,10 +51,15 @@ impl Root {
 
     /// Opens an existing path made of plain names. The empty path is the root.
     pub fn open_at(&self, relative: &Path, flags: OFlags) -> io::Result<OwnedFd> {
+        let detour = self.detours.get().and_then(|detours| {
+            let detours = detours.read().unwrap_or_else(PoisonError::into_inner);
+            detours.iter().rev().find_map(|(at, to)| Some((to.clone(), relative.strip_prefix(at).ok()?)))
+        });
+        let (top, relative) = detour.as_ref().map_or((&self.directory, relative), |(to, below)| (to, below));
         let mut rest = relative.as_os_str().as_bytes();
         let mut reached: Option<OwnedFd> = None;
         loop {
-            let from = reached.as_ref().map_or(self.directory.as_fd(), AsFd::as_fd);
+            let from = reached.as_ref().map_or(top.as_fd(), AsFd::as_fd);
             let cut = match *HAS_OPENAT2 {
                 true if rest.len() < PATH_MAX => None,
                 true => rest[..PATH_MAX].iter().rposition(|&byte| byte == b'/'),

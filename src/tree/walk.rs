@@ -12,7 +12,7 @@ use std::sync::{Condvar, Mutex, PoisonError};
 use rustix::fs::RawDir;
 
 use super::meta::Inode;
-use super::{Entry, EntryId, Kind, MAX_DEPTH, MAX_PATH, Root, Status, Tree};
+use super::{Entry, EntryId, Kind, MAX_DEPTH, MAX_PATH, PRIVATE, Root, Status, Tree};
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
@@ -30,6 +30,12 @@ pub enum Admit {
 pub trait Visitor: Sync {
     /// `parent` is the status of `directory`. Sockets are offered too, but never kept.
     fn admit(&self, directory: &Path, parent: &Status, name: &OsStr, status: &Status) -> Admit;
+
+    /// Called for a directory that may be a volume's, before anything in it is offered. True if it is to be listed
+    /// again, because the root now has a detour for it.
+    fn enter(&self, _directory: &Path) -> io::Result<bool> {
+        Ok(false)
+    }
 
     /// An entry could not be read, and is left out. A directory that could not be listed stays, empty.
     fn unreadable(&self, path: &Path, error: &io::Error);
@@ -87,6 +93,8 @@ struct Progress<'a> {
 /// What was found in one directory. Each task goes with the position of its entry.
 #[derive(Default)]
 struct Listing<'a> {
+    /// Of the directory that a detour led to.
+    meta: Option<super::Meta>,
     xattrs: Box<[super::Xattr]>,
     entries: Vec<Entry>,
     tasks: Vec<(usize, Task<'a>)>,
@@ -94,7 +102,7 @@ struct Listing<'a> {
 
 pub fn walk(root: &Root, selection: &Selection, visitor: &dyn Visitor, monitor: &dyn Monitor) -> Result<Tree> {
     let top = Path::new("");
-    let status = Status::of(root).context("read", root.display(top))?;
+    let status = root.directory(top).and_then(Status::of).context("read", root.display(top))?;
     if selection.whole {
         root.read(top).context("read the directory", root.display(top))?;
     }
@@ -147,6 +155,9 @@ pub fn walk(root: &Root, selection: &Selection, visitor: &dyn Visitor, monitor: 
 
 impl<'a> Progress<'a> {
     fn record(&mut self, directory: EntryId, listing: Listing<'a>) {
+        if let Some(meta) = listing.meta {
+            self.tree[directory].meta = meta;
+        }
         self.tree[directory].meta.xattrs = listing.xattrs;
         self.tree.attach(directory, listing.entries);
         if !listing.tasks.is_empty() {
@@ -174,6 +185,13 @@ fn list<'a>(root: &Root, task: &Task<'a>, visitor: &dyn Visitor) -> io::Result<L
         names.append(&mut list_directory(directory.as_fd())?);
         names.sort_unstable();
         names.dedup();
+    }
+    let may_be_volume = !task.whole
+        || task.status.is_mount_point
+        || names.binary_search_by(|name| name.as_os_str().cmp(PRIVATE.as_ref())).is_ok();
+    if may_be_volume && visitor.enter(&task.path)? {
+        let meta = Status::of(root.directory(&task.path)?)?.meta;
+        return list(root, task, visitor).map(|listing| Listing { meta: Some(meta), ..listing });
     }
     listing.entries.reserve(names.len());
     for name in names {

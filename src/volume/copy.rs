@@ -172,8 +172,6 @@ impl Visitor for Steering<'_> {
     fn admit(&self, directory: &Path, _: &Status, name: &OsStr, status: &Status) -> Admit {
         let End { volume, root, path: top } = self.end;
         let path = directory.join(name);
-        let has_stubs =
-            || Volume::is_marked(root, &path) && root.directory(&path.join(PRIVATE).join(super::TREE)).is_ok();
         let cause = match status.file_type {
             FileType::Directory if name == PRIVATE && Volume::is_marked(root, directory) => return Admit::Skip,
             FileType::Socket => {
@@ -182,7 +180,9 @@ impl Visitor for Steering<'_> {
             }
             _ if top.starts_with(&path) => return Admit::Whole,
             _ if status.is_mount_point && volume.is_some() => "it is a mount point",
-            FileType::Directory if has_stubs() => "it is a stub volume that is not mounted; copy it by itself",
+            FileType::Directory if Volume::hides_its_tree(root, &path) => {
+                "it is a stub volume that is not mounted; copy it by itself"
+            }
             _ => return Admit::Whole,
         };
         self.monitor.left_out(&root.display(&path), cause);
@@ -315,14 +315,14 @@ impl Copier<'_> {
         if let Some(linking) = self.linking.filter(|_| self.same_volume)
             && let Some(stored) = linked(linking.volume, source)?
         {
-            return Ok(Some((linking.link(copy, source, stored)?, stored)));
+            return Ok(Some((linking.link(copy, Some(source), stored)?, stored)));
         }
         let content = self.source.volume.map_or(Ok(Content::Plain), |volume| volume.content(source, status))?;
         let whole = match &content {
             Content::Plain => source,
             Content::Link(link) if link.stub.partial.is_none() => &link.store,
             Content::Link(link) => {
-                return bytes::copy(source, copy, size).and_then(|()| link.fill(copy)).map(|()| None);
+                return link.copy_out(source, size, copy).map(|()| None);
             }
         };
         let Some(linking) = self.linking.filter(|_| !link::is_hollow(whole)) else {
@@ -337,6 +337,6 @@ impl Copier<'_> {
             return Err(super::damage("its store file is damaged"));
         }
         store.publish(&mut staged, stored.digest)?;
-        Ok(Some((linking.link(copy, &store.open(stored.digest, size)?, stored)?, stored)))
+        Ok(Some((linking.link(copy, None, stored)?, stored)))
     }
 }

@@ -62,6 +62,11 @@ impl Volume {
         Marker::read(root, &relative.join(PRIVATE)).is_ok_and(|text| Marker::parse(&text).is_some())
     }
 
+    /// Whether the directory at `relative` is a stub volume that is not mounted.
+    pub fn hides_its_tree(root: &Root, relative: &Path) -> bool {
+        Self::is_marked(root, relative) && root.directory(&relative.join(PRIVATE).join(TREE)).is_ok()
+    }
+
     /// The nearest volume that holds `path`, which need not exist, and the place of `path` in its tree.
     /// Volumes that are closed to the caller do not count.
     pub fn enclosing(path: &Path) -> Result<Option<(Self, PathBuf)>> {

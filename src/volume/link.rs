@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use super::bytes::{all_windows, is_blank, union};
 use super::catalog::{Stored, Trust};
 use super::{Method, Partial, Stub, Volume, damage};
-use crate::content::{Hole, data_ranges, find_holes};
+use crate::content::{Digest, Hasher, Hole, data_ranges, find_holes, scan};
 use crate::tree::Status;
 use crate::tree::meta::{Inode, LINK_XATTR};
 
@@ -42,7 +42,7 @@ impl Volume {
     }
 
     /// The record of a file that needs its store file, and whether it was copied from another inode.
-    pub(super) fn stub(&self, file: &File, status: &Status) -> io::Result<Option<(Stub, bool)>> {
+    pub fn stub(&self, file: &File, status: &Status) -> io::Result<Option<(Stub, bool)>> {
         if self.method != Method::Stub {
             return Ok(None);
         }
@@ -145,6 +145,22 @@ impl Link {
             data.extend(data_ranges(&clean, 0..size).flat_map(|dirty| data_ranges(&own, dirty)));
         }
         Ok(data_ranges(&union(data), 0..size).collect())
+    }
+
+    /// Of the link's true bytes, which are read. `file` is the stub, of this size.
+    pub fn digest(&self, file: &File, size: u64) -> io::Result<Digest> {
+        let mut hasher = Hasher::new(size);
+        let read = |offset, part: &mut [u8]| self.read_at(file, part, offset);
+        scan(size, &self.holes(file, size)?, &mut Vec::new(), read, |offset, window| {
+            hasher.update(offset, window);
+            Ok(())
+        })?;
+        Ok(hasher.finish())
+    }
+
+    /// Gives the empty file `copy` the link's true bytes. `file` is the stub, of this size.
+    pub fn copy_out(&self, file: &File, size: u64, copy: &File) -> io::Result<()> {
+        super::bytes::copy(file, copy, size).and_then(|()| self.fill(copy))
     }
 
     /// Copies into the stub all that it lacks. Once that is synced, only its xattr makes it a link.

@@ -1,10 +1,14 @@
 //! Making many new links. Their backpointers follow in batches, and until the last is written the catalog says that
 //! it may lack some, so that no store file is deleted on its word.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
 use std::sync::Mutex;
+
+use rustix::fs::{Mode, OFlags, ioctl_ficlone, openat};
 
 use super::catalog::{Mark, Stored, Trust};
 use super::{LinkId, Lock, Method, Stub, Volume};
@@ -16,26 +20,38 @@ const BATCH: usize = 16_384;
 
 type Row = (LinkId, Stored, Option<Mark>, PathBuf);
 
+#[derive(Default)]
+struct Batch {
+    /// Links whose inodes were deleted. They go first, as a new link may have the same inode number.
+    gone: Vec<LinkId>,
+    rows: Vec<Row>,
+}
+
 pub struct Linking<'a> {
     pub volume: &'a Volume,
-    trust_before: Trust,
-    rows: Mutex<Vec<Row>>,
+    lock: &'a Lock,
+    batch: Mutex<Batch>,
+    /// What the catalog is to say in the end. It also keeps batches in order.
+    trust: Mutex<Trust>,
 }
 
 impl<'a> Linking<'a> {
-    pub fn begin(volume: &'a Volume, _: &'a Lock) -> Result<Self> {
-        let trust_before = volume.write_catalog(|catalog| {
+    pub fn begin(volume: &'a Volume, lock: &'a Lock) -> Result<Self> {
+        let trust = volume.write_catalog(|catalog| {
             let trust = catalog.trust()?;
             if trust == Trust::Complete { catalog.set_trust(Trust::Linking) } else { Ok(()) }.map(|()| trust)
         })?;
-        Ok(Self { volume, trust_before, rows: Mutex::default() })
+        Ok(Self { volume, lock, batch: Mutex::default(), trust: trust.into() })
     }
 
-    /// Makes a new, empty and writable file a link. `source` is the store file, or a clone of it.
-    pub fn link(&self, file: &File, source: &File, Stored { digest, size }: Stored) -> io::Result<LinkId> {
+    /// Makes a new, empty and writable file a link. A clone is made of `source`, or else of the store file.
+    pub fn link(&self, file: &File, source: Option<&File>, Stored { digest, size }: Stored) -> io::Result<LinkId> {
         let key = self.volume.key(file, &Status::of(file)?);
         if self.volume.method == Method::Clone {
-            rustix::fs::ioctl_ficlone(file, source)?;
+            match source {
+                Some(source) => ioctl_ficlone(file, source),
+                None => ioctl_ficlone(file, self.volume.store.open_unchecked(digest.id)?),
+            }?;
             return Ok(LinkId::of_clone(key));
         }
         let stub = Stub { digest, size, link: LinkId::new(key), partial: None };
@@ -46,24 +62,50 @@ impl<'a> Linking<'a> {
     /// To be called once a link has its metadata and its name, `path` in the tree.
     pub fn record(&self, link: LinkId, stored: Stored, file: &File, path: PathBuf) -> Result<()> {
         let mark = Status::of(file).ok().and_then(|status| Mark::if_telling(&status));
-        let mut rows = lock(&self.rows);
-        rows.push((link, stored, mark, path));
-        let full = if rows.len() >= BATCH { std::mem::take(&mut *rows) } else { Vec::new() };
-        drop(rows);
-        if full.is_empty() { Ok(()) } else { self.write(full, None) }
+        let mut batch = lock(&self.batch);
+        batch.rows.push((link, stored, mark, path));
+        let is_full = batch.rows.len() == BATCH;
+        drop(batch);
+        if is_full { self.write(false) } else { Ok(()) }
+    }
+
+    /// Runs `replace`, which takes a name from a file, and drops that file's backpointer if it was the last name.
+    pub fn replacing(
+        &self,
+        directory: BorrowedFd<'_>,
+        name: &OsStr,
+        replace: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
+        let old = openat(directory, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty());
+        replace()?;
+        if let Ok(old) = old
+            && let Some(status) = Status::of(&old).ok().filter(|status| status.stamp.names == 0)
+            && let Ok(Some(known)) =
+                self.volume.read_catalog(|catalog| catalog.backpointer(self.volume.key(&old, &status)))
+        {
+            lock(&self.batch).gone.push(known.link);
+        }
+        Ok(())
     }
 
     /// To be called once every link is recorded. If this never is, the next command walks the volume.
     pub fn finish(self) -> Result<()> {
-        let rows = std::mem::take(&mut *lock(&self.rows));
-        self.write(rows, Some(self.trust_before))?;
-        self.volume.replenish_reserve();
-        Ok(())
+        self.write(true)?;
+        self.volume.collect(self.lock).map(drop)
     }
 
-    fn write(&self, mut rows: Vec<Row>, trust: Option<Trust>) -> Result<()> {
+    fn write(&self, is_last: bool) -> Result<()> {
+        let mut trust = lock(&self.trust);
+        let Batch { gone, mut rows } = std::mem::take(&mut *lock(&self.batch));
+        // If this batch is lost, so is the trust.
+        let lowered = if *trust == Trust::Complete { Trust::Linking } else { *trust };
+        let before = std::mem::replace(&mut *trust, lowered);
+        if !gone.is_empty() {
+            self.volume.sync_all()?;
+        }
         rows.sort_unstable_by_key(|(link, ..)| link.file);
         self.volume.write_catalog(|catalog| {
+            gone.iter().try_for_each(|&link| catalog.drop_backpointer(link))?;
             let mut numbers = std::collections::HashMap::new();
             for (link, stored, mark, path) in &rows {
                 let known = numbers.get(stored).copied();
@@ -71,7 +113,9 @@ impl<'a> Linking<'a> {
                 numbers.insert(*stored, number);
                 catalog.add_backpointer(*link, number, *mark, path)?;
             }
-            trust.map_or(Ok(()), |trust| catalog.set_trust(trust))
-        })
+            if is_last { catalog.set_trust(before) } else { Ok(()) }
+        })?;
+        *trust = before;
+        Ok(())
     }
 }

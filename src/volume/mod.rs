@@ -47,11 +47,10 @@ pub use stub::{FileKey, LinkId, Stub};
 
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::parallel;
+pub use crate::tree::PRIVATE;
 use crate::tree::{Root, Status, Time, list_directory};
 use marker::State;
 
-/// The directory that holds a volume's own files.
-pub const PRIVATE: &str = ".sis";
 /// Where below `PRIVATE` a stub volume keeps the user's tree.
 const TREE: &str = "tree";
 /// What an unmounted stub volume shows in place of the tree.

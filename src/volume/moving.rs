@@ -280,8 +280,7 @@ pub(super) fn remove_empty_private(directory: &Root) -> io::Result<()> {
 
 fn inner_stub_volume(directory: &Root, monitor: &dyn Monitor) -> Result<Option<std::path::PathBuf>> {
     let scan = Scan::of(directory, &Selection::everything(), &|_, _, status| status.file_type.is_dir(), monitor)?;
-    let has_stubs = |path: &&std::path::PathBuf| directory.directory(&path.join(PRIVATE).join(TREE)).is_ok();
-    Ok(scan.nested.iter().find(has_stubs).map(|path| directory.display(path)))
+    Ok(scan.nested.iter().find(|path| Volume::hides_its_tree(directory, path)).map(|path| directory.display(path)))
 }
 
 /// A name in `directory` that the caller could not move to another one, and why.

@@ -14,7 +14,7 @@ use crate::content::{CELL, ContentId, Digest, Hasher, digest_file, find_holes, s
 use crate::text::unhex;
 use crate::tree::create::{Existing, Staged, sync_directory, write_around_holes};
 use crate::tree::meta::Inode;
-use crate::tree::{Root, list_directory};
+use crate::tree::{Meta, Root, Time, Xattr, list_directory};
 
 pub const NAME: &str = "store";
 /// Saves hashing a store file to learn its signature.
@@ -130,18 +130,35 @@ impl Store {
         Ok((staged, hasher.finish()))
     }
 
+    /// Makes the directory that a content's store file goes in.
+    pub fn make_shard(&self, id: ContentId) -> io::Result<()> {
+        for directory in [Path::new(NAME), &Self::path(id).with_file_name("")] {
+            match mkdirat(&self.private, directory, Mode::RWXU) {
+                Ok(()) | Err(Errno::EXIST) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(())
+    }
+
+    /// For one who writes store files by other means, verified and with [`meta`](Self::meta).
+    pub fn root(&self) -> io::Result<Root> {
+        Ok(Root::new(self.private.directory(NAME.as_ref())?, &self.private.display(NAME.as_ref())))
+    }
+
+    pub fn meta(digest: Digest) -> Meta {
+        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let signature = Xattr { name: SIGNATURE_XATTR.into(), value: digest.signature.0.into() };
+        Meta { mode: 0o600, uid, gid, mtime: Time::now(), xattrs: [signature].into() }
+    }
+
     /// Names a staged file whose bytes have this digest. A new file is not yet durable; a replacement is.
     pub fn publish(&self, staged: &mut Staged<'_>, digest: Digest) -> io::Result<Published> {
         Self::sign(&staged.file, digest)?;
         let path = Self::path(digest.id);
         let mut result = staged.publish(path.as_os_str(), Existing::Keep);
         if result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
-            for directory in [Path::new(NAME), path.parent().unwrap_or(&path)] {
-                match mkdirat(&self.private, directory, Mode::RWXU) {
-                    Ok(()) | Err(Errno::EXIST) => {}
-                    Err(error) => return Err(error.into()),
-                }
-            }
+            self.make_shard(digest.id)?;
             result = staged.publish(path.as_os_str(), Existing::Keep);
         }
         match result {

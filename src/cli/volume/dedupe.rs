@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use super::{Exit, Terminal, ensure_mounted, introduce_stubs};
+use super::{Exit, Terminal, present_stubs};
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::filter;
 use crate::grovel::{self, Options, Report};
@@ -261,10 +261,8 @@ impl Args {
         drop((lock, volume));
         // Even after a failure the files should show.
         if method == Method::Stub {
-            let mounted = if self.no_mount { Ok(()) } else { ensure_mounted(&path, terminal) };
-            if is_new {
-                introduce_stubs(&path, filter::is_mounted(&path)?, terminal);
-            }
+            let mount = !self.no_mount && (is_new || self.watch || self.link == Link::Stub);
+            let mounted = present_stubs(&path, is_new, mount, terminal);
             if outcome.is_ok() {
                 mounted?;
             }

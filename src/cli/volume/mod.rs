@@ -34,20 +34,27 @@ impl Command {
     }
 }
 
-/// Says what a new stub volume means for its owner.
-pub fn introduce_stubs(path: &Path, mounted: bool, terminal: &Terminal) {
-    let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
-    let now = if mounted { "If it is your shell's directory, enter it again." } else { "It is not mounted now." };
-    terminal.warn(&format!(
-        "{} is now a stub volume: its files show only while it is mounted, and a sync or backup tool that runs while \
-         it is not will take them for deleted. {now} Mount it with `sis mount {}`; to do that at boot, enable the \
-         systemd unit sis-mount@.service for it. `sis expand {1}` undoes this.",
-        shown(path),
-        quoted(absolute),
-    ));
-}
-
-/// Mounts a stub volume that is not mounted. The caller holds no lock on it.
-pub fn ensure_mounted(path: &Path, terminal: &Terminal) -> Result<()> {
-    if filter::is_mounted(path)? { Ok(()) } else { filter::mount_in_background(path, false, terminal) }
+/// After a command has filled a stub volume: mounts it if asked to, and says what its owner needs to know.
+/// The caller holds no lock on it.
+pub fn present_stubs(path: &Path, is_new: bool, mount: bool, terminal: &Terminal) -> Result<()> {
+    let mounted = match mount && !filter::is_mounted(path)? {
+        true => filter::mount_in_background(path, false, terminal),
+        false => Ok(()),
+    };
+    if is_new {
+        let absolute = quoted(std::path::absolute(path).unwrap_or_else(|_| path.into()));
+        let now = match mount && mounted.is_ok() {
+            true => "It is mounted now; a shell that is in it must enter it again.",
+            false => "It is not mounted now.",
+        };
+        terminal.warn(&format!(
+            "{} is now a stub volume: its files show only while it is mounted, and a sync tool that runs while it is \
+             not will take them for deleted. {now}\n  \
+             to mount it:      sis mount {absolute}\n  \
+             to mount at boot: systemctl enable \"$(systemd-escape --path --template sis-mount@.service {absolute})\"\n  \
+             to undo this:     sis expand {absolute}",
+            shown(path),
+        ));
+    }
+    mounted
 }

@@ -1,5 +1,6 @@
 //! Store files and their backpointers.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use rusqlite::Row;
@@ -24,6 +25,22 @@ pub struct Backpointer {
     pub mark: Option<Mark>,
     /// One name that the link had. It is a hint: nothing tells the catalog when a clone is renamed.
     pub place: Place,
+}
+
+/// Every link that has a mark, in little memory.
+#[derive(Default)]
+pub struct KnownLinks {
+    /// In order of key, each with its content's number.
+    links: Vec<(FileKey, Mark, i64)>,
+    contents: HashMap<i64, Stored>,
+}
+
+impl KnownLinks {
+    /// The content of a file that has not changed since it was known to be a link.
+    pub fn get(&self, file: FileKey, mark: Mark) -> Option<Stored> {
+        let (_, known, number) = self.links[self.links.binary_search_by_key(&file, |link| link.0).ok()?];
+        self.contents.get(&number).copied().filter(|_| known == mark)
+    }
 }
 
 const BACKPOINTERS: &str = "SELECT id, signature, size, file, serial, stamp, directory, name
@@ -93,6 +110,18 @@ impl Catalog<'_> {
     pub fn link_mark(&self, file: FileKey) -> Query<Option<Option<Mark>>> {
         let read = |row: &Row<'_>| Ok(row.get::<_, Option<i64>>(0)?.map(Mark));
         self.row("SELECT stamp FROM links WHERE file = ?", [file.0 as i64], read)
+    }
+
+    pub fn known_links(&self) -> Query<KnownLinks> {
+        if self.trust()? == Trust::Foreign {
+            return Ok(KnownLinks::default());
+        }
+        let link = |row: &Row<'_>| Ok((key(row, 0)?, Mark(row.get(1)?), row.get(2)?));
+        let mut links = self.rows("SELECT file, stamp, content FROM links WHERE stamp NOT NULL", [], link)?;
+        links.sort_unstable_by_key(|link| link.0);
+        let contents =
+            self.rows("SELECT id, signature, size, number FROM contents", [], |row| Ok((row.get(3)?, stored(row)?)))?;
+        Ok(KnownLinks { links, contents: contents.into_iter().collect() })
     }
 
     /// The files that have a backpointer.

@@ -16,7 +16,7 @@ use rusqlite::{ErrorCode, OpenFlags, TransactionBehavior};
 use rustix::fs::{AtFlags, FallocateFlags, StatxFlags, fallocate, statx, unlinkat};
 use rustix::io::Errno;
 
-pub use links::{Backpointer, Stored};
+pub use links::{Backpointer, KnownLinks, Stored};
 pub use paths::{Paths, Place, Rename};
 pub use work::Seen;
 

@@ -1,0 +1,218 @@
+//! Regular files in a volume. A store file that is there is hashed once and never read from the archive; the others
+//! are restored into the store like any tree; and only when all are on disk are the links made.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use super::contents::LOST;
+use super::plan::Plan;
+use super::target::Target;
+use crate::archive::Archive;
+use crate::content::{Digest, Hasher};
+use crate::error::{Context, Result, is_disk_full};
+use crate::monitor::Monitor;
+use crate::parallel::{self, lock};
+use crate::text::{count, quoted};
+use crate::tree::create::Staged;
+use crate::tree::{Entry, EntryId, Kind, Meta, Stamp, Tree};
+use crate::volume::catalog::Stored;
+use crate::volume::{Linking, Method, Store, Volume};
+
+/// What the store has of a content.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stock {
+    Sound,
+    Unsound,
+    Missing,
+}
+
+/// The contents that links will need, each with the first of its files.
+pub struct Needs(HashMap<Stored, (EntryId, Stock)>);
+
+/// Empty files, and those that are all holes, take no space and so need no store file.
+fn stored(tree: &Tree, id: EntryId) -> Option<Stored> {
+    tree[id].file().filter(|data| data.dense_size() > 0).map(|data| Stored { digest: data.digest, size: data.size })
+}
+
+impl Needs {
+    /// Stubs that are kept count too, so that restoring over them heals their store files.
+    pub fn survey(tree: &Tree, plan: &Plan, volume: Option<&Volume>, monitor: &dyn Monitor) -> Result<Self> {
+        let mut needs = HashMap::new();
+        for id in tree.ids().filter(|&id| plan.makes_inode(id) || plan.kept_stubs.contains(&id)) {
+            stored(tree, id).map(|stored| needs.entry(stored).or_insert((id, Stock::Missing)));
+        }
+        if let Some(Volume { store, .. }) = volume {
+            monitor.phase("checking the store", Some(needs.keys().fold(0, |sum, it| it.size.saturating_add(sum))));
+            parallel::for_each(&mut needs, |buffer, (stored, (_, stock))| {
+                if store.open_sound(stored.digest, stored.size, buffer).is_some() {
+                    *stock = Stock::Sound;
+                } else if store.open_unchecked(stored.digest.id).is_ok() {
+                    *stock = Stock::Unsound;
+                }
+                monitor.advance(stored.size);
+                monitor.proceed()
+            })?;
+        }
+        Ok(Self(needs))
+    }
+
+    /// Whether the store had this content before the restore.
+    pub fn is_stocked(&self, digest: Digest, size: u64) -> bool {
+        self.0.get(&Stored { digest, size }).is_some_and(|&(_, stock)| stock == Stock::Sound)
+    }
+
+    /// Writes the store files that are missing or unsound. Gives the causes of those that could not be, by path.
+    fn stock(&self, target: &Target, volume: &Volume, archive: &Archive) -> Result<HashMap<PathBuf, String>> {
+        let mut wanted: Vec<_> = self.0.iter().filter(|(_, (_, stock))| *stock != Stock::Sound).collect();
+        wanted.sort_unstable_by_key(|(stored, _)| stored.digest);
+        let entry = |name: &str, kind, meta| Entry {
+            name: Path::new(name).as_os_str().into(),
+            kind,
+            meta,
+            stamp: Stamp::default(),
+        };
+        let mut tree = Tree::new(entry("", Kind::Directory, Meta::default()));
+        let shards: Vec<_> = wanted.chunk_by(|a, b| a.0.digest.id.0[0] == b.0.digest.id.0[0]).collect();
+        let shard =
+            |files: &&[(&Stored, _)]| entry(&files[0].0.digest.id.to_string()[..2], Kind::Directory, Meta::default());
+        tree.attach(EntryId::ROOT, shards.iter().map(shard));
+        let mut replaced = HashSet::new();
+        for (directory, files) in tree.children(EntryId::ROOT).collect::<Vec<_>>().into_iter().zip(shards) {
+            volume.store.make_shard(files[0].0.digest.id).context("write to", volume.private.display("".as_ref()))?;
+            for &(stored, &(first, stock)) in files {
+                let file =
+                    entry(&stored.digest.id.to_string(), target.tree[first].kind.clone(), Store::meta(stored.digest));
+                let id = tree.push(directory, file);
+                replaced.extend((stock == Stock::Unsound).then_some(id));
+            }
+        }
+        let failures = Failures { monitor: target.monitor, causes: Mutex::default() };
+        if !wanted.is_empty() {
+            let root = volume.store.root().context("open", volume.private.display("".as_ref()))?;
+            Target::new(&root, &tree, Plan::replacing(&tree, &replaced), false, &failures).write_contents(archive)?;
+        }
+        let causes = parallel::unshare(failures.causes);
+        let healed = replaced.len().saturating_sub(causes.len()) as u64;
+        if healed > 0 && volume.method == Method::Clone {
+            let (files, path) = (count(healed, "damaged store file"), quoted(volume.path()));
+            target.monitor.warn(&format!("replaced {files}; `sis check --repair {path}` heals the older clones"));
+        }
+        volume.sync_all().map(|()| causes)
+    }
+}
+
+/// Keeps what went wrong with store files, which the user knows by other names.
+struct Failures<'a> {
+    monitor: &'a dyn Monitor,
+    causes: Mutex<HashMap<PathBuf, String>>,
+}
+
+impl Monitor for Failures<'_> {
+    fn phase(&self, name: &'static str, bytes: Option<u64>) {
+        self.monitor.phase(name, bytes);
+    }
+
+    fn advance(&self, bytes: u64) {
+        self.monitor.advance(bytes);
+    }
+
+    fn left_out(&self, path: &Path, cause: &str) {
+        lock(&self.causes).insert(path.into(), cause.into());
+    }
+
+    fn interrupted(&self) -> bool {
+        self.monitor.interrupted()
+    }
+}
+
+impl Target<'_> {
+    /// Returns how many files the archive has lost, and how many links were made.
+    pub fn write_links(
+        &self,
+        needs: &Needs,
+        linking: &Linking,
+        inside: &Path,
+        archive: &Archive,
+    ) -> Result<(u64, u64)> {
+        let volume = linking.volume;
+        let failures = needs.stock(self, volume, archive)?;
+        let files: Vec<_> =
+            self.tree.ids().filter(|&id| self.tree[id].file().is_some() && self.plan.makes_inode(id)).collect();
+        self.monitor.phase("linking", Some(files.iter().fold(0, |sum, &id| self.tree[id].size().saturating_add(sum))));
+        let failure = |stored: Stored| {
+            let path = || volume.private.display(&Store::path(stored.digest.id));
+            (!failures.is_empty() && !needs.is_stocked(stored.digest, stored.size))
+                .then(|| failures.get(&path()))
+                .flatten()
+        };
+        let counts = Mutex::new((0, 0));
+        for &id in &self.plan.kept_stubs {
+            if let Some(cause) = stored(self.tree, id).and_then(failure) {
+                self.leave_out(id, &format!("its store file is missing or damaged, and {cause}"));
+                lock(&counts).0 += u64::from(cause == LOST);
+            }
+        }
+        parallel::for_each(files.chunks(64), |buffer, files| {
+            for &id in files {
+                let size = self.tree[id].size();
+                match stored(self.tree, id).map(|stored| (stored, failure(stored))) {
+                    None if Hasher::new(size).finish() == self.data(id).digest => {
+                        self.make_file(id, |file| if size > 0 { file.set_len(size) } else { Ok(()) })?;
+                    }
+                    None => {
+                        self.leave_out(id, LOST);
+                        lock(&counts).0 += 1;
+                    }
+                    Some((_, Some(cause))) => {
+                        self.leave_out(id, cause);
+                        lock(&counts).0 += u64::from(cause == LOST);
+                    }
+                    Some((stored, None)) => {
+                        let is_link = self.make_link(id, needs.0[&stored].0, stored, linking, inside, buffer)?;
+                        lock(&counts).1 += u64::from(is_link);
+                    }
+                }
+                self.monitor.advance(size);
+            }
+            Ok(())
+        })?;
+        Ok(parallel::unshare(counts))
+    }
+
+    /// A file that cannot be a link, or has other holes than the store file, which is like `first`, becomes a copy.
+    fn make_link(
+        &self,
+        id: EntryId,
+        first: EntryId,
+        stored: Stored,
+        linking: &Linking,
+        inside: &Path,
+        buffer: &mut Vec<u8>,
+    ) -> Result<bool> {
+        let mut make = || -> io::Result<Option<(_, File)>> {
+            let parent = self.parent(id)?;
+            let mut staged = Staged::new(parent.as_fd())?;
+            let is_alike = self.data(id).holes() == self.data(first).holes();
+            let link = match is_alike.then(|| linking.link(&staged.file, None, stored)) {
+                Some(Err(error)) if linking.volume.method == Method::Stub || is_disk_full(&error) => return Err(error),
+                other => other.and_then(Result::ok),
+            };
+            if link.is_none() {
+                self.copy(first, &linking.volume.store.open_unchecked(stored.digest.id)?, id, &staged.file, buffer)?;
+            }
+            let kept = link.map(|link| staged.file.try_clone().map(|file| (link, file))).transpose()?;
+            self.publish(id, &mut staged).map(|()| kept)
+        };
+        match make() {
+            Ok(Some((link, file))) => {
+                linking.record(link, stored, &file, inside.join(self.tree.path(id))).map(|()| true)
+            }
+            other => self.settle(id, other.map(drop)).map(|()| false),
+        }
+        .and_then(|is_link| self.monitor.proceed().map(|()| is_link))
+    }
+}
