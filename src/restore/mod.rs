@@ -105,8 +105,9 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
         tree.remove(private);
     }
     let (existing, volume) = (place.existing.as_ref(), place.joined.as_ref().map(|joined| &joined.volume));
+    let own_inode = archive.location().identity().map(|inode| volume.map_or(inode, |volume| volume.beneath(inode)));
     let mut claim = existing.map(Claim::take);
-    let mut plan = Plan::new(&tree, existing, volume, request.overwrite, archive.location().identity(), monitor)?;
+    let mut plan = Plan::new(&tree, existing, volume, request.overwrite, own_inode, monitor)?;
     if let Some((root, claim)) = existing.zip(claim.as_ref()).filter(|_| !request.dry_run) {
         claim.clear(root, &plan.leftovers);
     }

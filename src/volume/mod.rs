@@ -115,6 +115,12 @@ impl Volume {
         self.key_with(status.stamp.identity(), || file.as_fd().try_clone_to_owned())
     }
 
+    /// The device and inode of a file that was seen through the mount, as they are beneath it.
+    pub fn beneath(&self, (device, inode): (u64, u64)) -> (u64, u64) {
+        let is_mount = self.mounted.is_some() && rustix::fs::stat(self.path()).is_ok_and(|top| top.st_dev == device);
+        (if is_mount { self.status.stamp.device } else { device }, inode)
+    }
+
     /// What a mount over a stub volume would hide.
     pub fn stray_files(&self) -> Result<Vec<OsString>> {
         let names = self.directory.read(Path::new("")).and_then(|directory| list_directory(directory.as_fd()));

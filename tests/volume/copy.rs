@@ -65,7 +65,7 @@ fn a_mounted_volume_shows_the_copy_at_once() {
 }
 
 #[test]
-fn a_partial_link_is_copied_and_expanded_with_its_true_content() {
+fn a_partial_link_is_backed_up_copied_and_expanded_with_its_true_content() {
     on(&[STUB], |site| {
         let mut content = site.copies(1, &["a", "b"]);
         site.dedupe();
@@ -76,6 +76,8 @@ fn a_partial_link_is_copied_and_expanded_with_its_true_content() {
         content.truncate(100_000);
         content.resize(400_000, 0);
         assert!(site.read("d/v/.sis/tree/a") != content);
+        site.ok("sis backup d/v x.sis; sis restore x.sis restored --link none");
+        assert!(site.read("restored/a") == content);
         site.ok("sis cp d/v/a out; sis cp d/v/a d/v/copy; sis check d/v; sis expand d/v");
         assert!(site.read("out") == content && site.read("d/v/copy") == content && site.read("d/v/a") == content);
     });

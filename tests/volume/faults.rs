@@ -60,7 +60,7 @@ fn at_every_step(site: &Site<'_>, as_user: bool, prepare: &str, command: &str, a
         let broken = site
             .run(&format!("strace -f -qq -o ../trace -e trace={call} -e inject={call}:{fault}:when={nth} {command}"));
         assert!(!broken.stderr.contains("panicked"), "{broken:?}");
-        for (name, facts) in site.snapshot_of("d/v").0 {
+        for (name, facts) in site.path("d/v").exists().then(|| site.snapshot_of("d/v")).unwrap_or_default().0 {
             assert!(before.0.get(&name).is_none_or(|old| old.data == facts.data), "{name:?}");
         }
         run(again).exits(0);
@@ -107,6 +107,15 @@ fn copying_survives_a_failure_at_every_step() {
         let again = "test -e d/v/.sis/tree/copy || sis cp d/v/a d/v/copy; sis check d/v
                      sis cp d/v/copy got; cmp got d/pristine/a; rm got";
         at_every_step(site, false, &prepare, "sis cp d/v/a d/v/copy", again);
+    });
+}
+
+#[test]
+fn restoring_survives_a_failure_at_every_step() {
+    on(&[STUB], |site| {
+        let prepare = "test -e x.sis || sis backup d/pristine x.sis; rm -r d/v";
+        let restore = "sis restore x.sis d/v --link stub --no-mount";
+        at_every_step(site, false, prepare, restore, &format!("{restore} --overwrite; sis check d/v"));
     });
 }
 

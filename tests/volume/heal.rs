@@ -7,7 +7,7 @@ use crate::common::noise;
 use crate::site::*;
 
 /// Flips a byte of a content in the disk's image, as a failing disk would.
-fn rot(site: &Site<'_>, content: &[u8], offset: usize) {
+pub fn rot(site: &Site<'_>, content: &[u8], offset: usize) {
     site.ok("umount d");
     let image = File::options().read(true).write(true).open(site.path("image")).unwrap();
     let (wanted, mut window) = (&content[offset / 4096 * 4096..][..4096], vec![0; 1 << 20]);
@@ -21,7 +21,7 @@ fn rot(site: &Site<'_>, content: &[u8], offset: usize) {
 
 /// A volume with three links to a content that is written once, so that the disk has one copy of it.
 /// The disk is replaced by one whose image is kept.
-fn volume_of_one_copy(site: &Site<'_>) -> Vec<u8> {
+pub fn volume_of_one_copy(site: &Site<'_>) -> Vec<u8> {
     let content = noise(1, SIZE);
     site.write("source", &content);
     site.ok(&format!(
@@ -71,12 +71,13 @@ fn clones_are_healed_even_after_their_store_file_was_replaced() {
 }
 
 #[test]
-fn a_lost_store_file_comes_back_from_a_directory_or_another_volume() {
+fn a_lost_store_file_comes_back_from_a_directory_another_volume_or_an_archive() {
     on(&[STUB], |site| {
         let content = volume_of_one_copy(site);
         site.ok("mkdir d/plain d/other d/wrong; cp source d/plain; cp source d/other/1; cp source d/other/2
-                 sis dedupe-dir d/other --link stub --no-mount; head -c 303000 /dev/urandom > d/wrong/source");
-        for from in ["d/plain", "d/other"] {
+                 sis dedupe-dir d/other --link stub --no-mount; sis backup d/plain x.sis
+                 head -c 303000 /dev/urandom > d/wrong/source");
+        for from in ["d/plain", "d/other", "x.sis"] {
             site.ok(&format!("rm {}", site.store_file(&content)));
             site.run("sis check d/v --repair --from d/wrong").exits(4).says("d/v/a: its store file is missing");
             site.ok(&format!("sis check d/v --repair --from {from}"));

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod backup;
 mod bad_input;
 mod check;
 mod copy;
@@ -10,5 +11,6 @@ mod expand;
 mod faults;
 mod heal;
 mod methods;
+mod restore;
 mod site;
 mod watch;
