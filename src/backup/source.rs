@@ -93,6 +93,7 @@ impl Source {
                 quoted(given.join(""))
             ));
         }
+        let typed: Vec<_> = sources.named.iter().map(PathBuf::as_path).zip(parts.iter().copied()).collect();
         let volumes = Volumes::default();
         let root = match Volume::enclosing(path)? {
             Some((volume, inside)) => {
@@ -113,7 +114,7 @@ impl Source {
             parts: parts.into_iter().map(Path::to_owned).collect(),
             root,
             volumes,
-            excludes: Excludes::new(path, &sources.excludes)?,
+            excludes: Excludes::new(path, &typed, &sources.excludes)?,
             one_file_system: sources.one_file_system,
         })
     }

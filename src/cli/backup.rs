@@ -81,6 +81,11 @@ impl Args {
         let archive = archive.ok_or_else(|| {
             Error::Usage("both a source and an archive are needed: sis backup SOURCE... ARCHIVE".into())
         })?;
+        if self.paths.iter().any(|source| source.as_os_str() == "-") {
+            return Err(Error::Usage(
+                "a source must be a file or directory; `sis import - ARCHIVE` reads a tar from standard input".into(),
+            ));
+        }
         let mut sources = Sources { named: self.paths, one_file_system: self.one_file_system, ..Sources::default() };
         for file in &self.exclude_from {
             sources.excludes.extend(lists::patterns(file)?);

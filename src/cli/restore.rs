@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::secret::Passphrase;
 use super::{Exit, Terminal};
 use crate::archive::{Access, Choice, VolumeKind};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::filter;
 use crate::restore::{Link, Request, restore};
 use crate::text::{bytes, count, shown};
@@ -74,6 +74,11 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
+        if self.dest == Path::new("-") {
+            return Err(Error::Usage(
+                "DEST must be a directory; `sis export ARCHIVE -` writes a tar to standard output".into(),
+            ));
+        }
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
         let set = archive.set(&self.set)?;
         let nearest = self.dest.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));

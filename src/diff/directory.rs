@@ -2,19 +2,16 @@
 
 use std::collections::{BTreeSet, HashSet};
 use std::io;
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use super::{Difference, compare, pairs};
 use crate::archive::{Archive, Origin, Set};
 use crate::backup::{Source, Sources};
-use crate::content::{digest_file, find_holes};
 use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
 use crate::text::cause;
-use crate::tree::meta::Inode;
 use crate::tree::{Entry, FileData, Kind};
 
 /// Without a `directory`, the set's own sources. What cannot be read is reported, and is no difference.
@@ -74,11 +71,11 @@ fn open(set: &Set, directory: Option<&Path>, monitor: &dyn Monitor) -> Result<So
 /// Fills in a file's xattrs and, given a buffer, its content.
 fn read(source: &Source, path: &Path, entry: &mut Entry, buffer: Option<&mut Vec<u8>>) -> io::Result<()> {
     let file = source.open_file(path)?;
-    entry.meta.xattrs = Inode::Open(file.as_fd()).xattrs()?;
+    entry.meta.xattrs = file.xattrs()?;
     if let Some(buffer) = buffer {
         let size = entry.size();
-        let holes = find_holes(&file, size)?;
-        entry.kind = Kind::File(FileData::new(size, digest_file(&file, size, buffer)?, holes, Vec::new()));
+        let holes = file.holes(size)?;
+        entry.kind = Kind::File(FileData::new(size, file.digest(size, buffer)?, holes, Vec::new()));
     }
     Ok(())
 }

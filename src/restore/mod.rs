@@ -40,7 +40,13 @@ pub enum Link {
     None,
 }
 
-#[derive(Debug)]
+impl Default for Link {
+    fn default() -> Self {
+        Self::Auto { stubs: false }
+    }
+}
+
+#[derive(Debug, Default)]
 pub struct Request {
     pub link: Link,
     pub dest: PathBuf,

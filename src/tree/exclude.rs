@@ -11,7 +11,8 @@ pub struct Excludes(Gitignore);
 
 impl Excludes {
     /// A pattern that starts with `root`, an absolute path, also works as the part after it.
-    pub fn new(root: &Path, patterns: &[String]) -> Result<Self> {
+    /// So does one that starts with a directory as it was `typed`, each given with its path from the root.
+    pub fn new(root: &Path, typed: &[(&Path, &Path)], patterns: &[String]) -> Result<Self> {
         let invalid =
             |error: ignore::Error| Error::Usage(format!("bad exclude pattern: {}", quoted(error.to_string())));
         let mut builder = GitignoreBuilder::new(".");
@@ -24,6 +25,18 @@ impl Excludes {
             builder.add_line(None, &pattern).map_err(invalid)?;
             if let Some(anchored) = anchored {
                 builder.add_line(None, &format!("{negation}{anchored}")).map_err(invalid)?;
+            }
+            for (typed, place) in typed {
+                let below = Path::new(rest).strip_prefix(typed).ok().filter(|below| !below.as_os_str().is_empty());
+                if let Some((below, place)) = below.and_then(Path::to_str).zip(place.to_str()) {
+                    let place: String = place
+                        .chars()
+                        .flat_map(|c| (c.is_ascii_punctuation() && c != '/').then_some('\\').into_iter().chain([c]))
+                        .collect();
+                    let (place, slash) =
+                        (Path::new("/").join(place).join(below), if rest.ends_with('/') { "/" } else { "" });
+                    builder.add_line(None, &format!("{negation}{}{slash}", place.display())).map_err(invalid)?;
+                }
             }
         }
         builder.build().map(Self).map_err(invalid)
@@ -63,7 +76,7 @@ mod tests {
     #[test]
     fn patterns_follow_gitignore() {
         let patterns = ["*.o", "!keep.o", "cache/", "/top", "./dot", "/home/me/abs", "$RECYCLE.BIN", "{a,b}"];
-        let excludes = Excludes::new(Path::new("/home/me"), &patterns.map(String::from)).unwrap();
+        let excludes = Excludes::new(Path::new("/home/me"), &[], &patterns.map(String::from)).unwrap();
         let excluded = |directory: &str, name: &str| excludes.matches(Path::new(directory), name.as_ref(), false);
         for (directory, name) in
             [("x", "a.o"), ("", "top"), ("", "dot"), ("", "abs"), ("x", "$RECYCLE.BIN"), ("", "{a,b}")]
@@ -74,5 +87,16 @@ mod tests {
             assert!(!excluded(directory, name), "{name}");
         }
         assert!(excludes.matches(Path::new("x"), "cache".as_ref(), true));
+    }
+
+    #[test]
+    fn a_pattern_may_start_with_a_source_as_it_was_typed() {
+        let typed = [(Path::new("../da.ta/src/"), Path::new("s.rc"))];
+        let excludes = Excludes::new(Path::new("/da.ta"), &typed, &["../da.ta/src/cache/".into()]).unwrap();
+        let excluded =
+            |directory: &str, is_directory| excludes.matches(Path::new(directory), "cache".as_ref(), is_directory);
+        assert!(
+            excluded("s.rc", true) && !excluded("s.rc", false) && !excluded("s.rc/deep", true) && !excluded("", true)
+        );
     }
 }

@@ -145,7 +145,7 @@ impl Args {
 
     fn options(&self, top: &Path) -> Result<Options> {
         let absolute = std::path::absolute(&self.directory).context("find", &self.directory)?;
-        let excludes = Excludes::new(&absolute, &self.exclude)?;
+        let excludes = Excludes::new(&absolute, &[(&self.directory, Path::new(""))], &self.exclude)?;
         Ok(Options { top: top.into(), excludes, min_size: self.min_size, ignore_mtime: self.ignore_mtime })
     }
 
