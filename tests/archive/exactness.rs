@@ -156,9 +156,9 @@ fn a_directory_named_like_a_volume_is_user_data() {
 #[test]
 fn the_umask_changes_neither_what_is_restored_nor_who_may_read_the_archive() {
     let scratch = with_tree();
-    scratch.ok("umask 0; sis backup src x.sis; sis backup src dir/; umask 077; sis restore x.sis out");
+    scratch.ok("umask 0; sis backup src x.sis; sis backup src dir/; touch empty; sis backup src empty; umask 077; sis restore x.sis out");
     scratch.assert_same("src", "out");
-    assert_eq!(scratch.ok("find x.sis dir -perm /077").stdout, "");
+    assert_eq!(scratch.ok("find x.sis dir empty -perm /077").stdout, "");
 }
 
 #[test]

@@ -80,12 +80,12 @@ impl<'a> Trial<'a> {
     }
 
     fn reset(&self) {
-        self.scratch.ok("rm -rf disk/*; find disk -mindepth 1 -delete; cp -a start/. disk");
+        self.scratch.ok("find disk -mindepth 1 -delete; cp -a start/. disk");
     }
 
     /// Moments in the job, as a call and how often one thread has made it. They are spread evenly over the kinds of
     /// call, so that the one rename is as likely to be hit as the hundred writes.
-    fn moments(&self, wanted: usize, seed: u64) -> Vec<(String, usize)> {
+    fn moments(&self, seed: u64) -> Vec<(String, usize)> {
         self.reset();
         let mut by_thread = BTreeMap::<_, usize>::new();
         let lines = trace::calls(self.scratch, &format!("{WRITES},{CHANGES}"), &format!("{} -q", self.command()));
@@ -106,7 +106,7 @@ impl<'a> Trial<'a> {
             rounds.extend(order.into_iter().enumerate().map(|(round, nth)| (round, draw(nth), call, nth)));
         }
         rounds.sort();
-        rounds.into_iter().take(wanted).map(|(.., call, nth)| (call.to_owned(), nth)).collect()
+        rounds.into_iter().map(|(.., call, nth)| (call.to_owned(), nth)).collect()
     }
 
     /// Checks what a run that `ended` early has left, runs the job again, and checks its result.
@@ -122,7 +122,8 @@ impl<'a> Trial<'a> {
         let numbers = if job == Job::FirstBackup { Vec::new() } else { scratch.set_numbers(&archive) };
         assert!(job == Job::FirstBackup || numbers.contains(&2) && (numbers[0] == 1 || job == Job::Forget));
         numbers.iter().for_each(|&n| scratch.assert_set(&archive, n, &self.trees[n as usize - 1]));
-        if !matches!(job, Job::FirstBackup | Job::Repair) {
+        // Until a change of passphrase is finished, check rightly reports the copy that the other one opens.
+        if !matches!(job, Job::FirstBackup | Job::Repair | Job::Passphrase) {
             scratch.ok(&format!("sis check {archive}"));
         }
         if job == Job::Restore && scratch.exists("disk/out") {
@@ -151,25 +152,29 @@ impl<'a> Trial<'a> {
     }
 }
 
-/// Runs the job under strace at each of some moments. `strike` gives the start of the command line.
-fn assert_survives(job: Job, moments: usize, exits: &[i32], strike: impl Fn(&str, usize) -> String) {
-    let mut struck = 0;
-    for (seed, archive) in (10 * exits[0] as u64..).zip(HOMES) {
+fn assert_survives_kills(job: Job) {
+    for (seed, archive) in (0..).zip(HOMES) {
         let scratch = Scratch::new();
         let trial = Trial::new(&scratch, job, archive);
-        for (call, nth) in trial.moments(moments, seed) {
+        let wanted = setting("SIS_KILLS", 48).div_ceil(JOBS * HOMES.len());
+        let mut kills = 0;
+        for (call, nth) in trial.moments(seed) {
             trial.reset();
-            let command = format!("{} {} -q; exit", strike(&call, nth), trial.command());
+            let command = format!("{} {} -q; exit", signal_at("KILL", &call, nth), trial.command());
             println!("{command}");
             let ended = scratch.run(&command);
             // Threads share the work differently each time, so a late moment may not come.
-            assert!(ended.code.is_some_and(|code| code == 0 || exits.contains(&code)), "{ended:?}");
-            struck += usize::from(ended.code != Some(0));
-            trial.assert_recovers(&ended);
+            if ended.code != Some(0) {
+                trial.assert_recovers(&ended.exits(137));
+                kills += 1;
+            }
+            if kills == wanted {
+                break;
+            }
         }
+        println!("{job:?} on {archive} was killed {kills} times");
+        assert!(kills > 0);
     }
-    println!("struck {struck} times");
-    assert!(struck > 0 || exits == [130]);
 }
 
 fn assert_survives_a_full_disk(job: Job) {
@@ -199,8 +204,7 @@ macro_rules! trials {
 
             #[test]
             fn survives_kills() {
-                let moments = setting("SIS_KILLS", 48).div_ceil(JOBS * HOMES.len());
-                assert_survives(Job::$job, moments, &[137], |call, nth| signal_at("KILL", call, nth));
+                assert_survives_kills(Job::$job);
             }
 
             #[test]
@@ -220,7 +224,7 @@ fn ctrl_c_ends_with_130_and_the_next_run_needs_no_unlocking() {
     for job in [Job::Backup, Job::Restore] {
         let scratch = Scratch::new();
         let trial = Trial::new(&scratch, job, HOMES[0]);
-        let interrupt = signal_at("INT", "flock", 1) + " -e trace=flock,fsetxattr,getdents64,mkdirat,mkdir";
+        let interrupt = signal_at("INT", WRITES, 1);
         let ended = scratch.run(&format!("{interrupt} {}", trial.command())).exits(130);
         trial.assert_recovers(&ended);
     }

@@ -8,6 +8,7 @@ mod changes;
 mod destination;
 mod exactness;
 mod faults;
+mod figures;
 mod file_systems;
 mod output;
 mod random_trees;

@@ -91,6 +91,13 @@ fn wrong_usage_exits_with_2_and_makes_nothing() {
 }
 
 #[test]
+fn a_dash_is_not_taken_for_the_name_of_a_tree() {
+    let scratch = with_archive();
+    scratch.run("sis restore x.sis -").exits(2).says("sis export");
+    scratch.run("sis backup - x.sis").exits(2).says("sis import");
+}
+
+#[test]
 fn bash_completes_commands_and_flags() {
     let script = "source <(sis completions bash); COMP_WORDS=(sis restore --overw); COMP_CWORD=2
         _sis sis --overw restore; echo ${COMPREPLY[*]}";

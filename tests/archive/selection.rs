@@ -78,7 +78,14 @@ fn excludes_follow_gitignore() {
     assert_eq!(saved(&scratch, "src --exclude '*.bin'"), "a.txt docs/b.txt");
     assert_eq!(saved(&scratch, "src --exclude '*.bin' --exclude '!c.bin'"), "a.txt docs/b.txt docs/deep/c.bin");
     assert_eq!(saved(&scratch, "src --exclude deep/ --exclude /b.txt --exclude /a.txt"), "copy.bin docs/b.txt");
-    assert_eq!(saved(&scratch, "src --exclude $PWD/src/docs"), "a.txt copy.bin");
+}
+
+#[test]
+fn an_exclude_may_be_the_path_as_the_shell_completes_it() {
+    let scratch = with_tree();
+    for arguments in ["src --exclude $PWD/src/docs", "src --exclude src/docs", "./src/ --exclude ./src/docs/"] {
+        assert_eq!(saved(&scratch, arguments), "a.txt copy.bin", "{arguments}");
+    }
 }
 
 #[test]
