@@ -119,7 +119,7 @@ impl<'m> Archive<'m> {
         let mut found = Findings::default();
         found.report.sets = self.set_numbers()?.len() as u64;
         (found.report.objects, found.report.unlocked) = (listed.len() as u64, unlocked);
-        found.report.bytes = listed.iter().map(|(_, length)| length).sum();
+        found.report.bytes = self.objects.size_of(&listed);
         self.objects.home.flaws().into_iter().for_each(|flaw| found.problem("framing", flaw.description));
 
         let empty = Index::default();
@@ -255,10 +255,9 @@ impl Findings {
                 self.mendable.push(name);
             }
             _ => {
-                let changed = if name.twin().is_some() {
-                    "is not what it should be"
-                } else {
-                    "does not match its seal or the index"
+                let changed = match name {
+                    Name::Config | Name::SpareConfig => "differs from its twin, as when `sis passphrase` is cut off",
+                    _ => "was changed: it does not match its seal or the index",
                 };
                 self.problem(name, if state == State::Broken { "is damaged beyond its parity" } else { changed });
                 self.needs_new_index |= matches!(name, Name::Pack(_) | Name::Index(_));

@@ -18,7 +18,8 @@ pub const MAX_DESCRIPTOR: usize = (HEADER + (2 * MAX_SHARDS + 1) * 8).next_multi
 const MAGIC: &[u8; 8] = b"sis-obj\x01";
 const NAME: usize = 48;
 const HEADER: usize = MAGIC.len() + NAME + 16;
-const MAX_SHARDS: usize = 256;
+/// So that each percent is two whole shards, the fewest that mend a run across the border of two.
+const MAX_SHARDS: usize = 200;
 /// Parity is computed over this many bytes of each shard at a time, which keeps the work in the CPU's cache.
 const STRIPE: usize = 2048;
 
@@ -132,14 +133,13 @@ pub fn has_mark(bytes: &[u8]) -> bool {
     bytes.chunks(SECTOR).any(|sector| sector.starts_with(MAGIC))
 }
 
-/// Turns a body of at most [`MAX_BODY`] bytes into its object. Equal arguments give equal bytes.
-pub fn wrap(name: &str, mut body: Vec<u8>, percent: u8) -> Vec<u8> {
-    let shape = Shape { body: body.len(), percent };
-    body.reserve_exact(shape.total() - body.len());
-    body.resize(shape.total(), 0);
-    let mut object = body;
+/// Turns a body of at most [`MAX_BODY`] bytes into its object, in place. Equal arguments give equal bytes.
+pub fn wrap(name: &str, object: &mut Vec<u8>, percent: u8) {
+    let shape = Shape { body: object.len(), percent };
+    object.reserve_exact(shape.total() - shape.body);
+    object.resize(shape.total(), 0);
     if percent > 0 {
-        encode(shape, &mut object).expect("a shape has a supported number of even shards");
+        encode(shape, object).expect("a shape has a supported number of even shards");
     }
     let mut descriptor = [MAGIC, name.as_bytes()].concat();
     descriptor.resize(MAGIC.len() + NAME, 0);
@@ -150,7 +150,6 @@ pub fn wrap(name: &str, mut body: Vec<u8>, percent: u8) -> Vec<u8> {
     for offset in shape.descriptor_offsets() {
         object[offset..][..descriptor.len()].copy_from_slice(&descriptor);
     }
-    object
 }
 
 fn encode(shape: Shape, object: &mut [u8]) -> Result<(), reed_solomon_simd::Error> {
@@ -238,6 +237,11 @@ mod tests {
         let mut bytes = vec![0; length];
         blake3::Hasher::new().finalize_xof().fill(&mut bytes);
         bytes
+    }
+
+    fn wrap(name: &str, mut body: Vec<u8>, percent: u8) -> Vec<u8> {
+        super::wrap(name, &mut body, percent);
+        body
     }
 
     #[test]

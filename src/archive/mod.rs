@@ -4,6 +4,7 @@
 //! encryption; [`pack`]s hold blobs, the [`index`] finds them, and a [`set`] names a file [`list`] made of them.
 
 mod add;
+mod calls;
 pub mod check;
 mod config;
 #[cfg(test)]
@@ -160,7 +161,7 @@ impl<'m> Archive<'m> {
 
     /// The bytes of all objects.
     pub fn size(&self) -> Result<u64> {
-        Ok(self.objects.list("")?.iter().map(|(_, length)| length).sum())
+        Ok(self.objects.size_of(&self.objects.list("")?))
     }
 
     /// Where the blobs are. It is read on first use, which must come after reading the sets that need it.

@@ -53,6 +53,12 @@ impl<'m> Objects<'m> {
         self.written.load(Ordering::Relaxed)
     }
 
+    /// The bytes that these objects take together, if they are all that the home has.
+    pub fn size_of(&self, objects: &[(Name, u64)]) -> u64 {
+        let (head, header) = self.home.framing();
+        objects.iter().fold(head, |sum, (_, length)| sum + header + length)
+    }
+
     /// The objects under `prefix`, in order, with their lengths. Files of other names are ignored.
     pub fn list(&self, prefix: &str) -> Result<Vec<(Name, u64)>> {
         let listed = self.home.list(prefix).context("list", self.location.path())?;
@@ -84,15 +90,20 @@ impl<'m> Objects<'m> {
     }
 
     /// Adds an object, and returns its length; `None` if the name is in use.
-    pub fn create(&self, name: Name, body: Vec<u8>, parity: u8) -> Result<Option<u64>> {
-        match self.write(name, body, parity, |name, object| self.home.create(name, object)) {
+    pub fn create(&self, name: Name, mut body: Vec<u8>, parity: u8) -> Result<Option<u64>> {
+        match self.write(name, &mut body, parity, |name, object| self.home.create(name, object)) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(None),
             other => other.map(Some).context("write to", self.location.path()),
         }
     }
 
     /// Writes an object whatever is there, and returns its length.
-    pub fn put(&self, name: Name, body: Vec<u8>, parity: u8) -> Result<u64> {
+    pub fn put(&self, name: Name, mut body: Vec<u8>, parity: u8) -> Result<u64> {
+        self.put_from(name, &mut body, parity)
+    }
+
+    /// As [`put`](Self::put), from a buffer that the caller will use again.
+    pub fn put_from(&self, name: Name, body: &mut Vec<u8>, parity: u8) -> Result<u64> {
         self.write(name, body, parity, |name, object| self.home.replace(name, object))
             .context("write to", self.location.path())
     }
@@ -100,17 +111,17 @@ impl<'m> Objects<'m> {
     fn write(
         &self,
         name: Name,
-        body: Vec<u8>,
+        body: &mut Vec<u8>,
         parity: u8,
-        to: impl Fn(&str, Vec<u8>) -> io::Result<()>,
+        to: impl Fn(&str, &[u8]) -> io::Result<()>,
     ) -> io::Result<u64> {
-        let name = name.to_string();
-        let object = envelope::wrap(&name, body, parity);
-        let length = object.len() as u64;
+        let ((head, header), text) = (self.home.framing(), name.to_string());
+        envelope::wrap(&text, body, parity);
+        let length = body.len() as u64;
         if !self.dry_run {
-            to(&name, object)?;
+            to(&text, body)?;
         }
-        self.written.fetch_add(length, Ordering::Relaxed);
+        self.written.fetch_add(length + header + if name == Name::Config { head } else { 0 }, Ordering::Relaxed);
         Ok(length)
     }
 

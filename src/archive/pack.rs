@@ -7,14 +7,15 @@ use std::ops::Range;
 use zstd::bulk::{Compressor, Decompressor};
 use zstd::zstd_safe::{CParameter, compress_bound};
 
-use super::Archive;
 use super::envelope::State;
-use super::format::{BlobRecord, BlockRecord, MAX_DECODED, PackTable};
+use super::format::{self, BlobRecord, BlockRecord, CodeRun, MAX_DECODED, PackTable};
 use super::name::{Name, ObjectId};
+use super::{Archive, calls};
+use crate::content::ContentId;
 use crate::error::{Context, Result};
 use crate::tree::Time;
 
-pub const DEFAULT_LEVEL: i32 = 3;
+pub const DEFAULT_LEVEL: i32 = 2;
 pub const MAX_LEVEL: i32 = 19;
 
 /// The length of a pack's first two numbers.
@@ -43,6 +44,41 @@ pub struct Batch {
     pub bytes: Vec<u8>,
     pub blobs: Vec<BlobRecord>,
     pub list: bool,
+    code: Vec<CodeRun>,
+    code_end: usize,
+}
+
+/// What a blob is part of.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    List,
+    Data,
+    /// A program, at this offset.
+    Code(u64),
+}
+
+impl Role {
+    /// For a blob by itself. A later chunk of a program passes for data, which only costs some space.
+    pub fn of(bytes: &[u8], is_list: bool) -> Self {
+        match is_list {
+            true => Role::List,
+            false if calls::is_code(bytes) => Role::Code(0),
+            false => Role::Data,
+        }
+    }
+}
+
+impl Batch {
+    pub fn push(&mut self, id: ContentId, bytes: &[u8], role: Role) {
+        let length = bytes.len() as u32;
+        if let Role::Code(offset) = role {
+            self.code.push(CodeRun { gap: (self.bytes.len() - self.code_end) as u32, length, position: offset as u32 });
+            self.code_end = self.bytes.len() + bytes.len();
+        }
+        self.bytes.extend_from_slice(bytes);
+        self.blobs.push((id.0, length));
+        self.list = role == Role::List;
+    }
 }
 
 /// Turns batches into packs, on one thread.
@@ -51,7 +87,8 @@ pub struct Packer<'a> {
     level: i32,
     parity: u8,
     compressor: Compressor<'static>,
-    open: Option<(PackTable, Vec<u8>)>,
+    table: Option<PackTable>,
+    body: Vec<u8>,
 }
 
 impl<'a> Packer<'a> {
@@ -67,26 +104,31 @@ impl<'a> Packer<'a> {
             level,
             parity,
             compressor: compressor().context("compress for", archive.location().path())?,
-            open: None,
+            table: None,
+            body: Vec::new(),
         })
     }
 
     /// Adds a block. If that fills the pack, it is written, and returned with its length.
     pub fn add(&mut self, batch: &mut Batch) -> Result<Option<(PackTable, u64)>> {
-        let (table, body) = self.open.get_or_insert_with(|| {
-            let table = PackTable {
+        let body = &mut self.body;
+        let table = self.table.get_or_insert_with(|| {
+            body.clear();
+            body.resize(PREAMBLE as usize, 0);
+            PackTable {
                 id: ObjectId::random().0,
                 time: Time::now().seconds,
                 level: self.level as u8,
                 blocks: Vec::new(),
-            };
-            (table, vec![0; PREAMBLE as usize])
+            }
         });
         let start = body.len();
-        // The rest is for the seal, the table and the usual parity; pages that stay untouched cost nothing.
-        body.reserve_exact(compress_bound(batch.bytes.len()) + PACK_BYTES / 2);
+        calls::encode(&mut batch.bytes, &batch.code);
+        format::encode(&batch.code, body);
+        // Room for any pack with its table and the usual parity, so that it never moves. Untouched pages are free.
+        body.reserve_exact((compress_bound(block_size(self.level)) + 2 * PACK_BYTES).saturating_sub(body.len()));
         let mut end = io::Cursor::new(&mut *body);
-        end.set_position(start as u64);
+        end.set_position(end.get_ref().len() as u64);
         self.compressor
             .compress_to_buffer(&batch.bytes, &mut end)
             .context("compress for", self.archive.location().path())?;
@@ -98,13 +140,13 @@ impl<'a> Packer<'a> {
     }
 
     pub fn flush(&mut self) -> Result<Option<(PackTable, u64)>> {
-        let Some((table, mut body)) = self.open.take() else { return Ok(None) };
+        let (Some(table), body) = (self.table.take(), &mut self.body) else { return Ok(None) };
         let name = Name::Pack(ObjectId(table.id));
         let sealed = self.archive.seal_record(name, &table)?;
         let preamble = [body.len() as u32, sealed.len() as u32].map(u32::to_le_bytes);
         body[..PREAMBLE as usize].copy_from_slice(preamble.as_flattened());
         body.extend(sealed);
-        Ok(Some((table, self.archive.objects.put(name, body, self.parity)?)))
+        Ok(Some((table, self.archive.objects.put_from(name, body, self.parity)?)))
     }
 }
 
@@ -184,7 +226,8 @@ impl Archive<'_> {
         Ok((self.decompress(&stored, decoded)?, is_sealed))
     }
 
-    fn decompress(&self, stored: &[u8], length: u32) -> Result<Vec<u8>> {
+    fn decompress(&self, mut stored: &[u8], length: u32) -> Result<Vec<u8>> {
+        let code: Vec<CodeRun> = format::decode_next(&mut stored).unwrap_or_default();
         let mut bytes = Vec::new();
         bytes.try_reserve_exact(length as usize).context("decode a block of", self.location().path())?;
         if Decompressor::new().and_then(|mut zstd| zstd.decompress_to_buffer(stored, &mut bytes)).is_err() {
@@ -193,6 +236,7 @@ impl Archive<'_> {
             let steps = io::BufReader::with_capacity(1024, stored);
             let _ = zstd::Decoder::with_buffer(steps).and_then(|zstd| zstd.take(length.into()).read_to_end(&mut bytes));
         }
+        calls::decode(&mut bytes, &code);
         Ok(bytes)
     }
 }

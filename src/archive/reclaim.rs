@@ -9,6 +9,7 @@ use super::envelope::State;
 use super::format::{Condemnation, PackTable};
 use super::index::{Index, IndexWriter};
 use super::name::{Name, ObjectId};
+use super::pack::Role;
 use super::{Archive, DEFAULT_LEVEL, Set, Writer};
 use crate::content::ContentId;
 use crate::error::Result;
@@ -48,7 +49,8 @@ impl Archive<'_> {
                 return Ok(());
             };
             self.monitor().advance(blob.bytes.len() as u64);
-            writer.store_again(id, blob.bytes, index.places(id).any(|place| index.blocks[place.block as usize].list))
+            let is_list = index.places(id).any(|place| index.blocks[place.block as usize].list);
+            writer.store_again(id, blob.bytes, Role::of(blob.bytes, is_list))
         })?;
         Ok(parallel::unshare(lost))
     }

@@ -9,7 +9,7 @@ use super::format::PackTable;
 use super::home::framing::LOST;
 use super::index::{Index, IndexWriter};
 use super::name::{Name, ObjectId};
-use super::pack::PREAMBLE;
+use super::pack::{PREAMBLE, Role};
 use super::{Archive, DEFAULT_LEVEL, DEFAULT_PARITY, Writer};
 use crate::content::ContentId;
 use crate::error::{Context, Result};
@@ -108,7 +108,9 @@ impl Archive<'_> {
             let data: HashSet<_> =
                 wanted.contents.iter().flat_map(|file| file.pieces()).map(|piece| piece.id).collect();
             let offer = |bytes: &[u8]| match ContentId::of(bytes) {
-                id if wanted.blobs.contains(&id) && !is_safe(id) => writer.store_again(id, bytes, !data.contains(&id)),
+                id if wanted.blobs.contains(&id) && !is_safe(id) => {
+                    writer.store_again(id, bytes, Role::of(bytes, !data.contains(&id)))
+                }
                 _ => Ok(()),
             };
             donor.map_or(Ok(()), |donor| donor.search(&wanted, &offer))
@@ -136,7 +138,7 @@ impl Archive<'_> {
             for (id, length) in block.blobs.into_iter().map(|(id, length)| (ContentId(id), length as usize)) {
                 let Some(blob) = rest.split_off(..length) else { break };
                 if wanted(id) && ContentId::of(blob) == id {
-                    writer.store_again(id, blob, block.list)?;
+                    writer.store_again(id, blob, Role::of(blob, block.list))?;
                 }
             }
             start += block.stored;

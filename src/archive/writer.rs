@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex};
 
-use super::Archive;
 use super::format::PackTable;
 use super::index::{Index, IndexWriter};
 use super::name::ObjectId;
-use super::pack::{Batch, PACK_BLOBS, Packer, block_size};
-use crate::content::{self, Chunker, ContentId, Cuts, Digest, Hasher, Hole, MAX_CHUNK};
+use super::pack::{Batch, PACK_BLOBS, Packer, Role, block_size};
+use super::{Archive, calls};
+use crate::content::{self, Chunker, ContentId, Cuts, Digest, Hasher, Hole, MAX_CHUNK, Piece};
 use crate::error::{Error, Result};
 use crate::parallel::lock;
 use crate::tree::FileData;
@@ -144,7 +144,7 @@ impl Writer<'_> {
     pub fn store_small(&self, bytes: &[u8]) -> Result<Digest> {
         let digest = Digest::of(bytes);
         if !bytes.is_empty() {
-            self.store_blob(digest.id, bytes, false)?;
+            self.store_blob(digest.id, bytes, Role::of(bytes, false))?;
         }
         Ok(digest)
     }
@@ -167,7 +167,11 @@ impl Writer<'_> {
             return Ok(FileData::new(size, self.store_small(bytes)?, holes, Vec::new()));
         }
         let mut hasher = Hasher::new(size);
-        let mut chunker = Chunker::new(&self.cuts, |id, chunk: &[u8]| self.store_blob(id, chunk, false));
+        let mut is_code = false;
+        let mut chunker = Chunker::new(&self.cuts, |piece: Piece, chunk: &[u8]| {
+            is_code |= piece.offset == 0 && calls::is_code(chunk);
+            self.store_blob(piece.id, chunk, if is_code { Role::Code(piece.offset) } else { Role::Data })
+        });
         content::scan(size, &holes, buffer, read, |offset, window| {
             self.archive.monitor().proceed()?;
             hasher.update(offset, window);
@@ -176,28 +180,27 @@ impl Writer<'_> {
         Ok(FileData::new(size, hasher.finish(), holes, chunker.finish()?))
     }
 
-    pub(super) fn store_blob(&self, id: ContentId, bytes: &[u8], list: bool) -> Result<()> {
-        if self.index.has(id) { Ok(()) } else { self.store_again(id, bytes, list) }
+    pub(super) fn store_blob(&self, id: ContentId, bytes: &[u8], role: Role) -> Result<()> {
+        if self.index.has(id) { Ok(()) } else { self.store_again(id, bytes, role) }
     }
 
     /// Stores a blob though the index has it, as when its pack is damaged or is to go.
-    pub(super) fn store_again(&self, id: ContentId, bytes: &[u8], list: bool) -> Result<()> {
+    pub(super) fn store_again(&self, id: ContentId, bytes: &[u8], role: Role) -> Result<()> {
         let mut open = lock(&self.open);
         if !open.stored.insert(id) {
             return Ok(());
         }
+        let list = role == Role::List;
         let limit = if list { LIST_BLOCK } else { self.block_size };
         let batch = &mut open.batches[usize::from(list)];
         if batch.bytes.len() + bytes.len() > limit || batch.blobs.len() >= PACK_BLOBS {
             self.send(batch)?;
         }
         if batch.blobs.is_empty() {
-            *batch =
-                Batch { bytes: lock(&self.packing.spare_buffers).pop().unwrap_or_default(), blobs: Vec::new(), list };
+            batch.bytes = lock(&self.packing.spare_buffers).pop().unwrap_or_default();
             batch.bytes.reserve_exact(limit);
         }
-        batch.bytes.extend_from_slice(bytes);
-        batch.blobs.push((id.0, bytes.len() as u32));
+        batch.push(id, bytes, role);
         self.new_bytes.fetch_add(if list { 0 } else { bytes.len() as u64 }, Ordering::Relaxed);
         Ok(())
     }

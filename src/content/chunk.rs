@@ -67,7 +67,7 @@ pub struct Chunker<'a, F> {
     pieces: Vec<Piece>,
 }
 
-impl<'a, E, F: FnMut(ContentId, &[u8]) -> Result<(), E>> Chunker<'a, F> {
+impl<'a, E, F: FnMut(Piece, &[u8]) -> Result<(), E>> Chunker<'a, F> {
     /// `store` gets each chunk as it is cut.
     pub fn new(cuts: &'a Cuts, store: F) -> Self {
         Self { cuts, store, pending: Vec::new(), offset: 0, pieces: Vec::new() }
@@ -96,9 +96,9 @@ impl<'a, E, F: FnMut(ContentId, &[u8]) -> Result<(), E>> Chunker<'a, F> {
         while rest.len() > keep {
             let chunk;
             (chunk, rest) = rest.split_at(self.cuts.first(rest));
-            let id = ContentId::of(chunk);
-            (self.store)(id, chunk)?;
-            self.pieces.push(Piece { offset: self.offset, length: chunk.len() as u32, id });
+            let piece = Piece { offset: self.offset, length: chunk.len() as u32, id: ContentId::of(chunk) };
+            (self.store)(piece, chunk)?;
+            self.pieces.push(piece);
             self.offset += chunk.len() as u64;
         }
         self.pending.drain(..self.pending.len() - rest.len());

@@ -62,7 +62,7 @@ pub fn export(archive: &Archive, set: &Set, tar: &Location, existing: Existing) 
     let (parent, name) =
         target.parent().zip(target.file_name()).ok_or(io::ErrorKind::NotFound).context("create", tar)?;
     let parent = Root::open(parent)?;
-    let mut staged = Staged::new(parent.as_fd()).context("create", tar)?;
+    let mut staged = Staged::replacing(parent.as_fd(), name).context("create", tar)?;
     let summary = write(archive, set, &staged.file, tar)?;
     match staged.publish(name, existing).and_then(|()| sync_directory(&parent)) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Err(in_the_way()),

@@ -29,6 +29,13 @@ pub fn temporary_name() -> OsString {
     format!("{TEMPORARY_PREFIX}{:016x}", NEXT.fetch_add(1, Ordering::Relaxed)).into()
 }
 
+/// The temporary name of whatever is to replace `name`, cleared of what a killed run left there.
+fn successor_name(directory: BorrowedFd<'_>, name: &OsStr) -> OsString {
+    let temporary = format!("{TEMPORARY_PREFIX}{}", &blake3::hash(name.as_encoded_bytes()).to_hex()[..16]);
+    let _ = fs::unlinkat(directory, &temporary, AtFlags::empty());
+    temporary.into()
+}
+
 /// Whether [`temporary_name`] could have made this name.
 pub fn is_temporary(name: &OsStr) -> bool {
     name.to_str().and_then(|name| name.strip_prefix(TEMPORARY_PREFIX)).and_then(crate::text::unhex::<8>).is_some()
@@ -85,26 +92,35 @@ pub fn make_then_rename(
 pub struct Staged<'a> {
     pub file: File,
     directory: BorrowedFd<'a>,
-    /// Set where the file system has no unnamed files.
-    temporary: Option<OsString>,
+    temporary: OsString,
+    /// Whether the file has that name now, as where the file system has no unnamed files.
+    is_named: bool,
 }
 
 impl<'a> Staged<'a> {
     pub fn new(directory: BorrowedFd<'a>) -> io::Result<Self> {
+        Self::with_name(directory, temporary_name())
+    }
+
+    /// For a file that will replace `name`, where nothing else clears leftovers away: this clears its own.
+    pub fn replacing(directory: BorrowedFd<'a>, name: &OsStr) -> io::Result<Self> {
+        Self::with_name(directory, successor_name(directory, name))
+    }
+
+    fn with_name(directory: BorrowedFd<'a>, name: OsString) -> io::Result<Self> {
         if *HAS_PROC {
             match fs::openat(directory, ".", OFlags::RDWR | OFlags::TMPFILE | OFlags::CLOEXEC, PRIVATE) {
-                Ok(file) => return Ok(Self { file: file.into(), directory, temporary: None }),
+                Ok(file) => return Ok(Self { file: file.into(), directory, temporary: name, is_named: false }),
                 Err(Errno::NOTSUP | Errno::ISDIR | Errno::NOSYS) => {}
                 Err(error) => return Err(error.into()),
             }
         }
-        let name = temporary_name();
-        Ok(Self { file: create_new(directory, &name)?, directory, temporary: Some(name) })
+        Ok(Self::adopt(directory, name.clone(), create_new(directory, &name)?))
     }
 
     /// Takes over a file that was built under a temporary name.
     pub fn adopt(directory: BorrowedFd<'a>, temporary: OsString, file: File) -> Self {
-        Self { file, directory, temporary: Some(temporary) }
+        Self { file, directory, temporary, is_named: true }
     }
 
     pub fn directory(&self) -> BorrowedFd<'a> {
@@ -113,12 +129,14 @@ impl<'a> Staged<'a> {
 
     /// Gives the file its name. It is not synced.
     pub fn publish(&mut self, name: &OsStr, existing: Existing) -> io::Result<()> {
-        match (&self.temporary, existing) {
-            (Some(temporary), _) => rename(self.directory, temporary, name, existing)?,
-            (None, Existing::Keep) => self.link(name)?,
-            (None, Existing::Replace) => make_then_rename(self.directory, name, existing, |name| self.link(name))?,
+        if !self.is_named && existing == Existing::Keep {
+            return self.link(name);
+        } else if !self.is_named {
+            self.link(&self.temporary)?;
+            self.is_named = true;
         }
-        self.temporary = None;
+        rename(self.directory, &self.temporary, name, existing)?;
+        self.is_named = false;
         Ok(())
     }
 
@@ -135,8 +153,8 @@ impl<'a> Staged<'a> {
 
 impl Drop for Staged<'_> {
     fn drop(&mut self) {
-        if let Some(name) = &self.temporary {
-            let _ = fs::unlinkat(self.directory, name, AtFlags::empty());
+        if self.is_named {
+            let _ = fs::unlinkat(self.directory, &self.temporary, AtFlags::empty());
         }
     }
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use crate::error::{Error, Result};
-use crate::text::{latin1_mended, quoted};
+use crate::text::{latin1_mended, shown};
 
 pub struct Excludes(Gitignore);
 
@@ -13,8 +13,7 @@ impl Excludes {
     /// A pattern that starts with `root`, an absolute path, also works as the part after it.
     /// So does one that starts with a directory as it was `typed`, each given with its path from the root.
     pub fn new(root: &Path, typed: &[(&Path, &Path)], patterns: &[String]) -> Result<Self> {
-        let invalid =
-            |error: ignore::Error| Error::Usage(format!("bad exclude pattern: {}", quoted(error.to_string())));
+        let invalid = |error: ignore::Error| Error::Usage(format!("bad exclude pattern: {}", shown(error.to_string())));
         let mut builder = GitignoreBuilder::new(".");
         for pattern in patterns {
             let pattern = literal_braces(pattern);

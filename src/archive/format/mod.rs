@@ -30,7 +30,7 @@ pub fn decode<T: Decode<()>>(bytes: &[u8]) -> Option<T> {
     bincode::decode_from_slice(bytes, config).ok().map(|(record, _)| record)
 }
 
-/// The next record of a file list.
+/// The next record of a file list, or the first of a block.
 pub fn decode_next<T: Decode<()>>(list: &mut impl Read) -> Option<T> {
     bincode::decode_from_std_read(list, bincode::config::standard().with_limit::<MAX_LIST_RECORD>()).ok()
 }
@@ -80,6 +80,7 @@ mod tests {
         };
         let run = |byte: u8, length| hex(&vec![byte; length]);
         let golden = [
+            (encoded(&CodeRun { gap: 1, length: 2, position: 3 }), "010203".to_owned()),
             (encoded(&config), format!("0102000001fb2c0101fc0000010003{}0106", run(5, 16))),
             (encoded(&table), format!("{}030301460101{}09", run(8, 16), run(7, 32))),
             (encoded(&entry), format!("01610103{}{}0000fba4010102010200040100", run(1, 32), run(2, 8))),

@@ -55,6 +55,16 @@ pub struct BlockRecord {
     pub blobs: Vec<BlobRecord>,
 }
 
+/// A stretch of a block that went through the filter for machine code.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct CodeRun {
+    /// From the end of the run before.
+    pub gap: u32,
+    pub length: u32,
+    /// Of its first byte in its file, modulo 2^32.
+    pub position: u32,
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct IndexRecord {
     /// Each pack with the length of its object.

@@ -114,12 +114,12 @@ impl Home for DirectoryHome {
         if file.metadata()?.is_file() { file.read_range(range) } else { Err(io::ErrorKind::NotFound.into()) }
     }
 
-    fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
-        self.write(name, &bytes, Existing::Keep)
+    fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        self.write(name, bytes, Existing::Keep)
     }
 
-    fn replace(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
-        self.write(name, &bytes, Existing::Replace)
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        self.write(name, bytes, Existing::Replace)
     }
 
     fn delete(&self, names: &[String]) -> io::Result<()> {

@@ -73,7 +73,7 @@ impl FileHome {
     fn compact(&self, state: &mut State) -> io::Result<()> {
         let (parent, name) = self.path.parent().zip(self.path.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
         let directory = Root::open(parent).map_err(io::Error::other)?;
-        let mut staged = Staged::new(directory.as_fd())?;
+        let mut staged = Staged::replacing(directory.as_fd(), name)?;
         let mut members: Vec<Member> =
             state.members.values().filter(|it| !it.name.starts_with(LOST)).cloned().collect();
         members.sort_by_key(|member| member.offset);
@@ -163,23 +163,23 @@ impl Home for FileHome {
         medium.read_range(range)
     }
 
-    fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+    fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         let mut state = lock(&self.state);
         if state.members.contains_key(name) {
             Err(io::ErrorKind::AlreadyExists.into())
         } else {
-            state.append(name, &bytes)
+            state.append(name, bytes)
         }
     }
 
-    fn replace(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         let mut state = lock(&self.state);
         match state.members.get(name) {
             Some(member) if member.length == bytes.len() as u64 => {
-                state.medium.write_at(&bytes, member.offset + HEADER)?;
+                state.medium.write_at(bytes, member.offset + HEADER)?;
                 state.medium.sync()
             }
-            _ => state.append(name, &bytes),
+            _ => state.append(name, bytes),
         }
     }
 
@@ -200,6 +200,10 @@ impl Home for FileHome {
         }
         (state.has_deleted, state.unsynced) = (false, false);
         Ok(())
+    }
+
+    fn framing(&self) -> (u64, u64) {
+        (HEAD, HEADER)
     }
 
     fn parallelism(&self) -> usize {

@@ -4,7 +4,7 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -77,7 +77,11 @@ impl Location {
         } else if self.is_stream() {
             return if access == Access::Read { self.spool().map(Some) } else { Ok(None) };
         }
+        let is_url = |text: &str| text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/'));
         match fs::metadata(&self.0) {
+            Err(_) if self.0.to_str().is_some_and(is_url) => {
+                Err(self.error(ArchiveError::NotAnArchive("the only URLs that sis knows start with s3://")))
+            }
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(error).context("open", &self.0),
             Ok(found) if found.is_dir() => self.open_directory(access).map(Some),
@@ -136,6 +140,8 @@ impl Location {
             if self.identity() != Some((locked.dev(), locked.ino())) {
                 return Err(self.error(ArchiveError::Busy));
             } else if locked.len() == 0 {
+                // Some file systems have no modes.
+                let _ = file.set_permissions(fs::Permissions::from_mode(0o600));
                 file.write_at(&FileHome::empty(), 0).and_then(|()| file.sync_all()).context("write to", &self.0)?;
             }
         }

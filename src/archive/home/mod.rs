@@ -41,10 +41,10 @@ pub trait Home: Send + Sync {
     fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>>;
 
     /// Adds an object. A name in use is an `AlreadyExists` error, even when another machine races for it.
-    fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<()>;
+    fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
 
     /// Adds an object, or takes the place of the one with this name, whose bytes are erased.
-    fn replace(&self, name: &str, bytes: Vec<u8>) -> io::Result<()>;
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
 
     /// Removes objects, in this order. One that is already gone is no error.
     fn delete(&self, names: &[String]) -> io::Result<()>;
@@ -54,6 +54,11 @@ pub trait Home: Send + Sync {
 
     /// How many requests are worth having under way at once.
     fn parallelism(&self) -> usize;
+
+    /// The bytes that the home takes for itself, and for each object.
+    fn framing(&self) -> (u64, u64) {
+        (0, 0)
+    }
 
     /// Keeps any later change from becoming durable before the earlier ones.
     fn barrier(&self) -> io::Result<()> {

@@ -136,8 +136,8 @@ impl Home for S3Home {
         self.retry(async |_| self.get(&key, range.clone()).await)
     }
 
-    fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
-        let (key, payload) = (self.key(name)?, PutPayload::from(bytes));
+    fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let (key, payload) = (self.key(name)?, PutPayload::from(bytes.to_vec()));
         self.retry(async |again| match self.put(&key, &payload, PutMode::Create).await {
             // An earlier attempt may have arrived, and only its reply been lost.
             Err(Failure::Taken) if again && self.holds(&key, &payload).await? => Ok(()),
@@ -146,8 +146,8 @@ impl Home for S3Home {
         if name == "config" { self.require_conditional_writes(name, &payload) } else { Ok(()) }
     }
 
-    fn replace(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
-        let (key, payload) = (self.key(name)?, PutPayload::from(bytes));
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let (key, payload) = (self.key(name)?, PutPayload::from(bytes.to_vec()));
         self.retry(async |_| self.put(&key, &payload, PutMode::Overwrite).await)
     }
 

@@ -25,7 +25,7 @@ impl Home for StreamHome {
         Err(io::ErrorKind::NotFound.into())
     }
 
-    fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+    fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         let (out, offset) = &mut *lock(&self.0);
         if *offset == 0 {
             out.write_all(&Commit { length: 0, newest_set: 1 }.head())?;
@@ -33,10 +33,10 @@ impl Home for StreamHome {
         }
         out.write_all(&header(name, bytes.len() as u64, *offset))?;
         *offset += HEADER + bytes.len() as u64;
-        out.write_all(&bytes)
+        out.write_all(bytes)
     }
 
-    fn replace(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         self.create(name, bytes)
     }
 
@@ -46,6 +46,10 @@ impl Home for StreamHome {
 
     fn sync(&self) -> io::Result<()> {
         lock(&self.0).0.flush()
+    }
+
+    fn framing(&self) -> (u64, u64) {
+        (HEAD, HEADER)
     }
 
     fn parallelism(&self) -> usize {

@@ -11,8 +11,9 @@ pub use decode::decode;
 pub use encode::encode;
 
 use super::format::{self, BlobRecord};
+use super::pack::Role;
 use super::{Archive, Set, Writer};
-use crate::content::{Chunker, ContentId};
+use crate::content::{Chunker, ContentId, Piece};
 use crate::error::{ArchiveError, Error, Result};
 use crate::text;
 use crate::tree::{Entry, EntryId, Tree};
@@ -40,7 +41,7 @@ impl Writer<'_> {
     /// Stores a tree whose files have all been stored. Returns also every blob that this took.
     pub(in crate::archive) fn store_list(&self, tree: &Tree) -> Result<(ListRoot, Vec<ContentId>)> {
         let cuts = self.list_cuts();
-        let chunker = || Chunker::new(&cuts, |id, chunk: &[u8]| self.store_blob(id, chunk, true));
+        let chunker = || Chunker::new(&cuts, |piece: Piece, chunk: &[u8]| self.store_blob(piece.id, chunk, Role::List));
         let (mut level, mut depth, mut used) = (chunker(), 0, Vec::new());
         encode(tree, |bytes| level.append(bytes))?;
         loop {

@@ -1,0 +1,77 @@
+//! A filter for x86 machine code. Calls and address loads name their target by its distance, so that each mention of
+//! one target has other bytes. With the distances made positions they repeat, and the fast level compresses programs
+//! as well as the next one, which takes half as long again. Any bytes survive the round trip, code or not.
+
+use super::format::CodeRun;
+
+const CALL: u8 = 0xe8;
+const LEA: u8 = 0x8d;
+
+/// Whether a content that starts like this is a program or library for x86, in ELF or PE.
+pub fn is_code(start: &[u8]) -> bool {
+    matches!(start, [0x7f, b'E', b'L', b'F', ..] if matches!(start.get(16..20), Some([2 | 3, 0, 3 | 62, 0])))
+        || start.starts_with(b"MZ\x90\0")
+}
+
+pub fn encode(block: &mut [u8], runs: &[CodeRun]) {
+    convert(block, runs, u32::wrapping_add);
+}
+
+/// The block may be cut short, and the runs may lie.
+pub fn decode(block: &mut [u8], runs: &[CodeRun]) {
+    convert(block, runs, u32::wrapping_sub);
+}
+
+fn convert(mut block: &mut [u8], runs: &[CodeRun], shift: impl Fn(u32, u32) -> u32) {
+    for run in runs {
+        let _ = block.split_off_mut(..(run.gap as usize).min(block.len()));
+        let code = block.split_off_mut(..(run.length as usize).min(block.len())).unwrap_or_default();
+        let mut at = 0;
+        while let Some(found) = memchr::memchr2(CALL, LEA, &code[at..]) {
+            at += found + 1;
+            if code[at - 1] == LEA {
+                if code.get(at).is_none_or(|mode| mode & 0xc7 != 5) {
+                    continue;
+                }
+                at += 1;
+            }
+            let Some(operand) = code[at..].first_chunk_mut::<4>() else { break };
+            at += 4;
+            // Real distances are short. The result is kept as short, so that decoding picks the same operands.
+            if matches!(operand[3], 0 | 0xff) {
+                let shifted = shift(u32::from_le_bytes(*operand), run.position.wrapping_add(at as u32));
+                *operand = ((shifted << 7) as i32 >> 7).to_le_bytes();
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mentions_of_one_target_become_equal() {
+        let mut code = *b"?\xe8\x10\0\0\0\xe8\x0b\0\0\0\x48\x8d\x05\x04\0\0\0\xe8\x01\x02\x03\x04";
+        encode(&mut code, &[CodeRun { gap: 1, length: 22, position: 0x100 }]);
+        assert_eq!(&code, b"?\xe8\x15\x01\0\0\xe8\x15\x01\0\0\x48\x8d\x05\x15\x01\0\0\xe8\x01\x02\x03\x04");
+    }
+
+    #[test]
+    fn any_bytes_survive_the_round_trip() {
+        for seed in 0..2000u32 {
+            let mut noise = [0; 200];
+            blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut noise);
+            let original = noise.map(|byte| [CALL, LEA, 5, 0, 0xff, 0xff, 0, byte][usize::from(byte % 8)]);
+            let run = |at: usize| CodeRun {
+                gap: u32::from(noise[at] % 8),
+                length: noise[at + 1].into(),
+                position: seed.wrapping_mul(0x9e37_79b9),
+            };
+            let (mut block, runs) = (original, [run(0), run(2)]);
+            encode(&mut block, &runs);
+            decode(&mut block, &runs);
+            assert_eq!(block, original);
+        }
+    }
+}
