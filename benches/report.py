@@ -24,6 +24,8 @@ def verdict(row: Row, medians: dict[str, float]) -> str:
     best = min(peers, key=peers.__getitem__)
     if row.unit == "s":
         text = f"{peers[best] / own:.2f}× as fast as {best}"
+        if row is Row.BACKUP and "restic" in peers.keys() - {best}:
+            text += f", {peers['restic'] / own:.1f}× restic"
     else:
         text = f"{own / max(peers[best], 1):.2f}× that of {best}"
     return text if own <= peers[best] else f"behind: {text}"
