@@ -16,7 +16,7 @@ use crate::parallel::lock;
 use crate::tree::meta::{Inode, LINK_XATTR};
 use crate::tree::{Entry, Root, Status, Xattr};
 use crate::volume::catalog::{KnownLinks, Mark, Stored};
-use crate::volume::{Content, Link, Lock, Method, Volume};
+use crate::volume::{Content, Link, Lock, Method, Stub, Volume};
 
 struct Met {
     volume: Volume,
@@ -143,7 +143,8 @@ impl Opened {
     /// Without the one that makes a file a stub.
     pub fn xattrs(&self) -> io::Result<Box<[Xattr]>> {
         let all = Inode::Open(self.file.as_fd()).xattrs()?;
-        Ok(if self.link.is_some() { all.into_iter().filter(|it| it.name != LINK_XATTR).collect() } else { all })
+        let is_ours = |it: &Xattr| it.name == LINK_XATTR && (self.link.is_some() || it.value == Stub::OWN_ZEROS);
+        Ok(if all.iter().any(is_ours) { all.into_iter().filter(|it| !is_ours(it)).collect() } else { all })
     }
 
     pub fn holes(&self, size: u64) -> io::Result<Vec<Hole>> {

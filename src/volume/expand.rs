@@ -61,6 +61,12 @@ impl Volume {
                 expansion.filled += batch.len() as u64;
                 expansion.bytes += batch.iter().map(|task| task.space).sum::<u64>();
             }
+            let files = survey.files().filter(|&id| survey.tree[id].file().is_some());
+            for file in files.filter_map(|id| volume.tree.read(&survey.tree.path(id)).ok()).filter(Stub::has_own_zeros)
+            {
+                // Outside a volume the mark means nothing, so one that stays does no harm.
+                let _ = guard::with_write_permission(&file, || Stub::remove(&file));
+            }
         } else if volume.is_trusted() {
             volume.recover(&lock, monitor)?;
         }

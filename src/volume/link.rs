@@ -46,7 +46,8 @@ impl Volume {
         if self.method != Method::Stub {
             return Ok(None);
         }
-        let Some(xattr) = Inode::Open(file.as_fd()).xattr(LINK_XATTR)? else { return Ok(None) };
+        let xattr = Inode::Open(file.as_fd()).xattr(LINK_XATTR)?;
+        let Some(xattr) = xattr.filter(|xattr| xattr != Stub::OWN_ZEROS) else { return Ok(None) };
         let blank = || io::Result::Ok(status.allocated == 0 && is_hollow(file) || is_blank(file, status.size)?);
         let Some(mut stub) = Stub::decode(&xattr) else {
             return if status.size > 0 && blank()? { Err(damage("its user.sis xattr is damaged")) } else { Ok(None) };
@@ -85,7 +86,7 @@ impl Volume {
     /// Whether a file without the xattr is only zeros where the catalog expects a stub. In a copied volume, where
     /// the catalog knows no inode, having the size of a store file is enough.
     fn lost_its_xattr(&self, file: &File, status: &Status) -> io::Result<bool> {
-        if status.size == 0 || !is_blank(file, status.size)? {
+        if status.size == 0 || Stub::has_own_zeros(file) || !is_blank(file, status.size)? {
             return Ok(false);
         }
         let key = self.key(file, status);

@@ -49,6 +49,14 @@ pub struct Stub {
 }
 
 impl Stub {
+    /// The whole of `user.sis` on a plain file that its user filled with zeros through the mount. Without it the file
+    /// could be taken for a stub that lost its xattr.
+    pub const OWN_ZEROS: &[u8] = &[VERSION, 2];
+
+    pub fn has_own_zeros(file: &File) -> bool {
+        Inode::Open(file.as_fd()).xattr(LINK_XATTR).is_ok_and(|value| value.as_deref() == Some(Self::OWN_ZEROS))
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let tail = self.partial.as_ref().map(Partial::encode).unwrap_or_default();
         [

@@ -192,6 +192,21 @@ fn a_file_of_zeros_on_the_inode_of_a_former_link_is_not_taken_for_a_damaged_one(
         ["a", "new", "c"].iter().for_each(|name| live.assert_holds(name, &[0; SIZE]));
         live.ok("sis check --repair disk/v");
     }
+    assert_eq!(live.log(), "");
+    live.ok("sis backup disk/v x.sis 2> warnings; test ! -s warnings; sis expand disk/v");
+    assert_eq!(live.ok("getfattr -R disk/v").stdout, "");
+}
+
+#[test]
+fn a_new_file_of_zeros_is_no_suspect_when_a_store_file_of_its_size_loses_its_links() {
+    need_root!();
+    let live = Live::with_links();
+    live.ok(&format!("cd disk/v; truncate -s {SIZE} sparse; head -c {SIZE} /dev/zero | tee dense > twin; sis stats ."));
+    ["a", "b", "c"].iter().for_each(|name| fs::remove_file(live.beneath("tree").join(name)).unwrap());
+    eventually("the store file goes", || live.run("sis check --repair disk/v").code == Some(0));
+    assert!(live.store_files().is_empty());
+    eventually("they are merged", || live.run("sis dedupe-dir disk/v").code == Some(0) && live.is_link("dense"));
+    ["sparse", "dense"].iter().for_each(|name| live.assert_holds(name, &[0; SIZE]));
 }
 
 #[test]

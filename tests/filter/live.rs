@@ -23,7 +23,7 @@ pub fn original() -> Vec<u8> {
 pub fn eventually(what: &str, mut happened: impl FnMut() -> bool) {
     let start = Instant::now();
     while !happened() {
-        assert!(start.elapsed() < Duration::from_secs(120), "never happened: {what}");
+        assert!(start.elapsed() < Duration::from_secs(60), "never happened: {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
 }
@@ -121,9 +121,10 @@ impl Live {
     }
 
     pub fn is_link(&self, name: &str) -> bool {
-        match rustix::fs::getxattr(self.beneath("tree").join(name), "user.sis", &mut [0; 0]) {
+        match rustix::fs::getxattr(self.beneath("tree").join(name), "user.sis", &mut [0; 2048]) {
             Err(rustix::io::Errno::NODATA) => false,
-            other => other.map(|_| true).unwrap(),
+            // Two bytes mark a plain file of zeros.
+            other => other.unwrap() > 2,
         }
     }
 

@@ -9,7 +9,7 @@ use super::Filter;
 use super::worker::Job;
 use crate::tree::Status;
 use crate::volume::catalog::Trust;
-use crate::volume::{FileKey, LinkId, Stub};
+use crate::volume::{FileKey, LinkId};
 
 impl Filter {
     pub(super) fn key(&self, file: &File) -> io::Result<FileKey> {
@@ -45,20 +45,5 @@ impl Filter {
             _ => Ok(()),
         });
         self.suspect(id, "it is a link with no backpointer");
-    }
-
-    /// Keeps a plain file that was just written from passing for a link. It would if it were all zeros, and its
-    /// inode still had the backpointer of a link of its size.
-    pub(super) fn confirm_plain(&self, file: &File) -> io::Result<()> {
-        if Stub::read(file)?.is_some() || self.volume.content(file, &Status::of(file)?).is_ok() {
-            return Ok(());
-        }
-        file.sync_all()?;
-        let key = self.key(file)?;
-        let stale = self.volume.read_catalog(|catalog| catalog.backpointer(key)).map_err(io::Error::other)?;
-        stale.map_or(Ok(()), |stale| {
-            self.worker.send(Job::Unlinked(stale.link));
-            self.volume.drop_backpointers(&[stale.link]).map_err(io::Error::other)
-        })
     }
 }

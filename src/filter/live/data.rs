@@ -85,7 +85,12 @@ impl Filter {
     }
 
     pub(super) fn truncate(&self, opened: &mut Opened, size: u64) -> io::Result<()> {
-        let Some(link) = &mut opened.link else { return opened.file.set_len(size) };
+        let Some(link) = &mut opened.link else {
+            let was_empty = opened.file.metadata()?.len() == 0;
+            opened.file.set_len(size)?;
+            // At once, because a new disk image may stay open for long.
+            return if was_empty { opened.mark_zeros().or(Ok(())) } else { Ok(()) };
+        };
         link.truncate(&opened.file, size)?;
         if size == 0 {
             let link = link.stub.link;

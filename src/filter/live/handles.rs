@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -18,6 +19,8 @@ use super::link::OpenLink;
 use super::nodes::Node;
 use super::worker::Job;
 use crate::tree::Status;
+use crate::tree::meta::{Inode, LINK_XATTR};
+use crate::volume::bytes::is_blank;
 use crate::volume::{Content, Stub};
 
 /// The kernel's mark on a file that `execve` opened.
@@ -62,9 +65,27 @@ impl Opened {
 
     /// Ends a link whose stub holds all of its bytes, on disk.
     pub fn make_plain(&mut self) -> io::Result<()> {
-        despite_mode(&self.file, || Stub::remove(&self.file))?;
+        let (file, size) = (&self.file, self.file.metadata()?.len());
+        // In one step, since its backpointer is still there.
+        let blank = size > 0 && is_blank(file, size)?;
+        let inode = Inode::Open(file.as_fd());
+        despite_mode(file, || if blank { inode.set_xattr(LINK_XATTR, Stub::OWN_ZEROS) } else { Stub::remove(file) })?;
         self.link = None;
         Ok(())
+    }
+
+    /// Marks a plain file that is all zeros as its user's own, and unmarks one that no longer is.
+    pub fn mark_zeros(&self) -> io::Result<()> {
+        let (file, size) = (&self.file, self.file.metadata()?.len());
+        let blank = size > 0 && is_blank(file, size)?;
+        despite_mode(file, || {
+            let inode = Inode::Open(file.as_fd());
+            match inode.xattr(LINK_XATTR)? {
+                None if blank => inode.set_xattr(LINK_XATTR, Stub::OWN_ZEROS),
+                Some(mark) if !blank && mark == Stub::OWN_ZEROS => Stub::remove(file),
+                _ => Ok(()),
+            }
+        })
     }
 
     pub fn is_partial_link(&self) -> bool {
@@ -74,6 +95,13 @@ impl Opened {
 
 fn writes(flags: OFlags) -> bool {
     flags.intersects(OFlags::WRONLY | OFlags::RDWR | OFlags::TRUNC)
+}
+
+pub fn close(slot: &mut Option<Opened>) {
+    if let Some(opened @ Opened { writable: true, link: None, .. }) = slot.take() {
+        // Without the mark the file still reads right, unless it is mistaken for a damaged link.
+        let _ = opened.mark_zeros();
+    }
 }
 
 pub fn in_use<T>(opened: Option<T>) -> io::Result<T> {
@@ -133,15 +161,8 @@ impl Filter {
                 self.nodes.hold(node.id);
                 self.worker.send(Job::Fill(node.clone()));
             }
-            Some(_) => self.close(slot),
+            Some(_) => close(slot),
             None => {}
-        }
-    }
-
-    pub(super) fn close(&self, slot: &mut Option<Opened>) {
-        if let Some(Opened { file, writable: true, link: None, .. }) = slot.take() {
-            // If this fails, the file gives errors until a check; it never gives wrong bytes.
-            let _ = despite_mode(&file, || self.confirm_plain(&file));
         }
     }
 

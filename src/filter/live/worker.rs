@@ -13,7 +13,7 @@ use fuser::INodeNo;
 use rustix::io::Errno;
 
 use super::Filter;
-use super::handles::Opened;
+use super::handles::{Opened, close};
 use super::nodes::Node;
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
@@ -157,7 +157,7 @@ impl Filter {
                 }
             }
             let ended = link.filter(|_| opened.link.is_none());
-            self.close(&mut slot);
+            close(&mut slot);
             return ended;
         }
     }

@@ -37,7 +37,11 @@ pub struct Classifier<'a> {
 pub fn could_be_stub_of(volume: &Volume, file: &File, stored: Stored) -> bool {
     let sized = stored.size > 0 && file.metadata().is_ok_and(|found| found.len() == stored.size);
     let written_to = Stub::read(file).is_ok_and(|stub| stub.is_some_and(|stub| stub.partial.is_some()));
-    sized && !written_to && is_blank(file, stored.size).unwrap_or(false) && !volume.is_zeros(stored)
+    sized
+        && !written_to
+        && !Stub::has_own_zeros(file)
+        && is_blank(file, stored.size).unwrap_or(false)
+        && !volume.is_zeros(stored)
 }
 
 impl<'a> Classifier<'a> {
@@ -107,7 +111,7 @@ impl<'a> Classifier<'a> {
         let (stub, copied) = match volume.stub(file, status) {
             Ok(Some(found)) => found,
             Ok(None) => {
-                let stray = Inode::Open(file.as_fd()).xattr(LINK_XATTR)?.is_some();
+                let stray = Inode::Open(file.as_fd()).xattr(LINK_XATTR)?.is_some_and(|it| it != Stub::OWN_ZEROS);
                 return Ok(recalled().unwrap_or(if stray { Verdict::Stray } else { Verdict::Plain }));
             }
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {

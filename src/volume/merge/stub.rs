@@ -24,8 +24,8 @@ pub struct Stubs<'a>(pub &'a Volume);
 pub fn admit(volume: Option<&Volume>, file: &File, status: &Status) -> io::Result<()> {
     volume.map(|volume| volume.content(file, status)).transpose()?;
     match Inode::Open(file.as_fd()).xattr(LINK_XATTR)? {
-        Some(_) => Err(io::Error::other("it already has a user.sis xattr")),
-        None => Ok(()),
+        Some(xattr) if xattr != Stub::OWN_ZEROS => Err(io::Error::other("it already has a user.sis xattr")),
+        _ => Ok(()),
     }
 }
 
