@@ -13,6 +13,8 @@ pub mod crypto;
 pub mod envelope;
 pub mod forget;
 pub mod format;
+#[cfg(test)]
+mod fuzz;
 pub mod home;
 mod index;
 pub mod list;

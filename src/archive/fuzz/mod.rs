@@ -1,0 +1,5 @@
+//! Fuzzing of all that an archive stores. Each mutation gets right checksums, as a forger's would.
+
+mod framing;
+mod list;
+mod records;
