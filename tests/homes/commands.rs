@@ -1,0 +1,91 @@
+//! Every command on an archive does the same in each home.
+
+use crate::common::noise;
+use crate::on_every_home;
+use crate::place::{Home, Place};
+
+on_every_home!(
+    sets_are_saved_listed_checked_and_restored,
+    a_tar_goes_in_and_comes_out,
+    an_unchanged_backup_is_small_with_its_parity,
+    parity_costs_what_is_asked_for,
+    nothing_is_made_by_reading_or_by_a_dry_run,
+    objects_copied_to_a_directory_are_an_archive,
+    a_set_is_read_through_a_mount,
+);
+
+pub fn two_sets(home: Home) -> Place {
+    let place = Place::new(home);
+    place.write("one/large", noise(1, 3_000_000));
+    place.write("one/dir/small", "first");
+    place.ok("ln -s large one/link; ln one/dir/small one/same; sis backup one $A --name monday
+        cp -a one two; cp one/large two/copy; echo second > two/dir/small; sis backup two $A");
+    place
+}
+
+fn sets_are_saved_listed_checked_and_restored(home: Home) {
+    let place = two_sets(home);
+    assert_eq!(place.sets(), [1, 2]);
+    assert!(place.size() < 3_200_000);
+    place.ok("sis list $A --set monday dir").says("dir/small");
+    place.ok("sis diff $A monday latest").says("copy");
+    place.ok("sis stats $A").says("3 distinct contents");
+    place.ok(
+        "sis check $A; sis check $A --quick; sis restore $A part dir; diff -r two/dir part/dir; test ! -e part/large",
+    );
+    place.assert_restores(1, "one");
+    place.assert_restores(2, "two");
+}
+
+fn a_tar_goes_in_and_comes_out(home: Home) {
+    let place = two_sets(home);
+    place.ok("tar --posix -czf - -C one . | sis import - $A; mkdir out; sis export $A - | tar -xpf - -C out");
+    place.assert_restores(3, "one");
+    place.assert_same("one", "out");
+}
+
+fn an_unchanged_backup_is_small_with_its_parity(home: Home) {
+    let place = two_sets(home);
+    let before = place.size();
+    place.ok("sis backup two $A");
+    assert!(place.size() - before <= 48 << 10);
+}
+
+fn parity_costs_what_is_asked_for(home: Home) {
+    let [none, default, tenth] = ["--parity 0", "", "--parity 10"].map(|flags| {
+        let place = Place::new(home);
+        place.write("src/noise", noise(1, 5_000_000));
+        place.ok(&format!("sis backup src $A {flags}"));
+        place.size()
+    });
+    assert!((none + 1..=none + none / 50 + (48 << 10)).contains(&default), "{none} {default}");
+    assert!((none + none / 11..none + none / 8).contains(&tenth), "{none} {tenth}");
+}
+
+fn nothing_is_made_by_reading_or_by_a_dry_run(home: Home) {
+    let place = Place::new(home);
+    place.write("src/a", "text");
+    place.ok("sis backup src $A --dry-run");
+    for command in
+        ["list $A", "stats $A", "check --repair $A", "restore $A out", "export $A t", "diff $A 1", "forget $A 1"]
+    {
+        place.run(&format!("sis {command}")).exits(1);
+    }
+    assert_eq!(place.ok("ls").stdout, "src\n");
+    assert!(home != Home::S3 || place.objects().is_empty());
+}
+
+fn objects_copied_to_a_directory_are_an_archive(home: Home) {
+    let place = two_sets(home);
+    for (name, bytes) in place.objects() {
+        place.write(format!("copied/{name}"), bytes);
+    }
+    place.ok("sis check copied; sis restore copied out");
+    place.assert_same("two", "out");
+}
+
+fn a_set_is_read_through_a_mount(home: Home) {
+    crate::need_root!();
+    let place = two_sets(home);
+    place.ok("mkdir m; sis mount $A m; trap 'sis unmount m' EXIT; diff -r one m/1; diff -r two m/2");
+}

@@ -1,0 +1,127 @@
+//! `sis forget` drops the sets asked for, gives their space back, and harms no other.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use crate::common::noise;
+use crate::common::s3::Action;
+use crate::on_every_home;
+use crate::place::{Home, Place};
+
+on_every_home!(
+    space_comes_back_even_from_a_pack_that_is_still_in_use,
+    without_a_set_or_a_rule_or_with_dry_run_nothing_changes,
+    rules_count_each_source_by_itself,
+    a_number_is_never_used_again,
+    nothing_is_deleted_while_a_sets_needs_are_unknown,
+);
+
+/// Set 2 has one of the two files of set 1.
+fn overlapping_sets(home: Home) -> Place {
+    let place = Place::new(home);
+    place.write("src/gone", noise(1, 1_000_000));
+    place.write("src/kept", noise(2, 200_000));
+    place.ok("sis backup src $A --name first; rm src/gone; sis backup src $A");
+    place
+}
+
+fn space_comes_back_even_from_a_pack_that_is_still_in_use(home: Home) {
+    let place = overlapping_sets(home);
+    let before = place.size();
+    let forgot = place.ok("sis forget $A first --grace 0 --json").json();
+    assert!(
+        place.size() < 300_000
+            && forgot["freed_bytes"].as_u64().unwrap().abs_diff((before - place.size()) as u64) < 10_000
+    );
+    assert_eq!(place.sets(), [2]);
+    place.ok("sis check $A");
+    place.assert_restores(2, "src");
+}
+
+fn without_a_set_or_a_rule_or_with_dry_run_nothing_changes(home: Home) {
+    let place = overlapping_sets(home);
+    let before = place.save();
+    place.run("sis forget $A").exits(2);
+    place.run("sis forget $A --keep-last 0").exits(2);
+    place.run("sis forget $A 1 misspelt").exits(1).says("misspelt");
+    let planned = place.ok("sis forget $A --keep-last 1 --dry-run --json").json();
+    assert_eq!(planned["forgotten"], serde_json::json!([1]));
+    assert!(planned["freed_bytes"].as_u64().unwrap() + planned["waiting_bytes"].as_u64().unwrap() > 900_000);
+    assert!(place.save() == before);
+}
+
+fn rules_count_each_source_by_itself(home: Home) {
+    let place = Place::new(home);
+    place.ok("mkdir a b; for source in a b a a 'a b'; do sis backup $source $A; done; sis forget $A --keep-last 2");
+    assert_eq!(place.sets(), [2, 3, 4, 5]);
+    place.ok("sis forget $A --keep-hourly 1 --keep-daily 1 --keep-weekly 1 --keep-monthly 1 --keep-yearly 1");
+    assert_eq!(place.sets(), [2, 4, 5]);
+}
+
+fn a_number_is_never_used_again(home: Home) {
+    let place = overlapping_sets(home);
+    place.ok("sis forget $A 1 2 --grace 0; sis check $A");
+    assert!(place.sets().is_empty() && place.size() < 50_000);
+    place.ok("sis backup src $A");
+    assert_eq!(place.sets(), [3]);
+    place.assert_restores(3, "src");
+}
+
+fn nothing_is_deleted_while_a_sets_needs_are_unknown(home: Home) {
+    let place = overlapping_sets(home);
+    let objects = place.objects();
+    for name in ["sets/2", "spares/2"] {
+        place.set_object(name, Some(&vec![0; objects[name].len()]));
+    }
+    place.run("sis forget $A 1 --grace 0").exits(4).says("set 2");
+    for name in ["sets/2", "spares/2"] {
+        place.set_object(name, Some(&objects[name]));
+    }
+    place.assert_restores(2, "src");
+}
+
+#[test]
+fn rules_count_each_host_by_itself() {
+    crate::need_root!();
+    let place = Place::new(Home::File);
+    place.ok(r#"mkdir src; for host in a b a; do unshare --uts sh -c "hostname $host && sis backup src $A"; done"#);
+    place.ok("sis forget $A --keep-last 1");
+    assert_eq!(place.sets(), [2, 3]);
+}
+
+#[test]
+#[cfg(feature = "s3")]
+fn on_a_bucket_packs_wait_for_the_grace_period() {
+    let place = overlapping_sets(Home::S3);
+    let packs: Vec<_> = place.objects().into_keys().filter(|name| name.starts_with("packs/")).collect();
+    place.ok("sis forget $A 1; sis forget $A --keep-last 1").says("grace period");
+    let objects = place.objects();
+    assert!(packs.iter().all(|pack| objects.contains_key(pack)));
+    place.ok("sleep 2; sis forget $A --keep-last 1 --grace 1s");
+    assert!(place.size() < 300_000);
+    place.assert_restores(2, "src");
+}
+
+#[test]
+#[cfg(feature = "s3")]
+fn a_forget_cut_off_at_any_write_to_a_bucket_is_finished_by_the_next() {
+    let place = overlapping_sets(Home::S3);
+    let saved = place.save();
+    for allowed in 0.. {
+        let writes = AtomicUsize::new(0);
+        place.s3().set_rule(move |request| {
+            match request.method != "GET" && writes.fetch_add(1, Ordering::Relaxed) >= allowed {
+                true => Action::Drop,
+                false => Action::Pass,
+            }
+        });
+        if place.run("AWS_MAX_ATTEMPTS=1 sis forget $A 1 --grace 0").code == Some(0) {
+            assert!(allowed > 5);
+            break;
+        }
+        place.s3().set_rule(|_| Action::Pass);
+        place.ok("sis check $A; sis forget $A 1 --grace 0");
+        assert!(place.size() < 300_000, "after {allowed} writes");
+        place.assert_restores(2, "src");
+        place.put_back(&saved);
+    }
+}

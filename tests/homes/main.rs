@@ -1,0 +1,17 @@
+//! One archive layout in three homes: every command, damage, encryption, retention, and many machines at once.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod commands;
+mod damage;
+mod diff;
+mod encryption;
+mod forget;
+mod place;
+#[cfg(feature = "s3")]
+mod races;
+mod repair;
+#[cfg(feature = "s3")]
+mod s3;
+mod sweep;
