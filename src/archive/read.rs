@@ -34,9 +34,9 @@ pub struct Recent(Option<(ContentId, Vec<u8>)>);
 /// A decoded block, by its pack and offset. It is locked while it is being decoded.
 type Slot = ((ObjectId, u32), usize, Arc<Mutex<Option<Arc<Vec<u8>>>>>);
 
-/// The blocks used last, the most recent first.
+/// The blocks used last, the most recent first, and the bytes that they may take if that is more than usual.
 #[derive(Default)]
-pub(super) struct Cache(Mutex<VecDeque<Slot>>);
+pub(super) struct Cache(Mutex<VecDeque<Slot>>, usize);
 
 impl Cache {
     pub fn clear(&self) {
@@ -48,7 +48,9 @@ impl Cache {
         let known = slots.iter().position(|slot| slot.0 == key).and_then(|at| slots.remove(at));
         let slot = known.unwrap_or_else(|| (key, size, Arc::default()));
         slots.push_front(slot.clone());
-        while slots.len() > 2 && (slots.len() > 256 || slots.iter().map(|slot| slot.1).sum::<usize>() > CACHE_BYTES) {
+        while slots.len() > 2
+            && (slots.len() > 256 || slots.iter().map(|slot| slot.1).sum::<usize>() > CACHE_BYTES.max(self.1))
+        {
             slots.pop_back();
         }
         drop(slots);
@@ -68,6 +70,11 @@ struct Job<'a, T> {
 }
 
 impl Archive<'_> {
+    /// Keeps more decoded blocks, for a reader that cannot choose its order.
+    pub fn cache_up_to(&mut self, bytes: usize) {
+        self.cache.1 = bytes;
+    }
+
     fn decode(&self, index: &Index, place: Place) -> Result<Vec<u8>> {
         let block = &index.blocks[place.block as usize];
         self.read_block(index.pack_of(place).id, block.within.clone(), block.decoded)

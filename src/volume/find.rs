@@ -126,6 +126,14 @@ impl Volume {
         let Some(marker) = Marker::parse(&text) else { return Ok(None) };
         let Marker { method, state } = marker.map_err(|problem| Error::Volume { path: path.into(), problem })?;
 
+        let last_socket = super::mounted::last_socket(&directory);
+        let mounted = match mounted {
+            None if method == Method::Stub => {
+                Mounted::attach_elsewhere(&directory).context("reach the filter of", path)?
+            }
+            mounted => mounted,
+        };
+
         let open = |relative: &Path| -> io::Result<OwnedFd> { directory.directory(relative) };
         let private = || Ok(Root::new(open(PRIVATE.as_ref()).context("open", &private_path)?, &private_path));
         let (private, store): (Root, Result<Root>) = (private()?, private());
@@ -142,6 +150,7 @@ impl Volume {
             private,
             store: Store::new(store?),
             mounted,
+            last_socket,
             opened,
             state,
             catalog: Default::default(),

@@ -70,6 +70,8 @@ pub struct Volume {
     pub tree: Root,
     pub store: Store,
     pub mounted: Option<Mounted>,
+    /// Of the filter that had served it last when it was opened.
+    last_socket: Option<Vec<u8>>,
     state: State,
     /// What a filter had pending before this time, it finished before the volume was open.
     opened: Time,

@@ -11,14 +11,40 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 use std::path::Path;
 use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 
+use super::{PRIVATE, TREE, Volume};
 use crate::content::ContentId;
 use crate::parallel::lock;
+use crate::tree::Root;
+use crate::tree::meta::Inode;
 
-/// The xattr of a mount's root that holds the abstract name of the filter's socket. It is never listed.
+/// The xattr that holds the abstract name of the filter's socket, which is new for each mount. The mount's root has
+/// it, unlisted, and `.sis/` keeps the last one.
 pub const SOCKET_XATTR: &str = "user.sis.filter";
+
+/// How long a filter that cannot be reached is given to finish starting, or ending.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// The socket of the filter that served the volume in this directory last.
+pub(super) fn last_socket(volume: &Root) -> Option<Vec<u8>> {
+    Inode::Open(volume.read(PRIVATE.as_ref()).ok()?.as_fd()).xattr(SOCKET_XATTR.as_bytes()).ok()?
+}
+
+/// Whether a filter serves the volume in this directory: it holds an exclusive `flock` on the top of the tree.
+fn is_served(volume: &Root) -> bool {
+    let top = volume.read(&Path::new(PRIVATE).join(TREE));
+    top.is_ok_and(|top| matches!(top.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock)))
+}
+
+impl Volume {
+    /// Whether a filter has started since the volume was opened. What it moves, nobody is told.
+    pub(super) fn has_new_filter(&self) -> bool {
+        last_socket(&self.directory) != self.last_socket
+    }
+}
 
 /// What a command can ask of the filter: one byte, answered by at least one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -69,7 +95,26 @@ impl Mounted {
     /// Reaches beneath the mount, if `path` is the root of a mounted volume. Anyone but its owner gets
     /// `PermissionDenied`. The filter first finishes its pending work, so take the volume's lock afterwards.
     pub fn attach(path: &Path) -> io::Result<Option<Self>> {
-        let Some(mut filter) = Self::connect(path)? else { return Ok(None) };
+        Self::connect(path)?.map(Self::over).transpose()
+    }
+
+    /// Attaches to a filter that serves the volume in this directory but does not cover it here: after a lazy
+    /// unmount, at a bind mount, or for a process whose working directory the mount has covered.
+    pub(super) fn attach_elsewhere(volume: &Root) -> io::Result<Option<Self>> {
+        let start = Instant::now();
+        while is_served(volume) {
+            let address = SocketAddr::from_abstract_name(last_socket(volume).unwrap_or_default())?;
+            match UnixStream::connect_addr(&address).and_then(Self::over) {
+                Ok(mounted) => return Ok(Some(mounted)),
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Err(error),
+                Err(_) if start.elapsed() < PATIENCE => std::thread::sleep(Duration::from_millis(20)),
+                Err(_) => return Err(io::Error::other("a filter that cannot be reached from here serves it")),
+            }
+        }
+        Ok(None)
+    }
+
+    fn over(mut filter: UnixStream) -> io::Result<Self> {
         // Another user's filter would hang up, and could not be trusted to send the right directory if it did not.
         if rustix::net::sockopt::socket_peercred(&filter)?.uid != rustix::process::geteuid() {
             return Err(rustix::io::Errno::ACCESS.into());
@@ -84,7 +129,7 @@ impl Mounted {
             RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
             _ => None,
         });
-        Ok(Some(Self { filter: Mutex::new(filter), directory: directory.ok_or(rustix::io::Errno::NOTCONN)? }))
+        Ok(Self { filter: Mutex::new(filter), directory: directory.ok_or(rustix::io::Errno::NOTCONN)? })
     }
 
     /// The covered directory, which holds `.sis/`.

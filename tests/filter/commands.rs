@@ -155,3 +155,30 @@ fn a_link_that_was_open_during_a_repair_is_filled_from_the_healed_store_file() {
     eventually("copy-on-close", || !live.is_link("a"));
     live.assert_holds("a", &[b"new", &original()[3..]].concat());
 }
+
+#[test]
+fn commands_find_a_filter_that_serves_the_volume_at_another_path() {
+    need_root!();
+    let live = Live::with_links();
+    live.ok("mkdir disk/alias; mount --bind disk/v disk/alias; umount disk/v; cat disk/alias/plain > copy");
+    live.ok("sis cp disk/v/plain disk/v/new; cmp disk/alias/new copy");
+    live.run("sis expand disk/v").exits(1);
+    live.ok("cmp disk/alias/plain copy");
+}
+
+#[test]
+fn a_repair_that_began_before_the_mount_deletes_no_store_file() {
+    need_root!();
+    let mut live = Live::with_links();
+    live.unmount();
+    live.ok("rm disk/v/.sis/tree/{a,b,c}");
+    let lock = File::open(live.beneath("")).unwrap();
+    lock.lock().unwrap();
+    let mut check = live.script("exec sis check --repair disk/v 2> said").spawn().unwrap();
+    eventually("the check waits", || live.run("grep waiting said").code == Some(0));
+    live.mount("");
+    drop(lock);
+    check.wait().unwrap();
+    live.ok("grep 'no store file can be deleted' said");
+    assert_eq!(live.store_files().len(), 1);
+}

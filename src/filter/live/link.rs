@@ -1,12 +1,13 @@
 //! An open link: reads from the store file, writes to the stub, and the copy that makes it a plain file.
 //!
 //! Bytes are in the stub before the record says so, and the record is on the stub before its size changes.
-//! So the link reads right wherever the filter is killed.
+//! So the link reads right wherever the filter is killed. Bytes that the filter copied, and no user wrote, are on
+//! disk before the record says so.
 
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
@@ -18,16 +19,21 @@ use crate::volume::{Link, Partial, Stub};
 /// How much one step of the copy may keep a user of the file waiting.
 const FILL_STEP: u64 = 4 << 20;
 
+/// How many clean ranges are copied in when there are too many. Each time costs a sync.
+const RANGES_FREED: usize = 8;
+
 pub struct OpenLink {
     pub stub: Stub,
     pub store: File,
     /// False while the stub's xattr may still name ranges past its end, which must not return when it grows.
     recorded: bool,
+    /// The clean ranges below this have been copied into the stub. No record says so until all are on disk.
+    filled: u64,
 }
 
 impl OpenLink {
     pub fn new(Link { stub, store, .. }: Link) -> Self {
-        Self { stub, store, recorded: false }
+        Self { stub, store, recorded: false, filled: 0 }
     }
 
     pub fn is_whole(&self) -> bool {
@@ -89,11 +95,15 @@ impl OpenLink {
     fn mark_dirty(&mut self, own: &File, dirty: Range<u64>) -> io::Result<()> {
         let mut state = self.state();
         state.mark_dirty(dirty);
-        if state.clean().len() > Partial::MAX_RANGES
-            && let Some(least) = state.clean().iter().min_by_key(|clean| clean.end - clean.start).cloned()
-        {
-            Partial::copy_in(own, &self.store, least.clone())?;
-            state.mark_dirty(least);
+        if state.clean().len() > Partial::MAX_RANGES {
+            let mut smallest = state.clean().to_vec();
+            smallest.sort_by_key(|clean| clean.end - clean.start);
+            for range in smallest.into_iter().take(RANGES_FREED) {
+                Partial::copy_in(own, &self.store, range.clone())?;
+                state.mark_dirty(range);
+            }
+            own.sync_data()?;
+            state.mark_synced();
         }
         self.record(own, Some(state))
     }
@@ -154,6 +164,7 @@ impl OpenLink {
             return Ok(false);
         }
         let before = self.state();
+        self.filled = 0;
         self.record(own, Some(Partial::whole(range.end)))?;
         if let Err(error) = own.set_len(range.end) {
             (self.stub.partial, self.recorded) = (Some(before), false);
@@ -175,21 +186,34 @@ impl OpenLink {
         Ok(self.is_whole())
     }
 
-    /// The bytes that filling would write, at most.
-    pub fn left_to_fill(&self) -> io::Result<u64> {
-        let clean: u64 = self.state().clean().iter().map(|clean| clean.end - clean.start).sum();
-        Ok(clean.min(std::os::unix::fs::MetadataExt::blocks(&self.store.metadata()?) * 512))
+    fn unfilled(&self) -> Vec<Range<u64>> {
+        let rest = |clean: &Range<u64>| clean.start.max(self.filled)..clean.end;
+        self.state().clean().iter().map(rest).filter(|rest| !rest.is_empty()).collect()
+    }
+
+    /// About how much more space filling will take.
+    pub fn left_to_fill(&self, own: &File) -> io::Result<u64> {
+        let unfilled: u64 = self.unfilled().iter().map(|range| range.end - range.start).sum();
+        // The stub may hold much of it from an earlier attempt.
+        let blocks = self.store.metadata()?.blocks().saturating_sub(own.metadata()?.blocks());
+        Ok(unfilled.min(blocks * 512))
+    }
+
+    /// Takes a store file that a repair has put in the place of this one, whose bytes may be damaged.
+    pub fn replace_store(&mut self, store: File) {
+        (self.store, self.filled) = (store, 0);
     }
 
     /// Copies in some of what is clean. Returns false when there was nothing left.
     pub fn fill_some(&mut self, own: &File) -> io::Result<bool> {
-        let Some(Range { start, end }) = self.state().clean().first().cloned() else { return Ok(false) };
+        let Some(Range { start, end }) = self.unfilled().first().cloned() else { return Ok(false) };
         let data = match seek(&self.store, SeekFrom::Data(start)) {
             Err(Errno::NXIO) => end,
             found => found.unwrap_or(start),
         };
         let step = start..end.min(data + FILL_STEP);
         unnoticed(own, || Partial::copy_in(own, &self.store, step.clone()))?;
-        self.mark_dirty(own, step).map(|()| true)
+        self.filled = step.end;
+        Ok(true)
     }
 }

@@ -16,13 +16,12 @@ mod listing;
 mod names;
 mod nodes;
 mod splice;
+mod start;
 mod worker;
 
 use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixListener};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
@@ -31,13 +30,13 @@ use fuser::{INodeNo, InitFlags, KernelConfig, MountOption, Notifier, Owner};
 use rustix::fs::{Mode, StatVfsMountFlags};
 use rustix::process::{getegid, geteuid};
 
-use super::session::{self, Mount};
+use super::session::Mount;
 use super::table;
-use crate::error::{Context, Error, MountError, Result, VolumeError};
+use crate::error::{Context, Result};
 use crate::monitor::Monitor;
 use crate::parallel::lock;
 use crate::tree::Status;
-use crate::volume::{Lock, Method, Store, Stub, Volume};
+use crate::volume::{Lock, Store, Stub, Volume};
 use worker::{Job, Worker};
 
 /// How long the kernel may cache names and attributes.
@@ -74,11 +73,14 @@ struct Filter {
 /// Mounts a stub volume over its directory, calls `ready`, and serves it until it is unmounted.
 pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: impl FnOnce(&Path)) -> Result<()> {
     let path = table::vacate(path, monitor)?;
-    let (volume, claim) = prepare(&path, monitor)?;
-    let disk = rustix::fs::fstatvfs(&claim).context("examine", &path)?.f_flag;
+    let mut volume = start::open(&path, monitor)?;
+    let disk = rustix::fs::fstatvfs(&volume.private).context("examine", &path)?.f_flag;
     if !disk.contains(StatVfsMountFlags::RDONLY) {
-        recover(&volume, monitor);
+        start::recover(&volume, monitor);
     }
+    let claim = start::claim(&volume, &path, monitor)?;
+    // The filter that it may have met has ended.
+    volume.mounted = None;
     let read_only = read_only || disk.contains(StatVfsMountFlags::RDONLY);
     let own = Owner { uid: geteuid().as_raw(), gid: getegid().as_raw() };
     // The mount allows no more than the disk beneath it. Only root may allow setuid and devices at all.
@@ -92,7 +94,7 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
     ];
     let options = options.into_iter().filter_map(|(wanted, option)| wanted.then_some(option)).collect();
 
-    let (socket_name, socket) = listen().context("make a socket for", &path)?;
+    let (socket_name, socket) = start::listen(&volume).context("make a socket for", &path)?;
     let nodes = nodes::Nodes::new(&claim.metadata().context("examine", &path)?);
     let (worker, jobs) = Worker::new();
     let (kernel, notifier, device, guests, checks, turn) = Default::default();
@@ -127,50 +129,6 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
         filter.wind_up();
         served
     })
-}
-
-/// Opens a volume that may be mounted, and claims it.
-fn prepare(path: &Path, monitor: &dyn Monitor) -> Result<(Volume, File)> {
-    let volume = match Volume::open(path) {
-        Err(Error::Volume { problem: VolumeError::HalfMoved { .. }, .. }) => Volume::open_to_change(path, monitor)?.0,
-        other => other?,
-    };
-    if volume.method != Method::Stub {
-        return Err(MountError::NeedsNoFilter.at(path));
-    }
-    let owner = Status::of(&volume.private).context("examine", path)?.meta.uid;
-    // Root would otherwise serve setuid programs, to everyone, from files that another user can change.
-    if owner != geteuid().as_raw() {
-        return Err(MountError::NotTheOwner(owner).at(path));
-    }
-    let strays = volume.stray_files()?;
-    if !strays.is_empty() {
-        return Err(MountError::WouldHide(strays.into_iter().map(PathBuf::from).collect()).at(path));
-    }
-    session::available(path)?;
-    let top = File::from(volume.tree.directory(Path::new("")).context("open", path)?);
-    let claim = access::despite_mode(&top, || access::reopen(&top, false)).context("open", path)?;
-    // A filter that was just killed or unmounted may need a moment to end.
-    match session::wait_until(Duration::from_secs(5), monitor, || claim.try_lock().is_ok())? {
-        true => Ok((volume, claim)),
-        false => Err(MountError::ServedElsewhere.at(path)),
-    }
-}
-
-/// Finishes what a killed command left, and rebuilds a catalog that cannot be trusted.
-fn recover(volume: &Volume, monitor: &dyn Monitor) {
-    // Links read right without any of this, so a full disk or a busy volume must not keep them from their users.
-    let recovered = volume.try_lock().and_then(|lock| lock.map(|lock| volume.put_in_order(&lock, monitor)).transpose());
-    if let Err(error) = recovered {
-        monitor.warn(&error.to_string());
-    }
-}
-
-/// A socket with a random abstract name, which is bound before anyone can learn it.
-fn listen() -> io::Result<(String, UnixListener)> {
-    let name = format!("sis-filter-{:016x}", getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?);
-    let socket = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
-    Ok((name, socket))
 }
 
 impl Filter {

@@ -175,13 +175,12 @@ impl Filter {
         if monitor.interrupted() {
             return Err(io::ErrorKind::Interrupted.into());
         }
-        // A repair has replaced it, so its bytes may be damaged.
         if link.store.metadata()?.nlink() == 0 {
-            link.store = self.volume.store.open(link.stub.digest, link.stub.size)?;
+            link.replace_store(self.volume.store.open(link.stub.digest, link.stub.size)?);
         }
         // A copy that cannot end would only take the last of the space from the user.
         let disk = rustix::fs::fstatvfs(&*file)?;
-        if link.left_to_fill()? > disk.f_bavail.saturating_mul(disk.f_frsize) {
+        if link.left_to_fill(file)? > disk.f_bavail.saturating_mul(disk.f_frsize) {
             return Err(Errno::NOSPC.into());
         }
         if link.fill_some(file)? {
@@ -189,6 +188,8 @@ impl Filter {
             return Ok(true);
         }
         file.sync_data()?;
-        opened.make_plain().map(|()| false)
+        opened.make_plain()?;
+        // A later `fdatasync` of the plain file would not make this durable, and the xattr would hide its write.
+        opened.file.sync_all().map(|()| false)
     }
 }

@@ -29,6 +29,10 @@ use view::View;
 /// Sets that were not used last are dropped from memory when all together have more entries than this.
 const LOADED_ENTRIES: usize = 1 << 20;
 
+/// Of decoded blocks, and at most an eighth of the memory. Blocks hold similar files, so a walk of the directories
+/// comes back to each of them many times.
+const CACHE_BYTES: usize = 512 << 20;
+
 /// Holds warnings from the threads that serve requests, until the one that has the caller's monitor passes them on.
 #[derive(Default)]
 struct Warnings(Mutex<Vec<String>>);
@@ -125,7 +129,9 @@ fn join(place: usize, inode: usize) -> INodeNo {
 }
 
 impl Sets {
-    fn new(archive: Archive<'static>) -> Result<Self> {
+    fn new(mut archive: Archive<'static>) -> Result<Self> {
+        let system = rustix::system::sysinfo();
+        archive.cache_up_to(CACHE_BYTES.min((system.totalram as usize / 8).saturating_mul(system.mem_unit as usize)));
         let sets = archive.sets()?;
         for number in &sets.damaged {
             archive.monitor().warn(&format!("set {number} is lost, and its directory gives an error"));

@@ -131,7 +131,9 @@ impl<'a> Survey<'a> {
             let moves = filter.map(|filter| filter.moves()).transpose().context("ask the filter of", volume.path())?;
             survey.moves = moves.unwrap_or_default();
             // A link that moved out of the walk's way is safe only if it is sure to have a backpointer.
-            let missed = survey.moves.directories || trust != Trust::Complete && !survey.moves.contents.is_empty();
+            let missed = survey.moves.directories
+                || volume.has_new_filter()
+                || trust != Trust::Complete && !survey.moves.contents.is_empty();
             if missed && walks_left > 0 {
                 store = survey.store;
                 continue;
