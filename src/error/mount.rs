@@ -26,7 +26,7 @@ pub enum MountError {
     AlreadyMounted(PathBuf),
     /// A filter has the volume, but not at this path.
     #[error(
-        "already served by another filter: at another path, in a container, or after a lazy unmount for files that \
+        "still served by a filter: at another path, in a container, or after a lazy unmount for files that \
          are still open; end that use first"
     )]
     ServedElsewhere,

@@ -10,7 +10,7 @@ use super::check::{Depth, Kind, Report, Survey};
 use super::disturbed::Disturbed;
 use super::{Content, LinkId, Method, Partial, Store, Stub, Volume, guard, moving};
 use crate::content::ContentId;
-use crate::error::{Context, Error, Result, VolumeError};
+use crate::error::{Context, Error, MountError, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::text::{count, shown};
 use crate::tree::create::free_space;
@@ -48,6 +48,9 @@ impl Volume {
             return moving::remove_empty_private(&Root::open(path)?).map(|()| Expansion::default()).or(Err(absent));
         };
         let lock = volume.lock(monitor)?;
+        if volume.mounted.is_some() || volume.has_new_filter() {
+            return Err(MountError::ServedElsewhere.at(path));
+        }
         let Some(volume) = volume.finish_moving(&lock, monitor)? else { return Ok(Expansion::default()) };
         volume.ensure_movable()?;
         let mut expansion = Expansion::default();

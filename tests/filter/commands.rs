@@ -162,7 +162,7 @@ fn commands_find_a_filter_that_serves_the_volume_at_another_path() {
     let live = Live::with_links();
     live.ok("mkdir disk/alias; mount --bind disk/v disk/alias; umount disk/v; cat disk/alias/plain > copy");
     live.ok("sis cp disk/v/plain disk/v/new; cmp disk/alias/new copy");
-    live.run("sis expand disk/v").exits(1);
+    live.run("sis expand disk/v").exits(1).says("still served by a filter");
     live.ok("cmp disk/alias/plain copy");
 }
 
@@ -174,7 +174,7 @@ fn a_repair_that_began_before_the_mount_deletes_no_store_file() {
     live.ok("rm disk/v/.sis/tree/{a,b,c}");
     let lock = File::open(live.beneath("")).unwrap();
     lock.lock().unwrap();
-    let mut check = live.script("exec sis check --repair disk/v 2> said").spawn().unwrap();
+    let mut check = live.script("exec sis check --repair disk/v &> said").spawn().unwrap();
     eventually("the check waits", || live.run("grep waiting said").code == Some(0));
     live.mount("");
     drop(lock);

@@ -35,7 +35,7 @@ fn a_volume_is_served_by_one_filter_at_a_time() {
     let live = Live::with_links();
     live.run("sis mount disk/v").exits(1).says("already mounted; `sis unmount");
     let second = live.run("mkdir alias; mount --bind disk alias; trap 'umount -Rl alias' EXIT; sis mount alias/v");
-    second.exits(1).says("already served by another filter");
+    second.exits(1).says("still served by a filter");
     live.assert_holds("a", &original());
 }
 

@@ -16,7 +16,7 @@ use crate::volume::catalog::{Backpointer, Catalog, Mark, Query, Stored, Trust};
 use crate::volume::merge::inodes;
 use crate::volume::mounted::Moves;
 use crate::volume::scan::Scan;
-use crate::volume::{FileKey, LinkId, Method, Store, Volume, guard, is_absent, store};
+use crate::volume::{Content, FileKey, LinkId, Method, Store, Volume, guard, is_absent, store};
 
 /// How often a mounted volume is walked while directories keep moving.
 const WALKS: usize = 3;
@@ -311,6 +311,12 @@ impl<'a> Survey<'a> {
             return None;
         }
         let file = volume.tree.read(&self.tree.path(id)).ok()?;
+        // On a mounted volume this may be a sound link that moved out of the walk's way and back, or another file.
+        let status = Status::of(&file).ok()?;
+        let is_same = status.stamp.identity() == self.tree[id].stamp.identity();
+        if !is_same || matches!(volume.content(&file, &status), Ok(Content::Link(_))) {
+            return None;
+        }
         let link = if condition == Condition::Suspect { LinkId::of_suspect(key) } else { LinkId::new(key) };
         super::classify::could_be_stub_of(volume, &file, stored).then_some(Found {
             id,
