@@ -201,3 +201,11 @@ fn packs_go_up_side_by_side_and_one_small_file_comes_down_with_one_block() {
     assert!(fetched.iter().sum::<usize>() < BLOCK + BLOCK / 8, "{fetched:?}");
     assert_eq!(fetched.iter().filter(|&&length| length > 1 << 20).count(), 1, "{fetched:?}");
 }
+
+#[test]
+fn a_machine_without_certificates_reaches_a_plain_server_and_says_why_it_reaches_no_other() {
+    let place = with_a_set();
+    let bare = "export SSL_CERT_FILE=/dev/null SSL_CERT_DIR=/nonexistent";
+    place.ok(&format!("{bare}; sis list $A"));
+    place.run(&format!("{bare}; AWS_ENDPOINT_URL=https://127.0.0.1:1 sis list $A")).exits(1).says("certificates");
+}

@@ -12,6 +12,11 @@ use crate::archive::home::medium::Medium;
 use crate::archive::home::{FileHome, Home};
 use crate::fuzz::{self, Dice};
 
+fn wrapped(name: &str, mut body: Vec<u8>, percent: u8) -> Vec<u8> {
+    envelope::wrap(name, &mut body, percent);
+    body
+}
+
 /// Changes the name, the numbers or a shard's checksum in a descriptor of one sector.
 fn forge(descriptor: &mut [u8], dice: &mut Dice) {
     let field = dice.pick(&[8..24, 56..64, 56..64, 64..72, 72..200]).clone();
@@ -24,7 +29,7 @@ fn forge(descriptor: &mut [u8], dice: &mut Dice) {
 fn a_mutated_object_gives_its_own_body_or_is_broken() {
     let body: Vec<u8> = (0..3000u32).map(|at| (at * at >> 3) as u8).collect();
     let samples = [(0, 1), (700, 0), (3000, 1), (3000, 100)]
-        .map(|(length, percent)| (&body[..length], envelope::wrap("sets/1", body[..length].to_vec(), percent)));
+        .map(|(length, percent)| (&body[..length], wrapped("sets/1", body[..length].to_vec(), percent)));
     fuzz::run(3000, |dice| {
         let (body, mut object) = dice.pick(&samples).clone();
         let is_forged = dice.below(2) == 0;
@@ -50,7 +55,7 @@ fn mutated_framing_gives_members_inside_the_file_and_mending_keeps_them() {
         ["config", "packs/000102030405060708090a0b0c0d0e0f", "sets/1", "spares/1", "lost/1", "../x"];
     let (mut sample, mut headers) = (vec![0; HEAD as usize], Vec::new());
     for name in &NAMES[..4] {
-        let object = envelope::wrap(name, vec![7; 600], 0);
+        let object = wrapped(name, vec![7; 600], 0);
         headers.push(sample.len());
         sample.extend([header(name, object.len() as u64, sample.len() as u64), object].concat());
     }

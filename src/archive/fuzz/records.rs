@@ -12,6 +12,7 @@ use crate::archive::format::{self, Condemnation, Config, IndexRecord, PackTable}
 use crate::archive::home::{Home, Listed};
 use crate::archive::name::{Name, ObjectId};
 use crate::archive::objects::Objects;
+use crate::archive::pack::Role;
 use crate::archive::{Access, Archive, Choice, Location, Origin, Owners, Recent, Settings, forget};
 use crate::content::ContentId;
 use crate::error::Result;
@@ -35,13 +36,13 @@ impl Home for Memory {
         Ok(bytes[within(range.start)..within(range.end)].to_vec())
     }
 
-    fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+    fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         let is_taken = lock(&self.0).contains_key(name);
         if is_taken { Err(io::ErrorKind::AlreadyExists.into()) } else { self.replace(name, bytes) }
     }
 
-    fn replace(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
-        lock(&self.0).insert(name.into(), bytes);
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        lock(&self.0).insert(name.into(), bytes.into());
         Ok(())
     }
 
@@ -127,7 +128,7 @@ fn mutate(archive: &Archive, dice: &mut Dice) {
             let mut list = encoded(&sample_tree(&content(2)));
             dice.mutate(&mut list);
             set.list = vec![(ContentId::of(&list).0, list.len() as u32)];
-            archive.write(1, 0, |writer| writer.store_blob(ContentId::of(&list), &list, true)).unwrap();
+            archive.write(1, 0, |writer| writer.store_blob(ContentId::of(&list), &list, Role::List)).unwrap();
             put_set(archive.seal_record(Name::Set(2), &set).unwrap());
         }
         2 | 3 => {

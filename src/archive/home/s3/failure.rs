@@ -26,12 +26,10 @@ impl Failure {
         if text.contains("/latest/api/token") || text.contains("/latest/meta-data/") {
             return Self::Passing("no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into());
         }
-        let chain = || std::iter::successors(Some(error as &dyn Error), |&error| error.source());
-        let Some(http) = chain().find_map(|error| error.downcast_ref::<HttpError>()) else {
+        let Some(http) = chain(error).find_map(|error| error.downcast_ref::<HttpError>()) else {
             return Self::of_reply(&text);
         };
-        let root = chain().last().map(ToString::to_string).unwrap_or_default();
-        let root = shown(cause(&io::Error::other(root)));
+        let root = root_cause(error);
         Self::Passing(match http.kind() {
             HttpErrorKind::Connect => format!("no connection to the server: {root}"),
             HttpErrorKind::Timeout => "the server gave no answer in time".into(),
@@ -88,4 +86,13 @@ impl Failure {
             Self::Lasting(kind, message) => io::Error::new(kind, message),
         }
     }
+}
+
+fn chain(error: &object_store::Error) -> impl Iterator<Item = &(dyn Error + 'static)> {
+    std::iter::successors(Some(error as &dyn Error), |&error| error.source())
+}
+
+/// The innermost error, which is the only one that says what happened.
+pub fn root_cause(error: &object_store::Error) -> String {
+    shown(cause(&io::Error::other(chain(error).last().map(ToString::to_string).unwrap_or_default())))
 }

@@ -6,6 +6,7 @@ use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
 use object_store::client::{HttpRequest, HttpRequestBody};
 use object_store::{ClientConfigKey, RetryConfig};
 
+use super::failure::root_cause;
 use crate::text::shown;
 
 /// With pauses that double from a tenth of a second, these span up to 25 seconds.
@@ -40,6 +41,10 @@ pub fn attempts() -> io::Result<u32> {
 pub fn client(bucket: &str) -> io::Result<AmazonS3> {
     let mut builder = AmazonS3Builder::from_env();
     check(&builder)?;
+    // A bare container has no certificates, and the client would not start even for a server that needs none.
+    if endpoint(&builder).is_some_and(|it| it.starts_with("http:")) && std::env::var_os("AWS_ROLE_ARN").is_none() {
+        builder = builder.with_config(Key::Client(ClientConfigKey::NoSystemCertificates), "true");
+    }
     // The client's own limit of 30 seconds a request would fail every pack on a slow line.
     if std::env::var_os("AWS_TIMEOUT").is_none() {
         builder = builder.with_config(Key::Client(ClientConfigKey::Timeout), "1day");
@@ -47,7 +52,11 @@ pub fn client(bucket: &str) -> io::Result<AmazonS3> {
     // Retries are the caller's, who must know whether a write may already have arrived.
     let once = RetryConfig { max_retries: 0, ..RetryConfig::default() };
     let built = builder.with_bucket_name(bucket).with_retry(once).with_disable_bulk_delete(true).build();
-    built.map_err(|error| invalid(format!("bad AWS_* variables: {}", shown(error.to_string()))))
+    built.map_err(|error| invalid(format!("the S3 client cannot start: {}", root_cause(&error))))
+}
+
+fn endpoint(builder: &AmazonS3Builder) -> Option<String> {
+    builder.get_config_value(&Key::S3Endpoint).or_else(|| builder.get_config_value(&Key::Endpoint))
 }
 
 fn check(builder: &AmazonS3Builder) -> io::Result<()> {
@@ -61,8 +70,7 @@ fn check(builder: &AmazonS3Builder) -> io::Result<()> {
             return Err(invalid(format!("{variable} has a space, a line end or another stray character in it")));
         }
     }
-    let endpoint = builder.get_config_value(&Key::S3Endpoint).or_else(|| builder.get_config_value(&Key::Endpoint));
-    let Some(endpoint) = endpoint else { return Ok(()) };
+    let Some(endpoint) = endpoint(builder) else { return Ok(()) };
     if !is_url(&endpoint) {
         return Err(invalid(format!(
             "AWS_ENDPOINT_URL is not like https://HOST or https://HOST:PORT: {}",
