@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Once;
 
 use rusqlite::ffi;
-use rustix::thread::{capabilities, set_capabilities};
+use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 
 /// The name of an SQLite file layer that takes paths as they are given. The usual one resolves `/proc/self/fd/N/...`
 /// to a path that a mount may cover.
@@ -34,18 +34,22 @@ pub fn literal_path_vfs() -> &'static CStr {
     NAME
 }
 
-/// Runs `create` so that the files it makes are born with this owner. The thread must be root's, and stays as
-/// privileged: the kernel has checked the caller's rights, with groups that the filter is not told.
-pub fn creating_as<T>(uid: u32, gid: u32, create: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-    let privileges = capabilities(None)?;
+/// Runs `act` so that new files are born with this owner, and quotas and reserved blocks apply as to them. The thread
+/// must be root's, and passes every permission check as before: the kernel has checked the caller's rights, with
+/// groups that the filter is not told.
+pub fn acting_as<T>(uid: u32, gid: u32, act: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    let mut privileges = capabilities(None)?;
+    let own = privileges;
+    privileges.effective.remove(CapabilitySet::SYS_RESOURCE);
     // SAFETY: both calls take and return integers, and change only this thread.
     let switch = |uid, gid| unsafe { (libc::setfsuid(uid) as u32, libc::setfsgid(gid) as u32) };
     let (own_uid, own_gid) = switch(uid, gid);
     // The calls report no failure, only the ids that were in force.
-    let created = match switch(uid, gid) == (uid, gid) {
-        true => set_capabilities(None, privileges).map_err(io::Error::from).and_then(|()| create()),
+    let outcome = match switch(uid, gid) == (uid, gid) {
+        true => set_capabilities(None, privileges).map_err(io::Error::from).and_then(|()| act()),
         false => Err(rustix::io::Errno::PERM.into()),
     };
     switch(own_uid, own_gid);
-    created
+    set_capabilities(None, own)?;
+    outcome
 }

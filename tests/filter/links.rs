@@ -221,3 +221,16 @@ fn a_stub_that_was_copied_beneath_the_mount_neither_takes_nor_loses_the_store_fi
     live.assert_holds("kept", &original());
     assert!(live.log().contains("kept: it is a link with no backpointer"));
 }
+
+#[test]
+fn the_catalog_follows_links_to_their_new_names() {
+    need_root!();
+    let mut live = Live::with_links();
+    live.ok("cd disk/v; mkdir d; mv a d/moved; mv d e; ln b linked; rm b");
+    let (from, to) = (live.path("disk/v/plain"), live.path("disk/v/c"));
+    rustix::fs::renameat_with(rustix::fs::CWD, from, rustix::fs::CWD, to, rustix::fs::RenameFlags::EXCHANGE).unwrap();
+    live.unmount();
+    // A copy without xattrs has only the catalog's paths to tell its stubs by.
+    live.ok("cp -r disk/v disk/w; sis check --repair disk/w; sis expand disk/w");
+    live.ok("for name in e/moved linked plain; do cmp disk/w/$name original; done");
+}

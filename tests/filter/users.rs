@@ -1,7 +1,7 @@
 //! Other users of root's mount, and the mount of an ordinary user.
 
 use crate::common::NOBODY;
-use crate::live::{Live, original};
+use crate::live::{Live, eventually, original};
 use crate::need_root;
 
 #[test]
@@ -98,4 +98,23 @@ fn an_ordinary_user_has_it_all_whatever_the_modes_of_their_files() {
          setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups bash -ex session"
     ));
     outcome.exits(0).says("still in use by");
+}
+
+#[test]
+fn other_users_cannot_take_the_blocks_reserved_for_root() {
+    need_root!();
+    let mut live = Live::on_disk(64);
+    // Of some 50 MB that are free, 33 are reserved.
+    eventually("the disk is free", || live.run("umount disk").code == Some(0));
+    eventually("the image is free", || live.ok("losetup -j image").stdout.is_empty());
+    live.ok("tune2fs -r 8000 image; mount -o loop image disk");
+    live.ok("cd disk/v; seq 9999 | tee a > b; seq 99 > plain; chmod 777 . *");
+    live.deduplicate();
+    live.mount("");
+    let fills = ["head -c 30M /dev/zero > new", "head -c 30M /dev/zero >> plain", "fallocate -l 30M a"];
+    for fill in fills {
+        live.run_as_user(&format!("cd disk/v; {fill}")).exits(1).says("No space left");
+        live.ok("cd disk/v; truncate -s 1 new plain a; sync -f ..");
+    }
+    live.ok("head -c 30M /dev/zero > disk/v/roots");
 }

@@ -34,6 +34,11 @@ fn caller(request: &Request) -> Caller {
     Caller { uid: request.uid().unwrap_or(u32::MAX), gid: request.gid().unwrap_or(u32::MAX), pid: request.pid() }
 }
 
+fn user(request: &Request) -> Owner {
+    let Caller { uid, gid, .. } = caller(request);
+    Owner { uid, gid }
+}
+
 fn open_flags(bits: i32) -> OFlags {
     OFlags::from_bits_retain(bits as u32)
 }
@@ -144,8 +149,10 @@ impl Filesystem for Requests {
         done(reply, self.0.rename((parent, name), (new_parent, new_name), RenameFlags::from_bits_retain(flags.bits())));
     }
 
-    fn open(&self, _: &Request, id: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
-        let outcome = self.0.open(id, open_flags(flags.0), unprivileged, |file| reply.open_backing(file));
+    fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
+        // The kernel will write as whoever registers the file.
+        let backing = |file: &_| self.0.as_user(user(request), || reply.open_backing(file));
+        let outcome = self.0.open(id, open_flags(flags.0), unprivileged, backing);
         answer!(reply, outcome, |caching| match caching {
             Caching::Passthrough(backing) => reply.opened_passthrough(HANDLE, FopenFlags::empty(), &backing),
             Caching::Served(how) => reply.opened(HANDLE, how),
@@ -168,19 +175,21 @@ impl Filesystem for Requests {
     }
 
     fn write(
-        &self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], how: WriteFlags, flags: OpenFlags,
-        _: Option<LockOwner>, reply: ReplyWrite,
+        &self, request: &Request, id: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], how: WriteFlags,
+        flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let written = self.0.write(id, bytes, offset, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let written = self.0.as_user(user(request), || self.0.write(id, bytes, offset, unprivileged));
         // On a file that bypasses its cache the kernel leaves `O_SYNC` to the filter.
         let sync = || if flags.0 & libc::O_DSYNC == 0 { Ok(()) } else { self.0.sync(id, false) };
         answer!(reply, written.and_then(|written| sync().map(|()| written)), |written| reply.written(written as u32));
     }
 
     fn fallocate(
-        &self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty,
+        &self, request: &Request, id: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty,
     ) {
-        done(reply, self.0.allocate(id, FallocateFlags::from_bits_retain(mode as u32), offset..offset + length));
+        let flags = FallocateFlags::from_bits_retain(mode as u32);
+        done(reply, self.0.as_user(user(request), || self.0.allocate(id, flags, offset..offset + length)));
     }
 
     fn lseek(&self, _: &Request, id: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -189,11 +198,12 @@ impl Filesystem for Requests {
     }
 
     fn copy_file_range(
-        &self, _: &Request, source: INodeNo, _: FileHandle, from: u64, target: INodeNo, _: FileHandle, to: u64,
+        &self, request: &Request, source: INodeNo, _: FileHandle, from: u64, target: INodeNo, _: FileHandle, to: u64,
         length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
         let length = length.min(u64::from(u32::MAX) & !0xfff);
-        answer!(reply, self.0.copy((source, from), (target, to), length), |copied| reply.written(copied as u32));
+        let copied = self.0.as_user(user(request), || self.0.copy((source, from), (target, to), length));
+        answer!(reply, copied, |copied| reply.written(copied as u32));
     }
 
     fn fsync(&self, _: &Request, id: INodeNo, _: FileHandle, data_only: bool, reply: ReplyEmpty) {

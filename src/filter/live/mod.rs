@@ -35,6 +35,7 @@ use super::table;
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
 use crate::parallel::lock;
+use crate::sys::process::acting_as;
 use crate::tree::Status;
 use crate::volume::{Lock, Store, Stub, Volume};
 use worker::{Job, Worker};
@@ -157,6 +158,11 @@ impl Filter {
 
     fn kernel(&self) -> Kernel {
         self.kernel.get().copied().unwrap_or_default()
+    }
+
+    /// Runs what makes files or takes space on behalf of a user of the mount.
+    fn as_user<T>(&self, user: Owner, act: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        if self.own.uid == 0 && user != self.own { acting_as(user.uid, user.gid, act) } else { act() }
     }
 
     fn expire_attributes(&self, id: INodeNo) {

@@ -13,7 +13,6 @@ use super::access::{despite_mode, read_stub};
 use super::handles::Opened;
 use super::nodes::{Name, Node};
 use super::worker::Job;
-use crate::sys::process::creating_as;
 use crate::tree::meta::proc_path;
 use crate::volume::catalog::Rename;
 
@@ -74,9 +73,7 @@ impl Filter {
         // A default ACL takes the place of the umask.
         let inherits = || fs::getxattr(proc_path(directory.as_fd()), "system.posix_acl_default", &mut [0; 0]).is_ok();
         let umask = if birth.mode & birth.umask != 0 && !inherits() { birth.umask } else { 0 };
-        let make = || Ok(make(Mode::from_raw_mode(birth.mode & !umask))?);
-        let Owner { uid, gid } = birth.owner;
-        if self.own.uid == 0 && birth.owner != self.own { creating_as(uid, gid, make) } else { make() }
+        self.as_user(birth.owner, || Ok(make(Mode::from_raw_mode(birth.mode & !umask))?))
     }
 
     /// Makes anything but an open file.
@@ -133,7 +130,19 @@ impl Filter {
         self.guests.moving([&place], || {
             Ok(fs::linkat(CWD, proc_path(place.as_fd()), &directory, name, AtFlags::SYMLINK_FOLLOW)?)
         })?;
+        // The new name is the likelier to stay, as when `ln` and `rm` stand in for a rename.
+        let new = (parent, name.to_owned());
+        self.hint(&place, &new, &new);
         self.look_up(parent, &directory, name)
+    }
+
+    /// Tells the catalog the new path of a link or a directory.
+    fn hint(&self, file: &File, from: &Name, to: &Name) {
+        let matters = file.metadata().is_ok_and(|status| status.is_dir()) || matches!(read_stub(file), Ok(Some(_)));
+        if matters && let Ok(file) = self.key(file) {
+            let path = |(parent, name): &Name| self.nodes.path(*parent).join(name);
+            self.worker.send(Job::Renamed(Rename { file, from: path(from), to: path(to) }));
+        }
     }
 
     pub(super) fn remove(&self, parent: INodeNo, name: &OsStr, flags: AtFlags) -> io::Result<()> {
@@ -161,12 +170,8 @@ impl Filter {
         let rename = || Ok(fs::renameat_with(&old_directory, &from.1, &new_directory, &to.1, flags)?);
         let swapped = other.as_ref().filter(|_| exchange).map(|(_, other)| other);
         self.guests.moving(swapped.into_iter().chain([&moved]), rename)?;
-        if (status.is_dir() || read_stub(&moved).is_ok_and(|stub| stub.is_some()))
-            && let Ok(file) = self.key(&moved)
-        {
-            let path = |(parent, name): &Name| self.nodes.path(*parent).join(name);
-            self.worker.send(Job::Renamed(Rename { file, from: path(&from), to: path(&to) }));
-        }
+        self.hint(&moved, &from, &to);
+        swapped.inspect(|other| self.hint(other, &to, &from));
         if let Some((status, other)) = other {
             self.nodes.rename(other, &status, &to, exchange.then_some(&from));
         }
