@@ -96,3 +96,18 @@ fn a_set_still_reads_after_forget_has_moved_its_data() {
     live.run("ls -R home | grep -v '^[0-9]*$' | cmp - <(grep -v '^[0-9]*$' before)").exits(1);
     live.assert_same("disk/v", "disk/m/2");
 }
+
+#[cfg(feature = "s3")]
+#[test]
+fn an_archive_on_an_object_store_can_be_mounted() {
+    use crate::common::{Outcome, s3};
+    need_root!();
+    let (live, server) = (Live::on_disk(16), s3::S3::start());
+    live.write("disk/v/file", noise(1, 3_000_000));
+    let archive = format!("s3://{}/x", s3::BUCKET);
+    let mut command = live.script(&format!("mkdir disk/m; sis backup disk/v {archive}; sis mount {archive} disk/m"));
+    server.attach(&mut command);
+    Outcome::of(&mut command).exits(0);
+    live.assert_same("disk/v", "disk/m/1");
+    live.ok("sis unmount disk/m");
+}
