@@ -1,5 +1,6 @@
 //! From files of one size to files of one content, with as little reading as will do.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::os::fd::AsFd;
@@ -17,6 +18,8 @@ use crate::volume::Method;
 use crate::volume::bytes::digest;
 use crate::volume::catalog::Stored;
 use crate::volume::merge::{Merger, Target};
+
+const LARGE: u64 = 1 << 20;
 
 /// Store files with their samples, where those have been taken.
 pub type Samples = Vec<(Stored, Option<u64>)>;
@@ -61,15 +64,16 @@ impl Work<'_> {
         self.take_samples(&mut candidates)?;
         let (stored, newly_sampled) = self.by_key(stored)?;
         // The sparsest goes first, or for hard links the one with most names; the first is kept.
-        let rank = |file: &Candidate| (std::cmp::Reverse(self.tree[file.id].stamp.names), file.id);
+        let rank = |file: &Candidate| (Reverse(self.tree[file.id].stamp.names), file.id);
         let density = |file: &Candidate| if self.target.method == Method::Hard { 0 } else { file.density };
         candidates.sort_unstable_by(|a, b| {
             (a.size, a.sample, density(a)).cmp(&(b.size, b.sample, density(b))).then_with(|| rank(a).cmp(&rank(b)))
         });
         let mut groups: Vec<_> = candidates.chunk_by(|a, b| (a.size, a.sample) == (b.size, b.sample)).collect();
-        // Large files first keep all cores busy to the end. Stubs start small, which makes room for larger store files.
+        // Large files go first, to keep all cores busy to the end. The rest go in the order of the walk, which keeps
+        // the file system's own records in the cache. Stubs start small, to make room for larger store files.
         if self.target.method != Method::Stub {
-            groups.reverse();
+            groups.sort_unstable_by_key(|group| (Reverse(group[0].size / LARGE), group[0].id));
         }
         let bytes = |group: &[Candidate]| group[0].size.saturating_mul(group.len() as u64);
         self.monitor.phase("merging", Some(groups.iter().fold(0, |sum, group| bytes(group).saturating_add(sum))));

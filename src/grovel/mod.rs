@@ -18,9 +18,9 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::text::{JsonPath, shown};
 use crate::tree::{EntryId, Excludes, Selection, Status, Tree};
-use crate::volume::Lock;
 use crate::volume::merge::{Merger, Tally, Target, inodes, wait_for_the_clock};
 use crate::volume::scan::Scan;
+use crate::volume::{Lock, Method};
 
 pub struct Options {
     /// The part of the tree to work on, from which the excludes count.
@@ -107,6 +107,7 @@ fn announce(target: Target<'_>, scan: &Scan, monitor: &dyn Monitor) {
 }
 
 /// Merges the files of a scan. Every file that one of them could equal must be in it, or be a link.
+/// Given the lock, it ends by deleting the store files that no link uses.
 fn merge(
     target: Target<'_>,
     lock: Option<&Lock>,
@@ -123,6 +124,13 @@ fn merge(
     let mut candidates = memory::recall(target, tree, files, options, monitor)?;
     let stored = groups::keep_promising(target, &mut candidates)?;
     wait_for_the_clock(candidates.iter().map(|candidate| &tree[candidate.id]));
+
+    if let Some(volume) =
+        target.volume.filter(|_| target.method == Method::Hard && !target.rehearse && !candidates.is_empty())
+    {
+        // A file that is on disk must not be given up for an equal one that is not yet.
+        volume.sync_all()?;
+    }
 
     let merger = Merger::new(target, tree, &names, monitor);
     let work = groups::Work { target, tree, options, merger: &merger, monitor };

@@ -20,7 +20,15 @@ pub fn sample(file: &File, size: u64) -> io::Result<u64> {
             file.read_exact_at(piece, size / 3 * third / PIECE * PIECE)?;
         }
     }
-    Ok(u64::from_le_bytes(blake3::hash(bytes).as_bytes().as_chunks().0[0]))
+    Ok(buffer.as_chunks().0[..size.min(SAMPLED_WHOLE).div_ceil(16) as usize].iter().fold(0, mix))
+}
+
+/// One step of a quick hash. A collision, even one on purpose, costs only a comparison.
+fn mix(hash: u64, bytes: &[u8; 16]) -> u64 {
+    let word = u128::from_le_bytes(*bytes);
+    let (low, high) = (word as u64 ^ hash ^ 0x9e37_79b9_7f4a_7c15, (word >> 64) as u64 ^ 0xc2b2_ae3d_27d4_eb4f);
+    let product = u128::from(low) * u128::from(high);
+    product as u64 ^ (product >> 64) as u64
 }
 
 #[cfg(test)]

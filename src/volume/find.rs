@@ -59,7 +59,7 @@ impl Volume {
 
     /// Whether the directory at `relative` has a marker. That of a mounted volume shows none.
     pub fn is_marked(root: &Root, relative: &Path) -> bool {
-        Marker::read(root, &relative.join(PRIVATE)).is_ok_and(|text| Marker::parse(&text).is_some())
+        marker_of(root, relative).is_ok_and(|marker| marker.is_some())
     }
 
     /// Whether the directory at `relative` is a stub volume that is not mounted.
@@ -122,8 +122,9 @@ impl Volume {
         let directory = mounted.as_ref().map_or(directory.as_fd(), Mounted::directory);
         let directory = Root::new(directory.try_clone_to_owned().context("open", path)?, path);
         let private_path = path.join(PRIVATE);
-        let text = Marker::read(&directory, Path::new(PRIVATE)).context("read the volume", path)?;
-        let Some(marker) = Marker::parse(&text) else { return Ok(None) };
+        let Some(marker) = marker_of(&directory, Path::new("")).context("read the volume", path)? else {
+            return Ok(None);
+        };
         let Marker { method, state } = marker.map_err(|problem| Error::Volume { path: path.into(), problem })?;
 
         let last_socket = super::mounted::last_socket(&directory);
@@ -158,6 +159,16 @@ impl Volume {
             store_sizes: Default::default(),
         }))
     }
+}
+
+/// In a directory like `/tmp` anyone can plant a marker, so there a stranger's does not count.
+fn marker_of(root: &Root, directory: &Path) -> io::Result<Option<Result<Marker, VolumeError>>> {
+    let private = directory.join(PRIVATE);
+    let Some(marker) = Marker::parse(&Marker::read(root, &private)?) else { return Ok(None) };
+    let [outer, private] = [directory, &private].map(|path| root.directory(path).and_then(Status::of));
+    let (outer, owner) = (outer?.meta, private?.meta.uid);
+    let is_planted = outer.mode & 0o1000 != 0 && ![0, outer.uid, rustix::process::geteuid().as_raw()].contains(&owner);
+    Ok((!is_planted).then_some(marker))
 }
 
 /// The absolute path without symlinks, of which the end need not exist: an unmounted stub volume shows no tree.

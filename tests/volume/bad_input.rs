@@ -68,6 +68,18 @@ fn a_directory_named_sis_that_is_no_volume_is_user_data() {
 }
 
 #[test]
+fn a_strangers_marker_in_a_shared_directory_diverts_nobody() {
+    on(&[STUB], |site| {
+        site.ok("chmod 1777 d/v; mkdir d/v/mine; echo real > d/v/mine/file");
+        site.run_as_user(
+            r"cd d/v; mkdir -p .sis/tree/mine; printf 'sis volume\nformat 1\nmethod stub\nstate ready\n' > .sis/volume",
+        )
+        .exits(0);
+        site.ok("sis backup d/v/mine x.sis; sis restore x.sis d/v/out; grep -q real d/v/out/file");
+    });
+}
+
+#[test]
 fn a_method_that_cannot_work_is_refused_with_the_cause() {
     on(&[STUB], |site| {
         site.copies(1, &["a", "b"]);

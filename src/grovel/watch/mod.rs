@@ -207,7 +207,8 @@ impl Watcher<'_> {
         let (started, quiet) = (Instant::now(), Quiet::new(self.monitor));
         let scan = self.options.scan(self.target, &selection, &quiet)?;
         quiet.work.store(0, Ordering::Relaxed);
-        let report = merge(self.target, Some(&lock), &scan, self.options, &quiet)?;
+        let is_last = self.urgent.is_empty() && self.backlog.is_empty();
+        let report = merge(self.target, is_last.then_some(&lock), &scan, self.options, &quiet)?;
         let work = (quiet.work.into_inner(), started.elapsed());
 
         let links = self.volume.read_catalog(|catalog| {

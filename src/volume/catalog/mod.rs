@@ -6,10 +6,9 @@ mod paths;
 mod work;
 
 use std::cell::RefCell;
-use std::collections::HashMap;
 use std::io;
 use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use rusqlite::{ErrorCode, OpenFlags, TransactionBehavior};
@@ -97,7 +96,7 @@ pub(super) struct Connection {
 pub struct Catalog<'a> {
     database: &'a rusqlite::Connection,
     volume: &'a Volume,
-    directories: RefCell<HashMap<PathBuf, i64>>,
+    numbering: RefCell<paths::Numbering>,
 }
 
 impl Catalog<'_> {
@@ -249,8 +248,8 @@ impl Volume {
             }
         };
         let transaction = connection.database.transaction_with_behavior(kind).map_err(failed)?;
-        let result =
-            work(&Catalog { database: &transaction, volume: self, directories: RefCell::default() }).map_err(failed)?;
+        let catalog = Catalog { database: &transaction, volume: self, numbering: RefCell::default() };
+        let result = work(&catalog).and_then(|result| catalog.end_numbering().map(|()| result)).map_err(failed)?;
         transaction.commit().map_err(failed)?;
         *slot = Some(connection);
         Ok(result)

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
+use std::ops::RangeInclusive;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -23,6 +24,13 @@ impl Place {
     pub(super) fn new(directory: i64, name: Vec<u8>) -> Self {
         Self { directory, name }
     }
+}
+
+/// What one transaction knows of the directories' numbers.
+#[derive(Default)]
+pub(super) struct Numbering {
+    known: HashMap<Box<[u8]>, i64>,
+    given: Option<RangeInclusive<i64>>,
 }
 
 /// The place of every numbered directory.
@@ -47,6 +55,7 @@ impl Catalog<'_> {
 
     /// Forgets the directories that lead to no link.
     pub fn prune_paths(&self) -> Query<()> {
+        self.end_numbering()?;
         let Paths(places) = self.paths()?;
         let mut used = HashSet::new();
         for mut number in self.rows("SELECT DISTINCT directory FROM links", [], |row| row.get::<_, i64>(0))? {
@@ -59,31 +68,35 @@ impl Catalog<'_> {
 
     /// Numbers the directories on the way.
     pub(super) fn place(&self, path: &Path) -> Query<Place> {
-        let mut known = self.directories.borrow_mut();
-        let parents: Vec<&Path> = path.ancestors().skip(1).take_while(|parent| !known.contains_key(*parent)).collect();
-        let mut number = path.ancestors().nth(parents.len() + 1).map_or(TOP, |parent| known[parent]);
-        let before = self.database.total_changes();
-        let mut last = None;
-        for parent in parents.into_iter().rev() {
-            if let Some(name) = parent.file_name() {
-                let place = Place::new(number, name.as_bytes().into());
-                // Below a directory that was just numbered there is nothing to look up.
-                let found = if self.database.total_changes() == before { self.number(&place)? } else { None };
-                number = found.map_or_else(|| self.add_directory(&place, &mut last), Ok)?;
-            }
-            known.insert(parent.into(), number);
+        let path = path.as_os_str().as_bytes();
+        let mut numbering = self.numbering.borrow_mut();
+        let slashes = || memchr::memchr_iter(b'/', path);
+        let nearest = slashes().rev().find_map(|end| Some((*numbering.known.get(&path[..end])?, end + 1)));
+        let (mut number, mut start) = nearest.unwrap_or((TOP, 0));
+        while let Some(end) = memchr::memchr(b'/', &path[start..]).map(|length| start + length) {
+            let place = Place::new(number, path[start..end].into());
+            // All that lies in a directory that this transaction numbered is known.
+            let is_new = numbering.given.as_ref().is_some_and(|given| given.contains(&number));
+            let found = if is_new { None } else { self.number(&place)? };
+            number = found.map_or_else(|| self.add_directory(&place, &mut numbering), Ok)?;
+            numbering.known.insert(path[..end].into(), number);
+            start = end + 1;
         }
-        if let Some(last) = last {
-            self.run("UPDATE volume SET directories = ?", [last])?;
-        }
-        Ok(Place::new(number, path.file_name().unwrap_or_default().as_bytes().into()))
+        Ok(Place::new(number, path[start..].into()))
     }
 
-    fn add_directory(&self, place: &Place, last: &mut Option<i64>) -> Query<i64> {
-        let count = || self.database.prepare_cached("SELECT directories FROM volume")?.query_row([], |row| row.get(0));
-        let number = *last.insert(last.map_or_else(count, Ok)?.wrapping_add(1));
+    fn add_directory(&self, place: &Place, numbering: &mut Numbering) -> Query<i64> {
+        let count = || self.database.query_row("SELECT directories FROM volume", [], |row| row.get(0));
+        let number = numbering.given.as_ref().map_or_else(count, |given| Ok(*given.end()))?.wrapping_add(1);
+        numbering.given = Some(numbering.given.as_ref().map_or(number, |given| *given.start())..=number);
         self.run("INSERT OR REPLACE INTO directories VALUES (?, ?, ?)", (place.directory, &place.name, number))?;
         Ok(number)
+    }
+
+    /// To be called before the transaction ends, and whenever directories are moved or removed.
+    pub(super) fn end_numbering(&self) -> Query<()> {
+        let given = self.numbering.take().given;
+        given.map_or(Ok(0), |given| self.run("UPDATE volume SET directories = ?", [given.end()])).map(drop)
     }
 
     fn number(&self, place: &Place) -> Query<Option<i64>> {
@@ -116,7 +129,7 @@ impl Volume {
                     let (old, new) = (catalog.place(from)?, catalog.place(to)?);
                     let sql = "UPDATE OR REPLACE directories SET parent = ?, name = ? WHERE parent = ? AND name = ?";
                     catalog.run(sql, (new.directory, new.name, old.directory, old.name))?;
-                    catalog.directories.borrow_mut().clear();
+                    catalog.end_numbering()?;
                 }
             }
             Ok(())
