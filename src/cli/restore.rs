@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::filter;
 use crate::restore::{Link, Request, restore};
 use crate::text::{bytes, count, shown};
-use crate::volume::Method;
+use crate::volume::{Method, Volume};
 
 #[derive(clap::ValueEnum, Clone, Copy, PartialEq, Eq)]
 enum LinkArgument {
@@ -93,7 +93,13 @@ impl Args {
         };
         let request =
             Request { link, dest: self.dest, paths: self.paths, overwrite: self.overwrite, dry_run: self.dry_run };
-        let summary = restore(&archive, &set, &request)?;
+        let was_volume = Volume::exists(&request.dest);
+        let summary = restore(&archive, &set, &request).inspect_err(|_| {
+            // What DEST had before must show again. The first error is the one to report.
+            if link == Link::Make(Method::Stub) && !was_volume && Volume::exists(&request.dest) {
+                let _ = super::volume::present_stubs(&request.dest, true, !self.no_mount, terminal);
+            }
+        })?;
         drop(archive);
         if let Some((volume, is_new)) = &summary.stub_volume {
             let mount = !self.no_mount && (*is_new || self.link == LinkArgument::Stub);

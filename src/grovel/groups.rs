@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
-use std::io;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -15,7 +14,7 @@ use crate::parallel;
 use crate::tree::meta::Inode;
 use crate::tree::{EntryId, Status, Tree};
 use crate::volume::Method;
-use crate::volume::bytes::digest;
+use crate::volume::bytes::{digest, proceed};
 use crate::volume::catalog::Stored;
 use crate::volume::merge::{Merger, Target};
 
@@ -157,9 +156,8 @@ impl Work<'_> {
         for id in rest {
             let identify = || {
                 let file = self.target.root.read(&self.tree.path(id))?;
-                let stop = || if self.monitor.interrupted() { Err(io::Error::other("interrupted")) } else { Ok(()) };
                 let xattrs = (self.target.method == Method::Hard).then(|| Inode::Open(file.as_fd()).xattrs());
-                Ok((digest(&file, self.tree[id].size(), stop)?, xattrs.transpose()?))
+                Ok((digest(&file, self.tree[id].size(), || proceed(self.monitor))?, xattrs.transpose()?))
             };
             match identify() {
                 Ok(identity) => classes.entry(identity).or_default().push(id),

@@ -18,8 +18,8 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::text::{JsonPath, shown};
 use crate::tree::{EntryId, Excludes, Selection, Status, Tree};
-use crate::volume::merge::{Merger, Tally, Target, inodes, wait_for_the_clock};
-use crate::volume::scan::Scan;
+use crate::volume::merge::{Merger, Tally, Target};
+use crate::volume::scan::{Scan, inodes, wait_for_the_clock};
 use crate::volume::{Lock, Method};
 
 pub struct Options {

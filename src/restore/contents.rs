@@ -96,6 +96,7 @@ impl Target<'_> {
     }
 
     pub fn publish(&self, id: EntryId, staged: &mut Staged) -> io::Result<()> {
+        self.linking.map_or(Ok(()), |linking| linking.vouch_for_zeros(&staged.file, self.tree[id].size()))?;
         self.apply(id, Inode::Open(staged.file.as_fd()))?;
         if self.plan.action(id) == super::plan::Action::Replace {
             // The old file goes with the rename, so the new one must be on the disk by then.

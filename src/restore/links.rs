@@ -26,6 +26,7 @@ use crate::volume::{Linking, Method, Store, Volume};
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stock {
     Sound,
+    /// Or missing while stubs need it. Either way the new one must be on disk before it has the name.
     Unsound,
     Missing,
 }
@@ -45,12 +46,14 @@ impl Needs {
         for id in tree.ids().filter(|&id| plan.makes_inode(id) || plan.kept_stubs.contains(&id)) {
             stored(tree, id).map(|stored| needs.entry(stored).or_insert((id, Stock::Missing)));
         }
-        if let Some(Volume { store, .. }) = volume {
+        if let Some(volume @ Volume { store, .. }) = volume {
+            let used = (volume.method == Method::Stub).then(|| volume.read_catalog(|catalog| catalog.contents()).ok());
+            let used: HashSet<Stored> = used.into_iter().flatten().flatten().collect();
             monitor.phase("checking the store", Some(needs.keys().fold(0, |sum, it| it.size.saturating_add(sum))));
             parallel::for_each(&mut needs, |buffer, (stored, (_, stock))| {
                 if store.open_sound(stored.digest, stored.size, buffer).is_some() {
                     *stock = Stock::Sound;
-                } else if store.open_unchecked(stored.digest.id).is_ok() {
+                } else if used.contains(stored) || store.open_unchecked(stored.digest.id).is_ok() {
                     *stock = Stock::Unsound;
                 }
                 monitor.advance(stored.size);

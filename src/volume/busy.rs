@@ -1,10 +1,20 @@
-//! Who would still reach a tree after it has moved under `.sis/`, and so read its stubs without the filter.
+//! What stands in the way of moving a tree under `.sis/`: names that will not move, and anyone who would still reach
+//! the tree afterwards, and so read its stubs without the filter.
 
 use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
+
+use rustix::fs::{Access, AtFlags, StatxAttributes, StatxFlags, accessat, statx};
+
+use super::Volume;
+use super::moving::names;
+use super::scan::Scan;
+use crate::error::Result;
+use crate::monitor::Monitor;
+use crate::tree::{Root, Selection, Status};
 
 /// A line of `mountinfo`.
 struct Mount {
@@ -72,4 +82,31 @@ pub fn holder(top: &Path) -> Option<(PathBuf, String)> {
         }
     }
     None
+}
+
+pub fn inner_stub_volume(directory: &Root, monitor: &dyn Monitor) -> Result<Option<PathBuf>> {
+    let scan = Scan::of(directory, &Selection::everything(), &|_, _, status| status.file_type.is_dir(), monitor)?;
+    Ok(scan.nested.iter().find(|path| Volume::hides_its_tree(directory, path)).map(|path| directory.display(path)))
+}
+
+/// A name in `directory` that the caller could not move to another one, and why.
+pub fn immovable(directory: &Root, except: Option<&str>) -> Option<(PathBuf, String)> {
+    let user = rustix::process::geteuid();
+    let top = Status::of(directory).ok()?;
+    let is_own = |uid| user.is_root() || uid == user.as_raw();
+    names(directory).ok()?.into_iter().filter(|name| name.to_str() != except || except.is_none()).find_map(|name| {
+        let found = statx(directory, &name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::BASIC_STATS).ok()?;
+        let is_directory = rustix::fs::FileType::from_raw_mode(found.stx_mode.into()).is_dir();
+        let closed = is_directory && accessat(directory, &name, Access::WRITE_OK, AtFlags::EACCESS).is_err();
+        let cause = if found.stx_attributes.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND) {
+            "it is immutable or append-only"
+        } else if !is_own(found.stx_uid) && (closed || top.meta.mode & 0o1000 != 0 && !is_own(top.meta.uid)) {
+            "it belongs to another user"
+        } else if closed && directory.read(name.as_ref()).is_err() {
+            "it is closed even to its owner"
+        } else {
+            return None;
+        };
+        Some((directory.display(name.as_ref()), cause.into()))
+    })
 }

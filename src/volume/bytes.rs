@@ -6,9 +6,15 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use crate::content::{CELL, Digest, Hasher, data_ranges, find_holes, is_zero, scan};
+use crate::monitor::Monitor;
 use crate::tree::create::copy_range;
 
 const WINDOW: u64 = 128 << 10;
+
+/// What to ask between windows if only the user can stop the work.
+pub fn proceed(monitor: &dyn Monitor) -> io::Result<()> {
+    monitor.proceed().map_err(io::Error::other)
+}
 
 /// A range in consecutive pieces of at most `step` bytes.
 pub fn pieces(range: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> {

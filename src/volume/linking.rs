@@ -4,17 +4,19 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::PathBuf;
 use std::sync::Mutex;
 
 use rustix::fs::{Mode, OFlags, ioctl_ficlone, openat};
 
+use super::bytes::is_blank;
 use super::catalog::{Mark, Stored, Trust};
 use super::{LinkId, Lock, Method, Stub, Volume};
 use crate::error::Result;
 use crate::parallel::lock;
 use crate::tree::Status;
+use crate::tree::meta::{Inode, LINK_XATTR};
 
 const BATCH: usize = 16_384;
 
@@ -57,6 +59,14 @@ impl<'a> Linking<'a> {
         let stub = Stub { digest, size, link: LinkId::new(key), partial: None };
         stub.write(file)?;
         file.set_len(size).map(|()| stub.link)
+    }
+
+    /// For a new plain file that is still writable: if it is only zeros, says that they are its own.
+    pub fn vouch_for_zeros(&self, file: &File, size: u64) -> io::Result<()> {
+        if self.volume.method == Method::Stub && size > 0 && Stub::read(file)?.is_none() && is_blank(file, size)? {
+            Inode::Open(file.as_fd()).set_xattr(LINK_XATTR, Stub::OWN_ZEROS)?;
+        }
+        Ok(())
     }
 
     /// To be called once a link has its metadata and its name, `path` in the tree.

@@ -18,6 +18,7 @@ mod marker;
 pub mod merge;
 pub mod mounted;
 mod moving;
+mod note;
 mod partial;
 pub mod scan;
 mod stats;

@@ -2,41 +2,32 @@
 //! so the next command can finish what a killed one began.
 
 use std::ffi::OsString;
-use std::io::{self, Read, Write};
+use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 
 use rustix::fs::{Access, AtFlags, Mode, RenameFlags, accessat, mkdirat, renameat_with, unlinkat};
 use rustix::io::Errno;
 
+use super::busy::{holder, immovable, inner_stub_volume};
 use super::catalog::{self, Trust};
 use super::disturbed::Disturbed;
 use super::marker::{self, Marker, State};
-use super::scan::Scan;
-use super::{Lock, Method, NOTE, PRIVATE, TREE, Volume, busy, is_absent, store};
+use super::{Lock, Method, NOTE, PRIVATE, TREE, Volume, store};
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::tree::create::{Existing, Staged, can_clone, sync_directory};
 use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode, LINK_XATTR};
-use crate::tree::{Meta, Root, Selection, Status, list_directory};
+use crate::tree::{Meta, Root, Status, list_directory};
 
-const NOTE_TEXT: &str = "\
-This directory is a sis volume, and it is not mounted. Your files are safe.
-
-To see them, run:             sis mount THIS-DIRECTORY
-To make it a plain tree:      sis expand THIS-DIRECTORY
-
-The .sis directory holds the only copy of the files. Do not change or delete it.
-";
-
-fn names(root: &Root) -> io::Result<Vec<OsString>> {
+pub(super) fn names(root: &Root) -> io::Result<Vec<OsString>> {
     let mut names = list_directory(root.read(Path::new(""))?.as_fd())?;
     names.sort();
     Ok(names)
 }
 
 /// Runs a change to a directory's names, and gives the directory its mtime back if the caller may.
-fn keeping_mtime<T>(directory: &Root, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+pub(super) fn keeping_mtime<T>(directory: &Root, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     let open = directory.read(Path::new(""))?;
     let mtime = Status::of(&open)?.meta.mtime;
     change().inspect(|_| drop(Inode::Open(open.as_fd()).set_mtime(mtime)))
@@ -75,7 +66,7 @@ impl Volume {
                     return Err(refuse(VolumeError::Immovable { path: inner, cause }));
                 }
                 let top = path.canonicalize().context("find", path)?;
-                if let Some((path, cause)) = busy::holder(&top).or_else(|| immovable(&directory, Some(PRIVATE))) {
+                if let Some((path, cause)) = holder(&top).or_else(|| immovable(&directory, Some(PRIVATE))) {
                     return Err(refuse(VolumeError::Immovable { path, cause }));
                 }
             }
@@ -251,57 +242,9 @@ impl Volume {
         names.retain(|name| crate::tree::create::is_temporary(name) || super::merge::Swap::parse(name).is_some());
         Ok(names)
     }
-
-    /// Whether the file with the note's name is the note, and not the user's.
-    pub(super) fn has_note(&self) -> bool {
-        let mut text = Vec::new();
-        let read = self.directory.read(NOTE.as_ref()).and_then(|note| note.take(1024).read_to_end(&mut text));
-        read.is_ok() && text == NOTE_TEXT.as_bytes()
-    }
-
-    /// The volume works without the note, so a failure is ignored.
-    pub(super) fn write_note(&self) {
-        if self.method == Method::Stub && Status::at(&self.directory, NOTE.as_ref()).is_err_and(|e| is_absent(&e)) {
-            let _ = keeping_mtime(&self.directory, || {
-                let mut note = Staged::new(self.directory.as_fd())?;
-                note.file.write_all(NOTE_TEXT.as_bytes())?;
-                Inode::Open(note.file.as_fd()).set_mode(0o644)?;
-                note.file.sync_all()?;
-                note.publish(NOTE.as_ref(), Existing::Keep)
-            });
-        }
-    }
 }
 
 pub(super) fn remove_empty_private(directory: &Root) -> io::Result<()> {
     keeping_mtime(directory, || Ok(unlinkat(directory, PRIVATE, AtFlags::REMOVEDIR)?))?;
     sync_directory(directory)
-}
-
-fn inner_stub_volume(directory: &Root, monitor: &dyn Monitor) -> Result<Option<std::path::PathBuf>> {
-    let scan = Scan::of(directory, &Selection::everything(), &|_, _, status| status.file_type.is_dir(), monitor)?;
-    Ok(scan.nested.iter().find(|path| Volume::hides_its_tree(directory, path)).map(|path| directory.display(path)))
-}
-
-/// A name in `directory` that the caller could not move to another one, and why.
-fn immovable(directory: &Root, except: Option<&str>) -> Option<(std::path::PathBuf, String)> {
-    use rustix::fs::{StatxAttributes, StatxFlags, statx};
-    let user = rustix::process::geteuid();
-    let top = Status::of(directory).ok()?;
-    let is_own = |uid| user.is_root() || uid == user.as_raw();
-    names(directory).ok()?.into_iter().filter(|name| name.to_str() != except || except.is_none()).find_map(|name| {
-        let found = statx(directory, &name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::BASIC_STATS).ok()?;
-        let is_directory = rustix::fs::FileType::from_raw_mode(found.stx_mode.into()).is_dir();
-        let closed = is_directory && accessat(directory, &name, Access::WRITE_OK, AtFlags::EACCESS).is_err();
-        let cause = if found.stx_attributes.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND) {
-            "it is immutable or append-only"
-        } else if !is_own(found.stx_uid) && (closed || top.meta.mode & 0o1000 != 0 && !is_own(top.meta.uid)) {
-            "it belongs to another user"
-        } else if closed && directory.read(name.as_ref()).is_err() {
-            "it is closed even to its owner"
-        } else {
-            return None;
-        };
-        Some((directory.display(name.as_ref()), cause.into()))
-    })
 }

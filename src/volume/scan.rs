@@ -13,7 +13,7 @@ use super::{FileKey, Method, PRIVATE, Volume, is_absent};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::parallel::{lock, unshare};
-use crate::tree::{Admit, EntryId, Root, Selection, Status, Tree, Visitor, walk};
+use crate::tree::{Admit, Entry, EntryId, Root, Selection, Status, Time, Tree, Visitor, walk};
 
 /// Says of a name in a directory whether to keep it.
 pub type Filter<'a> = &'a (dyn Fn(&Path, &OsStr, &Status) -> bool + Sync);
@@ -98,6 +98,27 @@ impl Scan {
 
     pub fn files(&self) -> impl Iterator<Item = EntryId> + '_ {
         self.tree.ids().filter(|&id| !self.tree[id].is_directory())
+    }
+}
+
+/// The files of a tree, one for each inode, and all the names of those that have several.
+pub fn inodes(tree: &Tree, files: impl Iterator<Item = EntryId>) -> (Vec<EntryId>, HashMap<(u64, u64), Vec<EntryId>>) {
+    let mut names: HashMap<_, Vec<EntryId>> = HashMap::new();
+    let is_first = |&id: &EntryId| {
+        tree[id].hard_link_group().is_none_or(|inode| {
+            names.entry(inode).or_default().push(id);
+            names[&inode].len() == 1
+        })
+    };
+    (files.filter(is_first).collect(), names)
+}
+
+/// Waits until any write to these files is sure to change their ctime, which takes a tick of the kernel's clock.
+pub fn wait_for_the_clock<'a>(entries: impl Iterator<Item = &'a Entry>) {
+    let now = Time::now();
+    let newest = entries.map(|entry| entry.stamp.ctime).filter(|ctime| *ctime <= now).max();
+    while newest.is_some_and(|ctime| !ctime.is_clearly_before(Time::now()) && ctime <= Time::now()) {
+        std::thread::sleep(std::time::Duration::from_millis(5));
     }
 }
 

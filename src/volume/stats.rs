@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::check::{Depth, Survey};
-use super::merge::inodes;
+use super::scan::inodes;
 use super::{Method, Volume};
 use crate::error::Result;
 use crate::monitor::Monitor;

@@ -111,6 +111,34 @@ fn copying_survives_a_failure_at_every_step() {
 }
 
 #[test]
+fn copying_a_tree_survives_a_failure_at_every_step() {
+    on(&[STUB], |site| {
+        let copy = "sis cp d/pristine/ro d/v/copy";
+        let again = format!("test -e d/v/.sis/tree/copy || {copy}; sis check d/v; test -e d/v/.sis/tree/copy/b");
+        at_every_step(site, true, &format!("{} --exclude a", site.dedupe_command()), copy, &again);
+    });
+}
+
+/// Nothing that is not synced reaches the disk.
+#[test]
+fn what_a_command_reported_done_survives_a_power_cut() {
+    on(&[STUB], |site| {
+        site.ok("umount d; truncate -s 64M image; mkfs.ext4 -q image; mount -o loop image d; mkdir d/v");
+        let contents = [site.copies(1, &["a", "b"]), noise(2, SIZE), noise(3, SIZE), noise(4, SIZE)];
+        for (name, content) in ["copied", "tree/copied", "set/restored"].iter().zip(&contents[1..]) {
+            site.write(name, content);
+        }
+        site.ok("sync -f d; sis backup set x.sis");
+        let commands = [&site.dedupe_command(), "sis cp copied d/v", "sis cp tree d/v", "sis restore x.sis d/v"];
+        for ((command, name), content) in commands.iter().zip(["b", "copied", "tree/copied", "restored"]).zip(&contents)
+        {
+            site.ok(&format!("{command}; xfs_io -x -c shutdown d; umount d; mount -o loop image d; sis check d/v"));
+            assert!(site.content(name) == *content, "{command}");
+        }
+    });
+}
+
+#[test]
 fn restoring_survives_a_failure_at_every_step() {
     on(&[STUB], |site| {
         let prepare = "test -e x.sis || sis backup d/pristine x.sis; rm -r d/v";

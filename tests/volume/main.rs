@@ -10,6 +10,7 @@ mod copy;
 mod expand;
 mod faults;
 mod heal;
+mod left_alone;
 mod methods;
 mod restore;
 mod site;

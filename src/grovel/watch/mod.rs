@@ -54,7 +54,7 @@ struct Watcher<'a> {
 pub fn watch(volume: &Volume, options: &Options, monitor: &dyn Monitor, on_batch: impl Fn(&Report)) -> Result<Report> {
     // Manners spare the disk; this spares the processor. Threads started from here inherit it.
     let _ = rustix::process::nice(19);
-    let target = Target { root: &volume.tree, volume: Some(volume), method: volume.method, rehearse: false };
+    let target = Target::real(volume);
     let saved: HashSet<PathBuf> = volume.read_catalog(|catalog| catalog.queued())?.into_iter().collect();
     let queue = saved.iter().map(|path| (path.clone(), Instant::now())).collect();
     let (index, urgent, backlog, unnamed) = Default::default();

@@ -15,7 +15,8 @@ use crate::tree::{EntryId, Status};
 use crate::volume::bytes::{copy, digest, pieces, union};
 use crate::volume::catalog::{Mark, Stored};
 use crate::volume::disturbed::Disturbed;
-use crate::volume::merge::{inodes, share_all};
+use crate::volume::merge::share_all;
+use crate::volume::scan::inodes;
 use crate::volume::{Method, guard};
 
 const BLOCK: u64 = 4096;

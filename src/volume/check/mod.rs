@@ -4,8 +4,10 @@
 mod classify;
 mod donor;
 mod heal;
+mod lost;
 mod repair;
 mod report;
+mod store;
 mod survey;
 
 use std::path::Path;

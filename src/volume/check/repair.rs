@@ -92,8 +92,8 @@ fn heal_contents(
         if survey.is_sound(links[0].stored) {
             heal_clones(&healer, &links, &old.context("open", path)?, mended);
         } else if let Some((mut staged, stored)) = healer.sound_copy(links[0].stored)? {
+            staged.file.sync_all().context("write", &path)?;
             if volume.method == Method::Clone {
-                staged.file.sync_all().context("write", &path)?;
                 for (file, ranges) in
                     old.iter().flat_map(|old| healer.sharing_damage(old, &staged.file, size)).collect::<Vec<_>>()
                 {

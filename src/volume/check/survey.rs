@@ -1,22 +1,20 @@
 //! What is in a volume: every store file and link, set against the catalog. Taking a survey changes nothing.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Mutex;
 
 use super::classify::{Classifier, Verdict};
-use crate::content::{ContentId, Digest, Signature};
+use super::store::{StoreFile, read_store};
+use crate::content::ContentId;
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock, unshare};
-use crate::sys::extents::Extents;
-use crate::tree::{EntryId, Selection, Status, Tree};
-use crate::volume::bytes::digest;
+use crate::tree::{EntryId, Selection, Tree};
 use crate::volume::catalog::{Backpointer, Catalog, Mark, Query, Stored, Trust};
-use crate::volume::merge::inodes;
 use crate::volume::mounted::Moves;
-use crate::volume::scan::Scan;
-use crate::volume::{Content, FileKey, LinkId, Method, Store, Volume, guard, is_absent, store};
+use crate::volume::scan::{Scan, inodes};
+use crate::volume::{FileKey, LinkId, Method, Volume, guard, is_absent, store};
 
 /// How often a mounted volume is walked while directories keep moving.
 const WALKS: usize = 3;
@@ -27,18 +25,6 @@ pub enum Depth {
     /// Every file, but no hashing.
     Walk,
     Full,
-}
-
-pub struct StoreFile {
-    /// The true signature and size if it is sound; else those that the catalog or the file itself claims.
-    pub stored: Stored,
-    pub sound: bool,
-    /// It has the right signature in its xattr.
-    pub signed: bool,
-    pub catalogued: bool,
-    pub allocated: u64,
-    /// Of its extents, in a clone volume.
-    pub fingerprint: Option<[u8; 16]>,
 }
 
 /// Of a link itself. Its store file may be missing or damaged besides.
@@ -170,21 +156,7 @@ impl<'a> Survey<'a> {
         self.store.iter().filter(|(id, _)| !used.contains(id)).map(|(_, file)| file).collect()
     }
 
-    /// Zeros that were written through the mount just now may be the owner's, since the filter's backpointers lag a
-    /// little. Their store file is kept, and the next check decides.
-    fn defer_the_recent(&mut self) {
-        let Self { volume, tree, links, pinned, stale, .. } = self;
-        let is_recent = |found: &mut Found| {
-            matches!(found.condition, Condition::Lost | Condition::Suspect)
-                && volume.mounted.is_some()
-                && !tree[found.id].stamp.ctime.is_clearly_before(volume.opened)
-        };
-        let deferred: HashSet<_> = links.extract_if(.., is_recent).map(|found| found.stored.digest.id).collect();
-        stale.retain(|(row, ..)| !deferred.contains(&row.stored.digest.id));
-        pinned.extend(deferred);
-    }
-
-    fn query<T: Default>(&self, work: impl FnMut(&Catalog<'_>) -> Query<T>) -> Result<T> {
+    pub(super) fn query<T: Default>(&self, work: impl FnMut(&Catalog<'_>) -> Query<T>) -> Result<T> {
         if self.usable { self.volume.read_catalog(work) } else { Ok(T::default()) }
     }
 
@@ -247,85 +219,6 @@ impl<'a> Survey<'a> {
         (self.links, self.broken, self.strays, self.pinned) = (links, broken, strays, pinned);
         Ok(undecided)
     }
-
-    /// Goes through the backpointers that no link confirmed. Where a file of zeros has taken the place of a stub,
-    /// the stub was copied without its xattr.
-    fn match_backpointers(&mut self, undecided: &HashSet<FileKey>) -> Result<()> {
-        let foreign = self.trust == Trust::Foreign;
-        let mut files = self.query(|catalog| catalog.linked_files())?;
-        files.retain(|file| foreign || self.link(*file).is_none() && !undecided.contains(file));
-        if files.is_empty() {
-            return Ok(());
-        }
-        let paths = self.query(|catalog| catalog.paths())?;
-        let present: HashSet<FileKey> = self.files().map(|id| self.volume.key_of(&self.tree, id)).collect();
-        let mut lost = HashMap::new();
-        for files in files.chunks(8192) {
-            let rows: Vec<_> = self.query(|catalog| files.iter().map(|&file| catalog.backpointer(file)).collect())?;
-            for row in rows.into_iter().flatten() {
-                let (path, exists) = (paths.path(&row.place), !foreign && present.contains(&row.link.file));
-                // In a volume that is no copy, a new inode under the old name may as well be the owner's new file.
-                let suspected = !foreign || row.link == LinkId::of_suspect(row.link.file);
-                let condition = if suspected { Condition::Suspect } else { Condition::Lost };
-                match self.tree.find(&path).filter(|_| !exists).and_then(|id| self.blank(id, row.stored, condition)) {
-                    Some(found) => drop(lost.insert(found.link.file, found)),
-                    None if foreign || self.moves.contents.contains(&row.stored.digest.id) => continue,
-                    None => {}
-                }
-                self.stale.extend((!foreign).then_some((row, path, exists)));
-            }
-        }
-        self.add_links(lost.into_values());
-        Ok(())
-    }
-
-    /// A file of zeros with the size of an unused store file may be all that is left of a stub to it. That cannot be
-    /// so of a store file that a trusted catalog never heard of, which a killed command left.
-    fn find_suspects(&mut self) {
-        if self.depth == Depth::KnownLinks {
-            return;
-        }
-        let unused = self.unreferenced().into_iter().filter(|file| file.catalogued || self.trust == Trust::Foreign);
-        let by_size: HashMap<u64, Stored> = unused.map(|file| (file.stored.size, file.stored)).collect();
-        let (files, _) = inodes(&self.tree, self.files());
-        let suspect = |id: EntryId| self.blank(id, *by_size.get(&self.tree[id].size())?, Condition::Suspect);
-        let suspects: Vec<Found> = files.into_iter().filter_map(suspect).collect();
-        self.add_links(suspects);
-        let suspects = self.links.iter().filter(|found| found.condition == Condition::Suspect);
-        let sizes: HashSet<u64> = suspects.map(|found| found.stored.size).collect();
-        self.pinned.extend(self.store.iter().filter(|(_, file)| sizes.contains(&file.stored.size)).map(|(id, _)| id));
-    }
-
-    fn add_links(&mut self, more: impl IntoIterator<Item = Found>) {
-        self.links.extend(more);
-        self.links.sort_by_key(|found| found.link.file);
-        let mut broken = std::mem::take(&mut self.broken);
-        broken.retain(|&(id, _)| self.link(self.volume.key_of(&self.tree, id)).is_none());
-        self.broken = broken;
-    }
-
-    /// The file as a link to `stored`, if it is no link yet, but zeros of the size of a content that is not.
-    fn blank(&self, id: EntryId, stored: Stored, condition: Condition) -> Option<Found> {
-        let (volume, key) = (self.volume, self.volume.key_of(&self.tree, id));
-        if volume.method != Method::Stub || self.tree[id].size() != stored.size || self.link(key).is_some() {
-            return None;
-        }
-        let file = volume.tree.read(&self.tree.path(id)).ok()?;
-        // On a mounted volume this may be a sound link that moved out of the walk's way and back, or another file.
-        let status = Status::of(&file).ok()?;
-        let is_same = status.stamp.identity() == self.tree[id].stamp.identity();
-        if !is_same || matches!(volume.content(&file, &status), Ok(Content::Link(_))) {
-            return None;
-        }
-        let link = if condition == Condition::Suspect { LinkId::of_suspect(key) } else { LinkId::new(key) };
-        super::classify::could_be_stub_of(volume, &file, stored).then_some(Found {
-            id,
-            link,
-            stored,
-            mark: None,
-            condition,
-        })
-    }
 }
 
 /// The whole tree, or for a quick check the known links alone if they are all where they were.
@@ -346,47 +239,4 @@ fn scan(volume: &Volume, depth: Depth, monitor: &dyn Monitor) -> Result<Scan> {
         }
     }
     Scan::whole(volume, monitor)
-}
-
-fn read_store(
-    volume: &Volume,
-    ids: &[ContentId],
-    known: Vec<Stored>,
-    depth: Depth,
-    monitor: &dyn Monitor,
-) -> Result<BTreeMap<ContentId, StoreFile>> {
-    let total = known.iter().fold(0, |sum, stored| stored.size.saturating_add(sum));
-    monitor.phase("checking the store", (depth == Depth::Full && total > 0).then_some(total));
-    let known: HashMap<ContentId, Stored> = known.into_iter().map(|stored| (stored.digest.id, stored)).collect();
-    let read = |&id: &ContentId| {
-        let path = || volume.private.display(&Store::path(id));
-        let file = volume.store.open_unchecked(id).context("open", path())?;
-        let status = Status::of(&file).context("read", path())?;
-        let (size, signed) = (status.size, Store::digest(&file, id).context("read", path())?);
-        let claimed = signed.map(|digest| Stored { digest, size });
-        let proceed = || if monitor.interrupted() { Err(std::io::Error::other("interrupted")) } else { Ok(()) };
-        // Even a quick check hashes a store file that is at odds with the catalog. One that cannot be read is damaged.
-        let actual = match claimed
-            .filter(|claimed| depth != Depth::Full && known.get(&id).is_none_or(|is| is == claimed))
-        {
-            None => {
-                digest(&file, size, proceed).ok().filter(|digest| digest.id == id).map(|digest| Stored { digest, size })
-            }
-            claimed => claimed,
-        };
-        monitor.advance(size);
-        monitor.proceed()?;
-        let nameless = Stored { digest: Digest { id, signature: Signature([0; 8]) }, size };
-        let extents = (volume.method == Method::Clone).then(|| Extents::of(&file, size).unwrap_or_default());
-        let file = StoreFile {
-            stored: actual.or(known.get(&id).copied()).or(claimed).unwrap_or(nameless),
-            sound: actual.is_some(),
-            signed: actual == claimed,
-            catalogued: known.contains_key(&id),
-            allocated: status.allocated,
-            fingerprint: extents.and_then(|extents| extents.fingerprint()),
-        };
-        Ok((id, file))
-    };
-    Ok(parallel::map_on(parallel::cores(), ids, read)?.into_iter().collect())
 }

@@ -1,6 +1,7 @@
 //! Turning equal files into links. Each link method is a [`Linker`]; what they have in common is here: a file is
 //! compared under a lease, is left alone if it changed since the scan, and its records are written in batches.
 
+mod batch;
 mod clone;
 mod hard;
 mod rehearsal;
@@ -17,13 +18,13 @@ pub(super) use hard::Swap;
 
 use super::bytes::equal;
 use super::catalog::{Mark, Seen, Stored};
-use super::disturbed::Disturbed;
-use super::{FileKey, Method, Volume, guard, is_absent};
+use super::{Method, Volume, guard, is_absent};
 use crate::error::{Result, is_disk_full};
 use crate::monitor::Monitor;
 use crate::parallel::{lock, unshare};
 use crate::sys::lease::{Against, Leased};
-use crate::tree::{Entry, EntryId, Root, Status, Time, Tree};
+use crate::tree::{EntryId, Root, Status, Tree};
+use batch::{Batch, NewLink, record};
 
 /// Up to this size the groveler's sample is the whole file.
 pub const SAMPLED_WHOLE: u64 = 8 << 10;
@@ -37,6 +38,12 @@ pub struct Target<'a> {
     pub method: Method,
     /// Compare and count, but change nothing.
     pub rehearse: bool,
+}
+
+impl<'a> Target<'a> {
+    pub fn real(volume: &'a Volume) -> Self {
+        Self { root: &volume.tree, volume: Some(volume), method: volume.method, rehearse: false }
+    }
 }
 
 /// Equal files, as a rehearsal lists them.
@@ -78,23 +85,6 @@ enum Joined {
     Full,
 }
 
-/// A link whose records are still to be written.
-struct NewLink {
-    file: FileKey,
-    path: PathBuf,
-    stored: Stored,
-    sample: Option<u64>,
-    mark: Mark,
-    disturbed: Option<Disturbed>,
-}
-
-#[derive(Default)]
-struct Batch {
-    links: Vec<NewLink>,
-    seen: Vec<(FileKey, Seen)>,
-    bytes: u64,
-}
-
 trait Linker: Sync {
     /// Makes a source of the first file, and gives the bytes that this cost. `None` if there is nothing to gain.
     fn keep(&self, merger: &Merger<'_>, first: &Open) -> io::Result<Option<(Source, u64)>>;
@@ -117,27 +107,6 @@ pub struct Merger<'a> {
     linker: Box<dyn Linker + 'a>,
     batch: Mutex<Batch>,
     tally: Mutex<Tally>,
-}
-
-/// The files of a tree, one for each inode, and all the names of those that have several.
-pub fn inodes(tree: &Tree, files: impl Iterator<Item = EntryId>) -> (Vec<EntryId>, HashMap<(u64, u64), Vec<EntryId>>) {
-    let mut names: HashMap<_, Vec<EntryId>> = HashMap::new();
-    let is_first = |&id: &EntryId| {
-        tree[id].hard_link_group().is_none_or(|inode| {
-            names.entry(inode).or_default().push(id);
-            names[&inode].len() == 1
-        })
-    };
-    (files.filter(is_first).collect(), names)
-}
-
-/// Waits until any write to these files is sure to change their ctime, which takes a tick of the kernel's clock.
-pub fn wait_for_the_clock<'a>(entries: impl Iterator<Item = &'a Entry>) {
-    let now = Time::now();
-    let newest = entries.map(|entry| entry.stamp.ctime).filter(|ctime| *ctime <= now).max();
-    while newest.is_some_and(|ctime| !ctime.is_clearly_before(Time::now()) && ctime <= Time::now()) {
-        std::thread::sleep(std::time::Duration::from_millis(5));
-    }
 }
 
 impl Source {
@@ -327,7 +296,7 @@ impl<'a> Merger<'a> {
 
     /// Fails once the user interrupts, or someone waits for the file.
     fn proceed(&self, file: &Open) -> io::Result<()> {
-        if self.monitor.interrupted() { Err(io::Error::other("interrupted")) } else { file.file.intact() }
+        super::bytes::proceed(self.monitor).and_then(|()| file.file.intact())
     }
 
     /// Names a file that stays as it is, unless it is gone.
@@ -338,75 +307,4 @@ impl<'a> Merger<'a> {
         }
         Ok(())
     }
-
-    fn writable(&self) -> Option<&'a Volume> {
-        self.target.volume.filter(|_| !self.target.rehearse)
-    }
-
-    fn note(&self, source: &Source, open: &Open, sample: Option<u64>) -> Result<()> {
-        let (Some(volume), Some(stored)) = (self.writable(), source.stored) else { return Ok(()) };
-        let record = || Disturbed::of(volume, &open.file, &open.status, &open.path);
-        let disturbed = match (volume.method == Method::Stub).then(record).transpose() {
-            Ok(record) => record.map(|record| Disturbed { merging: true, ..record }),
-            Err(error) => return self.leave(open.id, &error),
-        };
-        let (file, mark) = (volume.key(&*open.file, &open.status), Mark::of(&open.status));
-        lock(&self.batch).links.push(NewLink { file, path: open.path.clone(), stored, sample, mark, disturbed });
-        Ok(())
-    }
-
-    fn settle_as(&self, id: EntryId, seen: Seen) -> Result<()> {
-        lock(&self.batch).seen.extend(self.writable().map(|volume| (volume.key_of(self.tree, id), seen)));
-        self.flush_if_full()
-    }
-
-    fn flush_if_full(&self) -> Result<()> {
-        let mut batch = lock(&self.batch);
-        // Until its batch is finished, a new stub volume holds each content twice.
-        let limit = if self.target.method == Method::Stub { 4096 } else { 16_384 };
-        if batch.links.len() < limit && batch.seen.len() < 65_536 && batch.bytes < 256 << 20 {
-            return Ok(());
-        }
-        let full = std::mem::take(&mut *batch);
-        drop(batch);
-        self.write(full)
-    }
-
-    fn flush(&self) -> Result<()> {
-        let batch = std::mem::take(&mut *lock(&self.batch));
-        self.write(batch)
-    }
-
-    fn write(&self, Batch { links, mut seen, .. }: Batch) -> Result<()> {
-        if !links.is_empty() {
-            self.linker.commit(self, links)?;
-        }
-        seen.sort_unstable_by_key(|(file, _)| *file);
-        match self.writable().filter(|_| !seen.is_empty()) {
-            Some(volume) => {
-                volume.write_catalog(|catalog| seen.iter().try_for_each(|&(file, seen)| catalog.add_seen(file, seen)))
-            }
-            None => Ok(()),
-        }
-    }
-}
-
-/// Makes the store files of these links durable, then writes their backpointers. `more` adds to the transaction.
-fn record(
-    volume: &Volume,
-    links: &[(super::LinkId, &NewLink)],
-    mut more: impl FnMut(&super::catalog::Catalog<'_>) -> super::catalog::Query<()>,
-) -> Result<()> {
-    use crate::error::Context;
-    let contents: HashMap<Stored, Option<u64>> = links.iter().map(|(_, link)| (link.stored, link.sample)).collect();
-    let ids: Vec<_> = contents.keys().map(|stored| stored.digest.id).collect();
-    volume.store.sync(&ids).context("sync", volume.path())?;
-    volume.write_catalog(|catalog| {
-        let number = |(&stored, &sample)| Ok((stored, catalog.add_content(stored, sample)?));
-        let numbers: HashMap<Stored, i64> = contents.iter().map(number).collect::<super::catalog::Query<_>>()?;
-        for (id, link) in links {
-            catalog.add_backpointer(*id, numbers[&link.stored], Some(link.mark), &link.path)?;
-        }
-        more(catalog)
-    })
 }

@@ -1,6 +1,8 @@
 //! `sis dedupe-dir`
 
-use std::io::{self, IsTerminal, Write};
+mod look_ahead;
+
+use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
@@ -10,14 +12,11 @@ use super::{Exit, Terminal, present_stubs};
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::filter;
 use crate::grovel::{self, Options, Report};
-use crate::text::{bytes, count, quoted, shown};
+use crate::text::{bytes, count};
 use crate::tree::create::{Staged, can_clone};
 use crate::tree::{Excludes, Root};
 use crate::volume::merge::Target;
 use crate::volume::{Lock, Method, Volume};
-
-const STUB_MEANS: &str = "files stay independent copies, but show only while a FUSE mount serves them";
-const HARD_MEANS: &str = "no mount, but a write to one file changes all; only for equal owner, mode and mtime";
 
 #[derive(clap::ValueEnum, Clone, Copy, PartialEq, Eq)]
 enum Link {
@@ -103,13 +102,9 @@ impl Args {
         }
         let mut asked = self.asked();
         if let Some((volume, lock, top)) = Volume::enclosing_to_change(&self.directory, terminal)? {
-            // Hard links stay as they are under any other method, so their catalog is all that stands in the way.
-            if volume.method != Method::Hard
-                || asked.is_none_or(|method| method == Method::Hard)
-                || top != Path::new("")
-            {
+            if !self.outgrows(&volume, &top) {
                 self.agrees_with(&volume)?;
-                return self.merge(volume, lock, &top, false, terminal);
+                return self.merge((volume, lock), &top, false, terminal);
             }
             drop((volume, lock));
             Volume::expand(&self.directory, terminal)?;
@@ -130,8 +125,7 @@ impl Args {
         if method == Method::Stub && !self.no_mount {
             filter::available(&self.directory)?;
         }
-        let (volume, lock) = Volume::create(&self.directory, method, terminal)?;
-        self.merge(volume, lock, Path::new(""), true, terminal)
+        self.merge(Volume::create(&self.directory, method, terminal)?, Path::new(""), true, terminal)
     }
 
     fn asked(&self) -> Option<Method> {
@@ -141,6 +135,11 @@ impl Args {
             Link::Stub => Some(Method::Stub),
             Link::Hard => Some(Method::Hard),
         }
+    }
+
+    /// Hard links stay as they are under any other method, so a hard volume can simply be replaced.
+    fn outgrows(&self, volume: &Volume, top: &Path) -> bool {
+        volume.method == Method::Hard && matches!(self.link, Link::Clone | Link::Stub) && top == Path::new("")
     }
 
     fn options(&self, top: &Path) -> Result<Options> {
@@ -172,109 +171,27 @@ impl Args {
         }
     }
 
-    fn rehearse(&self, terminal: &Terminal) -> Result<Exit> {
-        let (found, root);
-        let (target, top) = match {
-            found = Volume::enclosing(&self.directory)?.filter(|(volume, top)| {
-                volume.method != Method::Hard
-                    || self.asked().is_none_or(|method| method == Method::Hard)
-                    || top != Path::new("")
-            });
-            &found
-        } {
-            Some((volume, top)) => {
-                self.agrees_with(volume)?;
-                volume.tree.directory(top).context("open the directory", &self.directory)?;
-                (
-                    Target { root: &volume.tree, volume: Some(volume), method: volume.method, rehearse: true },
-                    top.as_path(),
-                )
-            }
-            None => {
-                root = Root::open(&self.directory)?;
-                let clones = can_clone(root.as_fd());
-                let method = self.asked().unwrap_or(if clones { Method::Clone } else { Method::Stub });
-                if method == Method::Clone && !clones && Staged::new(root.as_fd()).is_ok() {
-                    return Err(Error::Volume { path: self.directory.clone(), problem: VolumeError::NoClones });
-                }
-                self.suits(method)?;
-                (Target { root: &root, volume: None, method, rehearse: true }, Path::new(""))
-            }
-        };
-        let report = grovel::grovel(target, None, &self.options(top)?, terminal)?;
-        terminal.listing(&Outcome { method: target.method, dry_run: true, report: &report }, |out| {
-            for group in &report.groups {
-                let files = count(group.files.len() as u64, "file");
-                writeln!(out, "{} from {files} of {}", bytes(group.saving), bytes(group.size))?;
-                group.files.iter().try_for_each(|file| writeln!(out, "  {}", shown(&file.0)))?;
-            }
-            if terminal.style.quiet { Ok(()) } else { self.conclude(&report, target.method, out) }
-        })
-    }
-
-    /// Where there are no clones: says what can be saved and how, and on a terminal asks which way.
-    fn offer(&self, root: &Root, terminal: &Terminal) -> Result<Result<Method, Exit>> {
-        let target = Target { root, volume: None, method: Method::Stub, rehearse: true };
-        let mut report = grovel::grovel(target, None, &self.options(Path::new(""))?, &Progress(terminal))?;
-        report.groups.clear();
-        let outcome = Outcome { method: Method::Stub, dry_run: true, report: &report };
-        if report.freed == 0 && !self.watch {
-            let files = count(report.files, "file");
-            return terminal.summary(&outcome, |out| writeln!(out, "Found nothing to merge among {files}.")).map(Err);
+    fn merge(&self, mut held: (Volume, Lock), top: &Path, is_new: bool, terminal: &Terminal) -> Result<Exit> {
+        let (method, path, options) = (held.0.method, held.0.path(), self.options(top)?);
+        held.0.tree.directory(top).context("open the directory", &self.directory)?;
+        let mount = !self.no_mount && held.0.mounted.is_none() && (is_new || self.watch || self.link == Link::Stub);
+        if method == Method::Stub && (is_new || mount) {
+            // The files show again at once, and are merged beneath the mount.
+            drop(held);
+            present_stubs(&path, is_new, mount, terminal)?;
+            held = Volume::open_to_change(&path, terminal)?;
         }
-        let finding = format!(
-            "Merging {} would free up to {}. This file system has no reflinks, so choose how:\n  \
-             stub  {STUB_MEANS}\n  hard  {HARD_MEANS}\n",
-            count(report.merged, "duplicate"),
-            bytes(report.freed),
-        );
-        if io::stdin().is_terminal() && io::stderr().is_terminal() && !terminal.style.json {
-            terminal.clear();
-            let mut answer = String::new();
-            write!(io::stderr(), "{finding}Type stub or hard, or nothing to leave all as it is: ")
-                .and_then(|()| io::stdin().read_line(&mut answer))
-                .context("ask on", "the terminal")?;
-            return Ok(match answer.trim() {
-                "stub" => Ok(Method::Stub),
-                "hard" => Ok(Method::Hard),
-                _ => Err(Exit::Failed),
-            });
-        }
-        let mut command = format!("sis dedupe-dir {}", quoted(&self.directory));
-        command.extend(self.exclude.iter().map(|pattern| format!(" --exclude={}", quoted(pattern))));
-        command.extend((self.min_size > 1).then(|| format!(" --min-size {}", self.min_size)));
-        let watch = if self.watch { " --watch" } else { "" };
-        let commands =
-            format!("Nothing was changed. Run one of:\n  {command} --link stub{watch}\n  {command} --link hard\n");
-        if terminal.style.json {
-            crate::monitor::Monitor::warn(terminal, format!("{finding}{commands}").trim_end());
-        }
-        terminal.listing(&outcome, |out| write!(out, "{finding}{commands}")).map(|_| Err(Exit::Failed))
-    }
-
-    fn merge(&self, volume: Volume, lock: Lock, top: &Path, is_new: bool, terminal: &Terminal) -> Result<Exit> {
-        let (method, path, options) = (volume.method, volume.path(), self.options(top)?);
-        volume.tree.directory(top).context("open the directory", &self.directory)?;
-        let target = Target { root: &volume.tree, volume: Some(&volume), method, rehearse: false };
-        let outcome =
-            if self.watch { Ok(Report::default()) } else { grovel::grovel(target, Some(&lock), &options, terminal) };
-        drop((lock, volume));
-        // Even after a failure the files should show.
-        if method == Method::Stub {
-            let mount = !self.no_mount && (is_new || self.watch || self.link == Link::Stub);
-            let mounted = present_stubs(&path, is_new, mount, terminal);
-            if outcome.is_ok() {
-                mounted?;
-            }
-        }
-        let mut report = outcome?;
-        if self.watch {
-            report = grovel::watch(&Volume::open(&path)?, &options, terminal, |batch| {
+        let (volume, lock) = held;
+        let report = if self.watch {
+            drop(lock);
+            grovel::watch(&volume, &options, terminal, |batch| {
                 if !terminal.style.json {
                     let _ = terminal.summary(&(), |out| self.conclude(batch, method, out));
                 }
-            })?;
-        }
+            })?
+        } else {
+            grovel::grovel(Target::real(&volume), Some(&lock), &options, terminal)?
+        };
         let outcome = Outcome { method, dry_run: false, report: &report };
         let exit = terminal.summary(&outcome, |out| self.conclude(&report, method, out))?;
         Ok(if self.watch { Exit::Interrupted } else { exit })
@@ -297,22 +214,5 @@ impl Args {
             write!(out, " --ignore-mtime would free {} more.", bytes(report.freed_ignoring_mtime))?;
         }
         writeln!(out)
-    }
-}
-
-/// Shows the progress of a look ahead, but leaves naming files to the run that follows it.
-struct Progress<'a>(&'a Terminal);
-
-impl crate::monitor::Monitor for Progress<'_> {
-    fn phase(&self, name: &'static str, bytes: Option<u64>) {
-        self.0.phase(name, bytes);
-    }
-
-    fn advance(&self, bytes: u64) {
-        self.0.advance(bytes);
-    }
-
-    fn interrupted(&self) -> bool {
-        self.0.interrupted()
     }
 }

@@ -1,0 +1,108 @@
+//! The runs of `sis dedupe-dir` that change nothing: `--dry-run`, and the offer where there are no clones.
+
+use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use super::{Args, Exit, Outcome, Terminal};
+use crate::error::{Context, Error, Result, VolumeError};
+use crate::grovel;
+use crate::monitor::Monitor;
+use crate::text::{bytes, count, quoted, shown};
+use crate::tree::Root;
+use crate::tree::create::{Staged, can_clone};
+use crate::volume::merge::Target;
+use crate::volume::{Method, Volume};
+
+const STUB_MEANS: &str = "files stay independent copies, but show only while a FUSE mount serves them";
+const HARD_MEANS: &str = "no mount, but a write to one file changes all; only for equal owner, mode and mtime";
+
+impl Args {
+    pub(super) fn rehearse(&self, terminal: &Terminal) -> Result<Exit> {
+        let found = Volume::enclosing(&self.directory)?.filter(|(volume, top)| !self.outgrows(volume, top));
+        let root;
+        let (target, top) = match &found {
+            Some((volume, top)) => {
+                self.agrees_with(volume)?;
+                volume.tree.directory(top).context("open the directory", &self.directory)?;
+                (Target { rehearse: true, ..Target::real(volume) }, top.as_path())
+            }
+            None => {
+                root = Root::open(&self.directory)?;
+                let clones = can_clone(root.as_fd());
+                let method = self.asked().unwrap_or(if clones { Method::Clone } else { Method::Stub });
+                if method == Method::Clone && !clones && Staged::new(root.as_fd()).is_ok() {
+                    return Err(Error::Volume { path: self.directory.clone(), problem: VolumeError::NoClones });
+                }
+                self.suits(method)?;
+                (Target { root: &root, volume: None, method, rehearse: true }, Path::new(""))
+            }
+        };
+        let report = grovel::grovel(target, None, &self.options(top)?, terminal)?;
+        terminal.listing(&Outcome { method: target.method, dry_run: true, report: &report }, |out| {
+            for group in &report.groups {
+                let files = count(group.files.len() as u64, "file");
+                writeln!(out, "{} from {files} of {}", bytes(group.saving), bytes(group.size))?;
+                group.files.iter().try_for_each(|file| writeln!(out, "  {}", shown(&file.0)))?;
+            }
+            if terminal.style.quiet { Ok(()) } else { self.conclude(&report, target.method, out) }
+        })
+    }
+
+    /// Where there are no clones: says what can be saved and how, and on a terminal asks which way.
+    pub(super) fn offer(&self, root: &Root, terminal: &Terminal) -> Result<Result<Method, Exit>> {
+        let target = Target { root, volume: None, method: Method::Stub, rehearse: true };
+        let mut report = grovel::grovel(target, None, &self.options(Path::new(""))?, &Progress(terminal))?;
+        report.groups.clear();
+        let outcome = Outcome { method: Method::Stub, dry_run: true, report: &report };
+        if report.freed == 0 && !self.watch {
+            let files = count(report.files, "file");
+            return terminal.summary(&outcome, |out| writeln!(out, "Found nothing to merge among {files}.")).map(Err);
+        }
+        let finding = format!(
+            "Merging {} would free up to {}. This file system has no reflinks, so choose how:\n  \
+             stub  {STUB_MEANS}\n  hard  {HARD_MEANS}\n",
+            count(report.merged, "duplicate"),
+            bytes(report.freed),
+        );
+        if io::stdin().is_terminal() && io::stderr().is_terminal() && !terminal.style.json {
+            terminal.clear();
+            let mut answer = String::new();
+            write!(io::stderr(), "{finding}Type stub or hard, or nothing to leave all as it is: ")
+                .and_then(|()| io::stdin().read_line(&mut answer))
+                .context("ask on", "the terminal")?;
+            return Ok(match answer.trim() {
+                "stub" => Ok(Method::Stub),
+                "hard" => Ok(Method::Hard),
+                _ => Err(Exit::Failed),
+            });
+        }
+        let mut command = format!("sis dedupe-dir {}", quoted(&self.directory));
+        command.extend(self.exclude.iter().map(|pattern| format!(" --exclude={}", quoted(pattern))));
+        command.extend((self.min_size > 1).then(|| format!(" --min-size {}", self.min_size)));
+        let watch = if self.watch { " --watch" } else { "" };
+        let commands =
+            format!("Nothing was changed. Run one of:\n  {command} --link stub{watch}\n  {command} --link hard\n");
+        if terminal.style.json {
+            terminal.warn(format!("{finding}{commands}").trim_end());
+        }
+        terminal.listing(&outcome, |out| write!(out, "{finding}{commands}")).map(|_| Err(Exit::Failed))
+    }
+}
+
+/// Shows the progress of a look ahead, but leaves naming files to the run that follows it.
+struct Progress<'a>(&'a Terminal);
+
+impl Monitor for Progress<'_> {
+    fn phase(&self, name: &'static str, bytes: Option<u64>) {
+        self.0.phase(name, bytes);
+    }
+
+    fn advance(&self, bytes: u64) {
+        self.0.advance(bytes);
+    }
+
+    fn interrupted(&self) -> bool {
+        self.0.interrupted()
+    }
+}

@@ -1,0 +1,101 @@
+//! The records of merges, gathered so that many files share each sync and each transaction.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use super::{Merger, Open, Source};
+use crate::error::{Context, Result};
+use crate::parallel::lock;
+use crate::tree::EntryId;
+use crate::volume::catalog::{Catalog, Mark, Query, Seen, Stored};
+use crate::volume::disturbed::Disturbed;
+use crate::volume::{FileKey, LinkId, Method, Volume};
+
+/// A link whose records are still to be written.
+pub struct NewLink {
+    pub file: FileKey,
+    pub path: PathBuf,
+    pub stored: Stored,
+    pub sample: Option<u64>,
+    pub mark: Mark,
+    pub disturbed: Option<Disturbed>,
+}
+
+#[derive(Default)]
+pub struct Batch {
+    pub links: Vec<NewLink>,
+    pub seen: Vec<(FileKey, Seen)>,
+    pub bytes: u64,
+}
+
+impl<'a> Merger<'a> {
+    pub(super) fn writable(&self) -> Option<&'a Volume> {
+        self.target.volume.filter(|_| !self.target.rehearse)
+    }
+
+    pub(super) fn note(&self, source: &Source, open: &Open, sample: Option<u64>) -> Result<()> {
+        let (Some(volume), Some(stored)) = (self.writable(), source.stored) else { return Ok(()) };
+        let record = || Disturbed::of(volume, &open.file, &open.status, &open.path);
+        let disturbed = match (volume.method == Method::Stub).then(record).transpose() {
+            Ok(record) => record.map(|record| Disturbed { merging: true, ..record }),
+            Err(error) => return self.leave(open.id, &error),
+        };
+        let (file, mark) = (volume.key(&*open.file, &open.status), Mark::of(&open.status));
+        lock(&self.batch).links.push(NewLink { file, path: open.path.clone(), stored, sample, mark, disturbed });
+        Ok(())
+    }
+
+    pub(super) fn settle_as(&self, id: EntryId, seen: Seen) -> Result<()> {
+        lock(&self.batch).seen.extend(self.writable().map(|volume| (volume.key_of(self.tree, id), seen)));
+        self.flush_if_full()
+    }
+
+    pub(super) fn flush_if_full(&self) -> Result<()> {
+        let mut batch = lock(&self.batch);
+        // Until its batch is finished, a new stub volume holds each content twice.
+        let limit = if self.target.method == Method::Stub { 4096 } else { 16_384 };
+        if batch.links.len() < limit && batch.seen.len() < 65_536 && batch.bytes < 256 << 20 {
+            return Ok(());
+        }
+        let full = std::mem::take(&mut *batch);
+        drop(batch);
+        self.write(full)
+    }
+
+    pub(super) fn flush(&self) -> Result<()> {
+        let batch = std::mem::take(&mut *lock(&self.batch));
+        self.write(batch)
+    }
+
+    fn write(&self, Batch { links, mut seen, .. }: Batch) -> Result<()> {
+        if !links.is_empty() {
+            self.linker.commit(self, links)?;
+        }
+        seen.sort_unstable_by_key(|(file, _)| *file);
+        match self.writable().filter(|_| !seen.is_empty()) {
+            Some(volume) => {
+                volume.write_catalog(|catalog| seen.iter().try_for_each(|&(file, seen)| catalog.add_seen(file, seen)))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+/// Makes the store files of these links durable, then writes their backpointers. `more` adds to the transaction.
+pub fn record(
+    volume: &Volume,
+    links: &[(LinkId, &NewLink)],
+    mut more: impl FnMut(&Catalog<'_>) -> Query<()>,
+) -> Result<()> {
+    let contents: HashMap<Stored, Option<u64>> = links.iter().map(|(_, link)| (link.stored, link.sample)).collect();
+    let ids: Vec<_> = contents.keys().map(|stored| stored.digest.id).collect();
+    volume.store.sync(&ids).context("sync", volume.path())?;
+    volume.write_catalog(|catalog| {
+        let number = |(&stored, &sample)| Ok((stored, catalog.add_content(stored, sample)?));
+        let numbers: HashMap<Stored, i64> = contents.iter().map(number).collect::<Query<_>>()?;
+        for (id, link) in links {
+            catalog.add_backpointer(*id, numbers[&link.stored], Some(link.mark), &link.path)?;
+        }
+        more(catalog)
+    })
+}
