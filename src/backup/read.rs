@@ -18,7 +18,8 @@ use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
 use crate::text::shown;
 use crate::tree::meta::LINK_XATTR;
-use crate::tree::{Entry, EntryId, FileData, Kind, Status, Tree};
+use crate::tree::{Entry, EntryId, FileData, Kind, PRIVATE, Status, Tree};
+use crate::volume::Stub;
 use crate::volume::catalog::Stored;
 
 /// A thread takes this many files at once, or fewer if they have this many bytes.
@@ -197,8 +198,14 @@ impl Reader<'_, '_> {
             if is_steady || attempt == ATTEMPTS {
                 (entry.kind, entry.meta.xattrs) = (Kind::File(content?), xattrs);
                 if entry.file().is_some_and(|it| it.size > 0 && it.dense_size() == 0)
-                    && entry.meta.xattrs.iter().any(|it| it.name == LINK_XATTR)
+                    && entry.meta.xattrs.iter().any(|it| it.name == LINK_XATTR && Stub::decode(&it.value).is_some())
                 {
+                    if self.source.display(path).iter().any(|name| name == PRIVATE) {
+                        entry.kind = Kind::File(FileData::unread(entry.size()));
+                        let cause =
+                            "it is a stub of a volume that has lost its marker; try `sis check --repair` on that";
+                        return Err(io::Error::other(cause).into());
+                    }
                     let name = shown(self.source.display(path));
                     self.monitor.warn(&format!("{name} looks like a stub outside its volume, and is saved as zeros"));
                 }

@@ -13,6 +13,7 @@ use crate::content::{self, Digest, Hole};
 use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::parallel::lock;
+use crate::text::quoted;
 use crate::tree::meta::{Inode, LINK_XATTR};
 use crate::tree::{Entry, Root, Status, Xattr};
 use crate::volume::catalog::{KnownLinks, Mark, Stored};
@@ -50,12 +51,16 @@ impl Volumes {
     pub fn add(&self, volume: Volume, at: &Path, inside: &Path, root: &Root, monitor: &dyn Monitor) -> Result<bool> {
         let has_stubs = volume.method == Method::Stub;
         let held = has_stubs.then(|| volume.lock_shared(monitor)).transpose()?;
-        let is_hidden = has_stubs && volume.mounted.is_none();
+        let is_hidden = !volume.shows_tree;
         if is_hidden {
             root.add_detour(at, volume.tree.directory(inside).context("read", volume.tree.display(inside))?);
-            for name in volume.stray_files()?.iter().filter(|_| inside.as_os_str().is_empty()) {
-                monitor.left_out(&volume.path().join(name), "it lies beside the tree of a volume that is not mounted");
+            if inside.as_os_str().is_empty() {
+                volume.name_strays(monitor)?;
             }
+        }
+        if has_stubs && volume.is_own() && volume.is_foreign() {
+            let path = quoted(volume.path());
+            monitor.warn(&format!("{path} is a copy or has lost its catalog; run `sis check --repair {path}` first"));
         }
         let met = Met { volume, at: at.into(), inside: inside.into(), clones: OnceLock::new(), _lock: held };
         lock(&self.met).push(Arc::new(met));
@@ -102,7 +107,7 @@ impl Volumes {
             Content::Plain => Ok(plain(file)),
         };
         match (volume.method, entry) {
-            (Method::Stub, _) if volume.mounted.is_none() => {
+            (Method::Stub, _) if !volume.shows_tree => {
                 let file = root.read(path)?;
                 Status::of(&file).and_then(|status| as_stub(file, &status))
             }

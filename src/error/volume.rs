@@ -11,6 +11,12 @@ pub enum VolumeError {
     /// The directory has no valid marker.
     #[error("not a sis volume; `sis dedupe-dir` makes one")]
     NotAVolume,
+    /// All of a volume is there but its marker.
+    #[error(
+        "the volume's marker, .sis/volume, is lost or damaged; `sis check --repair {}` writes it again",
+        quoted(volume)
+    )]
+    LostMarker { volume: PathBuf },
     /// A later release wrote the marker or the catalog.
     #[error("the volume has format {0}, which needs a newer sis")]
     Newer(u32),

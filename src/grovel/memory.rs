@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock, unshare};
 use crate::tree::{EntryId, Status, Tree};
-use crate::volume::catalog::{Backpointer, Mark, Trust};
+use crate::volume::catalog::{Backpointer, Mark};
 use crate::volume::merge::{Target, is_clone_of};
 use crate::volume::scan::Scan;
 use crate::volume::{Content, FileKey, Method, Volume, guard, is_absent};
@@ -22,8 +22,7 @@ pub fn recall(
     monitor: &dyn Monitor,
 ) -> Result<Vec<Candidate>> {
     let fresh = |id: EntryId| Candidate { size: tree[id].size(), sample: None, id, settled: false, density: u8::MAX };
-    let trust = |volume: &&Volume| volume.read_catalog(|catalog| catalog.trust());
-    let Some(volume) = target.volume.filter(|volume| trust(volume).is_ok_and(|trust| trust != Trust::Foreign)) else {
+    let Some(volume) = target.volume.filter(|volume| !volume.is_foreign()) else {
         return Ok(files.into_iter().map(fresh).collect());
     };
     let mut files: Vec<(FileKey, EntryId)> = files.into_iter().map(|id| (volume.key_of(tree, id), id)).collect();

@@ -121,7 +121,7 @@ impl<'a> Place<'a> {
 fn join(request: &Request, monitor: &dyn Monitor) -> Result<Option<Joined>> {
     let found = match Volume::enclosing(&request.dest) {
         Err(Error::Volume { problem: VolumeError::HalfMoved { .. }, .. }) if !request.dry_run => None,
-        Ok(Some((volume, _))) if !volume.is_own() && (volume.method != Method::Stub || volume.mounted.is_some()) => {
+        Ok(Some((volume, _))) if !volume.is_own() && volume.shows_tree => {
             return Ok(None);
         }
         Ok(None) => return Ok(None),

@@ -44,13 +44,9 @@ impl Volume {
     pub fn expand(path: &Path, monitor: &dyn Monitor) -> Result<Expansion> {
         let Some(volume) = Self::find(path)? else {
             // An empty `.sis` is all that is left when the last run was killed at its last step.
-            let absent = Error::Volume { path: path.into(), problem: VolumeError::NotAVolume };
+            let absent = Self::absent(path);
             return moving::remove_empty_private(&Root::open(path)?).map(|()| Expansion::default()).or(Err(absent));
         };
-        if volume.mounted.is_some() {
-            let cause = "a filter still serves it, through a bind mount, a container or an open file".into();
-            return Err(volume.error(VolumeError::Immovable { path: path.into(), cause }));
-        }
         let lock = volume.lock(monitor)?;
         if volume.mounted.is_some() || volume.has_new_filter() {
             return Err(MountError::ServedElsewhere.at(path));

@@ -1,12 +1,12 @@
 //! Opening a volume, mounted or not, and finding the one that holds a path.
 
 use std::ffi::OsStr;
-use std::io;
+use std::io::{self, Read};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Component, Path, PathBuf};
 
 use super::marker::{Marker, Method, State};
-use super::{Lock, Mounted, PRIVATE, Store, TREE, Volume, is_absent};
+use super::{Lock, Mounted, PRIVATE, Store, TREE, Volume, catalog, is_absent, store};
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::tree::{Root, Status};
@@ -14,12 +14,12 @@ use crate::tree::{Root, Status};
 impl Volume {
     /// Opens the volume whose directory this is.
     pub fn open(path: &Path) -> Result<Self> {
-        Self::find(path)?.ok_or_else(|| Error::Volume { path: path.into(), problem: VolumeError::NotAVolume })?.ready()
+        Self::find(path)?.ok_or_else(|| Self::absent(path))?.ready()
     }
 
     /// Opens and locks a volume, and first finishes whatever a killed command left undone.
     pub fn open_to_change(path: &Path, monitor: &dyn Monitor) -> Result<(Self, Lock)> {
-        let absent = || Error::Volume { path: path.into(), problem: VolumeError::NotAVolume };
+        let absent = || Self::absent(path);
         Self::find(path)?.ok_or_else(absent)?.prepare(monitor)?.ok_or_else(absent)
     }
 
@@ -54,7 +54,9 @@ impl Volume {
     /// Whether `path` is a volume's directory, in whatever state.
     pub fn exists(path: &Path) -> bool {
         let marked = |root: Root| Self::is_marked(&root, Path::new(""));
-        Mounted::connect(path).is_ok_and(|filter| filter.is_some()) || Root::open(path).is_ok_and(marked)
+        Mounted::connect(path).is_ok_and(|filter| filter.is_some())
+            || Root::open(path).is_ok_and(marked)
+            || Self::unmarked(path).is_some()
     }
 
     /// Whether the directory at `relative` has a marker. That of a mounted volume shows none.
@@ -87,6 +89,8 @@ impl Volume {
             // Messages keep the user's spelling where it names the same directory.
             let spelled = path.ancestors().find(|part| resolve(part).is_ok_and(|part| part == ancestor));
             match Self::load(&directory, spelled.filter(|part| !part.as_os_str().is_empty()).unwrap_or(ancestor)) {
+                // What lies beside a hidden tree is what the path names, and no part of the volume.
+                Ok(Some(volume)) if !volume.shows_tree && !volume.is_half_moved() && volume.has_stray(inside) => break,
                 Ok(Some(volume)) => {
                     let inside = match inside.strip_prefix(PRIVATE) {
                         Err(_) => Some(inside),
@@ -102,6 +106,34 @@ impl Volume {
             }
         }
         Ok(None)
+    }
+
+    fn has_stray(&self, inside: &Path) -> bool {
+        inside
+            .iter()
+            .next()
+            .is_some_and(|name| self.stray_files().is_ok_and(|strays| strays.iter().any(|it| it == name)))
+    }
+
+    /// Why there is no volume at `path`.
+    pub(super) fn absent(path: &Path) -> Error {
+        let unmarked = Self::unmarked(path).map(|_| VolumeError::LostMarker { volume: path.into() });
+        Error::Volume { path: path.into(), problem: unmarked.unwrap_or(VolumeError::NotAVolume) }
+    }
+
+    /// The method of what has all the files of a volume but a valid marker, and its `.sis`.
+    pub(super) fn unmarked(path: &Path) -> Option<(Method, Root)> {
+        let private = Root::new(Root::open(path).ok()?.directory(PRIVATE.as_ref()).ok()?, &path.join(PRIVATE));
+        let mut magic = [0; 15];
+        private
+            .read(catalog::NAME.as_ref())
+            .ok()?
+            .read_exact(&mut magic)
+            .ok()
+            .filter(|()| &magic == b"SQLite format 3")?;
+        let has = |name: &str| private.directory(name.as_ref()).is_ok();
+        let method = [(TREE, Method::Stub), (store::NAME, Method::Clone)].into_iter().find(|(name, _)| has(name))?.1;
+        Marker::parse(&Marker::read(&private, Path::new("")).ok()?).is_none().then_some((method, private))
     }
 
     pub(super) fn is_half_moved(&self) -> bool {
@@ -127,6 +159,7 @@ impl Volume {
         };
         let Marker { method, state } = marker.map_err(|problem| Error::Volume { path: path.into(), problem })?;
 
+        let shows_tree = mounted.is_some() || method != Method::Stub;
         let last_socket = super::mounted::last_socket(&directory);
         let mounted = match mounted {
             None if method == Method::Stub => {
@@ -151,6 +184,7 @@ impl Volume {
             private,
             store: Store::new(store?),
             mounted,
+            shows_tree,
             last_socket,
             opened,
             state,

@@ -15,6 +15,9 @@ use crate::tree::meta::{Inode, LINK_XATTR};
 
 pub const LOST_XATTR: &str = "it is a stub that lost its user.sis xattr";
 
+pub const TORN: &str = "it is a partly written link that lost its user.sis xattr, so some of its zeros are not its \
+                        own; restore the file or delete it";
+
 pub enum Content {
     /// The file's own bytes, whatever xattr it has.
     Plain,
@@ -48,6 +51,9 @@ impl Volume {
         }
         let xattr = Inode::Open(file.as_fd()).xattr(LINK_XATTR)?;
         let Some(xattr) = xattr.filter(|xattr| xattr != Stub::OWN_ZEROS) else { return Ok(None) };
+        if xattr == Stub::TORN {
+            return Err(damage(TORN));
+        }
         let blank = || io::Result::Ok(status.allocated == 0 && is_hollow(file) || is_blank(file, status.size)?);
         let Some(mut stub) = Stub::decode(&xattr) else {
             return if status.size > 0 && blank()? { Err(damage("its user.sis xattr is damaged")) } else { Ok(None) };

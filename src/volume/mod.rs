@@ -47,6 +47,7 @@ pub use store::{Published, Store};
 pub use stub::{FileKey, LinkId, Stub};
 
 use crate::error::{Context, Error, Result, VolumeError};
+use crate::monitor::Monitor;
 use crate::parallel;
 pub use crate::tree::PRIVATE;
 use crate::tree::{Root, Status, Time, list_directory};
@@ -70,7 +71,10 @@ pub struct Volume {
     /// The user's files: `directory`, or `.sis/tree` in a stub volume. Messages call both by the volume's path.
     pub tree: Root,
     pub store: Store,
+    /// The filter that serves the volume, at its path or elsewhere.
     pub mounted: Option<Mounted>,
+    /// Whether the path that the volume was opened by shows the user's files.
+    pub shows_tree: bool,
     /// Of the filter that had served it last when it was opened.
     last_socket: Option<Vec<u8>>,
     state: State,
@@ -122,6 +126,14 @@ impl Volume {
     pub fn beneath(&self, (device, inode): (u64, u64)) -> (u64, u64) {
         let is_mount = self.mounted.is_some() && rustix::fs::stat(self.path()).is_ok_and(|top| top.st_dev == device);
         (if is_mount { self.status.stamp.device } else { device }, inode)
+    }
+
+    /// For one who reads the whole of a hidden tree.
+    pub fn name_strays(&self, monitor: &dyn Monitor) -> Result<()> {
+        for name in self.stray_files()? {
+            monitor.left_out(&self.path().join(name), "it lies beside the tree of a volume that is not mounted");
+        }
+        Ok(())
     }
 
     /// What a mount over a stub volume would hide.

@@ -49,6 +49,7 @@ impl Volume {
             // An empty one is what a command leaves that was killed at its first or last step.
             Ok(names) if names.is_empty() => {}
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            _ if Self::unmarked(path).is_some() => return Err(Self::absent(path)),
             _ => return Err(refuse(VolumeError::NameTaken)),
         }
         let probe = Staged::new(directory.as_fd()).context("write to", path)?;
@@ -111,6 +112,9 @@ impl Volume {
         let text = Marker::read(&self.private, Path::new("")).context("read the volume", self.path())?;
         self.state = Marker::parse(&text).and_then(Result::ok).map_or(self.state, |marker| marker.state);
         if self.state == State::MovingOut {
+            if self.private.directory(TREE.as_ref()).is_ok() {
+                self.ensure_movable()?;
+            }
             return self.dissolve(lock).map(|()| None);
         }
         if self.method == Method::Stub {
@@ -172,6 +176,12 @@ impl Volume {
                 }
                 _ => Err(error),
             });
+            if self.state == State::MovingIn
+                && moved.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AlreadyExists)
+            {
+                // A program made the name again after it had moved. It stays, and mounting says what to do.
+                continue;
+            }
             moved.context("move", self.tree.display(name.as_ref()))?;
         }
         let finish = || {
@@ -196,7 +206,8 @@ impl Volume {
         }
         let mut taken = self.stray_files()?.into_iter().chain([PRIVATE.into()]);
         let clash = taken.find(|name| Status::at(&self.tree, name).is_ok());
-        let clash = clash.map(|name| (self.path().join(name), "the name is in use in the tree and beside it".into()));
+        let clash = clash
+            .map(|name| (self.path().join(name), "the name is in use in the tree and beside it; rename one".into()));
         match clash.or_else(|| immovable(&self.tree, None)) {
             Some((path, cause)) => Err(self.error(VolumeError::Immovable { path, cause })),
             None => Ok(()),

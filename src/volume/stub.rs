@@ -53,6 +53,9 @@ impl Stub {
     /// could be taken for a stub that lost its xattr.
     pub const OWN_ZEROS: &[u8] = &[VERSION, 2];
 
+    /// The whole of `user.sis` on what is left of a partial link that lost its record. Such a file is not served.
+    pub const TORN: &[u8] = &[VERSION, 3];
+
     pub fn has_own_zeros(file: &File) -> bool {
         Inode::Open(file.as_fd()).xattr(LINK_XATTR).is_ok_and(|value| value.as_deref() == Some(Self::OWN_ZEROS))
     }

@@ -68,6 +68,17 @@ fn each_content_is_read_once_and_not_at_all_if_the_archive_has_it() {
 }
 
 #[test]
+fn a_volume_that_is_mounted_only_elsewhere_is_saved_whole() {
+    on(&[STUB], |site| {
+        site.copies(1, &["a", "b"]);
+        let before = site.snapshot();
+        site.ok("sis dedupe-dir d/v --link stub; mkdir d/bound; mount --bind d/v d/bound; umount d/v");
+        site.ok("sis backup d/v x.sis; sis restore x.sis out --link none");
+        before.assert_matches(&site.path("out"));
+    });
+}
+
+#[test]
 fn an_edited_link_is_saved_as_edited() {
     on(&WITH_STORE, |site| {
         site.copies(1, &["a", "b"]);

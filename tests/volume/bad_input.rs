@@ -151,6 +151,74 @@ fn a_copied_volume_keeps_every_content_however_it_was_copied() {
 }
 
 #[test]
+fn a_copy_without_xattrs_is_never_healed_by_a_guess() {
+    on(&[STUB], |site| {
+        let content = site.copies(1, &["written", "moved", "stays"]);
+        site.dedupe();
+        site.ok("sis mount --foreground d/v & filter=$!; until mountpoint -q d/v; do sleep 0.02; done
+                 exec 3<>d/v/written; printf XY >&3; sync d/v/written; kill -9 $filter; wait $filter || true; exec 3>&-
+                 sis unmount d/v; mv d/v d/original; cd d/original/.sis/tree; mv moved unknown-to-the-catalog");
+        for copy in ["cp -r", "rsync -a"] {
+            site.ok(&format!("rm -rf d/v; mkdir d/v; {copy} d/original/. d/v"));
+            for flags in ["", "--repair", "--repair"] {
+                let outcome = site.run(&format!("sis check d/v {flags}")).exits(4);
+                outcome
+                    .says("written: it is a partly written link")
+                    .says("unknown-to-the-catalog: it seems to be a stub");
+            }
+            site.as_user_sees("cat d/v/written || cat d/v/unknown*").exits(1);
+            assert!(site.content("stays") == content);
+        }
+    });
+}
+
+#[test]
+fn what_lies_beside_a_hidden_tree_is_itself_and_is_named() {
+    on(&[STUB], |site| {
+        site.copies(1, &["log/a", "log/b"]);
+        site.dedupe();
+        // As if a program made the directory again after a kill in the middle of the move.
+        site.ok(
+            "mkdir d/v/log; echo new > d/v/log/new; rm d/v/NOT-MOUNTED.txt; sed -i s/ready/moving-in/ d/v/.sis/volume",
+        );
+        site.check("--repair", 0);
+        assert_eq!(site.check("", 0), ["stray_file"]);
+        site.ok("sis backup d/v/log x.sis; sis restore x.sis out; sis cp d/v/log copy; test -e out/new -a -e copy/new");
+        site.run("sis cp d/v whole").exits(3).says("log: it lies beside the tree");
+    });
+}
+
+#[test]
+fn a_lost_marker_is_named_by_every_command_and_written_again() {
+    on(&[STUB, XFS], |site| {
+        site.copies(1, &["a", "b"]);
+        let before = site.snapshot();
+        site.dedupe();
+        for damage in ["rm", ": >", "echo junk >"] {
+            site.ok(&format!("{damage} d/v/.sis/volume"));
+            for command in [&site.dedupe_command(), "sis expand d/v", "sis stats d/v"] {
+                site.run(command).exits(1).says("`sis check --repair d/v` writes it again");
+            }
+            if site.method == "stub" {
+                site.run("sis backup d/v x.sis").exits(3).says("lost its marker");
+            }
+            assert_eq!([site.check("", 4), site.check("--repair", 0)], [["marker"]; 2]);
+            site.assert_tree(&before);
+        }
+    });
+}
+
+#[test]
+fn a_hard_volume_can_become_another_kind() {
+    on(&[HARD], |site| {
+        site.copies(1, &["a", "b", "c"]);
+        site.ok("touch d/v/c; sis dedupe-dir d/v --link hard");
+        site.run("sis dedupe-dir d/v --link clone").exits(1).says("cannot share blocks");
+        site.ok("sis stats d/v; sis dedupe-dir d/v --link stub --no-mount").says("Merged 1 duplicate as stub links");
+    });
+}
+
+#[test]
 fn two_commands_at_once_take_turns() {
     on(&[XFS, STUB], |site| {
         site.copies(1, &["a", "b"]);

@@ -92,5 +92,8 @@ fn nothing_is_overwritten_and_no_volume_is_needed() {
     scratch.run("sis cp missing c").exits(1).says("missing: No such file");
     scratch.run("sis cp b nowhere/c").exits(1).says("nowhere: No such file");
     scratch.ok("sis cp from to; sis cp b to; cd from; sis cp . ../again").says("not as links");
+    scratch.ok(
+        "ln -s from link; sis cp link same; test -L same; sis cp link/ followed; test -f followed/a -a ! -L followed",
+    );
     assert_eq!(scratch.ok("cat b to/a to/b again/a").stdout, "twoonetwoone");
 }

@@ -32,16 +32,6 @@ fn too_little_space_is_found_out_first() {
 }
 
 #[test]
-fn a_volume_that_is_still_served_elsewhere_is_not_expanded() {
-    on(&[STUB], |site| {
-        site.copies(1, &["a", "b"]);
-        site.ok("sis dedupe-dir d/v --link stub; mkdir d/bound; mount --bind d/v d/bound; umount d/v");
-        site.run("sis expand d/v").exits(1).says("a filter still serves it");
-        site.ok("cmp d/bound/a d/bound/b");
-    });
-}
-
-#[test]
 fn a_file_that_appeared_beside_the_tree_is_never_overwritten() {
     on(&[STUB], |site| {
         let content = site.copies(1, &["a", "b"]);

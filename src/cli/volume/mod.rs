@@ -47,9 +47,13 @@ pub fn present_stubs(path: &Path, is_new: bool, mount: bool, terminal: &Terminal
             true => "It is mounted now; a shell that is in it must enter it again.",
             false => "It is not mounted now.",
         };
+        let private = match rustix::process::geteuid().is_root() {
+            true => "",
+            false => " Your mount is closed to all other users, root and its backups too.",
+        };
         terminal.warn(&format!(
             "{} is now a stub volume: its files show only while it is mounted, and a sync tool that runs while it is \
-             not will take them for deleted. {now}\n  \
+             not will take them for deleted. {now}{private}\n  \
              to mount it:      sis mount {absolute}\n  \
              to mount at boot: systemctl enable \"$(systemd-escape --path --template sis-mount@.service {absolute})\"\n  \
              to undo this:     sis expand {absolute}",

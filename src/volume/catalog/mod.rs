@@ -170,6 +170,11 @@ impl Volume {
         self.read_catalog(|catalog| catalog.trust()).is_ok_and(|trust| trust == Trust::Complete)
     }
 
+    /// Whether the catalog says nothing of these inodes.
+    pub fn is_foreign(&self) -> bool {
+        !self.read_catalog(|catalog| catalog.trust()).is_ok_and(|trust| trust != Trust::Foreign)
+    }
+
     /// Replaces the catalog by an empty one that is not trusted.
     pub(super) fn reset_catalog(&self) -> Result<()> {
         self.remove_catalog()?;

@@ -127,7 +127,7 @@ impl<'a> Classifier<'a> {
         Ok(match contradicted.then(recalled).flatten() {
             Some(verdict) => verdict,
             None if refused => Verdict::Broken("it has a wrong signature".into(), Some(stored.digest.id)),
-            None if copied => link(LinkId::new(key), stored, Condition::Copied),
+            None if copied => link(LinkId::new(key), stored, Condition::Copied { serial: stub.link.serial }),
             None => link(stub.link, stored, Condition::Sound),
         })
     }

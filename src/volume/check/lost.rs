@@ -1,13 +1,15 @@
 //! The last part of a survey: backpointers that no link confirmed, and files of zeros that may once have been stubs.
 
 use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
 
 use super::survey::{Condition, Depth, Found, Survey};
 use crate::error::Result;
-use crate::tree::EntryId;
-use crate::volume::catalog::{Stored, Trust};
+use crate::tree::{EntryId, Status};
+use crate::volume::bytes::{all_windows, data_in_any};
+use crate::volume::catalog::{Backpointer, Stored, Trust};
 use crate::volume::scan::inodes;
-use crate::volume::{FileKey, LinkId, Method};
+use crate::volume::{Content, FileKey, LinkId, Method};
 
 impl Survey<'_> {
     /// Zeros that were written through the mount just now may be the owner's, since the filter's backpointers lag a
@@ -25,44 +27,83 @@ impl Survey<'_> {
     }
 
     /// Goes through the backpointers that no link confirmed. Where a file of zeros has taken the place of a stub,
-    /// the stub was copied without its xattr.
-    pub(super) fn match_backpointers(&mut self, undecided: &HashSet<FileKey>) -> Result<()> {
+    /// the stub was copied without its xattr. Gives the contents of a copied volume that have a link unaccounted for.
+    pub(super) fn match_backpointers(&mut self, undecided: &HashSet<FileKey>) -> Result<Vec<Stored>> {
+        let foreign = self.trust == Trust::Foreign;
+        let rows = self.unconfirmed(undecided)?;
+        if rows.is_empty() {
+            return Ok(Vec::new());
+        }
+        let present: HashSet<FileKey> = self.files().map(|id| self.volume.key_of(&self.tree, id)).collect();
+        // A path is only a hint, and proves nothing if links to two contents were last seen there.
+        let mut claims = HashMap::<&Path, HashSet<Stored>>::new();
+        rows.iter().for_each(|(row, path)| _ = claims.entry(path).or_default().insert(row.stored));
+        let (mut lost, mut unmatched) = (HashMap::new(), Vec::new());
+        for (row, path) in &rows {
+            let exists = !foreign && present.contains(&row.link.file);
+            // In a volume that is no copy, a new inode under the old name may as well be the owner's new file.
+            let is_sure = foreign && claims[path.as_path()].len() == 1 && row.link != LinkId::of_suspect(row.link.file);
+            let condition = if is_sure { Condition::Lost } else { Condition::Suspect };
+            let id = self.tree.find(path).filter(|_| !exists);
+            let found = id.and_then(|id| self.blank(id, row.stored, condition).or_else(|| self.torn(id, row.stored)));
+            unmatched.extend((foreign && found.as_ref().is_none_or(|_| !is_sure)).then_some(row.stored));
+            if !foreign && (found.is_some() || !self.moves.contents.contains(&row.stored.digest.id)) {
+                self.stale.push((row.clone(), path.clone(), exists));
+            }
+            lost.extend(found.map(|found| (found.link.file, found)));
+        }
+        self.add_links(lost.into_values());
+        Ok(unmatched)
+    }
+
+    /// With their last known paths. In a copied volume a stub confirms the backpointer whose serial it has.
+    fn unconfirmed(&self, undecided: &HashSet<FileKey>) -> Result<Vec<(Backpointer, PathBuf)>> {
         let foreign = self.trust == Trust::Foreign;
         let mut files = self.query(|catalog| catalog.linked_files())?;
         files.retain(|file| foreign || self.link(*file).is_none() && !undecided.contains(file));
-        if files.is_empty() {
-            return Ok(());
+        if files.is_empty() || foreign && self.volume.method != Method::Stub {
+            return Ok(Vec::new());
         }
-        let paths = self.query(|catalog| catalog.paths())?;
-        let present: HashSet<FileKey> = self.files().map(|id| self.volume.key_of(&self.tree, id)).collect();
-        let mut lost = HashMap::new();
-        for files in files.chunks(8192) {
-            let rows: Vec<_> = self.query(|catalog| files.iter().map(|&file| catalog.backpointer(file)).collect())?;
-            for row in rows.into_iter().flatten() {
-                let (path, exists) = (paths.path(&row.place), !foreign && present.contains(&row.link.file));
-                // In a volume that is no copy, a new inode under the old name may as well be the owner's new file.
-                let suspected = !foreign || row.link == LinkId::of_suspect(row.link.file);
-                let condition = if suspected { Condition::Suspect } else { Condition::Lost };
-                match self.tree.find(&path).filter(|_| !exists).and_then(|id| self.blank(id, row.stored, condition)) {
-                    Some(found) => drop(lost.insert(found.link.file, found)),
-                    None if foreign || self.moves.contents.contains(&row.stored.digest.id) => continue,
-                    None => {}
-                }
-                self.stale.extend((!foreign).then_some((row, path, exists)));
+        let serial =
+            |found: &Found| if let Condition::Copied { serial } = found.condition { serial } else { found.link.serial };
+        let met: HashSet<_> =
+            self.links.iter().filter(|_| foreign).map(|found| (found.stored, serial(found))).collect();
+        self.query(|catalog| {
+            let (paths, mut rows) = (catalog.paths()?, Vec::new());
+            for &file in &files {
+                let row = catalog.backpointer(file)?.filter(|row| !met.contains(&(row.stored, row.link.serial)));
+                rows.extend(row.map(|row| (row.clone(), paths.path(&row.place))));
             }
-        }
-        self.add_links(lost.into_values());
-        Ok(())
+            Ok(rows)
+        })
     }
 
-    /// A file of zeros with the size of an unused store file may be all that is left of a stub to it. That cannot be
-    /// so of a store file that a trusted catalog never heard of, which a killed command left.
-    pub(super) fn find_suspects(&mut self) {
+    /// The file as what is left of a partial link, if the volume was copied without xattrs and it has a zero where
+    /// `stored` has none.
+    fn torn(&self, id: EntryId, stored: Stored) -> Option<Found> {
+        let (volume, key) = (self.volume, self.volume.key_of(&self.tree, id));
+        let lost_xattrs = self.trust == Trust::Foreign && !self.store.get(&stored.digest.id)?.signed;
+        if !lost_xattrs || self.tree[id].is_directory() || self.link(key).is_some() {
+            return None;
+        }
+        let (file, store) =
+            (volume.tree.read(&self.tree.path(id)).ok()?, volume.store.open_unchecked(stored.digest.id).ok()?);
+        let ranges = data_in_any(&[&store], stored.size.min(self.tree[id].size())).ok()?;
+        let lacks_nothing =
+            |own: &[u8], theirs: &[u8]| Ok(own.iter().zip(theirs).all(|(&own, &theirs)| own != 0 || theirs == 0));
+        let found = Found { id, link: LinkId::of_suspect(key), stored, mark: None, condition: Condition::Torn };
+        (!all_windows([&file, &store], ranges, lacks_nothing).ok()?).then_some(found)
+    }
+
+    /// A file of zeros with the size of an unused store file, or of an `unmatched` one, may be all that is left of a
+    /// stub to it. That cannot be so of a store file that a trusted catalog never heard of: a killed command left it.
+    pub(super) fn find_suspects(&mut self, unmatched: Vec<Stored>) {
         if self.depth == Depth::KnownLinks {
             return;
         }
         let unused = self.unreferenced().into_iter().filter(|file| file.catalogued || self.trust == Trust::Foreign);
-        let by_size: HashMap<u64, Stored> = unused.map(|file| (file.stored.size, file.stored)).collect();
+        let wanting = unused.map(|file| file.stored).chain(unmatched);
+        let by_size: HashMap<u64, Stored> = wanting.map(|stored| (stored.size, stored)).collect();
         let (files, _) = inodes(&self.tree, self.files());
         let suspect = |id: EntryId| self.blank(id, *by_size.get(&self.tree[id].size())?, Condition::Suspect);
         let suspects: Vec<Found> = files.into_iter().filter_map(suspect).collect();
@@ -87,6 +128,12 @@ impl Survey<'_> {
             return None;
         }
         let file = volume.tree.read(&self.tree.path(id)).ok()?;
+        // On a mounted volume this may be a sound link that moved out of the walk's way and back, or another file.
+        let status = Status::of(&file).ok()?;
+        let is_same = status.stamp.identity() == self.tree[id].stamp.identity();
+        if !is_same || matches!(volume.content(&file, &status), Ok(Content::Link(_))) {
+            return None;
+        }
         let link = if condition == Condition::Suspect { LinkId::of_suspect(key) } else { LinkId::new(key) };
         super::classify::could_be_stub_of(volume, &file, stored).then_some(Found {
             id,

@@ -16,10 +16,13 @@ pub use donor::{Contents, Donor};
 pub use report::{Finding, Kind, Report};
 pub(super) use survey::{Condition, Depth, Survey};
 
-use super::{Lock, Volume};
-use crate::error::{Error, Result, VolumeError};
+use super::marker::{self, Marker, State};
+use super::{Lock, Method, Volume};
+use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::text::shown;
+use crate::tree::Status;
+use crate::tree::create::Existing;
 
 #[derive(Clone, Copy, Default)]
 pub struct Options<'a> {
@@ -31,10 +34,29 @@ pub struct Options<'a> {
 }
 
 pub fn check(path: &Path, options: Options<'_>, monitor: &dyn Monitor) -> Result<Report> {
-    let absent = || Error::Volume { path: path.into(), problem: VolumeError::NotAVolume };
-    let volume = Volume::find(path)?.ok_or_else(absent)?;
+    let unmarked = Volume::unmarked(path);
+    let mut report = Report::new(unmarked.as_ref().map_or(Method::Stub, |(method, _)| *method));
+    if let Some((method, private)) = unmarked {
+        let marker = private.display(marker::NAME.as_ref());
+        report.add(Kind::Marker, marker.clone(), "the marker is lost or damaged", options.repair);
+        if !options.repair {
+            return Ok(report);
+        }
+        let owner = Status::of(&private).context("read", &marker)?.meta.uid;
+        if owner != rustix::process::geteuid().as_raw() {
+            return Err(Error::Volume { path: path.into(), problem: VolumeError::NotOwner(owner) });
+        }
+        Marker { method, state: State::Ready }.write(&private, Existing::Replace).context("write", marker)?;
+    }
+    let volume = Volume::find(path)?.ok_or_else(|| Volume::absent(path))?;
     let depth = if options.quick { Depth::KnownLinks } else { Depth::Full };
-    let mut report = Report::new(volume.method);
+    report.method = volume.method;
+    if volume.method == Method::Stub && !volume.is_half_moved() {
+        for name in volume.stray_files()? {
+            let cause = "it lies beside the tree, and the volume cannot be mounted until it is moved away";
+            report.add(Kind::StrayFile, path.join(name), cause, false);
+        }
+    }
     if volume.is_half_moved() {
         report.add(Kind::HalfMoved, path.into(), "a command was stopped while it moved the tree", options.repair);
     }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
 use std::io;
+use std::os::fd::AsFd;
 
 use rustix::fs::{AtFlags, unlinkat};
 
@@ -14,7 +15,8 @@ use crate::content::ContentId;
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
 use crate::sys::lease::Against;
-use crate::tree::EntryId;
+use crate::tree::meta::{Inode, LINK_XATTR};
+use crate::tree::{EntryId, Status};
 use crate::volume::catalog::{Mark, Stored, Trust};
 use crate::volume::disturbed::Disturbed;
 use crate::volume::link::is_hollow;
@@ -48,12 +50,15 @@ pub fn repair(survey: &Survey<'_>, from: Option<&dyn Contents>, monitor: &dyn Mo
     if survey.trust == Trust::Complete && survey.links.iter().any(unrecorded) {
         volume.write_catalog(|catalog| catalog.set_trust(Trust::Linking))?;
     }
-    for (&id, file) in survey.store.iter().filter(|(_, file)| !file.signed || !file.sound) {
+    heal_contents(survey, from, &mut mended, monitor)?;
+    let dense = if volume.method == Method::Stub { mark_stubs(survey, &mut mended, monitor)? } else { Vec::new() };
+    // Only now, as store files without their xattr are what shows that a copy lost its stubs' xattrs too.
+    for (&id, file) in
+        survey.store.iter().filter(|(id, file)| (!file.signed || !file.sound) && !mended.healed.contains_key(id))
+    {
         let mark = |open| if file.sound { Store::sign(&open, file.stored.digest) } else { Store::unsign(&open) };
         volume.store.open_unchecked(id).and_then(mark).context("write to", volume.private.display(&Store::path(id)))?;
     }
-    heal_contents(survey, from, &mut mended, monitor)?;
-    let dense = if volume.method == Method::Stub { mark_stubs(survey, &mut mended, monitor)? } else { Vec::new() };
     // What was found to be gone or to have its own bytes must be so on disk, before the catalog counts on it.
     volume.sync_all()?;
     let deletable = write_backpointers(survey, &mut mended, &dense)?;
@@ -127,12 +132,14 @@ fn mark_stubs(survey: &Survey<'_>, mended: &mut Mended, monitor: &dyn Monitor) -
         if tree[id].is_current(&status) { Ok((file, status)) } else { Err(guard::changed()) }
     };
     let mut dense = Vec::new();
-    for found in survey.links.iter().filter(|found| matches!(found.condition, Condition::Copied | Condition::Lost)) {
+    for found in
+        survey.links.iter().filter(|found| matches!(found.condition, Condition::Copied { .. } | Condition::Lost))
+    {
         monitor.proceed()?;
         let mut mark = || {
             let ((file, status), Stored { digest, size }) = (open(found.id)?, found.stored);
             let stub = match found.condition {
-                Condition::Copied => Stub::read(&file)?.map(|stub| Stub { link: found.link, ..stub }),
+                Condition::Copied { .. } => Stub::read(&file)?.map(|stub| Stub { link: found.link, ..stub }),
                 _ => could_be_stub_of(volume, &file, found.stored).then_some(Stub {
                     digest,
                     size,
@@ -146,10 +153,14 @@ fn mark_stubs(survey: &Survey<'_>, mended: &mut Mended, monitor: &dyn Monitor) -
                 let record = Disturbed::of(volume, &file, &status, &tree.path(found.id));
                 dense.extend(record.ok().map(|record| Disturbed { merging: true, ..record }));
             }
-            Ok(Mark::of(&crate::tree::Status::of(&*file)?))
+            Ok(Mark::of(&Status::of(&*file)?))
         };
         let mark = mended.note(found.id, mark());
         mended.marks.insert(found.id, mark);
+    }
+    for found in survey.links.iter().filter(|found| found.condition == Condition::Torn) {
+        let bar = |file: &File| Inode::Open(file.as_fd()).set_xattr(LINK_XATTR, Stub::TORN);
+        mended.note(found.id, open(found.id).and_then(|(file, _)| guard::with_write_permission(&file, || bar(&file))));
     }
     for &id in &survey.strays {
         mended.note(id, open(id).and_then(|(file, _)| guard::with_write_permission(&file, || Stub::remove(&file))));

@@ -9,12 +9,13 @@ use super::repair::Mended;
 use super::survey::{Condition, Depth, Found, Survey};
 use crate::text::JsonPath;
 use crate::volume::catalog::Trust;
-use crate::volume::link::LOST_XATTR;
+use crate::volume::link::{LOST_XATTR, TORN};
 use crate::volume::{Method, Store};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
+    Marker,
     HalfMoved,
     Catalog,
     MissingStoreFile,
@@ -31,6 +32,7 @@ pub enum Kind {
     UnsharedClone,
     UnreferencedStoreFile,
     StrayXattr,
+    StrayFile,
     Leftover,
 }
 
@@ -137,15 +139,18 @@ impl Report {
         match found.condition {
             Condition::Sound | Condition::Touched => {}
             // The catalog's own finding says it for all links.
-            Condition::Unrecorded | Condition::Copied if survey.trust == Trust::Foreign => {}
+            Condition::Unrecorded | Condition::Copied { .. } if survey.trust == Trust::Foreign => {}
             Condition::Unrecorded => add(unrecorded, "the link has no backpointer", mended.is_some()),
-            Condition::Copied => add(unrecorded, "its user.sis xattr was copied from another file", mended.is_some()),
+            Condition::Copied { .. } => {
+                add(unrecorded, "its user.sis xattr was copied from another file", mended.is_some())
+            }
             Condition::Lost => add(Kind::LostXattr, &format!("{LOST_XATTR}, or has a wrong signature in it"), done),
             Condition::Suspect => {
                 let cause = "it seems to be a stub that lost its user.sis xattr: it is zeros, and has the size of a store \
                              file that lacks a link; restore the file or delete it";
                 add(Kind::LostXattr, cause, false);
             }
+            Condition::Torn => add(Kind::LostXattr, TORN, false),
             Condition::Unshared if survey.is_sound(found.stored) => {
                 add(Kind::UnsharedClone, "the clone no longer shares its blocks", done);
             }

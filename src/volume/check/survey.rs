@@ -34,12 +34,16 @@ pub enum Condition {
     /// Its backpointer has an old mark or path.
     Touched,
     Unrecorded,
-    /// A stub whose xattr was made for another inode.
-    Copied,
+    /// A stub whose xattr was made for another inode, with the serial that it has.
+    Copied {
+        serial: u32,
+    },
     /// A stub whose xattr is gone or wrong, and whose backpointer tells what it was.
     Lost,
     /// Only zeros, with the size of a store file that nothing else uses.
     Suspect,
+    /// In a copy made without xattrs: written to, but with zeros where its store file has none.
+    Torn,
     /// A clone with the right bytes in blocks of its own.
     Unshared,
     /// A clone with wrong bytes that its owner did not write.
@@ -129,8 +133,8 @@ impl<'a> Survey<'a> {
             survey.complete &= !missed && unreadable.is_empty();
             survey.pinned.extend(&survey.moves.contents);
             unreadable.iter().for_each(|(path, cause)| monitor.left_out(&volume.tree.display(path), cause));
-            survey.match_backpointers(&unread)?;
-            survey.find_suspects();
+            let unmatched = survey.match_backpointers(&unread)?;
+            survey.find_suspects(unmatched);
             survey.defer_the_recent();
             return Ok(survey);
         }

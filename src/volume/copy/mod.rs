@@ -39,7 +39,13 @@ struct End<'a> {
 /// Copies a file or a tree with all its metadata to `dest`, or into `dest` if that is a directory.
 pub fn copy(source: &Path, dest: &Path, monitor: &dyn Monitor) -> Result<Report> {
     let changing = Volume::enclosing_to_change(dest, monitor)?;
-    let reading = Volume::enclosing(source)?;
+    let reading = match source.parent().zip(source.file_name()).filter(|_| source.is_symlink()) {
+        Some((parent, name)) => Volume::enclosing(parent)?.map(|(volume, inside)| (volume, inside.join(name))),
+        None => Volume::enclosing(source)?,
+    };
+    if let Some((volume, _)) = reading.as_ref().filter(|(volume, path)| !volume.shows_tree && path == Path::new("")) {
+        volume.name_strays(monitor)?;
+    }
     let same_volume = (changing.as_ref().zip(reading.as_ref()))
         .is_some_and(|((ours, ..), (theirs, _))| ours.status.stamp.identity() == theirs.status.stamp.identity());
     // A store file that is open outlives its last link, so the source's volume needs no lock.
@@ -48,8 +54,10 @@ pub fn copy(source: &Path, dest: &Path, monitor: &dyn Monitor) -> Result<Report>
         (Some((volume, ..)), Some((_, path))) if same_volume => End::inside(volume, path),
         (_, Some((volume, path))) => End::inside(volume, path),
         (_, None) => {
-            let resolved = source.canonicalize().context("read", source)?;
-            let (root, path) = split(if source.is_symlink() { &resolved } else { source }, &resolved)?;
+            let resolved =
+                if source.is_symlink() { source.into() } else { source.canonicalize().context("read", source)? };
+            let is_followed = !source.is_symlink() && source.components().as_path().is_symlink();
+            let (root, path) = split(if is_followed { &resolved } else { source }, &resolved)?;
             source_root = root;
             End { volume: None, root: &source_root, path }
         }

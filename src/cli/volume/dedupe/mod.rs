@@ -100,21 +100,16 @@ impl Args {
         if self.dry_run {
             return self.rehearse(terminal);
         }
-        let mut asked = self.asked();
-        if let Some((volume, lock, top)) = Volume::enclosing_to_change(&self.directory, terminal)? {
-            if !self.outgrows(&volume, &top) {
-                self.agrees_with(&volume)?;
-                return self.merge((volume, lock), &top, false, terminal);
-            }
-            drop((volume, lock));
-            Volume::expand(&self.directory, terminal)?;
+        if let Some((volume, lock, top)) = Volume::enclosing_to_change(&self.directory, terminal)?
+            && !self.outgrows(&volume, &top)
+        {
+            self.agrees_with(&volume)?;
+            return self.merge((volume, lock), &top, false, terminal);
         }
         let root = Root::open(&self.directory)?;
-        if asked.is_none() {
-            Staged::new(root.as_fd()).context("write to", &self.directory)?;
-            asked = can_clone(root.as_fd()).then_some(Method::Clone);
-        }
-        let method = match asked {
+        Staged::new(root.as_fd()).context("write to", &self.directory)?;
+        let clones = can_clone(root.as_fd());
+        let method = match self.asked().or(clones.then_some(Method::Clone)) {
             Some(method) => method,
             None => match self.offer(&root, terminal)? {
                 Ok(method) => method,
@@ -124,6 +119,11 @@ impl Args {
         self.suits(method)?;
         if method == Method::Stub && !self.no_mount {
             filter::available(&self.directory)?;
+        }
+        if method == Method::Clone && !clones {
+            return Err(Error::Volume { path: self.directory.clone(), problem: VolumeError::NoClones });
+        } else if Volume::open(&self.directory).is_ok_and(|volume| self.outgrows(&volume, Path::new(""))) {
+            Volume::expand(&self.directory, terminal)?;
         }
         self.merge(Volume::create(&self.directory, method, terminal)?, Path::new(""), true, terminal)
     }
