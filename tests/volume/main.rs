@@ -9,6 +9,7 @@ mod check;
 mod copy;
 mod expand;
 mod faults;
+mod format;
 mod heal;
 mod left_alone;
 mod methods;
