@@ -8,7 +8,7 @@ use super::list::ListRoot;
 use super::name::{Name, ObjectId};
 use super::{Archive, Origin, Owners, Set, Settings, Writer};
 use crate::content::ContentId;
-use crate::error::{ArchiveError, Result};
+use crate::error::{ArchiveError, Error, Result};
 use crate::tree::Tree;
 
 /// How often a backup copies blobs out of condemned packs before it gives up.
@@ -60,10 +60,13 @@ impl Archive<'_> {
             self.confirm(&mut relied, &needed, settings.level, parity)?;
             self.monitor().proceed()?;
             self.publish(&mut set)?;
-            if let Err(error) = self.confirm(&mut relied, &needed, settings.level, parity) {
-                let _ = self.remove_sets(&[set.number]);
-                return Err(error);
-            }
+            self.confirm(&mut relied, &needed, settings.level, parity).inspect_err(|error| match error {
+                Error::Archive { problem: ArchiveError::Outrun, .. } => drop(self.remove_sets(&[set.number])),
+                // A `forget` may already have dropped an older set for this one.
+                _ => self
+                    .monitor()
+                    .warn(&format!("set {} is written, but not confirmed; `sis check --quick` does that", set.number)),
+            })?;
             Ok(Added { set, directories, new_bytes: written.new_bytes, stored_bytes: self.objects.written() })
         })
     }
@@ -87,26 +90,26 @@ impl Archive<'_> {
         }
         objects.barrier()?;
         loop {
-            set.number = self.highest_number()?.max(set.number) + 1;
+            let present = self.set_numbers()?;
+            set.number = self.forgotten()?.highest(&present).max(set.number) + 1;
             let name = Name::Set(set.number);
             let body = self.seal_record(name, &set.record())?;
-            // A request that was sent twice finds its own object there.
-            if objects.create(name, body.clone(), set.parity)?.is_some()
-                || objects.get(name)?.is_some_and(|(there, _)| there == body)
-            {
+            if objects.create(name, body.clone(), set.parity)?.is_none() {
+                continue;
+            } else if !self.location().is_shared() {
                 objects.barrier()?;
                 return objects.put(Name::SpareSet(set.number), body, set.parity).map(drop);
+            } else if self.forgotten()?.contains(set.number) {
+                // Another set had this number, and was forgotten, while the request was on its way.
+                objects.delete([name])?;
+                continue;
             }
+            // The set exists now, and what matters more than its spare is to confirm it.
+            if let Err(error) = objects.put(Name::SpareSet(set.number), body, set.parity) {
+                self.monitor().warn(&format!("set {} has no spare: {error}", set.number));
+            }
+            return Ok(());
         }
-    }
-
-    /// The highest number that a set has, or had.
-    pub(super) fn highest_number(&self) -> Result<u64> {
-        let highest = self.set_numbers()?.last().copied().unwrap_or(0);
-        let forgotten = self.objects.list("forgotten/")?.into_iter();
-        Ok(forgotten
-            .filter_map(|(name, _)| if let Name::Forgotten(number) = name { Some(number) } else { None })
-            .fold(highest, u64::max))
     }
 
     /// Makes sure that each `needed` blob is in a pack that is there and not condemned. `relied` are packs that are

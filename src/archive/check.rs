@@ -110,7 +110,20 @@ impl<'m> Archive<'m> {
         Ok(self.inspect(quick)?.report)
     }
 
+    /// What a `forget` deletes during a check looks like damage, so then the check starts again.
     pub(super) fn inspect(&self, quick: bool) -> Result<Findings> {
+        for _ in 0..3 {
+            let (before, found) = (self.objects.list("")?, self.inspect_once(quick)?);
+            if found.report.is_sound()
+                || BTreeSet::from_iter(self.objects.list("")?).is_superset(&BTreeSet::from_iter(before))
+            {
+                return Ok(found);
+            }
+        }
+        self.inspect_once(quick)
+    }
+
+    fn inspect_once(&self, quick: bool) -> Result<Findings> {
         let unlocked = self.key.is_some() || self.config.key.is_none();
         let sets = unlocked.then(|| self.sets()).transpose()?;
         self.refresh();
@@ -145,7 +158,8 @@ impl<'m> Archive<'m> {
                     Some(pack) => self.verify_pack(known, pack, &by_place, &body, &shared)?,
                     None => !known.unreadable.contains(&id),
                 },
-                Name::Forgotten(_) | Name::Condemned(_) => true,
+                Name::Forgotten(_) => self.open_record::<format::ForgottenRecord>(name, body).is_some(),
+                Name::Condemned(_) => self.open_record::<format::Condemnation>(name, body).is_some(),
             };
             lock(&shared).judge(name, state, is_right);
             self.monitor().advance(length);

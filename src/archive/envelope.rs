@@ -103,8 +103,8 @@ pub struct Descriptor<'a> {
 }
 
 impl<'a> Descriptor<'a> {
-    /// The sound descriptor that `bytes` start with, if it belongs at `offset` in its object.
-    pub fn at(bytes: &'a [u8], offset: usize) -> Option<Self> {
+    /// The sound descriptor that `bytes` start with.
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (name, numbers) = bytes.strip_prefix(MAGIC)?.split_first_chunk::<NAME>()?;
         let number = |at| Some(u64::from_le_bytes(*numbers.get(at..)?.first_chunk()?));
         let body = usize::try_from(number(0)?).ok().filter(|&body| body <= MAX_BODY)?;
@@ -112,11 +112,15 @@ impl<'a> Descriptor<'a> {
         let bytes = bytes.get(..shape.descriptor())?;
         let (covered, sum) = bytes.split_last_chunk::<8>()?;
         let name = std::str::from_utf8(name).ok()?.trim_end_matches('\0');
-        (shape.descriptor_offsets().any(|own| own == offset) && checksum(covered) == *sum).then_some(Self {
-            name,
-            shape,
-            bytes,
-        })
+        (checksum(covered) == *sum).then_some(Self { name, shape, bytes })
+    }
+
+    pub fn belongs_at(&self, offset: usize) -> bool {
+        self.shape.descriptor_offsets().any(|own| own == offset)
+    }
+
+    pub fn length(&self) -> usize {
+        self.bytes.len()
     }
 
     pub fn object_length(&self) -> usize {
@@ -205,7 +209,7 @@ pub fn unwrap(name: &str, mut object: Vec<u8>) -> (Vec<u8>, State) {
     let found = (0..object.len())
         .step_by(SECTOR)
         .rev()
-        .find_map(|offset| Descriptor::at(&object[offset..], offset).filter(|descriptor| descriptor.name == name));
+        .find_map(|offset| Descriptor::parse(&object[offset..]).filter(|it| it.name == name && it.belongs_at(offset)));
     let Some((shape, bytes)) = found.map(|descriptor| (descriptor.shape, descriptor.bytes.to_vec())) else {
         return (object, State::Broken);
     };

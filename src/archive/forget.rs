@@ -1,11 +1,12 @@
 //! Forgetting sets. A set goes before anything that it uses, so a run that is cut off only leaves space to give back.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::name::Name;
 use super::retention::{self, Period};
 use super::{Archive, Choice, Set};
+use crate::content::Piece;
 use crate::error::{Error, Result};
 
 #[derive(Debug, Default)]
@@ -22,6 +23,8 @@ pub struct Summary {
     /// Each by its number, with the set itself unless it is damaged.
     pub forgotten: Vec<(u64, Option<Set>)>,
     pub kept: Vec<u64>,
+    /// How many combinations of host and source there are.
+    pub series: u64,
     pub freed_bytes: u64,
     /// What a later run will free, once the grace period is over.
     pub waiting_bytes: u64,
@@ -32,14 +35,15 @@ pub struct Summary {
 impl Archive<'_> {
     pub fn forget(&self, request: &Request) -> Result<Summary> {
         self.monitor().phase("planning", None);
-        let (sets, highest) = (self.sets()?, self.highest_number()?);
+        let (sets, gone) = (self.sets()?, self.forgotten()?);
         let present: BTreeSet<u64> = sets.sound.iter().map(|set| set.number).chain(sets.damaged).collect();
         let mut going =
             BTreeSet::from_iter(retention::expired(&sets.sound, &request.rules, &jiff::tz::TimeZone::system()));
+        let series = self.require_whole_successors(&sets.sound, &going)?;
         for choice in &request.sets {
             match *choice {
                 // So that a run which was cut off can be repeated.
-                Choice::Number(number @ 1..) if number <= highest && !present.contains(&number) => {
+                Choice::Number(number) if gone.contains(number) && !present.contains(&number) => {
                     self.monitor().warn(&format!("set {number} is already forgotten"));
                 }
                 _ => going.extend([self.resolve(choice)?]),
@@ -47,7 +51,7 @@ impl Archive<'_> {
         }
         let described = |&number: &u64| (number, sets.sound.iter().find(|set| set.number == number).cloned());
         let (forgotten, kept) = (going.iter().map(described).collect(), present.difference(&going).copied().collect());
-        let mut summary = Summary { forgotten, kept, ..Summary::default() };
+        let mut summary = Summary { forgotten, kept, series, ..Summary::default() };
         let (going, grace) = (Vec::from_iter(going), request.grace.as_secs().try_into().unwrap_or(i64::MAX));
         let mut note = |outcome: Result<(u64, u64)>| {
             match outcome {
@@ -66,6 +70,24 @@ impl Archive<'_> {
         Ok(summary)
     }
 
+    /// A rule must not drop a set for a newer one that cannot be restored. Returns the number of series.
+    fn require_whole_successors(&self, sets: &[Set], expired: &BTreeSet<u64>) -> Result<u64> {
+        let newest: BTreeMap<_, &Set> = sets.iter().map(|set| (set.origin.series(), set)).collect();
+        let losing: BTreeSet<_> =
+            sets.iter().filter(|set| expired.contains(&set.number)).map(|set| set.origin.series()).collect();
+        for set in losing.iter().map(|series| newest[series]) {
+            let (index, mut is_whole) = (self.index()?, true);
+            let is_there = |piece: Piece| index.places(piece.id).any(|place| !index.pack_of(place).is_resized);
+            self.visit(set, |_, entry| is_whole &= entry.file().is_none_or(|file| file.pieces().all(is_there)))?;
+            if !is_whole {
+                return Err(self
+                    .objects
+                    .damaged(format!("set {} has lost files, so no older set is forgotten for it", set.number)));
+            }
+        }
+        Ok(newest.len() as u64)
+    }
+
     /// Returns the bytes freed and the bytes waiting, as estimated.
     fn give_back(&self, grace: i64) -> Result<(u64, u64)> {
         let round = || {
@@ -82,15 +104,17 @@ impl Archive<'_> {
         }
     }
 
-    /// Deletes sets, and leaves a mark if the highest number would go with them.
+    /// The spares go first, which on a full disk makes room for the record.
     pub(super) fn remove_sets(&self, numbers: &[u64]) -> Result<()> {
-        let Some(&last) = numbers.iter().max() else { return Ok(()) };
-        if last >= self.highest_number()? {
-            self.objects.put(Name::Forgotten(last), Vec::new(), self.config.settings.parity)?;
-            let marks = self.objects.list("forgotten/")?.into_iter().map(|(name, _)| name);
-            self.objects.delete(marks.filter(|&name| name < Name::Forgotten(last)))?;
+        if numbers.is_empty() {
+            return Ok(());
         }
-        self.objects.delete(numbers.iter().copied().map(Name::SpareSet))?;
-        self.objects.delete(numbers.iter().copied().map(Name::Set))
+        let spares = || numbers.iter().copied().map(Name::SpareSet);
+        let twinned: BTreeSet<Name> =
+            self.objects.list("sets/")?.into_iter().filter_map(|(name, _)| name.twin()).collect();
+        self.objects.delete(spares().filter(|spare| twinned.contains(spare)))?;
+        self.record_forgotten(numbers)?;
+        self.objects
+            .delete(spares().filter(|spare| !twinned.contains(spare)).chain(numbers.iter().copied().map(Name::Set)))
     }
 }

@@ -12,6 +12,7 @@ pub mod crafted;
 pub mod crypto;
 pub mod envelope;
 pub mod forget;
+mod forgotten;
 pub mod format;
 #[cfg(test)]
 mod fuzz;

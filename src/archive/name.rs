@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::text::{hex, unhex};
 
-/// The random part of the name of a pack, an index or a condemnation.
+/// The random part of an object's name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ObjectId(pub [u8; 16]);
 
@@ -22,8 +22,8 @@ pub enum Name {
     Index(ObjectId),
     Set(u64),
     SpareSet(u64),
-    /// Keeps the number of a forgotten set from being used again.
-    Forgotten(u64),
+    /// Holds the numbers of forgotten sets.
+    Forgotten(ObjectId),
     /// Announces packs that will be deleted from a shared home.
     Condemned(ObjectId),
 }
@@ -41,7 +41,7 @@ impl Name {
             Some(("index", rest)) => id(rest).map(Name::Index),
             Some(("sets", rest)) => number(rest).map(Name::Set),
             Some(("spares", rest)) => number(rest).map(Name::SpareSet),
-            Some(("forgotten", rest)) => number(rest).map(Name::Forgotten),
+            Some(("forgotten", rest)) => id(rest).map(Name::Forgotten),
             Some(("condemned", rest)) => id(rest).map(Name::Condemned),
             Some(_) => None,
         }
@@ -75,7 +75,7 @@ impl fmt::Display for Name {
             Name::Index(id) => write!(f, "index/{}", hex(&id.0)),
             Name::Set(number) => write!(f, "sets/{number}"),
             Name::SpareSet(number) => write!(f, "spares/{number}"),
-            Name::Forgotten(number) => write!(f, "forgotten/{number}"),
+            Name::Forgotten(id) => write!(f, "forgotten/{}", hex(&id.0)),
             Name::Condemned(id) => write!(f, "condemned/{}", hex(&id.0)),
         }
     }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use super::Archive;
 use super::index::{Index, Place};
-use super::name::ObjectId;
+use super::name::{Name, ObjectId};
 use crate::content::{ContentId, Digest};
 use crate::error::Result;
 use crate::parallel::{self, lock};
@@ -107,14 +107,14 @@ impl Archive<'_> {
         }
     }
 
-    /// On a shared home, a `forget` may have moved a blob to a new pack since `index` was read.
+    /// A `forget` may have moved a blob to a new pack since `index` was read.
     fn moved_blob(&self, index: &Arc<Index>, id: ContentId) -> Result<Option<Vec<u8>>> {
-        if !self.location().is_shared() || index.places(id).next().is_none() {
+        if index.places(id).next().is_none() {
             return Ok(None);
         }
         if Arc::ptr_eq(index, &self.index()?) {
-            let listed = self.packs()?;
-            if index.places(id).all(|place| listed.contains_key(&index.pack_of(place).id)) {
+            let is_there = |place| Ok(self.objects.range(Name::Pack(index.pack_of(place).id), 0..1)?.is_some());
+            if !index.places(id).map(is_there).collect::<Result<Vec<bool>>>()?.contains(&false) {
                 return Ok(None);
             }
             self.refresh();

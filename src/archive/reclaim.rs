@@ -112,6 +112,7 @@ impl Archive<'_> {
                 plan.unused.extend((kept == 0.0 && !is_shared).then_some(pack.id));
             }
         }
+        plan.delete.retain(|pack| !has_loss || !index.retired.contains_key(pack));
         for (&id, &length) in index.retired.iter().filter(|_| !has_loss) {
             plan.let_go(id, length, is_shared, index.condemned.contains(&id));
         }
@@ -146,13 +147,16 @@ impl Archive<'_> {
         }
         self.delete_packs(&index, &plan.delete, plan.parity)?;
         self.objects.delete(plan.served)?;
-        if !plan.condemn.is_empty() {
-            let name = Name::Condemned(ObjectId::random());
-            let condemnation =
-                Condemnation { time: Time::now().seconds, packs: plan.condemn.iter().map(|id| id.0).collect() };
-            self.objects.put(name, self.seal_record(name, &condemnation)?, plan.parity)?;
+        self.condemn(&plan.condemn, plan.parity)
+    }
+
+    pub(super) fn condemn(&self, packs: &BTreeSet<ObjectId>, parity: u8) -> Result<()> {
+        if packs.is_empty() {
+            return Ok(());
         }
-        Ok(())
+        let name = Name::Condemned(ObjectId::random());
+        let condemnation = Condemnation { time: Time::now().seconds, packs: packs.iter().map(|id| id.0).collect() };
+        self.objects.put(name, self.seal_record(name, &condemnation)?, parity).map(drop)
     }
 
     /// Frees what can be freed without writing anything, for a full disk. The index then names packs that are gone,

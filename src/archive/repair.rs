@@ -80,9 +80,6 @@ impl Archive<'_> {
                 objects.put(twin, body, if is_config { DEFAULT_PARITY } else { parity })?;
             }
         }
-        for &name in found.broken.iter().filter(|name| matches!(name, Name::Forgotten(_))) {
-            objects.put(name, Vec::new(), parity)?;
-        }
         Ok(())
     }
 
@@ -118,6 +115,10 @@ impl Archive<'_> {
         let mut retirements = IndexWriter::new(self, parity);
         found.bad_packs.iter().try_for_each(|&pack| retirements.add(PackTable::retiring(pack), 0))?;
         retirements.flush()?;
+        // A backup that is running learns of this only through a condemnation.
+        if self.location().is_shared() {
+            self.condemn(&found.bad_packs, parity)?;
+        }
         Ok(!written.packs.is_empty() || !found.bad_packs.is_empty())
     }
 
@@ -164,6 +165,9 @@ impl Archive<'_> {
             self.delete_packs(&*self.index()?, &packs, self.config.settings.parity)?;
         }
         self.objects.delete(found.broken.iter().copied().filter(|name| matches!(name, Name::Condemned(_))))?;
+        if found.broken.iter().any(|name| matches!(name, Name::Forgotten(_))) {
+            self.record_forgotten(&[])?;
+        }
         let debris: Vec<String> = debris.into_iter().map(|it| it.name).collect();
         self.objects.home.delete(&debris).context("write to", self.location().path())?;
         Ok(reindexes || !found.broken.is_empty())

@@ -195,6 +195,13 @@ impl Archive<'_> {
         Ok(names.filter_map(|(name, _)| name.set_number()).collect())
     }
 
+    /// Those, and the numbers of sets that are gone without having been forgotten.
+    fn known_numbers(&self) -> Result<BTreeSet<u64>> {
+        let mut numbers = self.set_numbers()?;
+        numbers.extend(self.forgotten()?.gaps(&numbers));
+        Ok(numbers)
+    }
+
     /// Both copies of a set are sealed for the same place.
     pub(super) fn open_set(&self, number: u64, body: Vec<u8>) -> Option<Set> {
         Set::from_record(number, self.open_record(Name::Set(number), body)?)
@@ -215,14 +222,16 @@ impl Archive<'_> {
     }
 
     pub fn sets(&self) -> Result<Sets> {
-        let numbers = Vec::from_iter(self.set_numbers()?);
+        let numbers = Vec::from_iter(self.known_numbers()?);
         let read = parallel::map_on(self.objects.home.parallelism(), &numbers, |&number| self.read_set(number))?;
+        // A set may have been forgotten since it was listed.
+        let forgotten = read.iter().any(Option::is_none).then(|| self.forgotten()).transpose()?.unwrap_or_default();
         let mut sets = Sets::default();
         for (number, set) in numbers.into_iter().zip(read) {
             match set {
                 Some(Some(set)) => sets.sound.push(set),
-                Some(None) => sets.damaged.push(number),
-                None => {}
+                None if forgotten.contains(number) => {}
+                _ => sets.damaged.push(number),
             }
         }
         Ok(sets)
@@ -234,9 +243,9 @@ impl Archive<'_> {
             |set: String| self.objects.error(ArchiveError::NoSuchSet { set, archive: quoted(self.location().path()) });
         match choice {
             Choice::Latest => {
-                self.set_numbers()?.last().copied().ok_or_else(|| self.objects.error(ArchiveError::NoSets))
+                self.known_numbers()?.last().copied().ok_or_else(|| self.objects.error(ArchiveError::NoSets))
             }
-            Choice::Number(number) => self.set_numbers()?.take(number).ok_or_else(|| no_such(number.to_string())),
+            Choice::Number(number) => self.known_numbers()?.take(number).ok_or_else(|| no_such(number.to_string())),
             Choice::Name(name) => {
                 let Sets { sound, damaged } = self.sets()?;
                 let named = sound.iter().filter(|set| set.origin.name.as_ref() == Some(name));

@@ -8,7 +8,7 @@ mod volumes;
 
 pub use source::{Source, Sources};
 
-use crate::archive::{Added, Archive, Location, Origin, Owners, Settings, Unlock};
+use crate::archive::{Access, Added, Archive, Location, Origin, Owners, Settings, Unlock};
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
 
@@ -30,7 +30,7 @@ pub struct Summary {
 pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: &dyn Monitor) -> Result<Summary> {
     let source = Source::open(&request.sources, monitor)?;
     let origin = Origin { volume: source.volume(), ..Origin::now(request.name.clone(), &source.path, &source.parts)? };
-    if location.identity().is_some_and(|archive| source.is_only(archive)) {
+    if location.identity(Access::Write).is_some_and(|archive| source.is_only(archive)) {
         return Err(Error::Usage("the archive cannot be its own source".into()));
     }
     let archive = Archive::open_or_create(location, &request.settings, unlock, monitor)?;
@@ -38,7 +38,7 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
     let mut read = read::Counts::default();
     let added = archive.add_set(&request.settings, origin, |writer| {
         monitor.phase("scanning", None);
-        let mut tree = source.walk(location.identity(), monitor)?;
+        let mut tree = source.walk(location.identity(Access::Write), monitor)?;
         if let Some(previous) = &previous {
             unchanged::take_over(&archive, previous, writer.index(), &mut tree)?;
         }

@@ -190,16 +190,15 @@ impl Visitor for Rules<'_> {
             let connect = |it: OwnedFd| Mounted::connect(&tree::meta::proc_path(it.as_fd()));
             root.directory(&directory.join(name)).and_then(connect).is_ok_and(|filter| filter.is_some())
         };
-        if Some(status.stamp.identity()) == self.archive
-            || excludes.matches(directory, name, is_directory) && !exempt.contains(&directory.join(name))
-        {
+        let is_excluded = excludes.matches(directory, name, is_directory);
+        if Some(status.stamp.identity()) == self.archive || is_excluded && !exempt.contains(&directory.join(name)) {
             Admit::Skip
         } else if name == PRIVATE && is_directory && Volume::is_marked(root, directory) {
             Admit::Skip
         } else if status.file_type == FileType::Socket {
             note("is a socket, and is skipped");
             Admit::Skip
-        } else if status.is_mount_point && *one_file_system && !is_filter() {
+        } else if is_excluded || status.is_mount_point && *one_file_system && !is_filter() {
             Admit::Shallow
         } else if status.is_mount_point && is_directory && is_kernel_view() {
             note("is a view of the kernel, and is saved empty");

@@ -53,6 +53,8 @@ pub struct Args {
     one_file_system: bool,
 
     /// Read every file, even if its size, times and inode say that it has not changed
+    ///
+    /// What the archive has is still not stored again: `sis check --repair` is what finds damage there.
     #[arg(long)]
     rehash: bool,
 

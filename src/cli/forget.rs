@@ -88,7 +88,8 @@ impl Args {
         ];
         let rules: Vec<_> =
             rules.into_iter().filter_map(|(period, count)| Some((period, count.filter(|&it| it > 0)?))).collect();
-        if rules.is_empty() && self.sets.is_empty() {
+        let has_rules = !rules.is_empty();
+        if !has_rules && self.sets.is_empty() {
             return Err(Error::Usage(
                 "name the sets to forget, or give a rule that keeps some, such as --keep-last 10".into(),
             ));
@@ -113,6 +114,9 @@ impl Args {
             match self.dry_run {
                 true => writeln!(out, "Would forget {forgotten}, keep {kept}, and free about {freed}")?,
                 false => writeln!(out, "Forgot {forgotten}, kept {kept}, and freed {freed}")?,
+            }
+            if summary.series > 1 && has_rules {
+                writeln!(out, "The rules applied to each of {} combinations of host and sources", summary.series)?;
             }
             match summary.waiting_bytes {
                 0 => Ok(()),

@@ -56,7 +56,12 @@ fn items(bytes: &[u8]) -> Vec<Vec<u8>> {
     let zeros = |first| bytes.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count();
     let has_line_end = |end: [u8; 2]| bytes.chunks(2).any(|unit| unit == end);
     // UTF-16 without a BOM has a zero in most units. So has a NUL-separated list of one-letter names, but no line end.
-    let is_wide = |first, end| zeros(first) * 3 > bytes.len() && (has_line_end(end) || first == 0 || bytes.len() > 16);
+    let is_first_a_file =
+        bytes.first().is_some_and(|&name| Path::new(OsStr::from_bytes(&[name])).symlink_metadata().is_ok());
+    let is_wide = |first, end| {
+        zeros(first) * 3 > bytes.len()
+            && (has_line_end(end) || first == 0 || !is_first_a_file || matches!(bytes, [b'/', ..] | [_, 0, b'/', ..]))
+    };
     let wide = [(1, [b'\n', 0]), (0, [0, b'\n'])].into_iter().find(|&(first, end)| is_wide(first, end));
     let has_bom = matches!(bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 0, 0xfe, 0xff, ..]);
     let text = wide

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use super::{Difference, compare, pairs};
-use crate::archive::{Archive, Origin, Set};
+use crate::archive::{Access, Archive, Origin, Set};
 use crate::backup::{Source, Sources};
 use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
@@ -20,7 +20,7 @@ pub fn with_directory(archive: &Archive, set: &Set, directory: Option<&Path>) ->
     let source = open(set, directory, monitor)?;
     let old = archive.tree(set)?;
     monitor.phase("scanning", None);
-    let mut new = source.walk(archive.location().identity(), monitor)?;
+    let mut new = source.walk(archive.location().identity(Access::Read), monitor)?;
     let files = pairs(&old, &new).filter_map(|(left, right)| {
         let (old_size, right) = (old[left?].file()?.size, right?);
         Some((right, new[right].file()?.size == old_size))

@@ -124,7 +124,7 @@ impl Target<'_> {
         if self.clones && is_alike && rustix::fs::ioctl_ficlone(to, from).is_ok() {
             self.cloned_bytes.fetch_add(data.size, Ordering::Relaxed);
             return Ok(());
-        } else if data.holes().is_empty() && is_alike {
+        } else if data.holes().is_empty() && is_alike && !self.own_blocks {
             return create::copy_range(from, to, 0..data.size);
         }
         to.set_len(data.size)?;

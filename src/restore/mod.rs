@@ -10,12 +10,14 @@ mod plan;
 mod target;
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use crate::archive::{Archive, Set};
-use crate::error::{Context, Result};
+use crate::archive::{Access, Archive, Set};
+use crate::error::{Context, Error, Result};
+use crate::text::shown;
 use crate::tree::{EntryId, PRIVATE, Root};
 use crate::volume::{Linking, Method};
 use links::Needs;
@@ -104,6 +106,12 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
         }
     }
     let dest = &request.dest;
+    let identity = |path: &Path| std::fs::metadata(path).ok().filter(|it| it.is_dir()).map(|it| (it.dev(), it.ino()));
+    let real = dest.ancestors().find_map(|it| Path::new(".").join(it).canonicalize().ok()).unwrap_or_default();
+    let own = archive.location().identity(Access::Read);
+    if real.ancestors().filter_map(identity).any(|directory| Some(directory) == own) {
+        return Err(Error::Usage(format!("{} lies in the archive itself; restore to another place", shown(dest))));
+    }
     let mut place = Place::find(request, &tree, set.origin.volume.filter(|_| request.paths.is_empty()), monitor)?;
     let at_top = place.joined.as_ref().is_some_and(|joined| joined.inside.as_os_str().is_empty());
     if let Some(private) = tree.child(EntryId::ROOT, PRIVATE.as_ref()).filter(|_| at_top) {
@@ -111,7 +119,7 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
         tree.remove(private);
     }
     let (existing, volume) = (place.existing.as_ref(), place.joined.as_ref().map(|joined| &joined.volume));
-    let own_inode = archive.location().identity().map(|inode| volume.map_or(inode, |volume| volume.beneath(inode)));
+    let own_inode = own.map(|inode| volume.map_or(inode, |volume| volume.beneath(inode)));
     let mut claim = existing.map(Claim::take);
     let mut plan = Plan::new(&tree, existing, volume, request.overwrite, own_inode, monitor)?;
     if let Some((root, claim)) = existing.zip(claim.as_ref()).filter(|_| !request.dry_run) {
@@ -128,6 +136,8 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
         let linking = joined.and_then(|it| Some(Linking::begin(&it.volume, it.lock.as_ref()?))).transpose()?;
         let mut target = Target::new(&root, &tree, plan, place.clones, monitor);
         target.linking = linking.as_ref();
+        target.own_blocks = request.link == Link::None;
+        let writable = Writable::make(&root, target.plan.makes_in_read_only_root(&tree));
         target.make_names()?;
         (summary.lost, summary.links) = match (&needs, &linking, joined) {
             (Some(needs), Some(linking), Some(joined)) => {
@@ -142,6 +152,7 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
         monitor.phase("finishing", None);
         // Opened while it is still sure to be readable.
         let top = root.read(Path::new(""));
+        drop(writable);
         target.finish_directories()?;
         (plan, summary.cloned_bytes) = target.close();
         linking.map(Linking::finish).transpose()?;
@@ -171,6 +182,23 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
     summary.stub_volume = stubs.map(|joined| (joined.volume.path(), place.is_new));
     summary.damaged = is_cut || summary.lost > 0;
     Ok(summary)
+}
+
+/// A read-only DEST of the caller's own, which is writable until this goes.
+struct Writable(File, u32);
+
+impl Writable {
+    fn make(root: &Root, is_needed: bool) -> Option<Self> {
+        let directory = root.read(Path::new("")).ok().filter(|_| is_needed && !rustix::process::geteuid().is_root())?;
+        let mode = directory.metadata().ok().map(|it| it.mode()).filter(|mode| mode & 0o200 == 0)?;
+        rustix::fs::fchmod(&directory, (mode | 0o200).into()).ok().map(|()| Self(directory, mode))
+    }
+}
+
+impl Drop for Writable {
+    fn drop(&mut self) {
+        let _ = rustix::fs::fchmod(&self.0, self.1.into());
+    }
 }
 
 /// A lock on DEST that all restores into it share. Only one that is alone there may take temporary files for leftovers.

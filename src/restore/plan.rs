@@ -77,7 +77,7 @@ struct Survey<'a> {
     archive: Option<(u64, u64)>,
     monitor: &'a dyn Monitor,
     plan: Mutex<Plan>,
-    /// The inodes of matching names that the set has as hard links.
+    /// The inodes of matching names that are hard links, here or in the set.
     inodes: Mutex<HashMap<EntryId, Status>>,
 }
 
@@ -132,6 +132,12 @@ impl Plan {
         tree.below(top).for_each(|id| self.actions[id.index()] = Action::Skip);
     }
 
+    /// Whether names are made right in the root, and an earlier restore would have left that read-only.
+    pub fn makes_in_read_only_root(&self, tree: &Tree) -> bool {
+        let is_read_only = tree[EntryId::ROOT].meta.mode & 0o200 == 0;
+        is_read_only && tree.children(EntryId::ROOT).any(|child| self.action(child).makes())
+    }
+
     /// Whether this is a new inode, and not just a new name.
     pub fn makes_inode(&self, id: EntryId) -> bool {
         self.action(id).makes() && !self.hard_links.contains_key(&id)
@@ -180,6 +186,15 @@ impl Survey<'_> {
             let first = matching.next().map(|(_, status)| status.stamp.identity());
             for (id, status) in matching.filter(|(_, status)| Some(status.stamp.identity()) != first) {
                 self.differs(id, status, "it is no hard link to the file's other names");
+            }
+        }
+        // Files that were made hard links since, as by `dedupe-dir --link hard`, are parted only on request.
+        let mut first_names = HashMap::new();
+        for (&id, status) in inodes.iter().filter(|_| self.overwrite) {
+            let first = *first_names.entry(status.stamp.identity()).or_insert(id);
+            let group = self.tree[id].hard_link_group();
+            if first != id && (group.is_none() || group != self.tree[first].hard_link_group()) {
+                self.differs(id, status, "it is a hard link to another file");
             }
         }
         Ok(parallel::unshare(self.plan))
@@ -281,7 +296,7 @@ impl Survey<'_> {
                 Ok(None) => {
                     lock(&self.plan).actions[id.index()] = Action::Keep;
                     lock(&self.plan).kept_stubs.extend(is_stub.then_some(id));
-                    lock(&self.inodes).extend(entry.hard_link_group().map(|_| (id, found)));
+                    lock(&self.inodes).extend((entry.stamp.names.max(found.stamp.names) > 1).then_some((id, found)));
                 }
                 Err(error) => self.differs(id, &found, &format!("cannot be compared: {}", cause(&error))),
             }

@@ -23,6 +23,8 @@ pub struct Target<'a> {
     pub plan: Plan,
     /// Whether files can share blocks here.
     pub clones: bool,
+    /// Whether files must not share blocks, which a copy inside the kernel may make them do.
+    pub own_blocks: bool,
     pub monitor: &'a dyn Monitor,
     /// Of the volume that DEST is in.
     pub linking: Option<&'a Linking<'a>>,
@@ -44,7 +46,19 @@ struct Refusals {
 impl<'a> Target<'a> {
     pub fn new(root: &'a Root, tree: &'a Tree, plan: Plan, clones: bool, monitor: &'a dyn Monitor) -> Self {
         let (cloned_bytes, repeated_bytes, failed, refusals) = Default::default();
-        Self { root, tree, plan, clones, monitor, linking: None, cloned_bytes, repeated_bytes, failed, refusals }
+        Self {
+            root,
+            tree,
+            plan,
+            clones,
+            own_blocks: false,
+            monitor,
+            linking: None,
+            cloned_bytes,
+            repeated_bytes,
+            failed,
+            refusals,
+        }
     }
 
     pub fn parent(&self, id: EntryId) -> io::Result<OwnedFd> {

@@ -15,7 +15,7 @@ use serde::Serialize;
 use super::stage::Stage;
 use super::writer::Writer;
 use super::{Body, Member};
-use crate::archive::{Archive, Location, Set};
+use crate::archive::{Access, Archive, Location, Set};
 use crate::error::{ArchiveError, Context, Error, Result, TarError};
 use crate::text::{quoted, shown};
 use crate::tree::create::{Existing, Staged, sync_directory};
@@ -50,7 +50,7 @@ pub fn export(archive: &Archive, set: &Set, tar: &Location, existing: Existing) 
         Ok(found) if !found.is_file() => {
             return write(archive, set, &File::options().write(true).open(tar).context("write to", tar)?, tar);
         }
-        Ok(found) if archive.location().identity() == Some((found.dev(), found.ino())) => {
+        Ok(found) if archive.location().identity(Access::Read) == Some((found.dev(), found.ino())) => {
             return Err(Error::Usage("the archive cannot be exported over itself".into()));
         }
         Ok(_) if existing == Existing::Keep => return Err(in_the_way()),

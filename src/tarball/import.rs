@@ -11,7 +11,7 @@ use std::path::Path;
 use super::builder::Builder;
 use super::reader::Reader;
 use super::{Body, Member};
-use crate::archive::{Added, Archive, Location, Origin, Owners, Settings, Unlock, Writer};
+use crate::archive::{Access, Added, Archive, Location, Origin, Owners, Settings, Unlock, Writer};
 use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::tree::{Kind, Status, Tree};
@@ -34,7 +34,7 @@ pub fn import(
     let status = Status::of(&file).context("read", label)?;
     if file.is_terminal() {
         return Err(Error::Usage("will not read a tar from a terminal; redirect it, or name a file".into()));
-    } else if !location.is_stream() && location.identity() == Some(status.stamp.identity()) {
+    } else if !location.is_stream() && location.identity(Access::Write) == Some(status.stamp.identity()) {
         return Err(Error::Usage("the archive cannot be imported into itself".into()));
     }
     let mut reader = Reader::open(Counted { file, monitor }, label, monitor)?;

@@ -143,6 +143,11 @@ impl Inode<'_> {
         }?)
     }
 
+    fn has_room(self) -> bool {
+        let (Inode::Open(inside) | Inode::Named(inside, _)) = self;
+        super::create::free_space(inside).is_none_or(|free| free > 1 << 20)
+    }
+
     /// Sets all of `meta` that the caller and the file system allow, once the data is written.
     ///
     /// The owner goes first, as `chown` clears setuid and capabilities. `user.*` xattrs need write permission, so
@@ -162,7 +167,7 @@ impl Inode<'_> {
             {
                 refused.xattrs |= match self.set_xattr(&xattr.name, &xattr.value) {
                     // ext4 says "no space" of a value that does not fit in a block.
-                    Err(error) if Errno::from_io_error(&error) == Some(Errno::NOSPC) => true,
+                    Err(error) if Errno::from_io_error(&error) == Some(Errno::NOSPC) && self.has_room() => true,
                     other => is_refusal(other)?,
                 };
             }

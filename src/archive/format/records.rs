@@ -130,6 +130,8 @@ pub enum KindRecord {
     BlockDevice(u32, u32),
 }
 
+/// The first and last number of each run of forgotten sets.
+pub type ForgottenRecord = Vec<(u64, u64)>;
 /// Name and value.
 pub type XattrRecord = (Vec<u8>, Vec<u8>);
 /// The distance from the end of the hole before, and the length.

@@ -9,7 +9,7 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use super::framing::{Commit, HEAD, HEADER, LOST, Layout, Member, SLOTS};
+use super::framing::{Commit, HEAD, HEADER, Layout, Member, SLOTS};
 use super::medium::Medium;
 use super::{Flaw, Home, Listed};
 use crate::archive::envelope;
@@ -33,6 +33,7 @@ struct State {
     commit: Commit,
     end: u64,
     flaws: Vec<Flaw>,
+    bad_headers: Vec<Member>,
     /// Whether the torn tail is gone, and the head is fit to be appended to.
     prepared: bool,
     unsynced: bool,
@@ -55,12 +56,14 @@ impl FileHome {
             end = member.end();
             members.push(member);
         }
+        let bad_headers = members.iter().filter(|member| !member.header_is_sound).cloned().collect();
         let members: BTreeMap<_, _> = members.into_iter().map(|member| (member.name.clone(), member)).collect();
         let newest = [Name::Set(commit.newest_set), Name::SpareSet(commit.newest_set)].map(|name| name.to_string());
         let is_lost = commit.newest_set > 0 && !newest.iter().any(|name| members.contains_key(name));
         let lost_sets = newest.into_iter().take(usize::from(is_lost)).collect();
         let (prepared, unsynced, has_deleted) = Default::default();
-        let state = State { medium, members, lost_sets, commit, end, flaws, prepared, unsynced, has_deleted };
+        let state =
+            State { medium, members, lost_sets, commit, end, flaws, bad_headers, prepared, unsynced, has_deleted };
         Ok(Some(Self { path: path.to_owned(), state: Mutex::new(state) }))
     }
 
@@ -74,16 +77,19 @@ impl FileHome {
         let (parent, name) = self.path.parent().zip(self.path.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
         let directory = Root::open(parent).map_err(io::Error::other)?;
         let mut staged = Staged::replacing(directory.as_fd(), name)?;
-        let mut members: Vec<Member> =
-            state.members.values().filter(|it| !it.name.starts_with(LOST)).cloned().collect();
+        let mut members: Vec<Member> = state.members.values().cloned().collect();
         members.sort_by_key(|member| member.offset);
-        let mut end = HEAD;
+        let (mut end, mut buffer) = (HEAD, vec![0; 4 << 20]);
         for member in &mut members {
-            let mut bytes = state.medium.read_range(member.offset + HEADER..member.end())?;
-            bytes.resize(member.length as usize, 0);
+            let from = member.offset + HEADER;
             (member.offset, member.header_is_sound) = (end, true);
             staged.file.write_at(&member.header(), end)?;
-            staged.file.write_at(&bytes, end + HEADER)?;
+            for done in (0..member.length).step_by(buffer.len()) {
+                let part = buffer.len().min((member.length - done) as usize);
+                // A sector that cannot be read now must not become zeros for good.
+                state.medium.read_exactly(&mut buffer[..part], from + done)?;
+                staged.file.write_at(&buffer[..part], end + HEADER + done)?;
+            }
             end = member.end();
         }
         let commit = Commit { length: end, newest_set: state.newest_set() };
@@ -97,7 +103,7 @@ impl FileHome {
         staged.publish(name, Existing::Replace)?;
         state.medium = Arc::new(staged.file.try_clone()?);
         state.members = members.into_iter().map(|member| (member.name.clone(), member)).collect();
-        (state.commit, state.end, state.flaws) = (commit, end, Vec::new());
+        (state.commit, state.end, state.flaws, state.bad_headers) = (commit, end, Vec::new(), Vec::new());
         sync_directory(&directory)
     }
 }
@@ -231,7 +237,7 @@ impl Home for FileHome {
         if state.flaws.is_empty() {
             return Ok(());
         }
-        for member in state.members.values().filter(|member| !member.header_is_sound) {
+        for member in &state.bad_headers {
             state.medium.write_at(&member.header(), member.offset)?;
         }
         if state.medium.length()? < state.end {

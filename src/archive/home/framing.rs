@@ -102,13 +102,18 @@ impl Member {
         Ok(Self::from_header(&medium.read_range(offset..offset + HEADER)?, offset))
     }
 
-    /// Makes out the member behind a damaged header from its descriptor. Failing that, all up to the next sound
-    /// header or `end` is lost.
+    /// Makes out the member behind a damaged header from its descriptor. Failing that, all is lost up to the next
+    /// member that can be made out, or `end`.
     fn recover(medium: &dyn Medium, offset: u64, end: u64) -> io::Result<Self> {
         const STEP: u64 = 1 << 20;
         let body = offset + HEADER;
         let member = |name, length| Self { name, offset, length, header_is_sound: false };
-        let lost = |until: u64| member(format!("{LOST}{offset}"), until.saturating_sub(body).next_multiple_of(HEADER));
+        // `last` is where the last descriptor of some later member ends, and where that member would begin.
+        let lost = |until: u64, last: Option<(u64, u64)>| {
+            let until = last.filter(|&(end, start)| end == until && start >= body).map_or(until, |(_, start)| start);
+            member(format!("{LOST}{offset}"), until.saturating_sub(body).next_multiple_of(HEADER))
+        };
+        let mut last = None;
         let mut start = body;
         while start < end {
             // Windows grow, so that a file of many small damaged members is not read many times over.
@@ -116,15 +121,19 @@ impl Member {
             let window = medium.read_range(start..start + step + MAX_DESCRIPTOR as u64)?;
             for at in (0..window.len().min(step as usize)).step_by(SECTOR) {
                 let position = start + at as u64;
-                if let Some(found) = Descriptor::at(&window[at..], (position - body) as usize) {
-                    return Ok(member(found.name.to_owned(), found.object_length() as u64));
+                if let Some(found) = Descriptor::parse(&window[at..]) {
+                    let (length, end) = (found.object_length() as u64, position + found.length() as u64);
+                    if found.belongs_at((position - body) as usize) {
+                        return Ok(member(found.name.to_owned(), length));
+                    }
+                    last = Some((end, end.saturating_sub(HEADER + length)));
                 } else if Self::from_header(&window[at..], position).is_some() {
-                    return Ok(lost(position));
+                    return Ok(lost(position, last));
                 }
             }
             start += step;
         }
-        Ok(lost(end))
+        Ok(lost(end, last))
     }
 }
 
@@ -159,10 +168,11 @@ impl Layout {
         }
         let committed = if layout.commit.length == 0 { length } else { layout.commit.length };
         while layout.end < committed.min(length) {
-            let member = match Member::at(medium, layout.end)? {
-                Some(member) => member,
-                None => Member::recover(medium, layout.end, committed.min(length))?,
-            };
+            let member =
+                match Member::at(medium, layout.end)?.filter(|it| !it.name.starts_with(LOST) || it.end() <= length) {
+                    Some(member) => member,
+                    None => Member::recover(medium, layout.end, committed.min(length))?,
+                };
             if !member.header_is_sound && member.name.starts_with(LOST) {
                 let size = text::bytes(member.end() - member.offset);
                 layout.flaw(format!("{size} at offset {} hold no readable object", member.offset), true);

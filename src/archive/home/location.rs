@@ -61,8 +61,9 @@ impl Location {
     }
 
     /// The device and inode of a local archive, so that backup and restore can stay clear of it.
-    pub fn identity(&self) -> Option<(u64, u64)> {
-        let path = if self.is_standard() { Path::new("/dev/stdout") } else { &self.0 };
+    pub fn identity(&self, access: Access) -> Option<(u64, u64)> {
+        let standard = if access == Access::Read { "/dev/stdin" } else { "/dev/stdout" };
+        let path = if self.is_standard() { Path::new(standard) } else { &self.0 };
         fs::metadata(path).ok().filter(|_| !self.is_shared()).map(|found| (found.dev(), found.ino()))
     }
 
@@ -137,7 +138,7 @@ impl Location {
             self.take_lock(&file)?;
             let locked = file.metadata().context("open", &self.0)?;
             // Another writer has just put a new file in this one's place.
-            if self.identity() != Some((locked.dev(), locked.ino())) {
+            if self.identity(Access::Write) != Some((locked.dev(), locked.ino())) {
                 return Err(self.error(ArchiveError::Busy));
             } else if locked.len() == 0 {
                 // Some file systems have no modes.

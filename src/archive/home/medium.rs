@@ -14,6 +14,16 @@ pub trait Medium: Send + Sync {
     fn resize(&self, length: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 
+    fn read_exactly(&self, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
+        while !buffer.is_empty() {
+            match self.read_at(buffer, offset)? {
+                0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+                length => (buffer, offset) = (&mut buffer[length..], offset + length as u64),
+            }
+        }
+        Ok(())
+    }
+
     /// The bytes of `range` that exist. Sectors that the disk cannot read come as zeros, for parity to mend.
     fn read_range(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
         const PAGE: usize = 4096;
