@@ -156,14 +156,12 @@ impl Writer<'_> {
         size: u64,
         holes: Vec<Hole>,
         buffer: &mut Vec<u8>,
-        mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+        read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
     ) -> Result<FileData, E> {
         if size <= MAX_CHUNK as u64 {
             buffer.resize(buffer.len().max(size as usize), 0);
             let bytes = &mut buffer[..size as usize];
-            holes.iter().for_each(|hole| bytes[hole.start as usize..hole.end as usize].fill(0));
-            content::data_ranges(&holes, 0..size)
-                .try_for_each(|at| read(at.start, &mut bytes[at.start as usize..at.end as usize]))?;
+            content::read_around_holes(0, bytes, &holes, read)?;
             return Ok(FileData::new(size, self.store_small(bytes)?, holes, Vec::new()));
         }
         let mut hasher = Hasher::new(size);

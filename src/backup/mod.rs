@@ -1,5 +1,6 @@
 //! Backup: walk the sources, take over what has not changed since the last set, and read the rest into the archive.
 
+mod contents;
 mod order;
 mod read;
 mod source;

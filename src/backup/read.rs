@@ -5,27 +5,24 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry as Slot;
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use rustix::fs::FileType;
 
-use super::volumes::Opened;
+use super::contents::{Buffers, Contents, Trouble};
 use super::{Source, order};
 use crate::archive::Writer;
-use crate::content::{self, ContentId, Digest, Hole, MAX_CHUNK};
-use crate::error::{Error, Result};
+use crate::content::{Digest, MAX_CHUNK};
+use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
 use crate::text::shown;
 use crate::tree::meta::LINK_XATTR;
 use crate::tree::{Entry, EntryId, FileData, Kind, PRIVATE, Status, Tree};
 use crate::volume::Stub;
-use crate::volume::catalog::Stored;
 
 /// A thread takes this many files at once, or fewer if they have this many bytes.
 const BATCH: (usize, u64) = (64, 1 << 20);
-/// No file system puts a hole beside data in a file this small.
-const ONE_BLOCK: u64 = 4096;
 /// How often a file that keeps changing is read.
 const ATTEMPTS: usize = 3;
 
@@ -36,34 +33,10 @@ pub struct Counts {
     pub bytes: u64,
 }
 
-/// What stops one file, or the whole backup.
-enum Trouble {
-    File(io::Error),
-    Fatal(Error),
-}
-
-impl From<io::Error> for Trouble {
-    fn from(error: io::Error) -> Self {
-        Self::File(error)
-    }
-}
-
-impl From<Error> for Trouble {
-    fn from(error: Error) -> Self {
-        Self::Fatal(error)
-    }
-}
-
 struct Reader<'a, 'w> {
     source: &'a Source,
-    writer: &'a Writer<'w>,
+    contents: Contents<'a, 'w>,
     monitor: &'a dyn Monitor,
-    /// The last large content of each size and sample. A file that matches one is hashed before it is cut: if it is
-    /// the same content, that is all the work.
-    large: Mutex<HashMap<(u64, ContentId), FileData>>,
-    rehash: bool,
-    /// The contents of links, each read by whoever comes first.
-    linked: Mutex<HashMap<Stored, Arc<Mutex<Option<FileData>>>>>,
     /// The links that needed no reading.
     taken: Mutex<Counts>,
 }
@@ -79,15 +52,7 @@ pub fn read_files(
     let (mut unread, other_names) = unread(tree);
     order::sort(tree, &mut unread);
     monitor.phase("reading", Some(unread.iter().fold(0, |sum, &id| sum.saturating_add(tree[id].size()))));
-    let reader = Reader {
-        source,
-        writer,
-        monitor,
-        rehash,
-        large: Mutex::default(),
-        linked: Mutex::default(),
-        taken: Mutex::default(),
-    };
+    let reader = Reader { source, contents: Contents::new(writer, rehash, monitor), monitor, taken: Mutex::default() };
     let mut counts = reader.read_all(tree, &unread)?;
     // An inode is read once. If its first name is gone or now leads elsewhere, the others are read themselves.
     let mut orphans = Vec::new();
@@ -141,10 +106,10 @@ impl Reader<'_, '_> {
             files = &files[batch.len()..];
             (!batch.is_empty()).then_some(batch)
         });
-        parallel::for_each(batches, |buffer: &mut Vec<u8>, mut batch| {
+        parallel::for_each(batches, |buffers: &mut Buffers, mut batch| {
             self.monitor.proceed()?;
             for (_, path, entry) in &mut batch {
-                match self.read_file(path, entry, buffer) {
+                match self.read_file(path, entry, buffers) {
                     Ok(()) => {}
                     Err(Trouble::File(error)) => self.source.report(path, &error, self.monitor),
                     Err(Trouble::Fatal(error)) => return Err(error),
@@ -167,10 +132,10 @@ impl Reader<'_, '_> {
     }
 
     /// Leaves `entry` unread if it fails.
-    fn read_file(&self, path: &Path, entry: &mut Entry, buffer: &mut Vec<u8>) -> Result<(), Trouble> {
+    fn read_file(&self, path: &Path, entry: &mut Entry, buffers: &mut Buffers) -> Result<(), Trouble> {
         let mut file = self.source.open_entry(path, entry)?;
         if let Some(stored) = file.stored {
-            let (content, xattrs) = (self.read_link(&file, stored, buffer), file.xattrs()?);
+            let (content, xattrs) = (self.contents.read_link(&file, stored, buffers), file.xattrs()?);
             if matches!(content, Err(Trouble::Fatal(_))) || entry.is_current(&file.status()?) {
                 let (content, was_read) = content?;
                 (entry.kind, entry.meta.xattrs) = (Kind::File(content), xattrs);
@@ -188,7 +153,7 @@ impl Reader<'_, '_> {
             look_again(entry, file.status()?)?;
         }
         for attempt in 1.. {
-            let content = match self.read_content(&file, entry.size(), buffer) {
+            let content = match self.contents.read(&file, entry.size(), buffers) {
                 Err(Trouble::Fatal(error)) => return Err(error.into()),
                 other => other,
             };
@@ -219,81 +184,6 @@ impl Reader<'_, '_> {
             look_again(entry, after)?;
         }
         Ok(())
-    }
-
-    /// The content of a link, and whether it had to be read. What is read must be what the link names.
-    fn read_link(&self, file: &Opened, stored: Stored, buffer: &mut Vec<u8>) -> Result<(FileData, bool), Trouble> {
-        let slot = lock(&self.linked).entry(stored).or_default().clone();
-        let mut slot = lock(&slot);
-        if let Some(known) = slot.as_ref().filter(|_| file.is_trusted || file.is_stub()) {
-            return Ok((known.clone(), false));
-        }
-        // The archive knows a large content only by its chunks.
-        if file.is_trusted
-            && !self.rehash
-            && stored.size <= MAX_CHUNK as u64
-            && self.writer.index().has(stored.digest.id)
-        {
-            let known = FileData::new(stored.size, stored.digest, file.holes(stored.size)?, Vec::new());
-            return Ok((slot.insert(known).clone(), false));
-        }
-        match self.read_content(file, stored.size, buffer)? {
-            read if read.digest == stored.digest => Ok((slot.insert(read).clone(), true)),
-            _ => Err(io::Error::other("it is a link whose bytes are damaged; see `sis check` on its volume").into()),
-        }
-    }
-
-    fn read_content(&self, file: &Opened, size: u64, buffer: &mut Vec<u8>) -> Result<FileData, Trouble> {
-        let read = |offset, part: &mut [u8]| match file.read_exact_at(part, offset) {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                Err(io::Error::other("it is shorter than its size says").into())
-            }
-            other => other.map_err(Trouble::File),
-        };
-        if size <= ONE_BLOCK {
-            let bytes = &mut [0; ONE_BLOCK as usize][..size as usize];
-            read(0, bytes)?;
-            let holes = if content::is_zero(bytes) { file.holes(size)? } else { Vec::new() };
-            return Ok(FileData::new(size, self.writer.store_small(bytes)?, holes, Vec::new()));
-        }
-        // Before any read: reading makes preallocated space look like data.
-        let holes = file.holes(size)?;
-        if size <= MAX_CHUNK as u64 {
-            self.writer.store(size, holes, buffer, read)
-        } else {
-            self.read_large(size, holes, buffer, read)
-        }
-    }
-
-    fn read_large(
-        &self,
-        size: u64,
-        holes: Vec<Hole>,
-        buffer: &mut Vec<u8>,
-        read: impl Fn(u64, &mut [u8]) -> Result<(), Trouble>,
-    ) -> Result<FileData, Trouble> {
-        let mut sample = [0; ONE_BLOCK as usize];
-        let middle = content::data_ranges(&holes, size / 2..size / 2 + ONE_BLOCK).next();
-        middle.map_or(Ok(()), |at| read(at.start, &mut sample[..(at.end - at.start) as usize]))?;
-        let key = (size, ContentId::of(&sample));
-        let known = lock(&self.large).get(&key).cloned();
-        if let Some(known) = known {
-            let mut hasher = content::Hasher::new(size);
-            content::scan(size, &holes, buffer, &read, |offset, window| {
-                hasher.update(offset, window);
-                Ok(self.monitor.proceed()?)
-            })?;
-            if hasher.finish() == known.digest {
-                self.monitor.advance(size);
-                return Ok(FileData::new(size, known.digest, holes, known.chunks().to_vec()));
-            }
-        }
-        let counted =
-            |offset, part: &mut [u8]| read(offset, part).inspect(|()| self.monitor.advance(part.len() as u64));
-        let stored = self.writer.store(size, holes, buffer, counted)?;
-        self.monitor.advance(size - stored.dense_size());
-        lock(&self.large).insert(key, stored.clone());
-        Ok(stored)
     }
 }
 

@@ -56,6 +56,24 @@ pub fn data_ranges(holes: &[Hole], within: Range<u64>) -> impl Iterator<Item = R
     })
 }
 
+/// Fills `bytes`, which belong at `offset`: with zeros in the holes, and through `read` elsewhere, in order.
+pub fn read_around_holes<E>(
+    offset: u64,
+    bytes: &mut [u8],
+    holes: &[Hole],
+    mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+) -> Result<(), E> {
+    let mut filled = 0;
+    for part in data_ranges(holes, offset..offset + bytes.len() as u64) {
+        let within = (part.start - offset) as usize..(part.end - offset) as usize;
+        bytes[filled..within.start].fill(0);
+        filled = within.end;
+        read(part.start, &mut bytes[within])?;
+    }
+    bytes[filled..].fill(0);
+    Ok(())
+}
+
 /// Goes through a content in windows that start on cell boundaries, and skips the cells that lie in holes.
 /// `read` fills a buffer from an offset; it is asked for each byte outside the holes once, in order.
 pub fn scan<E>(
@@ -72,12 +90,7 @@ pub fn scan<E>(
         let length = (position - start) as usize;
         buffer.resize(buffer.len().max(length), 0);
         let window = &mut buffer[..length];
-        if data.start > start || data.end < position {
-            window.fill(0);
-        }
-        for part in data_ranges(holes, start..position) {
-            read(part.start, &mut window[(part.start - start) as usize..(part.end - start) as usize])?;
-        }
+        read_around_holes(start, window, holes, &mut read)?;
         visit(start, window)?;
     }
     Ok(())
