@@ -187,9 +187,10 @@ impl Filter {
     /// Does what the kernel leaves unsaid when a mount ends: the last closes, and forgetting deleted files.
     fn wind_up(&self) {
         self.end_check();
-        for node in self.nodes.forget_all() {
+        for node in self.nodes.all() {
             if let Some(opened) = node.write().as_mut().filter(|_| !self.read_only) {
                 opened.handles = 0;
+                self.nodes.hold(node.id);
                 self.worker.send(Job::Fill(node.clone()));
             }
             self.retire(&node);

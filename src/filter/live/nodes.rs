@@ -154,8 +154,8 @@ impl Nodes {
         if known.lookups == 0 { table.remove(&id).map(|known| known.node) } else { None }
     }
 
-    pub fn forget_all(&self) -> Vec<Arc<Node>> {
-        lock(&self.known).drain().map(|(_, known)| known.node).collect()
+    pub fn all(&self) -> Vec<Arc<Node>> {
+        lock(&self.known).values().map(|known| known.node.clone()).collect()
     }
 
     /// Records that `file` lost a name, and perhaps got another for it.
