@@ -23,6 +23,9 @@ const LARGE: u64 = 1 << 20;
 /// Store files with their samples, where those have been taken.
 pub type Samples = Vec<(Stored, Option<u64>)>;
 
+/// Store files by size and sample.
+type ByKey = HashMap<(u64, u64), Vec<Stored>>;
+
 /// Keeps the files of each size at which something is new and could have an equal, and gives the store files of
 /// those sizes.
 pub fn keep_promising(target: Target<'_>, candidates: &mut Vec<Candidate>) -> Result<Samples> {
@@ -89,7 +92,7 @@ impl Work<'_> {
                 self.merge(self.merger, files, stored, sample)?;
             }
             self.monitor.advance(bytes(group));
-            Ok(())
+            self.merger.flush_if_full()
         })?;
         if let Some(volume) = self.target.volume.filter(|_| !self.target.rehearse && !newly_sampled.is_empty()) {
             volume.write_catalog(|catalog| {
@@ -129,7 +132,7 @@ impl Work<'_> {
     }
 
     /// The store files by key, and the samples that had to be taken for that.
-    fn by_key(&self, stored: Samples) -> Result<(HashMap<(u64, u64), Vec<Stored>>, HashMap<Stored, u64>)> {
+    fn by_key(&self, stored: Samples) -> Result<(ByKey, HashMap<Stored, u64>)> {
         let (mut by_key, mut taken) = (HashMap::<_, Vec<_>>::new(), HashMap::new());
         for (stored, known) in stored {
             let take = || sample(&self.target.volume?.store.open(stored.digest, stored.size).ok()?, stored.size).ok();
@@ -150,7 +153,8 @@ impl Work<'_> {
             _ => files,
         };
         if rest.len() <= 1 && stored.len() <= 1 {
-            return rest.into_iter().try_for_each(|id| merger.settle(id, sample));
+            rest.into_iter().for_each(|id| merger.settle(id, sample));
+            return Ok(());
         }
         let mut classes = BTreeMap::<_, Vec<EntryId>>::new();
         for id in rest {
@@ -172,7 +176,7 @@ impl Work<'_> {
             while class.len() > 1 {
                 class = merger.with_first(class, sample)?;
             }
-            class.into_iter().try_for_each(|id| merger.settle(id, sample))?;
+            class.into_iter().for_each(|id| merger.settle(id, sample));
         }
         Ok(())
     }

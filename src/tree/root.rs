@@ -20,11 +20,13 @@ const HANDLE: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEX
 static HAS_OPENAT2: LazyLock<bool> =
     LazyLock::new(|| openat2(CWD, "/", HANDLE, Mode::empty(), ResolveFlags::NO_SYMLINKS).is_ok());
 
+type Detour = (PathBuf, Arc<OwnedFd>);
+
 pub struct Root {
     directory: OwnedFd,
     path: PathBuf,
     /// Paths that lead to other directories than their names say; outer ones first.
-    detours: OnceLock<RwLock<Vec<(PathBuf, Arc<OwnedFd>)>>>,
+    detours: OnceLock<RwLock<Vec<Detour>>>,
 }
 
 impl Root {

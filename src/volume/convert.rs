@@ -13,7 +13,7 @@ use super::{Content, FileKey, Link, LinkId, SYNC_SINGLY, Stub, Volume, guard};
 use crate::content::Digest;
 use crate::error::{Context, Result};
 use crate::sys::lease::{Against, Leased};
-use crate::tree::Status;
+use crate::tree::{Status, Time};
 
 impl Volume {
     /// Makes an empty file a stub of a content that is durably in the store. The caller holds the lock.
@@ -35,18 +35,27 @@ impl Volume {
     }
 
     /// Frees the blocks of a file whose xattr is durable, unless it was written to since. Gives the bytes freed and
-    /// the file's new mark.
-    pub(super) fn free_blocks(&self, path: &Path, link: LinkId) -> io::Result<(u64, Option<Mark>)> {
+    /// the file's new mark. `compared` is its mtime when its bytes were found equal to the store file's, if they just were.
+    pub(super) fn free_blocks(
+        &self,
+        path: &Path,
+        link: LinkId,
+        compared: Option<Time>,
+    ) -> io::Result<(u64, Option<Mark>)> {
         let (file, status) = guard::open_to_write(&self.tree, path)?;
-        let is_whole = |stub: &Stub| stub.link == link && stub.partial.is_none();
-        if !Stub::read(&file)?.is_some_and(|stub| is_whole(&stub)) {
+        let Some(stub) = Stub::read(&file)?.filter(|stub| stub.link == link && stub.partial.is_none()) else {
             return Ok((0, None));
-        }
-        // The bytes are compared once more: a write beneath the mount would have left the xattr as it is.
-        if !matches!(self.content(&file, &status)?, Content::Link(Link { copied: false, .. })) {
+        };
+        self.store.open(stub.digest, stub.size)?;
+        // A write beneath the mount would have left the xattr as it is.
+        let is_unchanged = compared == Some(status.meta.mtime) && status.size == stub.size;
+        if !is_unchanged && !matches!(self.content(&file, &status)?, Content::Link(Link { copied: false, .. })) {
+            file.intact()?;
             return guard::with_write_permission(&file, || Stub::remove(&file)).map(|()| (0, None));
         }
         let record = Disturbed::of(self, &file, &status, path)?;
+        // The kernel lets a waiter in after a while, whatever the holder of the lease does.
+        file.intact()?;
         punch(&file, status.size).and(record.put_back(&file))?;
         let after = Status::of(&*file)?;
         Ok((status.allocated.saturating_sub(after.allocated), Some(Mark::of(&after))))

@@ -156,7 +156,7 @@ impl Volume {
         if let Some(stub) = stub.as_ref().filter(|_| whole && !super::link::is_hollow(&file)) {
             file.sync_all()?;
             drop(file);
-            self.free_blocks(path, stub.link)?;
+            self.free_blocks(path, stub.link, None)?;
         }
         Ok(stub.is_some())
     }

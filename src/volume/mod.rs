@@ -35,14 +35,12 @@ use std::sync::{Mutex, OnceLock};
 use rustix::io::Errno;
 
 pub use check::{Contents, Donor};
-pub use expand::Expansion;
 pub use link::{Content, Link};
 pub use linking::Linking;
 pub use lock::Lock;
 pub use marker::Method;
 pub use mounted::Mounted;
 pub use partial::Partial;
-pub use stats::Stats;
 pub use store::{Published, Store};
 pub use stub::{FileKey, LinkId, Stub};
 

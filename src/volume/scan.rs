@@ -101,8 +101,11 @@ impl Scan {
     }
 }
 
+/// Every name in a tree of each inode that has several.
+pub type Names = HashMap<(u64, u64), Vec<EntryId>>;
+
 /// The files of a tree, one for each inode, and all the names of those that have several.
-pub fn inodes(tree: &Tree, files: impl Iterator<Item = EntryId>) -> (Vec<EntryId>, HashMap<(u64, u64), Vec<EntryId>>) {
+pub fn inodes(tree: &Tree, files: impl Iterator<Item = EntryId>) -> (Vec<EntryId>, Names) {
     let mut names: HashMap<_, Vec<EntryId>> = HashMap::new();
     let is_first = |&id: &EntryId| {
         tree[id].hard_link_group().is_none_or(|inode| {

@@ -17,8 +17,9 @@ const ANY_METHOD: &[Case] = &[
     ("mv $T/sub $T/moved; mv $T/a $T/moved/a; chmod 600 $T/b", &[], 0),
     (ORPHAN, &["unreferenced_store_file"], 0),
     ("touch $P/.sis-partial-0123456789abcdef $P/store/junk", &["leftover"], 0),
-    ("sql 'UPDATE volume SET linking = 1; DELETE FROM links'", &["unrecorded_link", "leftover"], 0),
+    ("sql 'UPDATE volume SET doubt = 1; DELETE FROM links'", &["unrecorded_link", "leftover"], 0),
     ("setfattr -x user.sis.signature $S", &[], 0),
+    ("cp $P/catalog old; sis cp d/v/a d/v/new; cp old $P/catalog", &["catalog", "unrecorded_link"], 4),
     ("rm $P/catalog", &["catalog"], 4),
     (": > $P/catalog", &["catalog"], 4),
     ("head -c 9000 /dev/urandom > $P/catalog", &["catalog"], 4),
@@ -158,6 +159,15 @@ fn no_store_file_is_deleted_unless_every_entry_could_be_read() {
         site.run_as_user("sis expand d/v").exits(1).says("not every file could be read");
         site.run_as_user("chmod 700 d/v/.sis/tree/in/closed; sis expand d/v").exits(0);
         assert!(site.read("d/v/in/closed/a") == content);
+    });
+}
+
+#[test]
+fn an_old_catalog_that_was_put_back_costs_no_store_file() {
+    on(&[STUB], |site| {
+        let content = upset(site, "cp $P/catalog old; sis cp d/v/a d/v/new; cp old $P/catalog");
+        site.as_user_sees("rm -r d/v/a d/v/b d/v/sub").exits(0);
+        assert!(site.content("new") == content);
     });
 }
 

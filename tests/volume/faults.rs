@@ -60,8 +60,9 @@ fn at_every_step(site: &Site<'_>, as_user: bool, prepare: &str, command: &str, a
         let broken = site
             .run(&format!("strace -f -qq -o ../trace -e trace={call} -e inject={call}:{fault}:when={nth} {command}"));
         assert!(!broken.stderr.contains("panicked"), "{broken:?}");
-        for (name, facts) in site.path("d/v").exists().then(|| site.snapshot_of("d/v")).unwrap_or_default().0 {
-            assert!(before.0.get(&name).is_none_or(|old| old.data == facts.data), "{name:?}");
+        for (name, facts) in site.snapshot_of("d").0 {
+            let old = name.strip_prefix("./v").ok().and_then(|name| before.0.get(&Path::new(".").join(name)));
+            assert!(old.is_none_or(|old| old.data == facts.data), "{name:?}");
         }
         run(again).exits(0);
         site.ok("sis cp d/v out; rm -rf out/copy");

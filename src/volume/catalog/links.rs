@@ -131,6 +131,7 @@ impl Catalog<'_> {
 
     /// Replaces any that the file has.
     pub fn add_backpointer(&self, link: LinkId, content: i64, mark: Option<Mark>, path: &Path) -> Query<()> {
+        self.has_new_links.set(true);
         let place = self.place(path)?;
         let (file, mark) = (link.file.0 as i64, mark.map(|mark| mark.0));
         let row = (file, link.serial as i32, content, mark, place.directory, place.name);

@@ -3,20 +3,22 @@
 
 mod links;
 mod paths;
+mod trust;
 mod work;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::Duration;
 
 use rusqlite::{ErrorCode, OpenFlags, TransactionBehavior};
-use rustix::fs::{AtFlags, FallocateFlags, StatxFlags, fallocate, statx, unlinkat};
+use rustix::fs::{AtFlags, FallocateFlags, fallocate, unlinkat};
 use rustix::io::Errno;
 
 pub use links::{Backpointer, KnownLinks, Stored};
 pub use paths::{Paths, Place, Rename};
+pub use trust::Trust;
 pub use work::Seen;
 
 use super::{Volume, is_absent};
@@ -35,8 +37,9 @@ const RESERVE_SIZE: u64 = 128 << 10;
 const FORMAT: u32 = 1;
 
 const SCHEMA: &str = "
-    CREATE TABLE volume (identity BLOB, linking INTEGER NOT NULL, directories INTEGER NOT NULL);
-    INSERT INTO volume VALUES (NULL, 0, 0);
+    CREATE TABLE volume (identity BLOB, doubt INTEGER NOT NULL, directories INTEGER NOT NULL,
+        generation INTEGER NOT NULL);
+    INSERT INTO volume VALUES (NULL, 0, 0, 0);
     CREATE TABLE contents (number INTEGER PRIMARY KEY, id BLOB NOT NULL UNIQUE, signature BLOB NOT NULL,
         size INTEGER NOT NULL, sample INTEGER);
     CREATE INDEX contents_by_size ON contents (size);
@@ -75,17 +78,6 @@ impl Mark {
     }
 }
 
-/// How far the backpointers can be believed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Trust {
-    /// Every link has one.
-    Complete,
-    /// A command is making links ahead of their backpointers, or died doing so.
-    Linking,
-    /// The catalog is new, or was made for other inodes: the volume is a copy.
-    Foreign,
-}
-
 pub(super) struct Connection {
     database: rusqlite::Connection,
     /// A repair may replace the file under a running filter.
@@ -97,6 +89,7 @@ pub struct Catalog<'a> {
     database: &'a rusqlite::Connection,
     volume: &'a Volume,
     numbering: RefCell<paths::Numbering>,
+    has_new_links: Cell<bool>,
 }
 
 impl Catalog<'_> {
@@ -120,20 +113,6 @@ impl Catalog<'_> {
         read: impl FnMut(&rusqlite::Row<'_>) -> Query<T>,
     ) -> Query<Option<T>> {
         self.database.prepare_cached(sql)?.query_map(parameters, read)?.next().transpose()
-    }
-
-    pub fn trust(&self) -> Query<Trust> {
-        let sql = "SELECT linking FROM volume WHERE identity = ?";
-        Ok(match self.row(sql, [self.volume.identity()], |row| row.get(0))? {
-            Some(false) => Trust::Complete,
-            Some(true) => Trust::Linking,
-            None => Trust::Foreign,
-        })
-    }
-
-    pub fn set_trust(&self, trust: Trust) -> Query<()> {
-        let identity = (trust != Trust::Foreign).then(|| self.volume.identity());
-        self.run("UPDATE volume SET identity = ?, linking = ?", (identity, trust == Trust::Linking)).map(drop)
     }
 
     /// SQLite's own check of the whole file, then ours that every row decodes. Gives the first fault.
@@ -163,16 +142,6 @@ impl Volume {
             }
             other => other,
         }
-    }
-
-    /// Whether every link is known to have a backpointer. If not, `sis check --repair` is due.
-    pub fn is_trusted(&self) -> bool {
-        self.read_catalog(|catalog| catalog.trust()).is_ok_and(|trust| trust == Trust::Complete)
-    }
-
-    /// Whether the catalog says nothing of these inodes.
-    pub fn is_foreign(&self) -> bool {
-        !self.read_catalog(|catalog| catalog.trust()).is_ok_and(|trust| trust != Trust::Foreign)
     }
 
     /// Replaces the catalog by an empty one that is not trusted.
@@ -205,14 +174,6 @@ impl Volume {
         if roomy && let Ok(reserve) = create_new(&self.private, RESERVE.as_ref()) {
             let _ = fallocate(reserve, FallocateFlags::empty(), 0, RESERVE_SIZE);
         }
-    }
-
-    /// Differs in a copy of the volume, where inode numbers mean something else.
-    fn identity(&self) -> Vec<u8> {
-        let found = statx(&self.private, "", AtFlags::EMPTY_PATH, StatxFlags::BTIME);
-        let born = found.ok().filter(|found| found.stx_mask & StatxFlags::BTIME.bits() != 0);
-        let born = born.map_or(0, |found| Time::from(found.stx_btime).as_nanos() as u64);
-        [self.status.stamp.inode, born].map(u64::to_le_bytes).concat()
     }
 
     fn connect(&self) -> Query<rusqlite::Connection> {
@@ -253,9 +214,19 @@ impl Volume {
             }
         };
         let transaction = connection.database.transaction_with_behavior(kind).map_err(failed)?;
-        let catalog = Catalog { database: &transaction, volume: self, numbering: RefCell::default() };
-        let result = work(&catalog).and_then(|result| catalog.end_numbering().map(|()| result)).map_err(failed)?;
+        let (numbering, has_new_links) = Default::default();
+        let catalog = Catalog { database: &transaction, volume: self, numbering, has_new_links };
+        let run = || {
+            if matches!(kind, TransactionBehavior::Immediate) {
+                catalog.catch_up()?;
+            }
+            let result = work(&catalog)?;
+            catalog.end_numbering()?;
+            Ok((result, catalog.next_generation()?))
+        };
+        let (result, generation) = run().map_err(failed)?;
         transaction.commit().map_err(failed)?;
+        generation.inspect(|&generation| self.note_generation(generation));
         *slot = Some(connection);
         Ok(result)
     }

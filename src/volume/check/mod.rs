@@ -14,7 +14,7 @@ use std::path::Path;
 
 pub use donor::{Contents, Donor};
 pub use report::{Finding, Kind, Report};
-pub(super) use survey::{Condition, Depth, Survey};
+pub(super) use survey::{Depth, Survey};
 
 use super::marker::{self, Marker, State};
 use super::{Lock, Method, Volume};
@@ -125,6 +125,13 @@ impl Volume {
             Ok((None, trust, disturbed)) => {
                 if trust == Trust::Linking {
                     report.add(Kind::Leftover, path, "it may lack backpointers", repairing);
+                } else if trust == Trust::Behind {
+                    report.add(
+                        Kind::Catalog,
+                        path,
+                        "it is older than the volume, and has missing backpointers",
+                        repairing,
+                    );
                 }
                 for record in disturbed {
                     report.add(Kind::Leftover, self.tree.display(&record.path), "work on it was cut short", repairing);

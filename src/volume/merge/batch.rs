@@ -45,21 +45,20 @@ impl<'a> Merger<'a> {
         Ok(())
     }
 
-    pub(super) fn settle_as(&self, id: EntryId, seen: Seen) -> Result<()> {
+    pub(super) fn settle_as(&self, id: EntryId, seen: Seen) {
         lock(&self.batch).seen.extend(self.writable().map(|volume| (volume.key_of(self.tree, id), seen)));
-        self.flush_if_full()
     }
 
-    pub(super) fn flush_if_full(&self) -> Result<()> {
-        let mut batch = lock(&self.batch);
+    pub(super) fn is_batch_full(&self) -> bool {
+        let batch = lock(&self.batch);
         // Until its batch is finished, a new stub volume holds each content twice.
         let limit = if self.target.method == Method::Stub { 4096 } else { 16_384 };
-        if batch.links.len() < limit && batch.seen.len() < 65_536 && batch.bytes < 256 << 20 {
-            return Ok(());
-        }
-        let full = std::mem::take(&mut *batch);
-        drop(batch);
-        self.write(full)
+        batch.links.len() >= limit || batch.seen.len() >= 65_536 || batch.bytes >= 256 << 20
+    }
+
+    /// To be called between groups, when no file is held.
+    pub fn flush_if_full(&self) -> Result<()> {
+        if self.is_batch_full() { self.flush() } else { Ok(()) }
     }
 
     pub(super) fn flush(&self) -> Result<()> {

@@ -7,7 +7,6 @@ mod hard;
 mod rehearsal;
 mod stub;
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::path::PathBuf;
@@ -18,6 +17,7 @@ pub(super) use hard::Swap;
 
 use super::bytes::equal;
 use super::catalog::{Mark, Seen, Stored};
+use super::scan::Names;
 use super::{Method, Volume, guard, is_absent};
 use crate::error::{Result, is_disk_full};
 use crate::monitor::Monitor;
@@ -101,8 +101,7 @@ trait Linker: Sync {
 pub struct Merger<'a> {
     target: Target<'a>,
     tree: &'a Tree,
-    /// Every name in the tree of each inode that has several.
-    names: &'a HashMap<(u64, u64), Vec<EntryId>>,
+    names: &'a Names,
     monitor: &'a dyn Monitor,
     linker: Box<dyn Linker + 'a>,
     batch: Mutex<Batch>,
@@ -117,12 +116,7 @@ impl Source {
 
 impl<'a> Merger<'a> {
     /// Unless this is a rehearsal, the caller holds the volume's lock.
-    pub fn new(
-        target: Target<'a>,
-        tree: &'a Tree,
-        names: &'a HashMap<(u64, u64), Vec<EntryId>>,
-        monitor: &'a dyn Monitor,
-    ) -> Self {
+    pub fn new(target: Target<'a>, tree: &'a Tree, names: &'a Names, monitor: &'a dyn Monitor) -> Self {
         let linker: Box<dyn Linker> = match (target.volume.filter(|_| !target.rehearse), target.method) {
             (None, method) => Box::new(rehearsal::Rehearsal(method)),
             (Some(volume), Method::Clone) => Box::new(clone::Clones(volume)),
@@ -167,7 +161,7 @@ impl<'a> Merger<'a> {
             differing.extend(files.next());
         }
         if files.len() == 0 {
-            self.settle(first.id, sample)?;
+            self.settle(first.id, sample);
         } else {
             differing.extend(self.lead(first, files, Some(sample))?);
         }
@@ -176,13 +170,14 @@ impl<'a> Merger<'a> {
 
     /// Makes a file a link though no other equals it.
     pub fn alone(&self, id: EntryId) -> Result<()> {
-        self.open(id, None)?.map_or(Ok(()), |first| self.lead(first, Vec::new().into_iter(), None).map(drop))
+        self.open(id, None)?.map_or(Ok(()), |first| self.lead(first, Vec::new().into_iter(), None).map(drop))?;
+        self.flush_if_full()
     }
 
     /// Records that a file needs no second look until it changes.
-    pub fn settle(&self, id: EntryId, sample: u64) -> Result<()> {
+    pub fn settle(&self, id: EntryId, sample: u64) {
         let entry = &self.tree[id];
-        self.settle_as(id, Seen { mark: Mark::new(entry.size(), entry.meta.mtime, entry.stamp.ctime), sample })
+        self.settle_as(id, Seen { mark: Mark::new(entry.size(), entry.meta.mtime, entry.stamp.ctime), sample });
     }
 
     pub fn finish(self) -> Result<Tally> {
@@ -205,8 +200,8 @@ impl<'a> Merger<'a> {
                 self.join_all(source, Some(first), files, sample)
             }
             Ok(None) => {
-                let mut all = std::iter::once(first.id).chain(files);
-                all.try_for_each(|id| sample.map_or(Ok(()), |sample| self.settle(id, sample))).map(|()| Vec::new())
+                sample.inspect(|&sample| std::iter::once(first.id).chain(files).for_each(|id| self.settle(id, sample)));
+                Ok(Vec::new())
             }
             Err(error) => {
                 // The others would find the disk as full.
@@ -231,7 +226,11 @@ impl<'a> Merger<'a> {
             source.first = Some(first).filter(|_| self.target.method != Method::Stub || source.store_file.is_none());
         }
         while let Some(&id) = files.as_slice().first() {
-            self.flush_if_full()?;
+            if source.store_file.is_some() && self.is_batch_full() {
+                // Nobody may have to wait for a file while a batch is synced.
+                source.first = None;
+                self.flush()?;
+            }
             source.first.take_if(|first| first.file.intact().is_err());
             if source.file().is_err() {
                 break;
@@ -254,7 +253,7 @@ impl<'a> Merger<'a> {
         if let (Some(first), None, Some(sample)) = (source.first.take(), source.stored, sample)
             && let Ok(status) = Status::of(&*first.file)
         {
-            self.settle_as(first.id, Seen { mark: Mark::of(&status), sample })?;
+            self.settle_as(first.id, Seen { mark: Mark::of(&status), sample });
         }
         let mut tally = lock(&self.tally);
         tally.merged += merged;
@@ -262,7 +261,7 @@ impl<'a> Merger<'a> {
         tally.groups.extend((self.target.rehearse && group.saving > 0).then_some(group));
         drop(tally);
         differing.extend(files);
-        self.flush_if_full().map(|()| differing)
+        Ok(differing)
     }
 
     /// `None` if the file is not to be merged. Unless there is just nothing to gain, it is named.
@@ -285,7 +284,10 @@ impl<'a> Merger<'a> {
         };
         match attempt() {
             Ok(Some((file, status))) => Ok(Some(Open { id, path, file, status })),
-            Ok(None) => sample.map_or(Ok(()), |sample| self.settle(id, sample)).map(|()| None),
+            Ok(None) => {
+                sample.inspect(|&sample| self.settle(id, sample));
+                Ok(None)
+            }
             Err(error) => self.leave(id, &error).map(|()| None),
         }
     }

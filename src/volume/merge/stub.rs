@@ -79,7 +79,7 @@ impl Linker for Stubs<'_> {
 
         let mut done = Vec::new();
         for &(id, link) in &links {
-            match volume.free_blocks(&link.path, id) {
+            match volume.free_blocks(&link.path, id, link.disturbed.as_ref().map(|record| record.mtime)) {
                 Ok((freed, mark)) => {
                     lock(&merger.tally).freed += freed as i64;
                     done.push((id.file, mark));
