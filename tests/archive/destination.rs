@@ -142,5 +142,27 @@ fn a_set_that_holds_the_name_of_its_own_archive_does_not_replace_it() {
     scratch.ok("echo older > src/x.sis; mkdir out; sis backup src out/x.sis");
     let archive = scratch.read("out/x.sis");
     scratch.run("sis restore out/x.sis out --overwrite").exits(3).says("x.sis");
+    scratch.run("sis restore - out --overwrite < out/x.sis").exits(3).says("x.sis");
     assert!(scratch.read("out/x.sis") == archive);
+}
+
+#[test]
+fn nothing_is_restored_into_a_directory_archive() {
+    let scratch = with_tree();
+    scratch.write("src/x/config", "not the archive's");
+    scratch.ok("mkdir out; sis backup src out/x/; ln -s out/x shortcut");
+    let archive = scratch.snapshot("out/x");
+    for dest in ["out/x", "out/x/packs/new", "shortcut"] {
+        scratch.run(&format!("sis restore out/x {dest} --overwrite")).exits(2).says("archive");
+    }
+    scratch.run("sis restore out/x out --overwrite").exits(3).says("out/x");
+    archive.assert_matches(&scratch.path("out/x"));
+}
+
+#[test]
+fn overwrite_parts_files_that_only_the_destination_has_hard_linked() {
+    let scratch = with_tree();
+    scratch.ok("cp -p src/a.txt src/twin; sis backup src x.sis; sis restore x.sis out; ln -f out/a.txt out/twin");
+    scratch.ok("sis restore x.sis out --overwrite; touch -r src out");
+    scratch.assert_same("src", "out");
 }

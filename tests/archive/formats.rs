@@ -32,8 +32,9 @@ fn archives_of_version_1_are_sound_and_share_their_contents_with_new_sets() {
     for archive in ARCHIVES {
         let added = scratch.ok(&format!("sis check -q {archive}; sis backup src {archive} --json")).json();
         assert!(added["new_bytes"].as_u64().unwrap() < scratch.size("src/chunked"), "{added}");
+        // Set 3 was forgotten, so its number is not used again.
         scratch.ok(&format!("sis forget {archive} 1; sis check {archive}"));
-        scratch.assert_set(archive, 3, &scratch.snapshot("src"));
+        scratch.assert_set(archive, 4, &scratch.snapshot("src"));
     }
 }
 

@@ -147,3 +147,16 @@ fn a_dry_run_writes_nothing() {
     scratch.ok("sis restore --dry-run x.sis out; sis restore --dry-run --overwrite x.sis src/docs");
     before.assert_matches(&scratch.path("."));
 }
+
+#[test]
+fn a_source_inside_an_excluded_directory_brings_none_of_its_neighbours() {
+    let scratch = with_tree();
+    assert_eq!(saved(&scratch, "src src/docs/deep --exclude docs"), "a.txt copy.bin docs/deep/c.bin");
+}
+
+#[test]
+fn one_letter_names_between_nuls_are_not_taken_for_utf_16() {
+    let scratch = Scratch::new();
+    scratch.ok(r"touch {a..z}; printf '%s\0' {a..z} > list");
+    assert_eq!(saved(&scratch, "--files-from list"), scratch.ok("echo -n {a..z}").stdout);
+}

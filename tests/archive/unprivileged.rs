@@ -11,10 +11,11 @@ fn read_only_files_and_directories_are_restored_and_overwritten() {
         chmod 444 src/ro/f; chmod 555 src/ro/sub src/ro src; sis backup src x.sis; sis restore x.sis out";
     scratch.run_as_user(script).exits(0);
     scratch.assert_same("src", "out");
-    let script = "chmod u+w src/ro{,/f}; echo two > src/ro/f; touch src/ro/new; chmod u-w src/ro{,/f}
+    let script = "chmod u+w src src/ro{,/f}; echo two > src/ro/f; touch src/{,ro/}new; chmod u-w src src/ro{,/f}
         sis backup src x.sis; sis restore x.sis out --overwrite";
     scratch.run_as_user(script).exits(0);
-    scratch.assert_same("src/ro", "out/ro");
+    scratch.ok("touch -r src out");
+    scratch.assert_same("src", "out");
 }
 
 #[test]
