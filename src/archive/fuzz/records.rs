@@ -150,7 +150,9 @@ fn mutate(archive: &Archive, dice: &mut Dice) {
             let block = 8..8 + archive.table_in(id, &body).unwrap().blocks[0].stored as usize;
             let (mut stored, place) = (body[block.clone()].to_vec(), format!("{name}@8"));
             assert!(archive.sealer.open(place.as_bytes(), &mut stored));
-            dice.mutate_in_place(&mut stored);
+            // The list of code runs comes first.
+            let span = *dice.pick(&[8, stored.len()]);
+            dice.mutate_in_place(&mut stored[..span]);
             archive.sealer.seal(place.as_bytes(), &mut stored, 0);
             body[block].copy_from_slice(&stored);
             if dice.below(2) == 0 {
