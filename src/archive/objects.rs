@@ -78,7 +78,9 @@ impl<'m> Objects<'m> {
 
     /// The body, read through parity if need be; `None` if there is no such object.
     pub fn get(&self, name: Name) -> Result<Option<(Vec<u8>, State)>> {
-        let found = self.range(name, 0..MAX_OBJECT)?.map(|object| envelope::unwrap(&name.to_string(), object));
+        // A record has at most a sixteenth of a pack's bytes.
+        let longest = if matches!(name, Name::Pack(_)) { MAX_OBJECT } else { MAX_OBJECT / 8 };
+        let found = self.range(name, 0..longest)?.map(|object| envelope::unwrap(&name.to_string(), object));
         match found {
             Some((_, State::Mendable { .. })) => {
                 self.warn(format!("{name} is damaged, but its parity makes up for it"))

@@ -31,7 +31,10 @@ pub trait Medium: Send + Sync {
             small @ ..=0x10000 => small,
             _ => range.end.min(self.length()?).saturating_sub(range.start),
         };
-        let mut bytes = vec![0; wanted as usize];
+        // Zeroed pages come faster, but cannot be refused politely, and the length may be a damaged object's.
+        let mut bytes = if wanted <= 64 << 20 { vec![0; wanted as usize] } else { Vec::new() };
+        bytes.try_reserve_exact(wanted as usize - bytes.len())?;
+        bytes.resize(wanted as usize, 0);
         let (mut done, mut careful) = (0, false);
         while done < bytes.len() {
             let offset = range.start + done as u64;

@@ -88,7 +88,7 @@ impl Archive<'_> {
         let mut levels = vec![set.list.blobs.clone()];
         for level in 0..usize::from(set.list.depth.min(MAX_LEVELS)) {
             let (mut joined, mut bytes) = (self.joined(&levels[level]), Vec::new());
-            let _ = (&mut joined).take(format::MAX_DECODED as u64).read_to_end(&mut bytes);
+            let _ = (&mut joined).take(format::MAX_DECODED as u64 / 8).read_to_end(&mut bytes);
             joined.failure.map_or(Ok(()), Err)?;
             let Some(next) = format::decode(&bytes) else { break };
             levels.push(next);
