@@ -12,20 +12,29 @@ use crate::tree::{Entry, EntryId, Kind, MAX_DEPTH, Meta, Stamp, Time, Tree};
 type InodeId = usize;
 const ROOT: InodeId = 0;
 
+/// Bytes of memory, here and in the tree together.
+const PER_NAME: usize = 350;
+const PER_XATTR: usize = 160;
+
 struct Inode {
     kind: Kind,
     meta: Meta,
     names: u32,
 }
 
-#[derive(Default)]
 pub struct Builder {
+    /// The memory that further names may take. A small compressed tar can list any number of large ones.
+    budget: u64,
     inodes: Vec<Inode>,
     /// From a directory and a name in it.
     names: BTreeMap<(InodeId, Box<[u8]>), InodeId>,
 }
 
 impl Builder {
+    pub fn new(budget: u64) -> Self {
+        Self { budget, inodes: Vec::new(), names: BTreeMap::new() }
+    }
+
     /// A later member takes the place of an earlier one of the same name, whose other names keep what they had.
     pub fn add(&mut self, path: &[u8], body: Body, meta: Meta) -> Result<(), TarError> {
         self.place(path, body, meta).map_err(|why| TarError::Misplaced { member: OsStr::from_bytes(path).into(), why })
@@ -52,7 +61,7 @@ impl Builder {
         if let Some(old) = old.filter(|&old| self.inodes[old].kind == Kind::Directory) {
             if is_directory {
                 self.inodes[old].meta = meta;
-                return Ok(());
+                return self.spend(0, old);
             }
             if self.names.range((old, Box::default())..(old + 1, Box::default())).next().is_some() {
                 return Err("would replace a directory that is not empty");
@@ -62,9 +71,28 @@ impl Builder {
             Body::Inode(kind) => self.push(kind, meta),
             Body::HardLink(target) => self.link(&target)?,
         };
-        if let Some(old) = self.names.insert(key, new) {
+        self.name(key, new)
+    }
+
+    fn name(&mut self, key: (InodeId, Box<[u8]>), id: InodeId) -> Result<(), &'static str> {
+        self.spend(key.1.len(), id)?;
+        if let Some(old) = self.names.insert(key, id) {
             self.inodes[old].names -= 1;
         }
+        Ok(())
+    }
+
+    /// Each name of an inode gets its own copy of it in the tree.
+    fn spend(&mut self, name: usize, id: InodeId) -> Result<(), &'static str> {
+        let Inode { kind, meta, .. } = &self.inodes[id];
+        let xattrs: usize = meta.xattrs.iter().map(|it| PER_XATTR + it.name.len() + it.value.len()).sum();
+        let layout = match kind {
+            Kind::File(file) => 2 * (size_of_val(file.holes()) + size_of_val(file.chunks())),
+            Kind::Symlink(target) => target.len(),
+            _ => 0,
+        };
+        let left = self.budget.checked_sub((PER_NAME + name + xattrs + layout) as u64);
+        self.budget = left.ok_or("makes the list of files too large for this machine's memory")?;
         Ok(())
     }
 
@@ -83,8 +111,7 @@ impl Builder {
         let key = (parent, name.into());
         let Some(&found) = self.names.get(&key) else {
             let implied = self.imply_directory(mtime);
-            self.names.insert(key, implied);
-            return Ok(implied);
+            return self.name(key, implied).map(|()| implied);
         };
         match self.inodes[found].kind {
             Kind::Directory => Ok(found),

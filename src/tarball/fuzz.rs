@@ -173,7 +173,7 @@ fn a_mutated_tar_is_refused_or_makes_a_sound_tree_that_survives_export() {
         let mut parts = dice.pick(&samples).clone();
         (0..=dice.below(3)).for_each(|_| mutate(&mut parts, &samples, dice));
         let Ok(mut members) = read(assemble(parts)) else { return false };
-        let mut builder = Builder::default();
+        let mut builder = Builder::new(1 << 20);
         if members
             .iter()
             .any(|(member, _)| builder.add(&member.path, member.body.clone(), member.meta.clone()).is_err())

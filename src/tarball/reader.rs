@@ -210,7 +210,8 @@ fn read_meta(header: &Header, records: &[Record]) -> Result<Meta, Fault> {
         Some(text) => pax::parse_time(text).ok_or(BAD_NUMBER)?,
         None => Time { seconds: number(header, header::MTIME)?, nanos: 0 },
     };
-    let mode = number::<u32>(header, header::MODE)? & 0o7777;
+    // Other systems give symlinks a mode; Linux does not.
+    let mode = if header.kind() == b'2' { 0o777 } else { number::<u32>(header, header::MODE)? & 0o7777 };
     Ok(Meta { mode, uid: id("uid", header::UID)?, gid: id("gid", header::GID)?, mtime, xattrs: Box::default() })
 }
 

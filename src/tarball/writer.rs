@@ -158,3 +158,20 @@ fn set_names(member: &Member, link: &[u8], is_sparse: bool, header: &mut Header,
         push_record(records, key, name);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::content::Digest;
+    use crate::tree::{FileData, Meta};
+
+    #[test]
+    fn a_size_past_8_gib_is_in_both_a_record_and_the_header() {
+        let body = Body::Inode(Kind::File(FileData::new(9 << 30, Digest::UNREAD, Vec::new(), Vec::new())));
+        let member = Member { path: b"f".into(), body, meta: Meta::default(), user: Vec::new(), group: Vec::new() };
+        let mut tar = Vec::new();
+        Writer::new(&mut tar).begin(&member).unwrap();
+        assert!(tar[BLOCK..].starts_with(b"19 size=9663676416\n\0"));
+        assert_eq!(tar::Header::from_byte_slice(&tar[2 * BLOCK..]).size().unwrap(), 9 << 30);
+    }
+}

@@ -209,3 +209,16 @@ fn a_machine_without_certificates_reaches_a_plain_server_and_says_why_it_reaches
     place.ok(&format!("{bare}; sis list $A"));
     place.run(&format!("{bare}; AWS_ENDPOINT_URL=https://127.0.0.1:1 sis list $A")).exits(1).says("certificates");
 }
+
+#[test]
+fn an_export_fetches_each_block_once_though_names_and_blocks_are_in_different_orders() {
+    let place = Place::new(Home::S3);
+    for file in 0..90 {
+        place.write(format!("src/{}/{}", file / 9, file % 9), noise(file, 1 << 20));
+    }
+    place.ok("sis backup src $A");
+    place.s3().take_served();
+    place.ok("sis export $A - | tar -df - -C src");
+    let fetched: usize = place.s3().take_served().iter().map(|served| served.reply_length).sum();
+    assert!((90 << 20..91 << 20).contains(&fetched), "{fetched}");
+}

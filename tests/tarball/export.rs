@@ -1,5 +1,6 @@
 //! An exported tar extracts to the tree that was backed up, whoever extracts it.
 
+use crate::common::disk::Disk;
 use crate::common::{Scratch, noise};
 use crate::craft::Tar;
 use crate::trees;
@@ -99,4 +100,18 @@ fn files_that_damage_took_are_named_and_the_rest_is_a_sound_tar() {
     scratch.ok("sis backup src x/ --parity 0; dd if=/dev/zero of=$(cat first) bs=1k seek=3000 count=9 conv=notrunc");
     scratch.run("sis export x/ t.tar").exits(4).says("large").says("other-name");
     assert_eq!(scratch.ok("tar -tf t.tar; tar -xOf t.tar ./whole").stdout, "./\n./small\n./whole\ntext");
+}
+
+#[test]
+fn a_set_larger_than_the_temporary_disk_goes_out_in_rounds() {
+    crate::need_root!();
+    let scratch = Scratch::new();
+    let _small = Disk::mount(&scratch, "small", "tmpfs", 24);
+    scratch.write("src/1/large", noise(100, 40_000_000));
+    for file in 0..30 {
+        scratch.write(format!("src/{}/{}", file / 10, file % 10), noise(file % 25, 1 << 20));
+    }
+    scratch.ok("sis backup src x.sis; mkdir out; TMPDIR=small sis export x.sis - | tar -xpf - -C out");
+    scratch.assert_same("src", "out");
+    scratch.run("TMPDIR=missing sis export x.sis t.tar").exits(1).says("missing");
 }

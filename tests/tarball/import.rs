@@ -139,6 +139,13 @@ fn global_records_hold_until_a_member_or_a_later_header_overrides_them() {
 }
 
 #[test]
+fn a_symlink_from_another_system_gets_the_mode_that_linux_gives_it() {
+    let scratch = Scratch::new();
+    scratch.write("t.tar", Tar::default().symlink("link", "target").end());
+    scratch.ok("sis import t.tar x.sis; sis list x.sis --set 1").says("lrwxrwxrwx");
+}
+
+#[test]
 fn an_empty_tar_gives_an_empty_set() {
     let listed =
         Scratch::new().ok("tar -cf - -T /dev/null | sis import -q - x.sis; sis restore -q x.sis out; ls -A out");

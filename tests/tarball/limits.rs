@@ -14,7 +14,12 @@ fn input_past_a_limit_is_refused_under_a_memory_cap() {
     let version_1 = [("GNU.sparse.major", "1"), ("GNU.sparse.realsize", "1")];
     let regions = format!("99999999999\n{}", "0\n0\n".repeat((4 << 20) + 200));
     let many_headers = (0..17).fold(tar(), |tar, _| tar.pax(&[("comment", &"c".repeat(1 << 20))]));
+    let keys: Vec<String> = (0..200).map(|key| format!("SCHILY.xattr.user.{key}")).collect();
+    let value = "v".repeat(60_000);
+    let laden = tar().pax(&keys.iter().map(|key| (&key[..], &value[..])).collect::<Vec<_>>()).file("laden", "");
+    let many_names = (0..200).fold(laden, |tar, name| tar.hard_link(&name.to_string(), "laden"));
     for (tar, limit) in [
+        (many_names, "too large for this machine's memory"),
         (tar().header(b'x', "pax", "", 1 << 40), "16 MiB of extended headers"),
         (tar().header(b'g', "pax", "", 1 << 32), "16 MiB of extended headers"),
         (tar().header(b'L', "long", "", i64::MAX as u64), "16 MiB of extended headers"),

@@ -1,6 +1,6 @@
 //! Archives that claim or hold more than a limit allows. Each is refused by every operation, under a memory cap.
 
-use std::io::Read;
+use std::io::Write;
 use std::path::Path;
 use std::process::Command;
 
@@ -80,7 +80,7 @@ fn a_record_that_decompresses_past_the_limit_is_refused() {
         for states_its_size in [true, false] {
             let mut encoder = zstd::Encoder::new(Vec::new(), 1).unwrap();
             encoder.set_pledged_src_size(states_its_size.then_some(1 << 30)).unwrap();
-            std::io::copy(&mut std::io::repeat(0).take(1 << 30), &mut encoder).unwrap();
+            (0..1024).try_for_each(|_| encoder.write_all(&vec![0; 1 << 20])).unwrap();
             let mut body = encoder.finish().unwrap();
             archive.sealer.seal(b"sets/1", &mut body, 0);
             put_set(&archive, &body);

@@ -165,7 +165,7 @@ impl Archive<'_> {
 }
 
 /// The memory of the machine, or what this process may have of it.
-fn memory_limit() -> u64 {
+pub fn memory_limit() -> u64 {
     use rustix::process::{Resource, getrlimit};
     let machine = rustix::system::sysinfo();
     let installed =
