@@ -41,7 +41,9 @@ fn matrix(place: &Place, flags: &str) {
         let added = objects.iter().filter(|(name, _)| name.starts_with(kind) && !earlier.contains_key(*name));
         added.max_by_key(|(_, bytes)| bytes.len()).unwrap().0.as_str()
     };
-    for name in ["config", "spares/config", new("packs/"), new("index/"), "sets/2", "spares/2"] {
+    // A spare has its twin's bytes, and each command on an encrypted archive takes the time to derive a key.
+    let spares = if place.passphrase.is_none() { &["spares/config", "spares/2"][..] } else { &[] };
+    for &name in ["config", new("packs/"), new("index/"), "sets/2"].iter().chain(spares) {
         for harm in [Harm::Flipped, Harm::Zeroed, Harm::Truncated, Harm::Missing] {
             println!("{name}: {harm:?}");
             let mut bytes = objects[name].clone();

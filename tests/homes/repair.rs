@@ -13,12 +13,12 @@ on_every_home!(
     a_sound_archive_is_left_as_it_is,
 );
 
-/// A set of `src`, with a wound of 200 kB in the middle of `src/large`.
+/// Set 2 is of `src`, with a wound of 200 kB in the middle of `src/large`. Set 1 keeps `src/small` in another pack.
 fn wounded(home: Home, flags: &str) -> Place {
     let place = Place::new(home);
     place.write("src/large", noise(1, 3_000_000));
     place.write("src/small", noise(2, 1000));
-    place.ok(&format!("sis backup src $A {flags}"));
+    place.ok(&format!("sis backup src/small $A {flags}; sis backup src $A"));
     let (name, mut pack) = place.objects().into_iter().max_by_key(|(_, bytes)| bytes.len()).unwrap();
     pack[1_400_000..1_600_000].fill(0);
     place.set_object(&name, Some(&pack));
@@ -27,7 +27,7 @@ fn wounded(home: Home, flags: &str) -> Place {
 
 fn assert_healed(place: &Place) {
     place.ok("sis check $A");
-    assert_eq!(place.assert_restores(1, "src").stderr, "");
+    assert_eq!(place.assert_restores(2, "src").stderr, "");
 }
 
 fn a_lost_index_is_rebuilt_from_the_packs(home: Home) {
@@ -43,7 +43,7 @@ fn a_lost_index_is_rebuilt_from_the_packs(home: Home) {
 fn lost_content_comes_back_from_a_directory_whatever_its_name_there(home: Home) {
     let place = wounded(home, "");
     place.write("impostor/large", noise(3, 3_000_000));
-    let failed = place.run("sis check --repair $A --from impostor").exits(4).says("set 1").says("large");
+    let failed = place.run("sis check --repair $A --from impostor").exits(4).says("set 2").says("large");
     assert!(!failed.stdout.contains("small"), "{failed:?}");
     place.ok("mkdir -p donor/deep; cp src/large donor/deep/renamed; sis check --repair $A --from donor");
     assert_healed(&place);
@@ -65,7 +65,7 @@ fn content_known_to_be_lost_is_stored_again_by_the_next_backup(home: Home) {
 
 fn more_parity_mends_more(home: Home) {
     let place = wounded(home, "--parity 10");
-    place.assert_restores(1, "src").says("warning");
+    place.assert_restores(2, "src").says("warning");
     place.ok("sis check --repair $A");
     assert_healed(&place);
 }

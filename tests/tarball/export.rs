@@ -95,9 +95,9 @@ fn files_that_damage_took_are_named_and_the_rest_is_a_sound_tar() {
     let scratch = Scratch::new();
     scratch.write("src/large", noise(1, 5_000_000));
     scratch.write("src/small", noise(2, 100_000));
-    scratch.ok("ln src/large src/other-name; sis backup src x/ --parity 0; ls -S x/packs/* | head -1 > first");
     scratch.write("src/whole", "text");
-    scratch.ok("sis backup src x/ --parity 0; dd if=/dev/zero of=$(cat first) bs=1k seek=3000 count=9 conv=notrunc");
+    scratch.ok("ln src/large src/other-name; sis backup src/small src/whole x/ --parity 0; sis backup src x/
+        dd if=/dev/zero of=$(ls -S x/packs/* | sed -n 1p) bs=1k seek=3000 count=9 conv=notrunc");
     scratch.run("sis export x/ t.tar").exits(4).says("large").says("other-name");
     assert_eq!(scratch.ok("tar -tf t.tar; tar -xOf t.tar ./whole").stdout, "./\n./small\n./whole\ntext");
 }
