@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crate::common::noise;
 use crate::common::s3::Action;
+use crate::common::trace::Paused;
 use crate::on_every_home;
 use crate::place::{Home, Place};
 
@@ -124,4 +125,28 @@ fn a_forget_cut_off_at_any_write_to_a_bucket_is_finished_by_the_next() {
         place.assert_restores(2, "src");
         place.put_back(&saved);
     }
+}
+
+#[test]
+fn a_rule_drops_no_set_for_a_successor_that_has_lost_files() {
+    let place = Place::new(Home::Directory);
+    place.write("src/a", noise(1, 100_000));
+    place.ok("sis backup src $A; cp -a src first");
+    place.write("src/a", noise(2, 3_000_000));
+    place.ok("sis backup src $A; rm $(ls -S x/packs/* | sed -n 1p)");
+    place.run("sis forget $A --keep-last 1").exits(4);
+    assert_eq!(place.sets(), [1, 2]);
+    assert_eq!(place.ok("sis restore -q $A out --set 1; cmp first/a out/a").stderr, "");
+}
+
+#[test]
+fn a_restore_from_a_directory_follows_content_that_a_forget_moves() {
+    let place = overlapping_sets(Home::Directory);
+    let newest_pack = place.ok("ls -t x/packs/* | sed -n 1p").stdout;
+    // It has read the index, and is reading the file list.
+    let restore = Paused::at(&place, "pread64", 1, newest_pack.trim(), "sis restore x/ out --set 2");
+    place.ok("sis forget $A 1");
+    assert!(place.size() < 300_000);
+    restore.resume().exits(0);
+    place.assert_same("src", "out");
 }

@@ -11,6 +11,8 @@ on_every_home!(
     content_known_to_be_lost_is_stored_again_by_the_next_backup,
     more_parity_mends_more,
     a_sound_archive_is_left_as_it_is,
+    a_set_that_vanishes_with_its_spare_is_missed_until_it_is_forgotten,
+    a_ruined_record_of_forgotten_sets_is_made_anew,
 );
 
 /// Set 2 is of `src`, with a wound of 200 kB in the middle of `src/large`. Set 1 keeps `src/small` in another pack.
@@ -87,4 +89,39 @@ fn an_encrypted_archive_is_healed_from_a_plain_one_whose_chunks_differ() {
         "sis check --repair $A --from plain.sis --password-file password; sis restore $A out --password-file password",
     );
     place.assert_same("src", "out");
+}
+
+fn three_sets(home: Home) -> Place {
+    let place = Place::new(home);
+    place.ok("mkdir src; for set in 1 2 3; do echo $set > src/a; sis backup src $A; done");
+    place
+}
+
+fn a_set_that_vanishes_with_its_spare_is_missed_until_it_is_forgotten(home: Home) {
+    let place = three_sets(home);
+    ["spares/2", "sets/2"].into_iter().for_each(|name| place.set_object(name, None));
+    place.run("sis check $A").exits(4).says("set 2");
+    place.run("sis check --repair $A").exits(4).says("set 2");
+    place.ok("sis forget $A 2; sis check $A");
+    place.assert_restores(3, "src");
+}
+
+fn a_ruined_record_of_forgotten_sets_is_made_anew(home: Home) {
+    let place = three_sets(home);
+    place.ok("sis forget $A 2");
+    let (name, bytes) = place.objects().into_iter().find(|(name, _)| name.starts_with("forgotten/")).unwrap();
+    place.set_object(&name, Some(&vec![0; bytes.len()]));
+    place.run("sis check $A").exits(4).says(&name);
+    place.ok("sis check --repair $A; sis check $A");
+    assert_eq!(place.sets(), [1, 3]);
+}
+
+#[test]
+fn a_file_whose_start_is_wiped_loses_nothing() {
+    let place = Place::new(Home::File);
+    place.write("src/large", noise(1, 20_000_000));
+    place.ok("sis backup src $A; dd if=/dev/zero of=$A bs=16k count=1 conv=notrunc");
+    place.assert_restores(1, "src");
+    place.ok("sis check --repair $A; sis check $A");
+    assert_eq!(place.assert_restores(1, "src").stderr, "");
 }

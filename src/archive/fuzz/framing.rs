@@ -27,7 +27,7 @@ fn forge(descriptor: &mut [u8], dice: &mut Dice) {
 
 #[test]
 fn a_mutated_object_gives_its_own_body_or_is_broken() {
-    let body: Vec<u8> = (0..3000u32).map(|at| (at * at >> 3) as u8).collect();
+    let body: Vec<u8> = (0..3000u32).map(|at| ((at * at) >> 3) as u8).collect();
     let samples = [(0, 1), (700, 0), (3000, 1), (3000, 100)]
         .map(|(length, percent)| (&body[..length], wrapped("sets/1", body[..length].to_vec(), percent)));
     fuzz::run(3000, |dice| {

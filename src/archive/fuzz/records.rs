@@ -122,7 +122,7 @@ fn mutate(archive: &Archive, dice: &mut Dice) {
     };
     let mut set = archive.set(&Choice::Number(2)).unwrap().record();
     let put_set = |body: Vec<u8>| [Name::Set(2), Name::SpareSet(2)].map(|name| put(name, body.clone()));
-    match dice.below(7) {
+    match dice.below(8) {
         0 => drop(put_set(forged(archive, Name::Set(2), &set, dice))),
         1 => {
             let mut list = encoded(&sample_tree(&content(2)));
@@ -159,6 +159,10 @@ fn mutate(archive: &Archive, dice: &mut Dice) {
                 dice.mutate_in_place(&mut body[..8]);
             }
             put(name, body);
+        }
+        6 => {
+            let name = Name::Forgotten(ObjectId([1; 16]));
+            put(name, forged(archive, name, &vec![(4u64, 5u64), (7, 300)], dice));
         }
         _ => {
             let name = Name::Condemned(ObjectId([1; 16]));
