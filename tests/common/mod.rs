@@ -34,7 +34,7 @@ pub fn have_root() -> bool {
         let message = format!("NOT RUN, needs root: {}", std::thread::current().name().unwrap_or("?"));
         assert!(std::env::var_os("CI").is_none(), "{message}");
         // Straight to stderr, past the test runner's capture.
-        writeln!(std::io::stderr(), "{message}").unwrap();
+        std::io::stderr().write_all(format!("{message}\n").as_bytes()).unwrap();
     }
     root
 }
