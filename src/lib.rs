@@ -1,5 +1,6 @@
 //! Backup, restore and deduplication with single-instance links.
-#![allow(dead_code, unused_imports)]
+//!
+//! The stable interface is the command line, with its exit codes and its JSON. This library offers it as [`main`].
 
 mod archive;
 mod backup;
@@ -24,5 +25,3 @@ mod tree;
 mod volume;
 
 pub use cli::{command, main};
-pub use error::{ArchiveError, Error, Result};
-pub use monitor::Monitor;

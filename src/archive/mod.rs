@@ -47,7 +47,7 @@ use name::Name;
 use objects::Objects;
 pub use pack::{DEFAULT_LEVEL, MAX_LEVEL};
 pub use read::{Blob, Recent};
-pub use set::{Choice, Origin, Owners, Set, Sets, VolumeKind};
+pub use set::{Choice, Origin, Owners, Set, VolumeKind};
 pub use writer::Writer;
 
 use crate::error::{ArchiveError, Context, Result};
@@ -226,7 +226,7 @@ fn open_objects<'m>(
 ) -> Result<(Objects<'m>, Configs)> {
     let missing = || location.error(ArchiveError::Missing);
     if access == Access::Write && location.is_stream() {
-        return Err(crate::Error::Usage("an archive in a pipe cannot be changed; name a file".into()));
+        return Err(crate::error::Error::Usage("an archive in a pipe cannot be changed; name a file".into()));
     }
     let mut objects = Objects::new(location, location.open(access)?.ok_or_else(missing)?, monitor);
     objects.warns = warns;

@@ -191,9 +191,10 @@ impl Visitor for Rules<'_> {
             root.directory(&directory.join(name)).and_then(connect).is_ok_and(|filter| filter.is_some())
         };
         let is_excluded = excludes.matches(directory, name, is_directory);
-        if Some(status.stamp.identity()) == self.archive || is_excluded && !exempt.contains(&directory.join(name)) {
-            Admit::Skip
-        } else if name == PRIVATE && is_directory && Volume::is_marked(root, directory) {
+        if Some(status.stamp.identity()) == self.archive
+            || is_excluded && !exempt.contains(&directory.join(name))
+            || name == PRIVATE && is_directory && Volume::is_marked(root, directory)
+        {
             Admit::Skip
         } else if status.file_type == FileType::Socket {
             note("is a socket, and is skipped");

@@ -4,18 +4,22 @@ mod backup;
 mod check;
 mod completions;
 mod describe;
+mod detach;
+mod diff;
+mod export;
 mod forget;
+mod import;
 mod list;
 mod lists;
-mod live;
+mod mount;
 mod passphrase;
 mod restore;
 mod secret;
 mod signals;
 mod stats;
 mod storing;
-mod tar;
 mod terminal;
+mod unmount;
 mod volume;
 
 use std::process::ExitCode;
@@ -63,14 +67,15 @@ enum Command {
     Check(check::Args),
     List(list::Args),
     Stats(stats::Args),
+    Diff(diff::Args),
     Forget(forget::Args),
+    Import(import::Args),
+    Export(export::Args),
     Passphrase(passphrase::Args),
     #[command(flatten)]
     Volume(volume::Command),
-    #[command(flatten)]
-    Live(live::Command),
-    #[command(flatten)]
-    Tar(tar::Command),
+    Mount(mount::Args),
+    Unmount(unmount::Args),
     Completions(completions::Args),
 }
 
@@ -82,11 +87,14 @@ impl Command {
             Command::Check(args) => args.run(terminal),
             Command::List(args) => args.run(terminal),
             Command::Stats(args) => args.run(terminal),
+            Command::Diff(args) => args.run(terminal),
             Command::Forget(args) => args.run(terminal),
+            Command::Import(args) => args.run(terminal),
+            Command::Export(args) => args.run(terminal),
             Command::Passphrase(args) => args.run(terminal),
             Command::Volume(command) => command.run(terminal),
-            Command::Live(command) => command.run(terminal),
-            Command::Tar(command) => command.run(terminal),
+            Command::Mount(args) => args.run(terminal),
+            Command::Unmount(args) => args.run(terminal),
             Command::Completions(args) => args.run(terminal),
         }
     }

@@ -18,7 +18,7 @@ use crate::text::shown;
 /// The result of an operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why an operation failed. Trouble with single files is no error: it goes to the [`Monitor`](crate::Monitor).
+/// Why an operation failed. Trouble with single files is no error: it goes to the [`Monitor`](crate::monitor::Monitor).
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

@@ -93,9 +93,9 @@ impl Filter {
     }
 }
 
-fn system_error(error: crate::Error) -> io::Error {
+fn system_error(error: crate::error::Error) -> io::Error {
     match error {
-        crate::Error::Io { source, .. } => source,
+        crate::error::Error::Io { source, .. } => source,
         other => io::Error::other(other),
     }
 }

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
+use super::secret::Passphrase;
+use super::{Exit, Terminal};
 use crate::archive::{Access, Archive, Choice, Set};
-use crate::cli::secret::Passphrase;
-use crate::cli::{Exit, Terminal};
 use crate::diff::{self, Change, Difference};
 use crate::error::{ArchiveError, Error, Result};
 use crate::text::{quoted, shown};

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::detach::Service;
+use super::secret::unlock_with;
 use super::{Exit, Terminal};
 use crate::archive::Location;
-use crate::cli::secret::unlock_with;
 use crate::error::{Context, Error, Result};
 use crate::filter;
 use crate::text::{JsonPath, quoted, shown};

@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
+use super::secret::Passphrase;
+use super::storing::destination;
+use super::{Exit, Terminal};
 use crate::archive::{Access, Choice};
-use crate::cli::secret::Passphrase;
-use crate::cli::storing::destination;
-use crate::cli::{Exit, Terminal};
 use crate::error::Result;
 use crate::tarball::export;
 use crate::text::{bytes, count};

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use crate::cli::secret::Passphrase;
-use crate::cli::storing::{NewSet, Storing, destination};
-use crate::cli::{Exit, Terminal};
+use super::secret::Passphrase;
+use super::storing::{NewSet, Storing, destination};
+use super::{Exit, Terminal};
 use crate::error::Result;
 use crate::tarball::import;
 
