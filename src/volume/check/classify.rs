@@ -30,7 +30,7 @@ pub struct Classifier<'a> {
     paths: &'a Paths,
     monitor: &'a dyn Monitor,
     sizes: HashSet<u64>,
-    by_extents: HashMap<(u64, [u8; 16]), Stored>,
+    by_extents: HashMap<(u64, [u8; 16]), &'a Stored>,
 }
 
 /// Whether a file is zeros of the size of a content that is not.
@@ -47,7 +47,7 @@ pub fn could_be_stub_of(volume: &Volume, file: &File, stored: Stored) -> bool {
 impl<'a> Classifier<'a> {
     pub fn new(survey: &'a Survey<'a>, paths: &'a Paths, monitor: &'a dyn Monitor) -> Self {
         let files = survey.store.values();
-        let by_extents = files.clone().filter_map(|file| Some(((file.stored.size, file.fingerprint?), file.stored)));
+        let by_extents = files.clone().filter_map(|file| Some(((file.stored.size, file.fingerprint?), &file.stored)));
         Self {
             survey,
             paths,
@@ -146,7 +146,7 @@ impl<'a> Classifier<'a> {
         let untouched = row.is_some_and(|row| row.mark == Some(Mark::of(status)));
         let mark = if untouched { Some(Mark::of(status)) } else { Mark::if_telling(status) };
         let fingerprint = Extents::of(file, size)?.fingerprint();
-        if let Some(&stored) = fingerprint.and_then(|fingerprint| self.by_extents.get(&(size, fingerprint))) {
+        if let Some(&&stored) = fingerprint.and_then(|fingerprint| self.by_extents.get(&(size, fingerprint))) {
             return found(stored, mark, if survey.is_sound(stored) { Condition::Sound } else { Condition::Rotten });
         }
         let Some(&Backpointer { stored, mark: old_mark, .. }) = row.filter(|row| row.stored.size == size) else {

@@ -115,7 +115,7 @@ impl Survey<'_> {
 
     fn add_links(&mut self, more: impl IntoIterator<Item = Found>) {
         self.links.extend(more);
-        self.links.sort_by_key(|found| found.link.file);
+        self.links.sort_unstable_by_key(|found| found.link.file);
         let mut broken = std::mem::take(&mut self.broken);
         broken.retain(|&(id, _)| self.link(self.volume.key_of(&self.tree, id)).is_none());
         self.broken = broken;

@@ -51,9 +51,10 @@ impl<'a> Merger<'a> {
 
     pub(super) fn is_batch_full(&self) -> bool {
         let batch = lock(&self.batch);
-        // Until its batch is finished, a new stub volume holds each content twice.
-        let limit = if self.target.method == Method::Stub { 4096 } else { 16_384 };
-        batch.links.len() >= limit || batch.seen.len() >= 65_536 || batch.bytes >= 256 << 20
+        // Each commit rewrites much of the index of contents, so a larger tree must not mean more of them. But until
+        // its batch is finished, a stub volume holds each new content twice.
+        let limit = (self.tree.capacity() / 16).clamp(16_384, 131_072);
+        batch.links.len() >= limit || batch.seen.len() >= 4 * limit || batch.bytes >= 256 << 20
     }
 
     /// To be called between groups, when no file is held.
@@ -87,10 +88,13 @@ pub fn record(
     mut more: impl FnMut(&Catalog<'_>) -> Query<()>,
 ) -> Result<()> {
     let contents: HashMap<Stored, Option<u64>> = links.iter().map(|(_, link)| (link.stored, link.sample)).collect();
-    let ids: Vec<_> = contents.keys().map(|stored| stored.digest.id).collect();
+    // In order of id, which is that of the catalog's index.
+    let mut contents = Vec::from_iter(contents);
+    contents.sort_unstable_by_key(|(stored, _)| stored.digest.id);
+    let ids: Vec<_> = contents.iter().map(|(stored, _)| stored.digest.id).collect();
     volume.store.sync(&ids).context("sync", volume.path())?;
     volume.write_catalog(|catalog| {
-        let number = |(&stored, &sample)| Ok((stored, catalog.add_content(stored, sample)?));
+        let number = |&(stored, sample)| Ok((stored, catalog.add_content(stored, sample)?));
         let numbers: HashMap<Stored, i64> = contents.iter().map(number).collect::<Query<_>>()?;
         for (id, link) in links {
             catalog.add_backpointer(*id, numbers[&link.stored], Some(link.mark), &link.path)?;
