@@ -89,7 +89,8 @@ fn mutated_framing_gives_members_inside_the_file_and_mending_keeps_them() {
         let open = || FileHome::new(file.clone(), Path::new("memory"), true).unwrap();
         let Some(home) = open() else { return false };
         let is_whole = !home.flaws().iter().any(|flaw| flaw.loses_objects);
-        let members = home.list("").unwrap();
+        // A lost set is listed with no bytes only while it is the newest.
+        let members: Vec<_> = home.list("").unwrap().into_iter().filter(|it| it.length > 0).collect();
         let contents =
             |home: &FileHome| members.iter().map(|it| home.read(&it.name, 0..1 << 20).unwrap()).collect::<Vec<_>>();
         let before = contents(&home);
