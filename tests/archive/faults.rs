@@ -224,7 +224,9 @@ fn ctrl_c_ends_with_130_and_the_next_run_needs_no_unlocking() {
     for job in [Job::Backup, Job::Restore] {
         let scratch = Scratch::new();
         let trial = Trial::new(&scratch, job, HOMES[0]);
-        let interrupt = signal_at("INT", WRITES, 1);
+        // Slow writes, so that the work cannot be done before the signal is noticed.
+        let slow = format!("-e trace=flock,statx,{WRITES} -e inject={WRITES}:delay_enter=300ms");
+        let interrupt = format!("{} {slow}", signal_at("INT", "flock,statx", 1));
         let ended = scratch.run(&format!("{interrupt} {}", trial.command())).exits(130);
         trial.assert_recovers(&ended);
     }
