@@ -26,24 +26,37 @@ fn convert(mut block: &mut [u8], runs: &[CodeRun], shift: impl Fn(u32, u32) -> u
     for run in runs {
         let _ = block.split_off_mut(..(run.gap as usize).min(block.len()));
         let code = block.split_off_mut(..(run.length as usize).min(block.len())).unwrap_or_default();
-        let mut at = 0;
-        while let Some(found) = memchr::memchr2(CALL, LEA, &code[at..]) {
-            at += found + 1;
-            if code[at - 1] == LEA {
-                if code.get(at).is_none_or(|mode| mode & 0xc7 != 5) {
+        let mut end = 0;
+        for base in (0..code.len()).step_by(64) {
+            let mut found = opcodes(&code[base..]);
+            while found != 0 {
+                let at = base + found.trailing_zeros() as usize;
+                found &= found - 1;
+                if at < end {
                     continue;
                 }
-                at += 1;
-            }
-            let Some(operand) = code[at..].first_chunk_mut::<4>() else { break };
-            at += 4;
-            // Real distances are short. The result is kept as short, so that decoding picks the same operands.
-            if matches!(operand[3], 0 | 0xff) {
-                let shifted = shift(u32::from_le_bytes(*operand), run.position.wrapping_add(at as u32));
-                *operand = ((shifted << 7) as i32 >> 7).to_le_bytes();
+                end = at + 5 + usize::from(code[at] == LEA);
+                // Real distances are short. The result is kept as short, so that decoding picks the same operands.
+                if let Some(operand @ [.., 0 | 0xff]) = code[end - 4..].first_chunk_mut::<4>() {
+                    let shifted = shift(u32::from_le_bytes(*operand), run.position.wrapping_add(end as u32));
+                    *operand = ((shifted << 7) as i32 >> 7).to_le_bytes();
+                }
             }
         }
     }
+}
+
+/// A bit for each of the first 64 bytes that starts a call or an address load. It has no branches, so that it
+/// compiles to vector code.
+fn opcodes(code: &[u8]) -> u64 {
+    let padded = || std::array::from_fn(|at| code.get(at).copied().unwrap_or(0));
+    let window: [u8; 65] = code.first_chunk().copied().unwrap_or_else(padded);
+    let mut flags = [0; 64];
+    for at in 0..64 {
+        flags[at] = u8::from((window[at] == CALL) | ((window[at] == LEA) & (window[at + 1] & 0xc7 == 5)));
+    }
+    let gather = |eight: &[u8; 8]| u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+    flags.as_chunks().0.iter().rev().fold(0, |bits, eight| bits << 8 | gather(eight))
 }
 
 #[cfg(test)]

@@ -201,20 +201,20 @@ impl Archive<'_> {
         }
     }
 
-    /// Decodes the block at `within` a pack. Damage leaves the bytes short or wrong: each blob must be verified.
-    pub(super) fn read_block(&self, pack: ObjectId, within: Range<u32>, decoded: u32) -> Result<Vec<u8>> {
+    /// Decodes the block at `within` a pack, and says whether its seal held. If not, the bytes may be short or wrong.
+    pub(super) fn read_block(&self, pack: ObjectId, within: Range<u32>, decoded: u32) -> Result<(Vec<u8>, bool)> {
         let name = Name::Pack(pack);
         let Some(mut stored) = self.objects.range(name, within.start.into()..within.end.into())? else {
-            return Ok(Vec::new());
+            return Ok((Vec::new(), false));
         };
         if !self.sealer.open(block_place(pack, within.start).as_bytes(), &mut stored) {
             let (body, state) = self.objects.get(name)?.unwrap_or((Vec::new(), State::Broken));
             if state == State::Sound {
                 self.objects.warn(format!("{name} was changed"));
             }
-            return Ok(self.block_in(pack, &body, within, decoded)?.0);
+            return self.block_in(pack, &body, within, decoded);
         }
-        self.decompress(&stored, decoded)
+        Ok((self.decompress(&stored, decoded)?, true))
     }
 
     /// Decodes a block of a pack's body as far as it goes, and says whether its seal held.

@@ -1,4 +1,5 @@
-//! Getting blobs out of packs. No byte is handed out before it has been hashed and found to be what was asked for.
+//! Getting blobs out of packs. No byte is handed out before it has been hashed and found to be what was asked for,
+//! except to a caller that says it will hash the whole content.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -18,12 +19,17 @@ const CACHE_BYTES: usize = 64 << 20;
 #[derive(Clone, Copy)]
 pub struct Blob<'a> {
     pub bytes: &'a [u8],
-    pub digest: Digest,
+    /// `None` where the caller has taken the hashing on itself.
+    pub digest: Option<Digest>,
 }
 
 impl<'a> Blob<'a> {
+    pub fn of(bytes: &'a [u8]) -> Self {
+        Self { bytes, digest: Some(Digest::of(bytes)) }
+    }
+
     fn verify(id: ContentId, place: Place, block: &'a [u8]) -> Option<Self> {
-        place.bytes(block).map(|bytes| Self { bytes, digest: Digest::of(bytes) }).filter(|blob| blob.digest.id == id)
+        place.bytes(block).map(Self::of).filter(|blob| blob.digest.is_some_and(|digest| digest.id == id))
     }
 }
 
@@ -66,7 +72,7 @@ impl Cache {
 struct Job<'a, T> {
     wanted: &'a [(Option<Place>, ContentId, T)],
     next: AtomicUsize,
-    block: Mutex<Weak<Vec<u8>>>,
+    block: Mutex<Weak<(Vec<u8>, bool)>>,
 }
 
 impl Archive<'_> {
@@ -75,7 +81,7 @@ impl Archive<'_> {
         self.cache.1 = bytes;
     }
 
-    fn decode(&self, index: &Index, place: Place) -> Result<Vec<u8>> {
+    fn decode(&self, index: &Index, place: Place) -> Result<(Vec<u8>, bool)> {
         let block = &index.blocks[place.block as usize];
         self.read_block(index.pack_of(place).id, block.within.clone(), block.decoded)
     }
@@ -90,7 +96,7 @@ impl Archive<'_> {
         for place in places {
             let block = &index.blocks[place.block as usize];
             let key = (index.pack_of(place).id, block.within.start);
-            let block = self.cache.get(key, block.decoded as usize, || self.decode(index, place))?;
+            let block = self.cache.get(key, block.decoded as usize, || Ok(self.decode(index, place)?.0))?;
             if let Some(blob) = Blob::verify(id, place, &block) {
                 return Ok(Some(blob.bytes.to_vec()));
             }
@@ -149,6 +155,16 @@ impl Archive<'_> {
         wanted: impl IntoIterator<Item = (ContentId, T)>,
         visit: impl Fn(&mut S, &T, Option<Blob>) -> Result<()> + Sync,
     ) -> Result<()> {
+        self.each_blob_unless(wanted, |_| false, visit)
+    }
+
+    /// As [`each_blob`](Self::each_blob), but a blob that `is_hashed_later` is not hashed here if its block's seal held.
+    pub fn each_blob_unless<S: Default, T: Sync>(
+        &self,
+        wanted: impl IntoIterator<Item = (ContentId, T)>,
+        is_hashed_later: impl Fn(&T) -> bool + Sync,
+        visit: impl Fn(&mut S, &T, Option<Blob>) -> Result<()> + Sync,
+    ) -> Result<()> {
         let index = self.index()?;
         self.cache.clear();
         let mut wanted: Vec<_> = wanted.into_iter().map(|(id, tag)| (index.places(id).next(), id, tag)).collect();
@@ -157,10 +173,14 @@ impl Archive<'_> {
         let jobs: Vec<_> =
             groups.map(|wanted| Job { wanted, next: AtomicUsize::new(0), block: Mutex::default() }).collect();
         let next_job = AtomicUsize::new(0);
-        let drain = |state: &mut S, job: &Job<T>, block: &[u8]| -> Result<()> {
+        let drain = |state: &mut S, job: &Job<T>, (block, is_sealed): &(Vec<u8>, bool)| -> Result<()> {
             while let Some((place, id, tag)) = job.wanted.get(job.next.fetch_add(1, Ordering::Relaxed)) {
                 self.monitor().proceed()?;
-                if let Some(blob) = place.and_then(|place| Blob::verify(*id, place, block)) {
+                let take = |place: Place| match *is_sealed && is_hashed_later(tag) {
+                    true => place.bytes(block).map(|bytes| Blob { bytes, digest: None }),
+                    false => Blob::verify(*id, place, block),
+                };
+                if let Some(blob) = place.and_then(take) {
                     visit(state, tag, Some(blob))?;
                     continue;
                 }
@@ -168,7 +188,7 @@ impl Archive<'_> {
                     None => self.moved_blob(&index, *id)?,
                     found => found,
                 };
-                visit(state, tag, copy.as_deref().map(|bytes| Blob { bytes, digest: Digest::of(bytes) }))?;
+                visit(state, tag, copy.as_deref().map(Blob::of))?;
             }
             Ok(())
         };

@@ -14,7 +14,7 @@ use rustix::fs::{AtFlags, OFlags};
 
 use super::target::Target;
 use crate::archive::{Archive, Blob};
-use crate::content::{self, CELL, Digest};
+use crate::content::{self, CELL};
 use crate::error::{Result, is_disk_full};
 use crate::parallel::{self, lock};
 use crate::text::cause;
@@ -67,13 +67,15 @@ impl Target<'_> {
         let pieces = all
             .iter()
             .flat_map(|&(at, data)| data.pieces().zip(0..).map(move |(piece, chunk)| (piece.id, (at, chunk))));
-        archive.each_blob(pieces, |buffer, &(at, chunk): &(u32, u32), blob| {
+        // Chunks are verified together, when their file is read back.
+        let is_chunk = |(at, _): &(u32, u32)| contents.assemblies.contains_key(at);
+        archive.each_blob_unless(pieces, is_chunk, |buffer, &(at, chunk): &(u32, u32), blob| {
             match contents.assemblies.contains_key(&at) {
                 true => contents.chunk(at, chunk, blob, buffer),
                 false => contents.whole(contents.groups[at as usize], blob, buffer),
             }
         })?;
-        let nothing = Blob { bytes: &[], digest: Digest::of(&[]) };
+        let nothing = Blob::of(&[]);
         for &(at, data) in all.iter().filter(|(_, data)| data.pieces().next().is_none()) {
             match data.size {
                 0 => parallel::for_each(contents.groups[at as usize].chunks(64), |buffer, files| {
@@ -161,7 +163,7 @@ impl Contents<'_> {
         let target = self.target;
         let data = target.data(files[0]);
         let Some(Blob { bytes, .. }) =
-            blob.filter(|blob| (blob.digest, blob.bytes.len() as u64) == (data.digest, data.size))
+            blob.filter(|blob| (blob.digest, blob.bytes.len() as u64) == (Some(data.digest), data.size))
         else {
             return self.lose(files);
         };

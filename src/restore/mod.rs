@@ -3,6 +3,7 @@
 
 mod compare;
 mod contents;
+mod handles;
 mod links;
 mod names;
 mod place;
@@ -18,7 +19,7 @@ use serde::Serialize;
 use crate::archive::{Access, Archive, Set};
 use crate::error::{Context, Error, Result};
 use crate::text::shown;
-use crate::tree::{EntryId, PRIVATE, Root};
+use crate::tree::{EntryId, PRIVATE, Root, Status};
 use crate::volume::{Linking, Method};
 use links::Needs;
 use place::Place;
@@ -136,6 +137,10 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
         let linking = joined.and_then(|it| Some(Linking::begin(&it.volume, it.lock.as_ref()?))).transpose()?;
         let mut target = Target::new(&root, &tree, plan, place.clones, monitor);
         target.linking = linking.as_ref();
+        // Below a new DEST of the caller's user and group, there is no other for a new inode to inherit.
+        let caller = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let is_callers = Status::of(&root).is_ok_and(|it| (it.meta.uid, it.meta.gid) == caller);
+        target.born_as = (is_callers && target.plan.found.is_empty() && joined.is_none()).then_some(caller);
         target.own_blocks = request.link == Link::None;
         let writable = Writable::make(&root, target.plan.makes_in_read_only_root(&tree));
         target.make_names()?;

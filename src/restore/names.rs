@@ -3,12 +3,14 @@
 use std::ffi::OsStr;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 
 use rustix::fs::{self, AtFlags, FileType, Mode};
 use rustix::io::Errno;
 
 use super::UNFINISHED;
 use super::compare::Comparer;
+use super::handles::Handles;
 use super::plan::{Action, Finish};
 use super::target::Target;
 use crate::error::Result;
@@ -32,6 +34,7 @@ impl Target<'_> {
 
     /// Makes directories, and what else is no regular file.
     pub fn make_names(&mut self) -> Result<()> {
+        self.handles = Handles::choose(self.tree, &self.plan, self.root);
         for level in self.levels() {
             parallel::for_each(level.chunks(16), |(): &mut (), run| {
                 run.iter().try_for_each(|&id| self.fill_directory(id))
@@ -60,7 +63,7 @@ impl Target<'_> {
         if children.peek().is_none() {
             return Ok(());
         }
-        match self.root.directory(&self.tree.path(id)) {
+        match self.directory(id) {
             Ok(directory) => {
                 children.try_for_each(|child| self.settle(child, self.make_name(child, directory.as_fd())))
             }
@@ -83,7 +86,9 @@ impl Target<'_> {
             if action == Action::Replace {
                 fs::unlinkat(parent, &*entry.name, AtFlags::empty())?;
             }
-            return Ok(fs::mkdirat(parent, &*entry.name, Mode::from_raw_mode(UNFINISHED))?);
+            fs::mkdirat(parent, &*entry.name, Mode::from_raw_mode(UNFINISHED))?;
+            self.handles.offer(id, parent, &entry.name);
+            return Ok(());
         }
         make_then_rename(parent, &entry.name, action.existing(), |name| {
             let node = |kind, Device { major, minor }| {
@@ -152,7 +157,11 @@ impl Target<'_> {
 
     fn finish_directory(&self, id: EntryId, comparer: &Comparer) -> io::Result<()> {
         let (entry, finish) = (&self.tree[id], self.plan.found.get(&id));
-        let directory = match self.root.read(&self.tree.path(id)) {
+        let directory = match self
+            .handles
+            .take(id)
+            .map_or_else(|| self.root.read(&self.tree.path(id)).map(|it| Arc::new(it.into())), Ok)
+        {
             Err(_) if finish == Some(&Finish::Mtime) => return Ok(()),
             other => other?,
         };

@@ -3,11 +3,12 @@
 use std::collections::HashSet;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 
 use rustix::fs::{AtFlags, unlinkat};
 
+use super::handles::Handles;
 use super::plan::{Action, Plan};
 use crate::error::{Context, Result, is_disk_full};
 use crate::monitor::Monitor;
@@ -31,6 +32,9 @@ pub struct Target<'a> {
     pub cloned_bytes: AtomicU64,
     /// In files whose content another one has too.
     pub repeated_bytes: AtomicU64,
+    /// The owner and group that every new inode has from the start, where that is known.
+    pub born_as: Option<(u32, u32)>,
+    pub handles: Handles,
     failed: Mutex<Vec<EntryId>>,
     refusals: Mutex<Refusals>,
 }
@@ -52,6 +56,8 @@ impl<'a> Target<'a> {
             plan,
             clones,
             own_blocks: false,
+            born_as: None,
+            handles: Handles::default(),
             monitor,
             linking: None,
             cloned_bytes,
@@ -61,8 +67,12 @@ impl<'a> Target<'a> {
         }
     }
 
-    pub fn parent(&self, id: EntryId) -> io::Result<OwnedFd> {
-        self.root.directory(&self.tree.path(self.tree.parent(id)))
+    pub fn directory(&self, id: EntryId) -> io::Result<Arc<OwnedFd>> {
+        self.handles.get(id).map_or_else(|| self.root.directory(&self.tree.path(id)).map(Arc::new), Ok)
+    }
+
+    pub fn parent(&self, id: EntryId) -> io::Result<Arc<OwnedFd>> {
+        self.directory(self.tree.parent(id))
     }
 
     pub fn leave_out(&self, id: EntryId, why: &str) {
@@ -95,7 +105,7 @@ impl<'a> Target<'a> {
         if !self.tree[id].is_directory() && self.plan.found.contains_key(&self.tree.parent(id)) {
             let _ = inode.remove_xattr(ACCESS_ACL);
         }
-        let refused = inode.apply(&self.tree[id].meta)?;
+        let refused = inode.apply_as(&self.tree[id].meta, self.born_as)?;
         let kinds =
             [(refused.owner, "owner"), (refused.mode, "mode"), (refused.xattrs, "xattrs"), (refused.mtime, "mtime")];
         if kinds.iter().any(|&(is_refused, _)| is_refused) {

@@ -153,9 +153,14 @@ impl Inode<'_> {
     /// The owner goes first, as `chown` clears setuid and capabilities. `user.*` xattrs need write permission, so
     /// they go before the ACL and the mode. Setuid and setgid are dropped where they would name the wrong owner.
     pub fn apply(self, meta: &Meta) -> io::Result<Refused> {
+        self.apply_as(meta, None)
+    }
+
+    /// As [`apply`](Self::apply), for an inode that may be known to have this owner and group.
+    pub fn apply_as(self, meta: &Meta, owner: Option<(u32, u32)>) -> io::Result<Refused> {
         let mut refused = Refused::default();
         let mut mode = meta.mode;
-        if is_refusal(self.set_owner(Some(meta.uid), Some(meta.gid)))? {
+        if owner != Some((meta.uid, meta.gid)) && is_refusal(self.set_owner(Some(meta.uid), Some(meta.gid)))? {
             refused.owner = true;
             is_refusal(self.set_owner(None, Some(meta.gid)))?;
             let now = self.status()?;

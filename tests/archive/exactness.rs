@@ -129,6 +129,9 @@ fn wide_and_deep_trees_need_few_descriptors() {
     (1..=400).for_each(|depth| scratch.write(format!("src/{}f", "d/".repeat(depth)), depth.to_string()));
     scratch.ok("ulimit -n 256; sis backup src x.sis; sis restore x.sis out; sis restore x.sis out; sis check x.sis");
     scratch.assert_same("src", "out");
+    // With room for some of the directories to stay open.
+    scratch.ok("ulimit -n 1024; sis restore x.sis roomy");
+    scratch.assert_same("src", "roomy");
 }
 
 #[test]
