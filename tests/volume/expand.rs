@@ -32,6 +32,19 @@ fn too_little_space_is_found_out_first() {
 }
 
 #[test]
+fn a_refusal_leaves_a_mount_as_it_was() {
+    sized(32, &[STUB], |site| {
+        site.copies(1, &["a", "b"]);
+        site.dedupe();
+        site.ok("sis backup d/v x.sis; mkdir d/sets; sis mount x.sis d/sets");
+        site.run("sis expand d/sets").exits(1).says("not a sis volume");
+        site.ok("test -e d/sets/latest/a; sis unmount d/sets; rm d/v/.sis/store/*/*; sis mount --read-only d/v");
+        site.run("sis expand d/v").exits(1).says("would be lost");
+        site.run("touch d/v/new").exits(1).says("Read-only");
+    });
+}
+
+#[test]
 fn a_file_that_appeared_beside_the_tree_is_never_overwritten() {
     on(&[STUB], |site| {
         let content = site.copies(1, &["a", "b"]);

@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use rustix::fs::StatVfsMountFlags;
+
 use super::{Exit, Terminal};
 use crate::error::Result;
 use crate::filter;
@@ -24,14 +26,17 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
-        let was_mounted = filter::is_mounted(&self.volume)?;
+        let mount = rustix::fs::statvfs(&self.volume).ok();
+        // A mounted archive is no volume, and stays. A dead mount cannot say what it is.
+        let was_mounted = filter::is_mounted(&self.volume)? && (mount.is_none() || Volume::exists(&self.volume));
+        let was_read_only = mount.is_some_and(|mount| mount.f_flag.contains(StatVfsMountFlags::RDONLY));
         if was_mounted {
             filter::unmount(&self.volume, terminal)?;
         }
         let expansion = Volume::expand(&self.volume, terminal).inspect_err(|_| {
             if was_mounted && Volume::open(&self.volume).is_ok() {
                 // The first error is the one to report; an unmounted volume says how to mount it.
-                let _ = filter::mount_in_background(&self.volume, false, &());
+                let _ = filter::mount_in_background(&self.volume, was_read_only, &());
             }
         })?;
         terminal.summary(&expansion, |out| {
