@@ -95,7 +95,7 @@ fn making_hard_links_survives_a_failure_at_every_step() {
 
 #[test]
 fn expanding_survives_a_failure_at_every_step() {
-    on(&[STUB], |site| {
+    on(&[STUB, XFS], |site| {
         let again = "test ! -e d/v/.sis || sis expand d/v; test ! -e d/v/.sis";
         at_every_step(site, true, &site.dedupe_command(), "sis expand d/v", again);
     });
@@ -103,11 +103,13 @@ fn expanding_survives_a_failure_at_every_step() {
 
 #[test]
 fn copying_survives_a_failure_at_every_step() {
-    on(&[STUB], |site| {
-        let prepare = format!("{} --exclude a", site.dedupe_command());
-        let again = "test -e d/v/.sis/tree/copy || sis cp d/v/a d/v/copy; sis check d/v
-                     sis cp d/v/copy got; cmp got d/pristine/a; rm got";
-        at_every_step(site, false, &prepare, "sis cp d/v/a d/v/copy", again);
+    on(&[STUB, XFS], |site| {
+        let (prepare, copy) = (format!("{} --exclude a", site.dedupe_command()), "sis cp d/v/a d/v/copy");
+        let again = format!(
+            "test -e {}/copy || {copy}; sis check d/v; sis cp d/v/copy got; cmp got d/pristine/a; rm got",
+            site.raw()
+        );
+        at_every_step(site, false, &prepare, copy, &again);
     });
 }
 
@@ -141,49 +143,93 @@ fn what_a_command_reported_done_survives_a_power_cut() {
 
 #[test]
 fn restoring_survives_a_failure_at_every_step() {
-    on(&[STUB], |site| {
+    on(&[STUB, XFS], |site| {
         let prepare = "test -e x.sis || sis backup d/pristine x.sis; rm -r d/v";
-        let restore = "sis restore x.sis d/v --link stub --no-mount";
-        at_every_step(site, false, prepare, restore, &format!("{restore} --overwrite; sis check d/v"));
+        let restore = format!("sis restore x.sis d/v --link {} --no-mount", site.method);
+        at_every_step(site, false, prepare, &restore, &format!("{restore} --overwrite; sis check d/v"));
     });
 }
 
 #[test]
 fn repairing_survives_a_failure_at_every_step() {
+    for (setup, lost) in [(STUB, "catalog store/*/*"), (XFS, "store/*/*")] {
+        on(&[setup], |site| {
+            let prepare = format!("{}; cd d/v/.sis; rm {lost}", site.dedupe_command());
+            let repair = "sis check --repair d/v --from d/pristine";
+            at_every_step(site, false, &prepare, repair, repair);
+        });
+    }
+}
+
+/// Without a catalog the filter has the most to write before it serves.
+#[test]
+fn mounting_survives_a_failure_at_every_step() {
     on(&[STUB], |site| {
-        let prepare = format!("{}; rm d/v/.sis/catalog d/v/.sis/store/*/*", site.dedupe_command());
-        let repair = "sis check --repair d/v --from d/pristine";
-        at_every_step(site, false, &prepare, repair, repair);
+        let prepare = format!("{}; rm d/v/.sis/catalog", site.dedupe_command());
+        let again = "sis mount d/v; cmp d/v/a d/pristine/a; sis unmount d/v; sis check d/v";
+        at_every_step(site, false, &prepare, "sh -c 'sis mount d/v; sis unmount d/v'", again);
     });
 }
 
-#[test]
-fn a_full_disk_loses_nothing_and_the_next_run_succeeds() {
-    let fill = |spare: u64| {
-        format!(
-            "fallocate -l {spare} d/spare; cat /dev/zero > d/filler || true; sync -f d; cat /dev/zero >> d/filler || true; rm d/spare; sync -f d"
-        )
-    };
-    for (megabytes, setup) in [(16, STUB), (16, HARD), (300, XFS)] {
-        sized(megabytes, &[setup], |site| {
+/// Leaves about `spare` bytes free.
+fn fill_the_disk(site: &Site<'_>, spare: u64) {
+    site.ok(&format!(
+        "sync -f d; fallocate -l $(( $(df -B1 --output=avail d | tail -1) - 2000000 )) d/filler; fallocate -l {spare} d/spare
+         for pass in 1 2; do cat /dev/zero >> d/filler || true; sync -f d; done; rm d/spare; sync -f d"
+    ));
+}
+
+/// Runs `command` on a disk with little or no room, from the state that `prepare` makes. With room again it must
+/// succeed, and leave the tree as it was but for `copy`. `$DEDUPE` makes the volume, and `pristine` has its files.
+fn on_a_full_disk(setups: &[Setup], prepare: &str, command: &str) {
+    for &setup in setups {
+        sized(if setup == XFS { 300 } else { 16 }, &[setup], |site| {
+            let run = |script: &str| site.run(&script.replace("$DEDUPE", &site.dedupe_command()));
+            site.put(&["big", "big-too"], &noise(1, 1_000_000));
+            site.put(&["small", "small-too"], &noise(2, 20_000));
+            let before = but_for_top_mtime(site.snapshot());
+            site.ok("cp -a d/v pristine");
             for spare in [1, 40_000, 150_000, 700_000] {
-                site.ok("rm -rf d/v");
-                site.put(&["big", "big-too"], &noise(1, 1_000_000));
-                site.put(&["small", "small-too"], &noise(2, 20_000));
-                let before = but_for_top_mtime(site.snapshot());
-                site.ok(&format!(
-                    "fallocate -l $(( $(df -B1 --output=avail d | tail -1) - 2000000 )) d/bulk; {}",
-                    fill(spare)
-                ));
-                let outcome = site.run(&site.dedupe_command());
-                assert!(outcome.code == Some(0) || outcome.stderr.contains("o space left"), "{spare}: {outcome:?}");
-                site.ok("rm d/filler d/bulk; sync -f d");
-                site.dedupe();
-                site.check("", 0);
-                assert_same(&before, &but_for_top_mtime(site.snapshot()));
+                println!("{spare} bytes free");
+                run(&format!("rm -rf d/v out; cp -a pristine d/v; {prepare}")).exits(0);
+                fill_the_disk(site, spare);
+                let outcome = run(command);
+                site.ok("rm d/filler; sync -f d");
+                if outcome.code != Some(0) {
+                    outcome.says("space");
+                    run(command).exits(0);
+                }
+                site.ok("test ! -e d/v/.sis || sis check d/v; sis cp d/v out
+                         test ! -e out/copy || diff -r pristine out/copy; rm -rf out/copy");
+                assert_same(&before, &but_for_top_mtime(site.snapshot_of("out")));
             }
         });
     }
+}
+
+#[test]
+fn merging_survives_a_full_disk() {
+    on_a_full_disk(&[STUB, HARD, XFS], "", "$DEDUPE");
+}
+
+#[test]
+fn copying_survives_a_full_disk() {
+    on_a_full_disk(&[STUB, XFS], "$DEDUPE --exclude 'big*'", "sis cp pristine d/v/copy");
+}
+
+#[test]
+fn restoring_survives_a_full_disk() {
+    on_a_full_disk(&[STUB, XFS], "$DEDUPE --exclude 'big*'; sis backup pristine x.sis", "sis restore x.sis d/v/copy");
+}
+
+#[test]
+fn repairing_survives_a_full_disk() {
+    on_a_full_disk(&[STUB, XFS], "$DEDUPE; rm d/v/.sis/store/*/*", "sis check --repair d/v --from pristine");
+}
+
+#[test]
+fn expanding_survives_a_full_disk() {
+    on_a_full_disk(&[STUB, XFS], "$DEDUPE", "sis expand d/v");
 }
 
 #[test]
@@ -191,7 +237,9 @@ fn a_stub_volume_on_a_full_disk_can_still_be_checked_read_and_emptied() {
     sized(16, &[STUB], |site| {
         let content = site.copies(1, &["a", "b"]);
         site.dedupe();
-        site.ok("cat /dev/zero > d/filler || true; sync -f d; cat /dev/zero >> d/filler || true");
+        fill_the_disk(site, 1);
+        // The last few blocks are not given to a write.
+        site.run("fallocate -l 1M d/rest").says("No space left");
         site.assert_clean();
         assert!(site.content("a") == content);
         site.as_user_sees("rm d/v/a d/v/b").exits(0);

@@ -8,14 +8,16 @@ use std::os::unix::net::{SocketAddr, UnixListener};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rustix::fs::{AtFlags, unlinkat};
 use rustix::process::geteuid;
 
 use super::access;
-use crate::error::{Context, Error, MountError, Result, VolumeError};
+use crate::error::{Context, Error, MountError, Result, VolumeError, is_disk_full};
 use crate::filter::session;
 use crate::monitor::Monitor;
 use crate::tree::Status;
 use crate::tree::meta::Inode;
+use crate::volume::catalog::RESERVE;
 use crate::volume::mounted::SOCKET_XATTR;
 use crate::volume::{Method, Volume};
 
@@ -65,7 +67,10 @@ pub fn listen(volume: &Volume) -> io::Result<(String, UnixListener)> {
     let name = format!("sis-filter-{:016x}", getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?);
     let socket = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
     let private = volume.private.read(Path::new(""))?;
-    match Inode::Open(private.as_fd()).set_xattr(SOCKET_XATTR.as_bytes(), name.as_bytes()) {
+    let announce = || Inode::Open(private.as_fd()).set_xattr(SOCKET_XATTR.as_bytes(), name.as_bytes());
+    match announce() {
+        // The xattr may need a block, and only through the mount can the user delete files to make room.
+        Err(error) if is_disk_full(&error) && unlinkat(&private, RESERVE, AtFlags::empty()).is_ok() => announce()?,
         // No command can change such a volume either.
         Err(error) if error.kind() == io::ErrorKind::ReadOnlyFilesystem => {}
         outcome => outcome?,
