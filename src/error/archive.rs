@@ -1,8 +1,7 @@
 //! What can be wrong with an archive, or with what was asked of it.
 
-/// What is wrong with an archive, or with what was asked of it. Fields named `archive` are quoted for the shell.
+/// Fields named `archive` are quoted for the shell.
 #[derive(Debug, Clone, thiserror::Error)]
-#[non_exhaustive]
 pub enum ArchiveError {
     #[error("there is no archive here; `sis backup` makes one")]
     Missing,

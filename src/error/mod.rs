@@ -20,7 +20,6 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why an operation failed. Trouble with single files is no error: it goes to the [`Monitor`](crate::monitor::Monitor).
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The system refused a call.
     #[error("cannot {action} {}: {}", shown(path), crate::text::cause(source))]
@@ -61,17 +60,17 @@ impl Error {
     }
 
     /// Whether the disk or the quota is full, so that trying further files is pointless.
-    pub(crate) fn is_disk_full(&self) -> bool {
+    pub fn is_disk_full(&self) -> bool {
         matches!(self, Error::Io { source, .. } if is_disk_full(source))
     }
 }
 
-pub(crate) fn is_disk_full(error: &io::Error) -> bool {
+pub fn is_disk_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 /// Adds the action and the path to a system error.
-pub(crate) trait Context<T> {
+pub trait Context<T> {
     /// `action` completes "cannot ...", as in `"read"` or `"create the directory"`.
     fn context(self, action: &'static str, path: impl AsRef<Path>) -> Result<T>;
 }

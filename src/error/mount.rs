@@ -5,9 +5,7 @@ use std::path::{Path, PathBuf};
 use super::Error;
 use crate::text::{quoted, shown};
 
-/// What is wrong with a mount.
 #[derive(Debug, Clone, thiserror::Error)]
-#[non_exhaustive]
 pub enum MountError {
     /// `/dev/fuse` cannot be opened, for this cause.
     #[error(
@@ -36,8 +34,8 @@ pub enum MountError {
     /// The mount is in use, by these processes as far as can be seen.
     #[error("still in use{}; close its files, leave its directories, unmount what is below it, and try again", by(.0))]
     Busy(Vec<String>),
-    /// The volume's links are clones.
-    #[error("its links are clones, which work without a mount")]
+    /// The volume's links are clones or hard links.
+    #[error("its links are clones or hard links, which work without a mount")]
     NeedsNoFilter,
     /// The volume belongs to the user with this id.
     #[error("the volume belongs to user {0}; mount it as that user")]
@@ -51,7 +49,7 @@ pub enum MountError {
 }
 
 impl MountError {
-    pub(crate) fn at(self, path: &Path) -> Error {
+    pub fn at(self, path: &Path) -> Error {
         Error::Mount { path: path.to_owned(), problem: self }
     }
 }

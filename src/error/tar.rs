@@ -6,7 +6,6 @@ use crate::text::shown;
 
 /// What is wrong with a tar. Offsets count bytes after decompression.
 #[derive(Debug, Clone, thiserror::Error)]
-#[non_exhaustive]
 pub enum TarError {
     /// It does not begin with a tar header.
     #[error("not a tar, plain or compressed with gzip, xz or zstd")]

@@ -1,12 +1,12 @@
 //! What can be wrong with a volume.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use super::Error;
 use crate::text::{quoted, shown};
 
 /// What is wrong with a volume, or with what was asked of it. A `volume` field is its path, for the advice.
 #[derive(Debug, Clone, thiserror::Error)]
-#[non_exhaustive]
 pub enum VolumeError {
     /// The directory has no valid marker.
     #[error("not a sis volume; `sis dedupe-dir` makes one")]
@@ -53,4 +53,10 @@ pub enum VolumeError {
     /// Links are damaged, and going on could lose what is left of them.
     #[error("{}; see `sis check {}`", cause, quoted(volume))]
     Damaged { cause: String, volume: PathBuf },
+}
+
+impl VolumeError {
+    pub fn at(self, path: &Path) -> Error {
+        Error::Volume { path: path.to_owned(), problem: self }
+    }
 }

@@ -9,11 +9,11 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, AtFlags, StatxAttributes, StatxFlags, accessat, statx};
 
-use super::Volume;
-use super::moving::names;
 use super::scan::Scan;
+use super::{Volume, names};
 use crate::error::Result;
 use crate::monitor::Monitor;
+use crate::text::shown;
 use crate::tree::{Root, Selection, Status};
 
 /// A line of `mountinfo`.
@@ -56,6 +56,7 @@ pub fn holder(top: &Path) -> Option<(PathBuf, String)> {
     if let Some(mount) = own.iter().find(|mount| below(&mount.target, top)) {
         return Some((mount.target.clone(), "something is mounted on it".into()));
     }
+    // The device that `top` is on, and its path from the top of that file system.
     let home = own.iter().filter(|mount| top.starts_with(&mount.target));
     let home = home.max_by_key(|mount| mount.target.as_os_str().len());
     let home = home.and_then(|home| Some((&home.device, home.source.join(top.strip_prefix(&home.target).ok()?))));
@@ -69,7 +70,7 @@ pub fn holder(top: &Path) -> Option<(PathBuf, String)> {
             && let Some(bound) = mounts(&process).iter().find(|at| at.device == **device && below(&at.source, source))
         {
             let path = top.join(bound.source.strip_prefix(source).ok()?);
-            return Some((path, format!("it is bind-mounted at {}", crate::text::shown(&bound.target))));
+            return Some((path, format!("it is bind-mounted at {}", shown(&bound.target))));
         }
         let open =
             fs::read_dir(process.join("fd")).into_iter().flatten().flatten().map(|entry| (entry.path(), "open in"));
@@ -77,13 +78,14 @@ pub fn holder(top: &Path) -> Option<(PathBuf, String)> {
         for (link, role) in places.into_iter().chain(open).filter(|_| id != std::process::id()) {
             if let Some(path) = fs::read_link(&link).ok().filter(|path| below(path, top) && link.is_dir()) {
                 let name = fs::read_to_string(process.join("comm")).unwrap_or_default();
-                return Some((path, format!("it is {role} process {id} ({})", crate::text::shown(name.trim_end()))));
+                return Some((path, format!("it is {role} process {id} ({})", shown(name.trim_end()))));
             }
         }
     }
     None
 }
 
+/// A stub volume below `directory` that is not mounted.
 pub fn inner_stub_volume(directory: &Root, monitor: &dyn Monitor) -> Result<Option<PathBuf>> {
     let scan = Scan::of(directory, &Selection::everything(), &|_, _, status| status.file_type.is_dir(), monitor)?;
     Ok(scan.nested.iter().find(|path| Volume::hides_its_tree(directory, path)).map(|path| directory.display(path)))
@@ -94,7 +96,7 @@ pub fn immovable(directory: &Root, except: Option<&str>) -> Option<(PathBuf, Str
     let user = rustix::process::geteuid();
     let top = Status::of(directory).ok()?;
     let is_own = |uid| user.is_root() || uid == user.as_raw();
-    names(directory).ok()?.into_iter().filter(|name| name.to_str() != except || except.is_none()).find_map(|name| {
+    names(directory).ok()?.into_iter().filter(|name| except.is_none_or(|except| name != except)).find_map(|name| {
         let found = statx(directory, &name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::BASIC_STATS).ok()?;
         let is_directory = rustix::fs::FileType::from_raw_mode(found.stx_mode.into()).is_dir();
         let closed = is_directory && accessat(directory, &name, Access::WRITE_OK, AtFlags::EACCESS).is_err();

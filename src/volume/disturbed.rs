@@ -11,17 +11,19 @@ use rustix::fs::{Gid, OFlags};
 use rustix::process::{getegid, geteuid, getgroups};
 
 use super::catalog::{Backpointer, Trust};
-use super::{FileKey, Lock, Method, Stub, Volume, guard};
+use super::link::is_hollow;
+use super::{FileKey, Lock, Method, Stub, Volume, bytes, guard};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::text::shown;
 use crate::tree::meta::Inode;
 use crate::tree::{Status, Time};
 
-const CAPABILITY: &[u8] = b"security.capability";
+/// The xattr that the kernel removes from a file at any write.
+pub const CAPABILITY: &[u8] = b"security.capability";
 const SETGID: u32 = 0o2000;
-/// Without root: write permission that we add, and setuid and setgid that the kernel clears.
-const AT_RISK: u32 = 0o6200;
+const SET_IDS: u32 = 0o6000;
+const OWNER_WRITES: u32 = 0o200;
 
 #[derive(Debug, Clone)]
 pub struct Disturbed {
@@ -59,10 +61,11 @@ impl Disturbed {
         if let Some(capability) = &self.capability {
             inode.set_xattr(CAPABILITY, capability)?;
         }
-        if self.mode & 0o6000 != 0 { inode.set_mode(self.mode) } else { Ok(()) }
+        if self.mode & SET_IDS != 0 { inode.set_mode(self.mode) } else { Ok(()) }
     }
 
-    /// Undoes only what our steps could have done: the owner may have changed the file since.
+    /// Undoes only what our steps could have done: the owner may have changed the file since. `written` says whether
+    /// they got as far as its bytes.
     pub(super) fn put_back_late(&self, file: &File, written: bool) -> io::Result<()> {
         let (inode, now) = (Inode::Open(file.as_fd()), Status::of(file)?);
         let ours = written && now.meta.mtime.seconds >= self.since && now.meta.mtime <= now.stamp.ctime;
@@ -72,13 +75,10 @@ impl Disturbed {
         if let Some(capability) = self.capability.as_ref().filter(|_| written) {
             inode.set_xattr(CAPABILITY, capability)?;
         }
-        let at_risk = match written {
-            _ if geteuid().is_root() => 0,
-            true => AT_RISK,
-            false => 0o200,
-        };
-        let towards_risk = now.meta.mode & !self.mode & 0o6000 == 0 && self.mode & !now.meta.mode & 0o200 == 0;
-        if now.meta.mode != self.mode && (now.meta.mode ^ self.mode) & !at_risk == 0 && towards_risk {
+        // Without root we add write permission, and a write clears setuid and setgid.
+        let (gained, lost) = (now.meta.mode & !self.mode, self.mode & !now.meta.mode);
+        let could_be_ours = gained & !OWNER_WRITES == 0 && (lost == 0 || written && lost & !SET_IDS == 0);
+        if now.meta.mode != self.mode && could_be_ours && !geteuid().is_root() {
             inode.set_mode(self.mode)?;
         }
         Ok(())
@@ -127,7 +127,7 @@ impl Volume {
         })
     }
 
-    pub fn is_at(&self, file: FileKey, path: &Path) -> bool {
+    fn is_at(&self, file: FileKey, path: &Path) -> bool {
         let key = |found| Ok(self.key(&found, &Status::of(&found)?));
         self.tree.open_at(path, OFlags::PATH).and_then(key).is_ok_and(|key| key == file)
     }
@@ -138,7 +138,7 @@ impl Volume {
             return false;
         };
         file.metadata().is_ok_and(|found| found.len() == stored.size)
-            && super::bytes::digest(file, stored.size, || Ok(())).is_ok_and(|digest| digest == stored.digest)
+            && bytes::digest(file, stored.size, || Ok(())).is_ok_and(|digest| digest == stored.digest)
     }
 
     /// Says whether the file is a stub.
@@ -148,12 +148,12 @@ impl Volume {
         let whole = stub.as_ref().is_some_and(|stub| stub.partial.is_none());
         let written = match &stub {
             // A merge writes to a file once: when it frees all its blocks.
-            _ if record.merging => whole && super::link::is_hollow(&file),
+            _ if record.merging => whole && is_hollow(&file),
             Some(_) => true,
             None => self.has_its_content(&file, record.file),
         };
         record.put_back_late(&file, written)?;
-        if let Some(stub) = stub.as_ref().filter(|_| whole && !super::link::is_hollow(&file)) {
+        if let Some(stub) = stub.as_ref().filter(|_| whole && !is_hollow(&file)) {
             file.sync_all()?;
             drop(file);
             self.free_blocks(path, stub.link, None)?;

@@ -6,9 +6,9 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::check::{Depth, Kind, Report, Survey};
+use super::check::{Depth, Finding, Kind, Report, Survey};
 use super::disturbed::Disturbed;
-use super::{Content, LinkId, Method, Partial, Store, Stub, Volume, guard, moving};
+use super::{Content, LinkId, Method, Partial, Stub, Volume, guard, moving};
 use crate::content::ContentId;
 use crate::error::{Context, Error, MountError, Result, VolumeError};
 use crate::monitor::Monitor;
@@ -64,12 +64,7 @@ impl Volume {
                 expansion.filled += batch.len() as u64;
                 expansion.bytes += batch.iter().map(|task| task.space).sum::<u64>();
             }
-            let files = survey.files().filter(|&id| survey.tree[id].file().is_some());
-            for file in files.filter_map(|id| volume.tree.read(&survey.tree.path(id)).ok()).filter(Stub::has_own_zeros)
-            {
-                // Outside a volume the mark means nothing, so one that stays does no harm.
-                let _ = guard::with_write_permission(&file, || Stub::remove(&file));
-            }
+            volume.unmark_zeros(&survey);
         } else if volume.is_trusted() {
             volume.recover(&lock, monitor)?;
         }
@@ -79,7 +74,7 @@ impl Volume {
     /// Fails unless every stub was found, can be filled, and has room.
     fn plan(&self, survey: &Survey<'_>, report: &Report) -> Result<Vec<Task>> {
         let refuse = |cause| Err(self.error(VolumeError::Damaged { cause, volume: self.path() }));
-        let is_lost = |finding: &&super::check::Finding| matches!(finding.kind, Kind::DamagedFile | Kind::LostXattr);
+        let is_lost = |finding: &&Finding| matches!(finding.kind, Kind::DamagedFile | Kind::LostXattr);
         let lost: Vec<_> = report.findings.iter().filter(is_lost).filter(|finding| !finding.repaired).collect();
         if let Some(first) = lost.first() {
             let (files, path) = (count(lost.len() as u64, "file"), shown(&first.path.0));
@@ -91,8 +86,8 @@ impl Volume {
         for found in &survey.links {
             let content = found.stored.digest.id;
             let stored = || self.store.open_unchecked(content).and_then(Status::of).map(|status| status.allocated);
-            let known = survey.store.get(&content).filter(|file| file.sound).map(|file| file.allocated);
-            let space = known.map_or_else(stored, Ok).context("read", self.private.display(&Store::path(content)))?;
+            let known = survey.store.get(content).filter(|file| file.sound).map(|file| file.allocated);
+            let space = known.map_or_else(stored, Ok).context("read", self.store_path(content))?;
             tasks.push(Task { id: found.id, link: found.link, content, space, is_last: false });
         }
         tasks.sort_unstable_by_key(|task| (task.content, task.id));
@@ -137,13 +132,23 @@ impl Volume {
         }
         self.sync_tree(paths())?;
         for task in batch.iter().filter(|task| task.is_last) {
-            self.store.remove(task.content).context("remove", self.private.display(&Store::path(task.content)))?;
+            self.store.remove(task.content).context("remove", self.store_path(task.content))?;
         }
         self.write_catalog(|catalog| {
-            batch
-                .iter()
-                .try_for_each(|task| catalog.drop_backpointer(task.link).and(catalog.forget_disturbed(task.link.file)))
+            for Task { link, .. } in batch {
+                catalog.drop_backpointer(*link)?;
+                catalog.forget_disturbed(link.file)?;
+            }
+            Ok(())
         })
+    }
+
+    /// Outside a volume the mark means nothing, so one that stays does no harm.
+    fn unmark_zeros(&self, survey: &Survey<'_>) {
+        let files = survey.files().filter_map(|id| self.tree.read(&survey.tree.path(id)).ok());
+        for file in files.filter(Stub::has_own_zeros) {
+            let _ = guard::with_write_permission(&file, || Stub::remove(&file));
+        }
     }
 
     fn fill_one(&self, record: &Disturbed) -> io::Result<()> {

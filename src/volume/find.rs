@@ -1,6 +1,5 @@
 //! Opening a volume, mounted or not, and finding the one that holds a path.
 
-use std::ffi::OsStr;
 use std::io::{self, Read};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Component, Path, PathBuf};
@@ -9,7 +8,8 @@ use super::marker::{Marker, Method, State};
 use super::{Lock, Mounted, PRIVATE, Store, TREE, Volume, catalog, is_absent, store};
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
-use crate::tree::{Root, Status};
+use crate::tree::meta::proc_path;
+use crate::tree::{Root, Status, Time};
 
 impl Volume {
     /// Opens the volume whose directory this is.
@@ -81,7 +81,7 @@ impl Volume {
     }
 
     /// As [`enclosing`](Self::enclosing), in any state.
-    pub(super) fn around(path: &Path) -> Result<Option<(Self, PathBuf)>> {
+    fn around(path: &Path) -> Result<Option<(Self, PathBuf)>> {
         let resolved = resolve(path).context("find", path)?;
         for ancestor in resolved.ancestors() {
             let Ok(directory) = Root::open(ancestor) else { continue };
@@ -96,7 +96,7 @@ impl Volume {
                         Err(_) => Some(inside),
                         Ok(private) => private.strip_prefix(TREE).ok().filter(|_| volume.method == Method::Stub),
                     };
-                    let inside = inside.ok_or(Error::Volume { path: path.into(), problem: VolumeError::Private })?;
+                    let inside = inside.ok_or_else(|| VolumeError::Private.at(path))?;
                     return Ok(Some((volume, inside.into())));
                 }
                 Err(Error::Io { source, .. }) if source.kind() == io::ErrorKind::PermissionDenied => return Ok(None),
@@ -109,28 +109,24 @@ impl Volume {
     }
 
     fn has_stray(&self, inside: &Path) -> bool {
-        inside
-            .iter()
-            .next()
-            .is_some_and(|name| self.stray_files().is_ok_and(|strays| strays.iter().any(|it| it == name)))
+        let Some(first) = inside.iter().next() else { return false };
+        self.stray_files().is_ok_and(|strays| strays.iter().any(|stray| stray == first))
     }
 
     /// Why there is no volume at `path`.
     pub(super) fn absent(path: &Path) -> Error {
         let unmarked = Self::unmarked(path).map(|_| VolumeError::LostMarker { volume: path.into() });
-        Error::Volume { path: path.into(), problem: unmarked.unwrap_or(VolumeError::NotAVolume) }
+        unmarked.unwrap_or(VolumeError::NotAVolume).at(path)
     }
 
     /// The method of what has all the files of a volume but a valid marker, and its `.sis`.
     pub(super) fn unmarked(path: &Path) -> Option<(Method, Root)> {
         let private = Root::new(Root::open(path).ok()?.directory(PRIVATE.as_ref()).ok()?, &path.join(PRIVATE));
         let mut magic = [0; 15];
-        private
-            .read(catalog::NAME.as_ref())
-            .ok()?
-            .read_exact(&mut magic)
-            .ok()
-            .filter(|()| &magic == b"SQLite format 3")?;
+        private.read(catalog::NAME.as_ref()).ok()?.read_exact(&mut magic).ok()?;
+        if &magic != b"SQLite format 3" {
+            return None;
+        }
         let has = |name: &str| private.directory(name.as_ref()).is_ok();
         let method = [(TREE, Method::Stub), (store::NAME, Method::Clone)].into_iter().find(|(name, _)| has(name))?.1;
         Marker::parse(&Marker::read(&private, Path::new("")).ok()?).is_none().then_some((method, private))
@@ -140,7 +136,7 @@ impl Volume {
         self.state != State::Ready
     }
 
-    pub(super) fn ready(self) -> Result<Self> {
+    fn ready(self) -> Result<Self> {
         match self.state {
             State::Ready => Ok(self),
             _ => Err(self.error(VolumeError::HalfMoved { volume: self.path() })),
@@ -148,8 +144,8 @@ impl Volume {
     }
 
     pub(super) fn load(directory: impl AsFd, path: &Path) -> Result<Option<Self>> {
-        let reach = crate::tree::meta::proc_path(directory.as_fd());
-        let opened = crate::tree::Time::now();
+        let reach = proc_path(directory.as_fd());
+        let opened = Time::now();
         let mounted = Mounted::attach(&reach).context("reach the volume beneath", path)?;
         let directory = mounted.as_ref().map_or(directory.as_fd(), Mounted::directory);
         let directory = Root::new(directory.try_clone_to_owned().context("open", path)?, path);
@@ -157,7 +153,7 @@ impl Volume {
         let Some(marker) = marker_of(&directory, Path::new("")).context("read the volume", path)? else {
             return Ok(None);
         };
-        let Marker { method, state } = marker.map_err(|problem| Error::Volume { path: path.into(), problem })?;
+        let Marker { method, state } = marker.map_err(|problem| problem.at(path))?;
 
         let shows_tree = mounted.is_some() || method != Method::Stub;
         let last_socket = super::mounted::last_socket(&directory);
@@ -169,8 +165,8 @@ impl Volume {
         };
 
         let open = |relative: &Path| -> io::Result<OwnedFd> { directory.directory(relative) };
-        let private = || Ok(Root::new(open(PRIVATE.as_ref()).context("open", &private_path)?, &private_path));
-        let (private, store): (Root, Result<Root>) = (private()?, private());
+        let private = || open(PRIVATE.as_ref()).map(|it| Root::new(it, &private_path)).context("open", &private_path);
+        let (private, store) = (private()?, Store::new(private()?));
         let tree = match (method == Method::Stub).then(|| open(&Path::new(PRIVATE).join(TREE))) {
             Some(Err(error)) if is_absent(&error) && state != State::Ready => open("".as_ref()),
             Some(tree) => tree,
@@ -182,7 +178,7 @@ impl Volume {
             status: Status::of(&private).context("read", &private_path)?,
             directory,
             private,
-            store: Store::new(store?),
+            store,
             mounted,
             shows_tree,
             last_socket,
@@ -210,7 +206,7 @@ fn resolve(path: &Path) -> io::Result<PathBuf> {
     let path = std::path::absolute(if path.as_os_str().is_empty() { Path::new(".") } else { path })?;
     let (existing, mut resolved) =
         (path.ancestors().find_map(|part| Some((part, part.canonicalize().ok()?)))).ok_or(io::ErrorKind::NotFound)?;
-    for component in path.strip_prefix(existing).unwrap_or(Path::new(OsStr::new(""))).components() {
+    for component in path.strip_prefix(existing).unwrap_or(Path::new("")).components() {
         match component {
             Component::ParentDir => drop(resolved.pop()),
             other => resolved.push(other),

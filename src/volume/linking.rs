@@ -1,17 +1,18 @@
 //! Making many new links. Their backpointers follow in batches, and until the last is written the catalog says that
 //! it may lack some, so that no store file is deleted on its word.
 
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use rustix::fs::{Mode, OFlags, ioctl_ficlone, openat};
 
 use super::bytes::is_blank;
-use super::catalog::{Mark, Stored, Trust};
+use super::catalog::{Catalog, Mark, Query, Stored, Trust};
 use super::{LinkId, Lock, Method, Stub, Volume};
 use crate::error::Result;
 use crate::parallel::lock;
@@ -41,7 +42,10 @@ impl<'a> Linking<'a> {
     pub fn begin(volume: &'a Volume, lock: &'a Lock) -> Result<Self> {
         let trust = volume.write_catalog(|catalog| {
             let trust = catalog.trust()?;
-            if trust == Trust::Complete { catalog.set_trust(Trust::Linking) } else { Ok(()) }.map(|()| trust)
+            if trust == Trust::Complete {
+                catalog.set_trust(Trust::Linking)?;
+            }
+            Ok(trust)
         })?;
         Ok(Self { volume, lock, batch: Mutex::default(), trust: trust.into() })
     }
@@ -116,16 +120,32 @@ impl<'a> Linking<'a> {
         rows.sort_unstable_by_key(|(link, ..)| link.file);
         self.volume.write_catalog(|catalog| {
             gone.iter().try_for_each(|&link| catalog.drop_backpointer(link))?;
-            let mut numbers = std::collections::HashMap::new();
-            for (link, stored, mark, path) in &rows {
-                let known = numbers.get(stored).copied();
-                let number = known.map_or_else(|| catalog.add_content(*stored, None), Ok)?;
-                numbers.insert(*stored, number);
-                catalog.add_backpointer(*link, number, *mark, path)?;
-            }
+            let mut backpointers = Backpointers::new(catalog);
+            rows.iter().try_for_each(|(link, stored, mark, path)| backpointers.add(*link, *stored, *mark, path))?;
             if is_last { catalog.set_trust(before) } else { Ok(()) }
         })?;
         *trust = before;
         Ok(())
+    }
+}
+
+/// Adds backpointers with their contents, and spares the catalog the question for a content that it has just seen.
+pub(super) struct Backpointers<'a> {
+    catalog: &'a Catalog<'a>,
+    numbers: HashMap<Stored, i64>,
+}
+
+impl<'a> Backpointers<'a> {
+    pub fn new(catalog: &'a Catalog<'a>) -> Self {
+        Self { catalog, numbers: HashMap::new() }
+    }
+
+    pub fn add(&mut self, link: LinkId, stored: Stored, mark: Option<Mark>, path: &Path) -> Query<()> {
+        if self.numbers.len() > BATCH {
+            self.numbers.clear();
+        }
+        let number = self.numbers.get(&stored).copied().map_or_else(|| self.catalog.add_content(stored, None), Ok)?;
+        self.numbers.insert(stored, number);
+        self.catalog.add_backpointer(link, number, mark, path)
     }
 }

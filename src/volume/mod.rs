@@ -7,6 +7,7 @@ pub mod catalog;
 pub mod check;
 mod convert;
 pub mod copy;
+mod create;
 mod disturbed;
 mod expand;
 mod find;
@@ -35,6 +36,7 @@ use std::sync::{Mutex, OnceLock};
 use rustix::io::Errno;
 
 pub use check::{Contents, Donor};
+pub use disturbed::CAPABILITY;
 pub use link::{Content, Link};
 pub use linking::Linking;
 pub use lock::Lock;
@@ -44,6 +46,7 @@ pub use partial::Partial;
 pub use store::{Published, Store};
 pub use stub::{FileKey, LinkId, Stub};
 
+use crate::content::ContentId;
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::parallel;
@@ -91,8 +94,13 @@ impl Volume {
         self.directory.display(Path::new(""))
     }
 
+    /// What messages call a store file.
+    fn store_path(&self, id: ContentId) -> PathBuf {
+        self.private.display(&Store::path(id))
+    }
+
     pub fn error(&self, problem: VolumeError) -> Error {
-        Error::Volume { path: self.path(), problem }
+        problem.at(&self.path())
     }
 
     /// Whether the caller may change the volume. Not even root may change another's: its files would end up in a
@@ -126,7 +134,7 @@ impl Volume {
         (if is_mount { self.status.stamp.device } else { device }, inode)
     }
 
-    /// For one who reads the whole of a hidden tree.
+    /// Reports as left out what lies beside a hidden tree, for one who reads all of that tree.
     pub fn name_strays(&self, monitor: &dyn Monitor) -> Result<()> {
         for name in self.stray_files()? {
             monitor.left_out(&self.path().join(name), "it lies beside the tree of a volume that is not mounted");
@@ -136,12 +144,17 @@ impl Volume {
 
     /// What a mount over a stub volume would hide.
     pub fn stray_files(&self) -> Result<Vec<OsString>> {
-        let names = self.directory.read(Path::new("")).and_then(|directory| list_directory(directory.as_fd()));
-        let mut names = names.context("read the directory", self.path())?;
+        let mut names = names(&self.directory).context("read the directory", self.path())?;
         names.retain(|name| name != PRIVATE && (name != NOTE || !self.has_note()));
-        names.sort();
         Ok(names)
     }
+}
+
+/// The names in a directory, in order.
+fn names(directory: &Root) -> io::Result<Vec<OsString>> {
+    let mut names = list_directory(directory.read(Path::new(""))?.as_fd())?;
+    names.sort();
+    Ok(names)
 }
 
 /// Why a link cannot be read.

@@ -1,5 +1,5 @@
-//! Making a volume and taking one apart. A stub volume's tree moves a name at a time, and the marker says which way,
-//! so the next command can finish what a killed one began.
+//! Moving a stub volume's tree under `.sis/`, and taking a volume apart. The tree moves a name at a time, and the
+//! marker says which way, so the next command can finish what a killed one began.
 
 use std::ffi::OsString;
 use std::io;
@@ -9,22 +9,15 @@ use std::path::Path;
 use rustix::fs::{Access, AtFlags, Mode, RenameFlags, accessat, mkdirat, renameat_with, unlinkat};
 use rustix::io::Errno;
 
-use super::busy::{holder, immovable, inner_stub_volume};
-use super::catalog::{self, Trust};
+use super::busy::immovable;
 use super::disturbed::Disturbed;
 use super::marker::{self, Marker, State};
-use super::{Lock, Method, NOTE, PRIVATE, TREE, Volume, store};
-use crate::error::{Context, Error, Result, VolumeError};
+use super::{Lock, Method, NOTE, PRIVATE, TREE, Volume, catalog, guard, names, store};
+use crate::error::{Context, Result, VolumeError};
 use crate::monitor::Monitor;
-use crate::tree::create::{Existing, Staged, can_clone, sync_directory};
-use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode, LINK_XATTR};
-use crate::tree::{Meta, Root, Status, list_directory};
-
-pub(super) fn names(root: &Root) -> io::Result<Vec<OsString>> {
-    let mut names = list_directory(root.read(Path::new(""))?.as_fd())?;
-    names.sort();
-    Ok(names)
-}
+use crate::tree::create::{Existing, sync_directory};
+use crate::tree::meta::Inode;
+use crate::tree::{Meta, Root, Status};
 
 /// Runs a change to a directory's names, and gives the directory its mtime back if the caller may.
 pub(super) fn keeping_mtime<T>(directory: &Root, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
@@ -41,71 +34,6 @@ fn remove(directory: &Root, name: impl AsRef<Path>, flags: AtFlags) -> Result<()
 }
 
 impl Volume {
-    /// Makes an existing directory a volume, and gives it with its lock. A stub volume is not yet mounted.
-    pub fn create(path: &Path, method: Method, monitor: &dyn Monitor) -> Result<(Self, Lock)> {
-        let directory = Root::open(path)?;
-        let refuse = |problem| Error::Volume { path: path.into(), problem };
-        match directory.directory(PRIVATE.as_ref()).and_then(|private| names(&Root::new(private, path))) {
-            // An empty one is what a command leaves that was killed at its first or last step.
-            Ok(names) if names.is_empty() => {}
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            _ if Self::unmarked(path).is_some() => return Err(Self::absent(path)),
-            _ => return Err(refuse(VolumeError::NameTaken)),
-        }
-        let probe = Staged::new(directory.as_fd()).context("write to", path)?;
-        match method {
-            Method::Clone if !can_clone(directory.as_fd()) => return Err(refuse(VolumeError::NoClones)),
-            Method::Stub => {
-                match Inode::Open(probe.file.as_fd()).set_xattr(LINK_XATTR, &[0]) {
-                    Err(error) if error.kind() == io::ErrorKind::Unsupported => {
-                        return Err(refuse(VolumeError::NoXattrs));
-                    }
-                    other => other.context("write to", path)?,
-                }
-                if let Some(inner) = inner_stub_volume(&directory, monitor)? {
-                    let cause = "it is a stub volume, which cannot work inside another; expand it or move it".into();
-                    return Err(refuse(VolumeError::Immovable { path: inner, cause }));
-                }
-                let top = path.canonicalize().context("find", path)?;
-                if let Some((path, cause)) = holder(&top).or_else(|| immovable(&directory, Some(PRIVATE))) {
-                    return Err(refuse(VolumeError::Immovable { path, cause }));
-                }
-            }
-            _ => {}
-        }
-        drop(probe);
-
-        let state = if method == Method::Stub { State::MovingIn } else { State::Ready };
-        let begin = || {
-            match keeping_mtime(&directory, || Ok(mkdirat(&directory, PRIVATE, Mode::RWXU)?)) {
-                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
-                _ => {}
-            }
-            let private = Root::new(directory.directory(PRIVATE.as_ref())?, path);
-            let open = private.read(Path::new(""))?;
-            // What the store inherited could open it to others.
-            [DEFAULT_ACL, ACCESS_ACL].iter().try_for_each(|acl| Inode::Open(open.as_fd()).remove_xattr(acl))?;
-            Inode::Open(open.as_fd()).set_mode(0o700)?;
-            Marker { method, state }.write(&private, Existing::Keep)?;
-            sync_directory(&directory)
-        };
-        begin()
-            .inspect_err(|_| drop(keeping_mtime(&directory, || Ok(unlinkat(&directory, PRIVATE, AtFlags::REMOVEDIR)?))))
-            .context("create", path.join(PRIVATE))?;
-        let volume = Self::load(&directory, path)?.ok_or(refuse(VolumeError::NotAVolume))?;
-        let lock = volume.lock(monitor)?;
-        if let Err(error) = volume.start_catalog() {
-            let _ = volume.remove_private();
-            return Err(error);
-        }
-        Ok((volume.finish_moving(&lock, monitor)?.ok_or(refuse(VolumeError::NotAVolume))?, lock))
-    }
-
-    fn start_catalog(&self) -> Result<()> {
-        self.reset_catalog()?;
-        self.write_catalog(|catalog| catalog.set_trust(Trust::Complete))
-    }
-
     /// Completes a move of the tree. After a move out there is no volume any more.
     pub(super) fn finish_moving(mut self, lock: &Lock, monitor: &dyn Monitor) -> Result<Option<Self>> {
         // Another command may have done so while this one waited for the lock.
@@ -171,9 +99,7 @@ impl Volume {
         for name in &names {
             let rename = || Ok(renameat_with(from, name, to, name, RenameFlags::NOREPLACE)?);
             let moved = rename().or_else(|error: io::Error| match error.kind() {
-                io::ErrorKind::PermissionDenied => {
-                    super::guard::with_write_permission(&from.read(name.as_ref())?, rename)
-                }
+                io::ErrorKind::PermissionDenied => guard::with_write_permission(&from.read(name.as_ref())?, rename),
                 _ => Err(error),
             });
             if self.state == State::MovingIn
@@ -228,7 +154,7 @@ impl Volume {
     }
 
     /// The marker goes last, so that a killed run leaves a volume or an empty directory.
-    fn remove_private(&self) -> Result<()> {
+    pub(super) fn remove_private(&self) -> Result<()> {
         let listing = self.store.list().context("read", self.private.display(store::NAME.as_ref()))?;
         for path in listing.contents.into_iter().map(store::Store::path).chain(listing.others) {
             remove(&self.private, path, AtFlags::empty())?;

@@ -23,6 +23,10 @@ pub struct Stats {
     pub saved: u64,
 }
 
+fn sum(sizes: impl Iterator<Item = u64>) -> u64 {
+    sizes.fold(0, u64::saturating_add)
+}
+
 impl Volume {
     /// Counts what is on disk, not what the catalog says.
     pub fn stats(&self, monitor: &dyn Monitor) -> Result<Stats> {
@@ -30,25 +34,21 @@ impl Volume {
         let usable = self.read_catalog(|catalog| catalog.trust()).is_ok();
         let survey = Survey::take(self, usable, Depth::Walk, monitor)?;
         let (tree, (distinct, names)) = (&survey.tree, inodes(&survey.tree, survey.files()));
-        let sum = |sizes: &mut dyn Iterator<Item = u64>| sizes.fold(0, u64::saturating_add);
-        let store_size = sum(&mut survey.store.values().map(|file| file.allocated));
+        let store_size = sum(survey.store.iter().map(|file| file.allocated));
+        let linked = survey.links.iter().filter_map(|found| survey.store.get(found.stored.digest.id));
         let mut stats = Stats {
             method: self.method,
             files: survey.files().count() as u64,
             links: survey.links.len() as u64,
-            store_files: survey.store.len() as u64,
-            logical_size: sum(&mut distinct.iter().map(|&id| tree[id].size())),
+            store_files: survey.store.iter().len() as u64,
+            logical_size: sum(distinct.iter().map(|&id| tree[id].size())),
             store_size,
-            saved: sum(&mut survey
-                .links
-                .iter()
-                .filter_map(|found| Some(survey.store.get(&found.stored.digest.id)?.allocated)))
-            .saturating_sub(store_size),
+            saved: sum(linked.map(|file| file.allocated)).saturating_sub(store_size),
         };
         if self.method == Method::Hard {
             let shared = || names.values().filter(|names| names.len() > 1);
             stats.links = shared().map(|names| names.len() as u64).sum();
-            stats.saved = sum(&mut shared().flat_map(|names| &names[1..]).map(|&id| tree[id].size()));
+            stats.saved = sum(shared().flat_map(|names| &names[1..]).map(|&id| tree[id].size()));
             stats.logical_size = stats.logical_size.saturating_add(stats.saved);
         }
         Ok(stats)

@@ -8,9 +8,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use rustix::io::Errno;
 
 use crate::tree::meta::{Inode, LINK_XATTR, proc_path};
-use crate::volume::Stub;
-
-const CAPABILITY: &[u8] = b"security.capability";
+use crate::volume::{CAPABILITY, Stub};
 
 /// Sets the mode through any descriptor, `O_PATH` too.
 pub fn set_mode(file: &File, mode: u32) -> io::Result<()> {

@@ -1,10 +1,11 @@
 //! What one file of the tree is, given the store and its backpointer.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 
+use super::store::StoreFile;
 use super::survey::{Condition, Depth, Found, Survey};
 use crate::content::ContentId;
 use crate::monitor::Monitor;
@@ -30,7 +31,8 @@ pub struct Classifier<'a> {
     paths: &'a Paths,
     monitor: &'a dyn Monitor,
     sizes: HashSet<u64>,
-    by_extents: HashMap<(u64, [u8; 16]), &'a Stored>,
+    /// The store files that have a fingerprint, in order of that and of size.
+    by_extents: Vec<&'a StoreFile>,
 }
 
 /// Whether a file is zeros of the size of a content that is not.
@@ -46,15 +48,12 @@ pub fn could_be_stub_of(volume: &Volume, file: &File, stored: Stored) -> bool {
 
 impl<'a> Classifier<'a> {
     pub fn new(survey: &'a Survey<'a>, paths: &'a Paths, monitor: &'a dyn Monitor) -> Self {
-        let files = survey.store.values();
-        let by_extents = files.clone().filter_map(|file| Some(((file.stored.size, file.fingerprint?), &file.stored)));
-        Self {
-            survey,
-            paths,
-            monitor,
-            sizes: files.map(|file| file.stored.size).collect(),
-            by_extents: by_extents.collect(),
-        }
+        let mut by_extents: Vec<_> = survey.store.iter().filter(|file| file.fingerprint.is_some()).collect();
+        by_extents.sort_unstable_by_key(|file| (file.fingerprint, file.stored.size));
+        let mut sizes = HashSet::new();
+        // One by one, or the set would make room for a size for each file.
+        survey.store.iter().for_each(|file| _ = sizes.insert(file.stored.size));
+        Self { survey, paths, monitor, sizes, by_extents }
     }
 
     pub fn classify(&self, id: EntryId, key: FileKey, row: Option<&Backpointer>) -> io::Result<Verdict> {
@@ -121,7 +120,7 @@ impl<'a> Classifier<'a> {
             Err(error) => return Err(error),
         };
         let stored = Stored { digest: stub.digest, size: stub.size };
-        let store_file = self.survey.store.get(&stored.digest.id);
+        let store_file = self.survey.store.get(stored.digest.id);
         let refused = store_file.is_some_and(|file| file.sound && file.stored != stored);
         let contradicted = (refused || store_file.is_none()) && row.is_some_and(|row| row.stored != stored);
         Ok(match contradicted.then(recalled).flatten() {
@@ -146,7 +145,8 @@ impl<'a> Classifier<'a> {
         let untouched = row.is_some_and(|row| row.mark == Some(Mark::of(status)));
         let mark = if untouched { Some(Mark::of(status)) } else { Mark::if_telling(status) };
         let fingerprint = Extents::of(file, size)?.fingerprint();
-        if let Some(&&stored) = fingerprint.and_then(|fingerprint| self.by_extents.get(&(size, fingerprint))) {
+        let sharing = self.by_extents.binary_search_by_key(&(fingerprint, size), |it| (it.fingerprint, it.stored.size));
+        if let Ok(stored) = sharing.map(|at| self.by_extents[at].stored) {
             return found(stored, mark, if survey.is_sound(stored) { Condition::Sound } else { Condition::Rotten });
         }
         let Some(&Backpointer { stored, mark: old_mark, .. }) = row.filter(|row| row.stored.size == size) else {

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io;
 use std::path::Path;
 use std::sync::Mutex;
 
@@ -68,7 +67,7 @@ impl Donor {
 
 impl Contents for Donor {
     fn write_to(&self, Digest { id, .. }: Digest, size: u64, file: &File) -> Result<bool> {
-        let is_sound = |file: &File| digest(file, size, || io::Result::Ok(())).is_ok_and(|digest| digest.id == id);
+        let is_sound = |file: &File| digest(file, size, || Ok(())).is_ok_and(|digest| digest.id == id);
         let stored = self.volume.as_ref().and_then(|volume| volume.store.open_unchecked(id).ok()).filter(is_sound);
         let Some(source) = stored.or_else(|| lock(&self.pool).find(&self.root, &self.tree, id, size)) else {
             return Ok(false);

@@ -17,7 +17,7 @@ use crate::volume::catalog::{Mark, Stored};
 use crate::volume::disturbed::Disturbed;
 use crate::volume::merge::share_all;
 use crate::volume::scan::inodes;
-use crate::volume::{Method, guard};
+use crate::volume::{Method, guard, store};
 
 const BLOCK: u64 = 4096;
 
@@ -45,7 +45,7 @@ impl<'a> Healer<'a> {
             };
             Pool::new(tree, self.survey.files().filter(has_bytes))
         });
-        let (id, size, store) = (wanted.digest.id, wanted.size, volume.private.display("store".as_ref()));
+        let (id, size, store) = (wanted.digest.id, wanted.size, volume.private.display(store::NAME.as_ref()));
         let verified = |staged: Staged<'a>| {
             let found = digest(&staged.file, size, || Ok(())).ok().filter(|digest| digest.id == id)?;
             (staged.file.metadata().ok()?.len() == size).then_some((staged, Stored { digest: found, size }))

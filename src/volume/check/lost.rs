@@ -3,6 +3,8 @@
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
+use super::classify::could_be_stub_of;
+use super::store::StoreFile;
 use super::survey::{Condition, Depth, Found, Survey};
 use crate::error::Result;
 use crate::tree::{EntryId, Status};
@@ -46,7 +48,9 @@ impl Survey<'_> {
             let condition = if is_sure { Condition::Lost } else { Condition::Suspect };
             let id = self.tree.find(path).filter(|_| !exists);
             let found = id.and_then(|id| self.blank(id, row.stored, condition).or_else(|| self.torn(id, row.stored)));
-            unmatched.extend((foreign && found.as_ref().is_none_or(|_| !is_sure)).then_some(row.stored));
+            if foreign && !(is_sure && found.is_some()) {
+                unmatched.push(row.stored);
+            }
             if !foreign && (found.is_some() || !self.moves.contents.contains(&row.stored.digest.id)) {
                 self.stale.push((row.clone(), path.clone(), exists));
             }
@@ -82,7 +86,7 @@ impl Survey<'_> {
     /// `stored` has none.
     fn torn(&self, id: EntryId, stored: Stored) -> Option<Found> {
         let (volume, key) = (self.volume, self.volume.key_of(&self.tree, id));
-        let lost_xattrs = self.trust == Trust::Foreign && !self.store.get(&stored.digest.id)?.signed;
+        let lost_xattrs = self.trust == Trust::Foreign && !self.store.get(stored.digest.id)?.signed;
         if !lost_xattrs || self.tree[id].is_directory() || self.link(key).is_some() {
             return None;
         }
@@ -110,7 +114,7 @@ impl Survey<'_> {
         self.add_links(suspects);
         let suspects = self.links.iter().filter(|found| found.condition == Condition::Suspect);
         let sizes: HashSet<u64> = suspects.map(|found| found.stored.size).collect();
-        self.pinned.extend(self.store.iter().filter(|(_, file)| sizes.contains(&file.stored.size)).map(|(id, _)| id));
+        self.pinned.extend(self.store.iter().filter(|file| sizes.contains(&file.stored.size)).map(StoreFile::id));
     }
 
     fn add_links(&mut self, more: impl IntoIterator<Item = Found>) {
@@ -135,12 +139,6 @@ impl Survey<'_> {
             return None;
         }
         let link = if condition == Condition::Suspect { LinkId::of_suspect(key) } else { LinkId::new(key) };
-        super::classify::could_be_stub_of(volume, &file, stored).then_some(Found {
-            id,
-            link,
-            stored,
-            mark: None,
-            condition,
-        })
+        could_be_stub_of(volume, &file, stored).then_some(Found { id, link, stored, mark: None, condition })
     }
 }

@@ -16,6 +16,7 @@ pub use donor::{Contents, Donor};
 pub use report::{Finding, Kind, Report};
 pub(super) use survey::{Depth, Survey};
 
+use super::catalog::{self, Trust};
 use super::marker::{self, Marker, State};
 use super::{Lock, Method, Volume};
 use crate::error::{Context, Error, Result, VolumeError};
@@ -24,7 +25,7 @@ use crate::text::shown;
 use crate::tree::Status;
 use crate::tree::create::Existing;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Options<'a> {
     pub repair: bool,
     /// Hash nothing, visit only known links, and delete nothing.
@@ -44,7 +45,7 @@ pub fn check(path: &Path, options: Options<'_>, monitor: &dyn Monitor) -> Result
         }
         let owner = Status::of(&private).context("read", &marker)?.meta.uid;
         if owner != rustix::process::geteuid().as_raw() {
-            return Err(Error::Volume { path: path.into(), problem: VolumeError::NotOwner(owner) });
+            return Err(VolumeError::NotOwner(owner).at(path));
         }
         Marker { method, state: State::Ready }.write(&private, Existing::Replace).context("write", marker)?;
     }
@@ -82,9 +83,8 @@ impl Volume {
             monitor.warn(&format!("rebuilt the catalog of {}", shown(self.path())));
         }
         if report.damage > 0 {
-            monitor.warn(
-                &self.error(VolumeError::Damaged { cause: "it is damaged".into(), volume: self.path() }).to_string(),
-            );
+            let damaged = VolumeError::Damaged { cause: "it is damaged".into(), volume: self.path() };
+            monitor.warn(&self.error(damaged).to_string());
         }
         Ok(())
     }
@@ -110,36 +110,29 @@ impl Volume {
     /// Reports a catalog that is faulty or not this volume's, and what killed commands left. Says whether the
     /// catalog can be read.
     fn examine_catalog(&self, report: &mut Report, repairing: bool) -> Result<bool> {
-        use super::catalog::{NAME, Trust};
         for name in self.leftovers()? {
             report.add(Kind::Leftover, self.private.display(name.as_ref()), "a killed command left it", repairing);
         }
-        let path = self.private.display(NAME.as_ref());
-        let fault = match self.read_catalog(|catalog| Ok((catalog.fault()?, catalog.trust()?, catalog.disturbed()?))) {
-            Err(Error::Volume { problem: VolumeError::Catalog { cause, .. }, .. }) | Ok((Some(cause), ..)) => cause,
+        let path = self.private.display(catalog::NAME.as_ref());
+        let read = self.read_catalog(|catalog| Ok((catalog.fault()?, catalog.trust()?, catalog.disturbed()?)));
+        let (trust, disturbed) = match read {
+            Ok((None, trust, disturbed)) => (trust, disturbed),
+            Ok((Some(cause), ..)) | Err(Error::Volume { problem: VolumeError::Catalog { cause, .. }, .. }) => {
+                report.add(Kind::Catalog, path, &format!("the catalog is unusable: {cause}"), repairing);
+                return Ok(false);
+            }
             Err(error) => return Err(error),
-            Ok((None, Trust::Foreign, _)) => {
-                report.add(Kind::Catalog, path, "it is not for these files: the volume is a copy", repairing);
-                return Ok(true);
-            }
-            Ok((None, trust, disturbed)) => {
-                if trust == Trust::Linking {
-                    report.add(Kind::Leftover, path, "it may lack backpointers", repairing);
-                } else if trust == Trust::Behind {
-                    report.add(
-                        Kind::Catalog,
-                        path,
-                        "it is older than the volume, and has missing backpointers",
-                        repairing,
-                    );
-                }
-                for record in disturbed {
-                    report.add(Kind::Leftover, self.tree.display(&record.path), "work on it was cut short", repairing);
-                }
-                return Ok(true);
-            }
         };
-        report.add(Kind::Catalog, path, &format!("the catalog is unusable: {fault}"), repairing);
-        Ok(false)
+        let mut add = |kind, path, cause| report.add(kind, path, cause, repairing);
+        match trust {
+            Trust::Complete => {}
+            Trust::Linking => add(Kind::Leftover, path, "it may lack backpointers"),
+            Trust::Behind => add(Kind::Catalog, path, "it is older than the volume, and has missing backpointers"),
+            Trust::Foreign => add(Kind::Catalog, path, "it is not for these files: the volume is a copy"),
+        }
+        for record in disturbed.iter().filter(|_| trust != Trust::Foreign) {
+            add(Kind::Leftover, self.tree.display(&record.path), "work on it was cut short");
+        }
+        Ok(true)
     }
 }

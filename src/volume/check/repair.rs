@@ -20,6 +20,7 @@ use crate::tree::{EntryId, Status};
 use crate::volume::catalog::{Mark, Stored, Trust};
 use crate::volume::disturbed::Disturbed;
 use crate::volume::link::is_hollow;
+use crate::volume::linking::Backpointers;
 use crate::volume::{Method, Store, Stub, guard};
 
 /// What a repair achieved.
@@ -53,18 +54,18 @@ pub fn repair(survey: &Survey<'_>, from: Option<&dyn Contents>, monitor: &dyn Mo
     heal_contents(survey, from, &mut mended, monitor)?;
     let dense = if volume.method == Method::Stub { mark_stubs(survey, &mut mended, monitor)? } else { Vec::new() };
     // Only now, as store files without their xattr are what shows that a copy lost its stubs' xattrs too.
-    for (&id, file) in
-        survey.store.iter().filter(|(id, file)| (!file.signed || !file.sound) && !mended.healed.contains_key(id))
+    for file in
+        survey.store.iter().filter(|file| !(file.signed && file.sound || mended.healed.contains_key(&file.id())))
     {
         let mark = |open| if file.sound { Store::sign(&open, file.stored.digest) } else { Store::unsign(&open) };
-        volume.store.open_unchecked(id).and_then(mark).context("write to", volume.private.display(&Store::path(id)))?;
+        volume.store.open_unchecked(file.id()).and_then(mark).context("write to", volume.store_path(file.id()))?;
     }
     // What was found to be gone or to have its own bytes must be so on disk, before the catalog counts on it.
     volume.sync_all()?;
     let deletable = write_backpointers(survey, &mut mended, &dense)?;
     if survey.depth == Depth::Full && survey.complete {
         for id in deletable {
-            volume.store.remove(id).context("remove", volume.private.display(&Store::path(id)))?;
+            volume.store.remove(id).context("remove", volume.store_path(id))?;
         }
         for path in &survey.debris {
             let _ = unlinkat(&volume.private, path, AtFlags::empty());
@@ -93,15 +94,14 @@ fn heal_contents(
     let mut healer = Healer::new(survey, from);
     for ((id, size), links) in ailing {
         monitor.proceed()?;
-        let (path, old) = (volume.private.display(&Store::path(id)), volume.store.open_unchecked(id));
+        let (path, old) = (volume.store_path(id), volume.store.open_unchecked(id));
         if survey.is_sound(links[0].stored) {
             heal_clones(&healer, &links, &old.context("open", path)?, mended);
         } else if let Some((mut staged, stored)) = healer.sound_copy(links[0].stored)? {
             staged.file.sync_all().context("write", &path)?;
             if volume.method == Method::Clone {
-                for (file, ranges) in
-                    old.iter().flat_map(|old| healer.sharing_damage(old, &staged.file, size)).collect::<Vec<_>>()
-                {
+                let edited = old.map(|old| healer.sharing_damage(&old, &staged.file, size)).unwrap_or_default();
+                for (file, ranges) in edited {
                     mended.note(file, healer.rewrite(file, &staged.file, Some(&ranges)));
                     mended.edited.push(file);
                 }
@@ -132,20 +132,17 @@ fn mark_stubs(survey: &Survey<'_>, mended: &mut Mended, monitor: &dyn Monitor) -
         if tree[id].is_current(&status) { Ok((file, status)) } else { Err(guard::changed()) }
     };
     let mut dense = Vec::new();
-    for found in
-        survey.links.iter().filter(|found| matches!(found.condition, Condition::Copied { .. } | Condition::Lost))
-    {
+    let needs_xattr = |found: &&Found| matches!(found.condition, Condition::Copied { .. } | Condition::Lost);
+    for found in survey.links.iter().filter(needs_xattr) {
         monitor.proceed()?;
         let mut mark = || {
             let ((file, status), Stored { digest, size }) = (open(found.id)?, found.stored);
             let stub = match found.condition {
                 Condition::Copied { .. } => Stub::read(&file)?.map(|stub| Stub { link: found.link, ..stub }),
-                _ => could_be_stub_of(volume, &file, found.stored).then_some(Stub {
-                    digest,
-                    size,
-                    link: found.link,
-                    partial: None,
-                }),
+                _ if could_be_stub_of(volume, &file, found.stored) => {
+                    Some(Stub { digest, size, link: found.link, partial: None })
+                }
+                _ => None,
             };
             let stub = stub.ok_or_else(guard::changed)?;
             guard::with_write_permission(&file, || stub.write(&file))?;
@@ -169,7 +166,7 @@ fn mark_stubs(survey: &Survey<'_>, mended: &mut Mended, monitor: &dyn Monitor) -
 }
 
 /// Gives the store files that are then left with no backpointer.
-fn write_backpointers(survey: &Survey<'_>, mended: &mut Mended, dense: &[Disturbed]) -> Result<Vec<ContentId>> {
+fn write_backpointers(survey: &Survey<'_>, mended: &mut Mended, dense: &[Disturbed]) -> Result<HashSet<ContentId>> {
     let Survey { volume, tree, .. } = survey;
     let walked = survey.depth != Depth::KnownLinks;
     // A clone needs no store file, so nothing is lost by believing what a walk of a clone volume saw.
@@ -183,14 +180,11 @@ fn write_backpointers(survey: &Survey<'_>, mended: &mut Mended, dense: &[Disturb
         for (row, ..) in survey.stale.iter().filter(|_| mended.dropped_stale) {
             catalog.drop_backpointer(row.link)?;
         }
-        let mut numbers = HashMap::new();
+        let mut backpointers = Backpointers::new(catalog);
         for found in survey.links.iter().filter(|found| found.condition != Condition::Sound) {
-            let id = found.stored.digest.id;
-            let stored = mended.healed.get(&id).copied().unwrap_or(found.stored);
-            let number = numbers.get(&id).copied().map_or_else(|| catalog.add_content(stored, None), Ok)?;
-            numbers.insert(id, number);
+            let stored = mended.healed.get(&found.stored.digest.id).copied().unwrap_or(found.stored);
             let mark = mended.marks.get(&found.id).copied().unwrap_or(found.mark);
-            catalog.add_backpointer(found.link, number, mark, &tree.path(found.id))?;
+            backpointers.add(found.link, stored, mark, &tree.path(found.id))?;
         }
         dense.iter().try_for_each(|record| catalog.add_disturbed(record))?;
         // A store file that the catalog does not list is out of reach of all but a full check.
@@ -204,7 +198,10 @@ fn write_backpointers(survey: &Survey<'_>, mended: &mut Mended, dense: &[Disturb
             catalog.prune_paths()?;
         }
         catalog.set_trust(if believed { Trust::Complete } else { survey.trust })?;
-        let listed: HashSet<ContentId> = catalog.contents()?.iter().map(|stored| stored.digest.id).collect();
-        Ok(unreferenced.iter().map(|file| file.stored.digest.id).filter(|id| !listed.contains(id)).collect())
+        let mut unlisted: HashSet<ContentId> = unreferenced.iter().map(|file| file.id()).collect();
+        if !unlisted.is_empty() {
+            catalog.contents()?.iter().for_each(|listed| _ = unlisted.remove(&listed.digest.id));
+        }
+        Ok(unlisted)
     })
 }

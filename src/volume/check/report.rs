@@ -1,6 +1,6 @@
 //! What a check found, and what became of it.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use serde::Serialize;
@@ -8,9 +8,9 @@ use serde::Serialize;
 use super::repair::Mended;
 use super::survey::{Condition, Depth, Found, Survey};
 use crate::text::JsonPath;
+use crate::volume::Method;
 use crate::volume::catalog::Trust;
 use crate::volume::link::{LOST_XATTR, TORN};
-use crate::volume::{Method, Store};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -73,21 +73,22 @@ impl Report {
     pub(super) fn describe(&mut self, survey: &Survey<'_>, mended: Option<&Mended>) {
         let Survey { volume, tree, .. } = survey;
         let shown = |id| volume.tree.display(&tree.path(id));
-        let in_store = |id| volume.private.display(&Store::path(id));
         let is_done = |id| mended.is_some_and(|mended| !mended.failed.contains_key(&id));
         self.links = survey.links.len() as u64;
-        self.store_files = survey.store.len() as u64;
+        self.store_files = survey.store.iter().len() as u64;
 
-        let mut ailing = BTreeMap::new();
+        let mut ailing = BTreeSet::new();
         for found in &survey.links {
             self.describe_link(survey, found, mended);
-            ailing.extend((!survey.is_sound(found.stored)).then_some((found.stored.digest.id, ())));
+            ailing.extend((!survey.is_sound(found.stored)).then_some(found.stored.digest.id));
         }
-        for id in ailing.into_keys() {
+        for id in ailing {
             let healed = mended.is_some_and(|mended| mended.healed.contains_key(&id));
-            match survey.store.contains_key(&id) {
-                true => self.add(Kind::DamagedStoreFile, in_store(id), "its bytes do not match its name", healed),
-                false => self.add(Kind::MissingStoreFile, in_store(id), "the store file is missing", healed),
+            match survey.store.get(id).is_some() {
+                true => {
+                    self.add(Kind::DamagedStoreFile, volume.store_path(id), "its bytes do not match its name", healed)
+                }
+                false => self.add(Kind::MissingStoreFile, volume.store_path(id), "the store file is missing", healed),
             }
         }
         for &id in mended.iter().flat_map(|mended| &mended.edited) {
@@ -97,12 +98,8 @@ impl Report {
             self.add(Kind::DamagedFile, shown(*id), cause, false);
         }
         for &id in &survey.strays {
-            self.add(
-                Kind::StrayXattr,
-                shown(id),
-                "it has its own bytes, and a user.sis xattr that is not its own",
-                is_done(id),
-            );
+            let cause = "it has its own bytes, and a user.sis xattr that is not its own";
+            self.add(Kind::StrayXattr, shown(id), cause, is_done(id));
         }
         for (_, path, exists) in survey.stale.iter().filter(|_| survey.complete) {
             let (kind, cause) = match (volume.method, exists) {
@@ -114,7 +111,7 @@ impl Report {
         if survey.complete && survey.depth != Depth::KnownLinks {
             let deleted = mended.is_some_and(|mended| mended.deleted);
             for file in survey.unreferenced() {
-                self.add(Kind::UnreferencedStoreFile, in_store(file.stored.digest.id), "no link uses it", deleted);
+                self.add(Kind::UnreferencedStoreFile, volume.store_path(file.id()), "no link uses it", deleted);
             }
             for path in &survey.debris {
                 self.add(Kind::Leftover, volume.private.display(path), "it is not a store file", deleted);
@@ -159,7 +156,7 @@ impl Report {
         }
         if is_stub && !survey.is_sound(found.stored) {
             let cause =
-                if survey.store.contains_key(&id) { "its store file is damaged" } else { "its store file is missing" };
+                if survey.store.get(id).is_some() { "its store file is damaged" } else { "its store file is missing" };
             add(Kind::DamagedFile, cause, has_content);
         }
     }

@@ -1,7 +1,5 @@
 //! What the store really holds.
 
-use std::collections::{BTreeMap, HashMap};
-
 use super::survey::Depth;
 use crate::content::{ContentId, Digest, Signature};
 use crate::error::{Context, Result};
@@ -25,44 +23,79 @@ pub struct StoreFile {
     pub fingerprint: Option<[u8; 16]>,
 }
 
-pub fn read_store(
-    volume: &Volume,
-    ids: &[ContentId],
-    known: Vec<Stored>,
-    depth: Depth,
-    monitor: &dyn Monitor,
-) -> Result<BTreeMap<ContentId, StoreFile>> {
-    let total = known.iter().fold(0, |sum, stored| stored.size.saturating_add(sum));
-    monitor.phase("checking the store", (depth == Depth::Full && total > 0).then_some(total));
-    let known: HashMap<ContentId, Stored> = known.into_iter().map(|stored| (stored.digest.id, stored)).collect();
-    let read = |&id: &ContentId| {
-        let path = || volume.private.display(&Store::path(id));
-        let file = volume.store.open_unchecked(id).context("open", path())?;
-        let status = Status::of(&file).context("read", path())?;
-        let (size, signed) = (status.size, Store::digest(&file, id).context("read", path())?);
-        let claimed = signed.map(|digest| Stored { digest, size });
-        // Even a quick check hashes a store file that is at odds with the catalog. One that cannot be read is damaged.
-        let actual =
-            match claimed.filter(|claimed| depth != Depth::Full && known.get(&id).is_none_or(|is| is == claimed)) {
-                None => digest(&file, size, || proceed(monitor))
-                    .ok()
-                    .filter(|digest| digest.id == id)
-                    .map(|digest| Stored { digest, size }),
-                claimed => claimed,
-            };
+/// In order of id. There may be millions, and a map of them takes far more memory.
+pub struct StoreFiles(Vec<StoreFile>);
+
+impl StoreFile {
+    pub fn id(&self) -> ContentId {
+        self.stored.digest.id
+    }
+
+    /// `known` is what the catalog says of it. A file whose bytes cannot be read is damaged.
+    fn read(
+        volume: &Volume,
+        id: ContentId,
+        known: Option<Stored>,
+        depth: Depth,
+        monitor: &dyn Monitor,
+    ) -> Result<Self> {
+        let path = volume.store_path(id);
+        let file = volume.store.open_unchecked(id).context("open", &path)?;
+        let Status { size, allocated, .. } = Status::of(&file).context("read", &path)?;
+        let claimed = Store::digest(&file, id).context("read", &path)?.map(|digest| Stored { digest, size });
+        // Even a quick check hashes a store file that is at odds with the catalog.
+        let believed = claimed.filter(|&claimed| depth != Depth::Full && known.is_none_or(|known| known == claimed));
+        let actual = believed.or_else(|| {
+            let digest = digest(&file, size, || proceed(monitor)).ok()?;
+            (digest.id == id).then_some(Stored { digest, size })
+        });
         monitor.advance(size);
         monitor.proceed()?;
         let nameless = Stored { digest: Digest { id, signature: Signature([0; 8]) }, size };
         let extents = (volume.method == Method::Clone).then(|| Extents::of(&file, size).unwrap_or_default());
-        let file = StoreFile {
-            stored: actual.or(known.get(&id).copied()).or(claimed).unwrap_or(nameless),
+        Ok(Self {
+            stored: actual.or(known).or(claimed).unwrap_or(nameless),
             sound: actual.is_some(),
             signed: actual == claimed,
-            catalogued: known.contains_key(&id),
-            allocated: status.allocated,
+            catalogued: known.is_some(),
+            allocated,
             fingerprint: extents.and_then(|extents| extents.fingerprint()),
-        };
-        Ok((id, file))
-    };
-    Ok(parallel::map_on(parallel::cores(), ids, read)?.into_iter().collect())
+        })
+    }
+}
+
+impl StoreFiles {
+    /// `ids` are in order, and `known` are the catalog's contents.
+    pub(super) fn read(
+        volume: &Volume,
+        ids: Vec<ContentId>,
+        mut known: Vec<Stored>,
+        depth: Depth,
+        monitor: &dyn Monitor,
+    ) -> Result<Self> {
+        let total = known.iter().fold(0, |sum, stored| stored.size.saturating_add(sum));
+        monitor.phase("checking the store", (depth == Depth::Full && total > 0).then_some(total));
+        known.sort_unstable_by_key(|stored| stored.digest.id);
+        let known = |id| known.binary_search_by_key(&id, |stored| stored.digest.id).ok().map(|at| known[at]);
+        let read = |&id: &ContentId| StoreFile::read(volume, id, known(id), depth, monitor);
+        parallel::map_on(parallel::cores(), &ids, read).map(Self)
+    }
+
+    fn position(&self, id: ContentId) -> Option<usize> {
+        self.0.binary_search_by_key(&id, StoreFile::id).ok()
+    }
+
+    pub fn get(&self, id: ContentId) -> Option<&StoreFile> {
+        self.position(id).map(|at| &self.0[at])
+    }
+
+    pub fn iter(&self) -> std::slice::Iter<'_, StoreFile> {
+        self.0.iter()
+    }
+
+    pub fn except(&self, ids: impl Iterator<Item = ContentId>) -> Vec<&StoreFile> {
+        let mut is_kept = vec![true; self.0.len()];
+        ids.filter_map(|id| self.position(id)).for_each(|at| is_kept[at] = false);
+        self.iter().zip(is_kept).filter_map(|(file, is_kept)| is_kept.then_some(file)).collect()
+    }
 }

@@ -1,11 +1,11 @@
 //! What is in a volume: every store file and link, set against the catalog. Taking a survey changes nothing.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Mutex;
 
 use super::classify::{Classifier, Verdict};
-use super::store::{StoreFile, read_store};
+use super::store::{StoreFile, StoreFiles};
 use crate::content::ContentId;
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
@@ -14,7 +14,7 @@ use crate::tree::{EntryId, Selection, Tree};
 use crate::volume::catalog::{Backpointer, Catalog, Mark, Query, Stored, Trust};
 use crate::volume::mounted::Moves;
 use crate::volume::scan::{Scan, inodes};
-use crate::volume::{FileKey, LinkId, Method, Volume, guard, is_absent, store};
+use crate::volume::{FileKey, LinkId, Method, Mounted, Volume, guard, is_absent, store};
 
 /// How often a mounted volume is walked while directories keep moving.
 const WALKS: usize = 3;
@@ -65,7 +65,7 @@ pub struct Survey<'a> {
     pub trust: Trust,
     usable: bool,
     pub tree: Tree,
-    pub store: BTreeMap<ContentId, StoreFile>,
+    pub store: StoreFiles,
     /// Other names in the store, from `.sis/`.
     pub debris: Vec<PathBuf>,
     /// In order of key.
@@ -90,59 +90,62 @@ impl<'a> Survey<'a> {
         let depth = if depth == Depth::KnownLinks && trust != Trust::Complete { Depth::Walk } else { depth };
         let known = if usable { volume.read_catalog(|catalog| catalog.contents())? } else { Vec::new() };
         let listing = volume.store.list().context("read", volume.private.display(store::NAME.as_ref()))?;
-        let mut store = read_store(volume, &listing.contents, known, depth, monitor)?;
+        let mut store = StoreFiles::read(volume, listing.contents, known, depth, monitor)?;
         let filter = volume.mounted.as_ref().filter(|_| depth != Depth::KnownLinks);
-        for walks_left in (0..WALKS).rev() {
-            filter.map(|filter| filter.watch_moves()).transpose().context("ask the filter of", volume.path())?;
-            let scan = scan(volume, depth, monitor)?;
-            let hidden = volume.method == Method::Stub && !scan.covered.is_empty();
-            let (links, broken, strays, stale, pinned, moves) = Default::default();
-            let (complete, debris) = (scan.unreadable.is_empty() && !hidden, listing.others.clone());
+        let mut walks = 0;
+        loop {
+            walks += 1;
+            filter.map(Mounted::watch_moves).transpose().context("ask the filter of", volume.path())?;
+            let Scan { tree, mut unreadable, covered, .. } = scan(volume, depth, monitor)?;
+            if volume.method == Method::Stub {
+                unreadable.extend(covered.into_iter().map(|path| (path, "a mount hides it".into())));
+            }
             let mut survey = Self {
                 volume,
                 depth,
                 trust,
                 usable,
-                tree: scan.tree,
+                tree,
                 store,
-                debris,
-                links,
-                broken,
-                strays,
-                stale,
-                pinned,
-                complete,
-                moves,
+                debris: listing.others.clone(),
+                links: Vec::new(),
+                broken: Vec::new(),
+                strays: Vec::new(),
+                stale: Vec::new(),
+                pinned: HashSet::new(),
+                complete: false,
+                moves: Moves::default(),
             };
-            let mut unreadable = scan.unreadable;
-            unreadable
-                .extend(scan.covered.into_iter().filter(|_| hidden).map(|path| (path, "a mount hides it".into())));
-            let unread = survey.visit_files(&mut unreadable, monitor)?;
-            let moves = filter.map(|filter| filter.moves()).transpose().context("ask the filter of", volume.path())?;
-            survey.moves = moves.unwrap_or_default();
-            // A link that moved out of the walk's way is safe only if it is sure to have a backpointer.
-            let missed = survey.moves.directories
-                || volume.has_new_filter()
-                || trust != Trust::Complete && !survey.moves.contents.is_empty();
-            if missed && walks_left > 0 {
+            let undecided = survey.visit_files(&mut unreadable, monitor)?;
+            if let Some(filter) = filter {
+                survey.moves = filter.moves().context("ask the filter of", volume.path())?;
+            }
+            let missed = survey.may_have_missed_links();
+            if missed && walks < WALKS {
                 store = survey.store;
                 continue;
             } else if missed {
                 monitor.warn("files kept moving during the check, so no store file can be deleted this time");
             }
-            survey.complete &= !missed && unreadable.is_empty();
+            survey.complete = !missed && unreadable.is_empty();
             survey.pinned.extend(&survey.moves.contents);
             unreadable.iter().for_each(|(path, cause)| monitor.left_out(&volume.tree.display(path), cause));
-            let unmatched = survey.match_backpointers(&unread)?;
+            let unmatched = survey.match_backpointers(&undecided)?;
             survey.find_suspects(unmatched);
             survey.defer_the_recent();
             return Ok(survey);
         }
-        unreachable!("the last walk returns")
+    }
+
+    /// A link that moved out of the walk's way is safe only if it is sure to have a backpointer.
+    fn may_have_missed_links(&self) -> bool {
+        self.moves.directories
+            || self.volume.has_new_filter()
+            || self.trust != Trust::Complete && !self.moves.contents.is_empty()
     }
 
     pub fn is_sound(&self, stored: Stored) -> bool {
-        self.store.get(&stored.digest.id).is_some_and(|file| file.sound)
+        self.store.get(stored.digest.id).is_some_and(|file| file.sound)
     }
 
     pub fn link(&self, file: FileKey) -> Option<&Found> {
@@ -155,9 +158,7 @@ impl<'a> Survey<'a> {
 
     /// The store files that nothing uses, as far as the survey saw.
     pub fn unreferenced(&self) -> Vec<&StoreFile> {
-        let mut used: HashSet<ContentId> = self.links.iter().map(|found| found.stored.digest.id).collect();
-        used.extend(&self.pinned);
-        self.store.iter().filter(|(id, _)| !used.contains(id)).map(|(_, file)| file).collect()
+        self.store.except(self.links.iter().map(|found| found.stored.digest.id).chain(self.pinned.iter().copied()))
     }
 
     pub(super) fn query<T: Default>(&self, work: impl FnMut(&Catalog<'_>) -> Query<T>) -> Result<T> {
@@ -173,12 +174,12 @@ impl<'a> Survey<'a> {
         let (files, _) = inodes(&self.tree, self.files());
         let mut files: Vec<_> = files.into_iter().map(|id| (self.volume.key_of(&self.tree, id), id)).collect();
         files.sort_unstable();
-        monitor.phase(
-            "checking links",
-            Some(files.iter().fold(0, |sum, &(_, id)| self.tree[id].size().saturating_add(sum))),
-        );
+        let total = files.iter().fold(0, |sum, &(_, id)| self.tree[id].size().saturating_add(sum));
+        monitor.phase("checking links", Some(total));
         let (paths, mut undecided) = (self.query(|catalog| catalog.paths())?, HashSet::new());
-        let (mut links, mut broken, mut strays, mut pinned) = (Vec::new(), Vec::new(), Vec::new(), HashSet::new());
+        // Room that stays unused costs no memory, and growing would leave much behind.
+        let mut links = Vec::with_capacity(files.len());
+        let (mut broken, mut strays, mut pinned) = (Vec::new(), Vec::new(), HashSet::new());
         let classifier = Classifier::new(self, &paths, monitor);
         for files in files.chunks(8192) {
             let rows = match self.trust {
@@ -195,26 +196,24 @@ impl<'a> Survey<'a> {
                 monitor.proceed()
             })?;
             for (file, id, row, verdict) in unshare(verdicts) {
-                let cause = match verdict {
-                    Ok(Verdict::Link(found)) => {
-                        links.push(found);
-                        continue;
-                    }
-                    Ok(Verdict::Stray) => {
-                        strays.push(id);
-                        continue;
-                    }
+                let mut keep_its_store_file = || {
+                    pinned.extend(row.as_ref().map(|row| row.stored.digest.id));
+                    undecided.insert(file);
+                };
+                match verdict {
+                    Ok(Verdict::Link(found)) => links.push(found),
+                    Ok(Verdict::Stray) => strays.push(id),
                     Ok(Verdict::Broken(cause, content)) => {
+                        keep_its_store_file();
                         pinned.extend(content);
                         broken.push((id, cause));
-                        None
                     }
-                    Err(error) if !is_absent(&error) => Some(guard::cause(&error)),
-                    Ok(Verdict::Plain) | Err(_) => continue,
-                };
-                unreadable.extend(cause.map(|cause| (self.tree.path(id), cause)));
-                pinned.extend(row.as_ref().map(|row| row.stored.digest.id));
-                undecided.insert(file);
+                    Err(error) if !is_absent(&error) => {
+                        keep_its_store_file();
+                        unreadable.push((self.tree.path(id), guard::cause(&error)));
+                    }
+                    Ok(Verdict::Plain) | Err(_) => {}
+                }
             }
         }
         links.sort_unstable_by_key(|found| found.link.file);

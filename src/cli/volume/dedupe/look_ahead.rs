@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::path::Path;
 
 use super::{Args, Exit, Outcome, Terminal};
-use crate::error::{Context, Error, Result, VolumeError};
+use crate::error::{Context, Result, VolumeError};
 use crate::grovel;
 use crate::monitor::Monitor;
 use crate::text::{bytes, count, quoted, shown};
@@ -32,7 +32,7 @@ impl Args {
                 let clones = can_clone(root.as_fd());
                 let method = self.asked().unwrap_or(if clones { Method::Clone } else { Method::Stub });
                 if method == Method::Clone && !clones && Staged::new(root.as_fd()).is_ok() {
-                    return Err(Error::Volume { path: self.directory.clone(), problem: VolumeError::NoClones });
+                    return Err(VolumeError::NoClones.at(&self.directory));
                 }
                 self.suits(method)?;
                 (Target { root: &root, volume: None, method, rehearse: true }, Path::new(""))

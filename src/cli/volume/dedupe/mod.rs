@@ -121,7 +121,7 @@ impl Args {
             filter::available(&self.directory)?;
         }
         if method == Method::Clone && !clones {
-            return Err(Error::Volume { path: self.directory.clone(), problem: VolumeError::NoClones });
+            return Err(VolumeError::NoClones.at(&self.directory));
         } else if Volume::open(&self.directory).is_ok_and(|volume| self.outgrows(&volume, Path::new(""))) {
             Volume::expand(&self.directory, terminal)?;
         }

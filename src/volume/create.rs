@@ -1,0 +1,83 @@
+//! Making a directory a volume. Nothing is changed until all that could stand in the way has been ruled out.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use rustix::fs::{Mode, mkdirat};
+
+use super::busy::{holder, immovable, inner_stub_volume};
+use super::catalog::Trust;
+use super::marker::{Marker, State};
+use super::moving::{keeping_mtime, remove_empty_private};
+use super::{Lock, Method, PRIVATE, Volume, names};
+use crate::error::{Context, Result, VolumeError};
+use crate::monitor::Monitor;
+use crate::tree::Root;
+use crate::tree::create::{Existing, Staged, can_clone, sync_directory};
+use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode, LINK_XATTR};
+
+impl Volume {
+    /// Makes an existing directory a volume, and gives it with its lock. A stub volume is not yet mounted.
+    pub fn create(path: &Path, method: Method, monitor: &dyn Monitor) -> Result<(Self, Lock)> {
+        let directory = Root::open(path)?;
+        ensure_possible(&directory, path, method, monitor)?;
+        make_private(&directory, path, method)
+            .inspect_err(|_| drop(remove_empty_private(&directory)))
+            .context("create", path.join(PRIVATE))?;
+        let gone = || VolumeError::NotAVolume.at(path);
+        let volume = Self::load(&directory, path)?.ok_or_else(gone)?;
+        let lock = volume.lock(monitor)?;
+        volume.start_catalog().inspect_err(|_| drop(volume.remove_private()))?;
+        Ok((volume.finish_moving(&lock, monitor)?.ok_or_else(gone)?, lock))
+    }
+
+    pub(super) fn start_catalog(&self) -> Result<()> {
+        self.reset_catalog()?;
+        self.write_catalog(|catalog| catalog.set_trust(Trust::Complete))
+    }
+}
+
+fn ensure_possible(directory: &Root, path: &Path, method: Method, monitor: &dyn Monitor) -> Result<()> {
+    let refuse = |problem: VolumeError| Err(problem.at(path));
+    match directory.directory(PRIVATE.as_ref()).and_then(|private| names(&Root::new(private, path))) {
+        // An empty one is what a command leaves that was killed at its first or last step.
+        Ok(names) if names.is_empty() => {}
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+        _ if Volume::unmarked(path).is_some() => return Err(Volume::absent(path)),
+        _ => return refuse(VolumeError::NameTaken),
+    }
+    let probe = Staged::new(directory.as_fd()).context("write to", path)?;
+    match method {
+        Method::Clone if !can_clone(directory.as_fd()) => return refuse(VolumeError::NoClones),
+        Method::Clone | Method::Hard => return Ok(()),
+        Method::Stub => {}
+    }
+    match Inode::Open(probe.file.as_fd()).set_xattr(LINK_XATTR, &[0]) {
+        Err(error) if error.kind() == io::ErrorKind::Unsupported => return refuse(VolumeError::NoXattrs),
+        other => other.context("write to", path)?,
+    }
+    if let Some(inner) = inner_stub_volume(directory, monitor)? {
+        let cause = "it is a stub volume, which cannot work inside another; expand it or move it".into();
+        return refuse(VolumeError::Immovable { path: inner, cause });
+    }
+    let top = path.canonicalize().context("find", path)?;
+    let obstacle = holder(&top).or_else(|| immovable(directory, Some(PRIVATE)));
+    obstacle.map_or(Ok(()), |(path, cause)| refuse(VolumeError::Immovable { path, cause }))
+}
+
+/// Makes `.sis/` with its marker.
+fn make_private(directory: &Root, path: &Path, method: Method) -> io::Result<()> {
+    match keeping_mtime(directory, || Ok(mkdirat(directory, PRIVATE, Mode::RWXU)?)) {
+        Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+        _ => {}
+    }
+    let private = Root::new(directory.directory(PRIVATE.as_ref())?, path);
+    let open = private.read(Path::new(""))?;
+    // What the store inherited could open it to others.
+    [DEFAULT_ACL, ACCESS_ACL].iter().try_for_each(|acl| Inode::Open(open.as_fd()).remove_xattr(acl))?;
+    Inode::Open(open.as_fd()).set_mode(0o700)?;
+    let state = if method == Method::Stub { State::MovingIn } else { State::Ready };
+    Marker { method, state }.write(&private, Existing::Keep)?;
+    sync_directory(directory)
+}
