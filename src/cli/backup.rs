@@ -11,7 +11,7 @@ use super::storing::{NewSet, Storing, destination};
 use super::{Exit, Terminal, lists};
 use crate::backup::{Request, Sources, backup};
 use crate::error::{Error, Result};
-use crate::text::{self, bytes, count};
+use crate::text::{bytes, count, latin1_mended};
 
 /// Save files and directories as a new set in an archive
 ///
@@ -33,7 +33,7 @@ Examples:
 )]
 pub struct Args {
     /// The files and directories to save, and last the archive
-    #[arg(value_name = "SOURCE... ARCHIVE", required = true)]
+    #[arg(value_name = "SOURCE|ARCHIVE", required = true)]
     paths: Vec<PathBuf>,
 
     /// Leave out what matches this pattern, in gitignore syntax
@@ -92,9 +92,9 @@ impl Args {
         for file in &self.exclude_from {
             sources.excludes.extend(lists::patterns(file)?);
         }
-        sources
-            .excludes
-            .extend(self.exclude.iter().map(|pattern| text::latin1_mended(pattern.as_bytes()).into_owned()));
+        for pattern in &self.exclude {
+            sources.excludes.push(latin1_mended(pattern.as_bytes()).into_owned());
+        }
         for file in &self.files_from {
             sources.listed.extend(lists::paths(file)?);
         }

@@ -68,25 +68,18 @@ impl Args {
             }
             opened => opened,
         }?;
-        let report = if self.repair {
-            let done = archive.repair(donor)?;
-            warn_if_locked(&done.report, terminal);
-            self.show(&done, &done.report, terminal, |out| {
-                done.repaired.iter().try_for_each(|it| writeln!(out, "repaired: {} {}", it.object, it.problem))?;
-                if done.healed_files > 0 {
-                    writeln!(out, "healed: {}", count(done.healed_files, "file"))
-                } else {
-                    Ok(())
-                }
-            })?;
-            done.report
-        } else {
+        if !self.repair {
             let report = archive.check(self.quick)?;
-            warn_if_locked(&report, terminal);
-            self.show(&report, &report, terminal, |_| Ok(()))?;
-            report
-        };
-        Ok(if report.is_sound() { Exit::Done } else { Exit::Damage })
+            return self.show(&report, &report, terminal, |_| Ok(()));
+        }
+        let done = archive.repair(donor)?;
+        self.show(&done, &done.report, terminal, |out| {
+            done.repaired.iter().try_for_each(|it| writeln!(out, "repaired: {} {}", it.object, it.problem))?;
+            if done.healed_files > 0 {
+                writeln!(out, "healed: {}", count(done.healed_files, "file"))?;
+            }
+            Ok(())
+        })
     }
 
     /// Damage is shown even with `--quiet`.
@@ -97,46 +90,36 @@ impl Args {
         terminal: &Terminal,
         repairs: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> Result<Exit> {
+        if !report.unlocked {
+            terminal
+                .warn("without the passphrase only checksums and parity are checked, not the sets and their contents");
+        }
         terminal.listing(result, |out| {
             report.problems.iter().try_for_each(|it| writeln!(out, "damage: {} {}", it.object, it.problem))?;
             report.lost_sets.iter().try_for_each(|set| writeln!(out, "lost: set {set}, in whole or in part"))?;
             report.lost_files.iter().try_for_each(|it| writeln!(out, "lost: set {}: {}", it.set, shown(&it.path.0)))?;
-            if terminal.style.quiet {
-                return Ok(());
-            }
-            repairs(out)?;
-            let what = if self.quick && !self.repair { "the structure of " } else { "" };
-            write!(
-                out,
-                "Checked {what}{} in {}, {}: ",
-                count(report.sets, "set"),
-                count(report.objects, "object"),
-                bytes(report.bytes)
-            )?;
-            let (path, lost) = (quoted(&self.path), count(report.lost_files.len() as u64, "file"));
-            match (report.is_sound(), report.has_loss(), self.repair) {
-                (true, ..) => writeln!(out, "no damage"),
-                (_, false, false) if report.unlocked => {
-                    writeln!(out, "damaged, but nothing is lost\nTry: sis check --repair {path}")
-                }
-                (_, false, false) => writeln!(out, "damaged\nTry: sis check --repair {path}"),
-                (_, false, true) => writeln!(out, "damage remains"),
-                (_, true, _) => {
-                    writeln!(out, "damaged; lost: {lost}, {}", count(report.lost_sets.len() as u64, "set"))?;
-                    writeln!(out, "If a copy of the data exists: sis check --repair {path} --from DIR")?;
-                    writeln!(
-                        out,
-                        "After a repair, the next backup stores lost contents again; `sis forget` drops a lost set."
-                    )
-                }
-            }
-        })
+            if terminal.style.quiet { Ok(()) } else { repairs(out).and_then(|()| self.conclude(report, out)) }
+        })?;
+        Ok(if report.is_sound() { Exit::Done } else { Exit::Damage })
     }
-}
 
-fn warn_if_locked(report: &Report, terminal: &Terminal) {
-    if !report.unlocked {
-        terminal.warn("without the passphrase only checksums and parity are checked, not the sets and their contents");
+    fn conclude(&self, report: &Report, out: &mut dyn Write) -> io::Result<()> {
+        let what = if self.quick && !self.repair { "the structure of " } else { "" };
+        let (sets, objects) = (count(report.sets, "set"), count(report.objects, "object"));
+        write!(out, "Checked {what}{sets} in {objects}, {}: ", bytes(report.bytes))?;
+        let command = format!("sis check --repair {}", quoted(&self.path));
+        if report.is_sound() {
+            writeln!(out, "no damage")
+        } else if report.has_loss() {
+            let (files, sets) = (report.lost_files.len() as u64, report.lost_sets.len() as u64);
+            writeln!(out, "damaged; lost: {}, {}", count(files, "file"), count(sets, "set"))?;
+            writeln!(out, "If a copy of the data exists: {command} --from DIR")?;
+            writeln!(out, "After a repair, the next backup stores lost contents again; `sis forget` drops a lost set.")
+        } else if self.repair {
+            writeln!(out, "damage remains")
+        } else {
+            writeln!(out, "damaged{}\nTry: {command}", if report.unlocked { ", but nothing is lost" } else { "" })
+        }
     }
 }
 

@@ -1,8 +1,6 @@
 //! `sis completions`
 
-use clap::CommandFactory;
-
-use super::{Cli, Exit, Terminal};
+use super::{Exit, Terminal};
 use crate::error::Result;
 
 /// Print a completion script for a shell
@@ -18,7 +16,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "sis", &mut script);
+        clap_complete::generate(self.shell, &mut super::command(), "sis", &mut script);
         terminal
             .listing(&serde_json::json!({ "script": String::from_utf8_lossy(&script) }), |out| out.write_all(&script))
     }

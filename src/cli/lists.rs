@@ -51,23 +51,30 @@ pub fn without_bom(bytes: &[u8]) -> Vec<u8> {
     decoded.unwrap_or_else(|| bytes.to_vec())
 }
 
+/// The text of a list that is in UTF-16 but has no BOM to say so. Such text has a zero in most units.
+fn from_bare_utf16(bytes: &[u8]) -> Option<Vec<u8>> {
+    if matches!(bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 0, 0xfe, 0xff, ..]) {
+        return None;
+    }
+    let has_zeros_from = |first| bytes.iter().skip(first).step_by(2).filter(|&&it| it == 0).count() * 3 > bytes.len();
+    // One-letter names with a NUL after each look like little-endian text.
+    let is_list_of_letters = || {
+        !bytes.chunks(2).any(|unit| unit == b"\n\0")
+            && !matches!(bytes, [b'/', ..] | [_, 0, b'/', ..])
+            && Path::new(OsStr::from_bytes(&bytes[..1])).symlink_metadata().is_ok()
+    };
+    if has_zeros_from(1) && !is_list_of_letters() {
+        from_wide(bytes, 2, false)
+    } else if has_zeros_from(0) {
+        from_wide(bytes, 2, true)
+    } else {
+        None
+    }
+}
+
 /// The items of a list that are not empty. A list with NULs in it is separated by those, as `find -print0` writes.
 fn items(bytes: &[u8]) -> Vec<Vec<u8>> {
-    let zeros = |first| bytes.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count();
-    let has_line_end = |end: [u8; 2]| bytes.chunks(2).any(|unit| unit == end);
-    // UTF-16 without a BOM has a zero in most units. So has a NUL-separated list of one-letter names, but no line end.
-    let is_first_a_file =
-        bytes.first().is_some_and(|&name| Path::new(OsStr::from_bytes(&[name])).symlink_metadata().is_ok());
-    let is_wide = |first, end| {
-        zeros(first) * 3 > bytes.len()
-            && (has_line_end(end) || first == 0 || !is_first_a_file || matches!(bytes, [b'/', ..] | [_, 0, b'/', ..]))
-    };
-    let wide = [(1, [b'\n', 0]), (0, [0, b'\n'])].into_iter().find(|&(first, end)| is_wide(first, end));
-    let has_bom = matches!(bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 0, 0xfe, 0xff, ..]);
-    let text = wide
-        .filter(|_| !has_bom)
-        .and_then(|(first, _)| from_wide(bytes, 2, first == 0))
-        .unwrap_or_else(|| without_bom(bytes));
+    let text = from_bare_utf16(bytes).unwrap_or_else(|| without_bom(bytes));
     let separators: &[u8] = if text.contains(&0) { b"\0" } else { b"\r\n" };
     let items = text
         .split(|byte| separators.contains(byte))

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::detach::Service;
-use super::secret::unlock_with;
+use super::secret::{self, unlock_with};
 use super::{Exit, Terminal};
 use crate::archive::Location;
 use crate::error::{Context, Error, Result};
@@ -93,7 +93,7 @@ impl Args {
             true => Location::new(std::path::absolute(&self.source).context("find", &self.source)?),
             false => location,
         };
-        let unlock = unlock_with(self.password_file.as_deref(), "SIS_PASSWORD")?;
+        let unlock = unlock_with(self.password_file.as_deref(), secret::VARIABLE)?;
         filter::serve_archive(&location, &unlock, directory, &service, ready)
     }
 

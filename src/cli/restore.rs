@@ -1,5 +1,6 @@
 //! `sis restore`
 
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use super::secret::Passphrase;
@@ -7,7 +8,7 @@ use super::{Exit, Terminal};
 use crate::archive::{Access, Choice, VolumeKind};
 use crate::error::{Error, Result};
 use crate::filter;
-use crate::restore::{Link, Request, restore};
+use crate::restore::{Link, Request, Summary, restore};
 use crate::text::{bytes, count, shown};
 use crate::volume::{Method, Volume};
 
@@ -105,40 +106,30 @@ impl Args {
             let mount = !self.no_mount && (*is_new || self.link == LinkArgument::Stub);
             super::volume::present_stubs(volume, *is_new, mount, terminal)?;
         }
-        let method = summary.method.map_or("", Method::name);
-        let exit = terminal.summary(&summary, |out| {
-            let verb = if summary.dry_run { "Would restore" } else { "Restored" };
-            let (files, directories) = (count(summary.files, "file"), count(summary.directories, "directory"));
-            write!(
-                out,
-                "{verb} set {} to {}: {files} ({}), {directories}",
-                summary.set,
-                shown(&request.dest),
-                bytes(summary.bytes)
-            )?;
-            writeln!(
-                out,
-                "{}",
-                if summary.others > 0 { format!(", {}", count(summary.others, "other entry")) } else { String::new() }
-            )?;
-            let notes = [
-                (summary.unchanged, format!("Already there: {}", count(summary.unchanged, "entry"))),
-                (summary.replaced, format!("Replaced: {}", count(summary.replaced, "entry"))),
-                (summary.cloned_bytes, format!("Saved by cloning equal files: {}", bytes(summary.cloned_bytes))),
-                (summary.links, format!("Made {method} links of {}", count(summary.links, "file"))),
-                (
-                    summary.relinked_files,
-                    format!(
-                        "Re-linked, not read from the archive: {} ({})",
-                        count(summary.relinked_files, "file"),
-                        bytes(summary.relinked_bytes)
-                    ),
-                ),
-                (summary.stub_would_save, format!("--link stub would save {}", bytes(summary.stub_would_save))),
-                (summary.lost, format!("Lost to damage: {}", count(summary.lost, "file"))),
-            ];
-            notes.iter().filter(|(number, _)| *number > 0).try_for_each(|(_, note)| writeln!(out, "{note}"))
-        })?;
+        let exit = terminal.summary(&summary, |out| conclude(&summary, &request.dest, out))?;
         Ok(if summary.damaged { Exit::Damage } else { exit })
     }
+}
+
+fn conclude(summary: &Summary, dest: &Path, out: &mut dyn Write) -> io::Result<()> {
+    let verb = if summary.dry_run { "Would restore" } else { "Restored" };
+    let (files, size) = (count(summary.files, "file"), bytes(summary.bytes));
+    let directories = count(summary.directories, "directory");
+    write!(out, "{verb} set {} to {}: {files} ({size}), {directories}", summary.set, shown(dest))?;
+    if summary.others > 0 {
+        write!(out, ", {}", count(summary.others, "other entry"))?;
+    }
+    writeln!(out)?;
+    let method = summary.method.map_or("", Method::name);
+    let relinked = format!("{} ({})", count(summary.relinked_files, "file"), bytes(summary.relinked_bytes));
+    let notes = [
+        (summary.unchanged, format!("Already there: {}", count(summary.unchanged, "entry"))),
+        (summary.replaced, format!("Replaced: {}", count(summary.replaced, "entry"))),
+        (summary.cloned_bytes, format!("Saved by cloning equal files: {}", bytes(summary.cloned_bytes))),
+        (summary.links, format!("Made {method} links of {}", count(summary.links, "file"))),
+        (summary.relinked_files, format!("Re-linked, not read from the archive: {relinked}")),
+        (summary.stub_would_save, format!("--link stub would save {}", bytes(summary.stub_would_save))),
+        (summary.lost, format!("Lost to damage: {}", count(summary.lost, "file"))),
+    ];
+    notes.iter().filter(|(number, _)| *number > 0).try_for_each(|(_, note)| writeln!(out, "{note}"))
 }

@@ -12,7 +12,9 @@ use crate::archive::{Access, Archive, Location, Unlock};
 use crate::error::{Context, Error, Result};
 use crate::text::shown;
 
-#[derive(clap::Args, Debug, Clone, Default)]
+pub const VARIABLE: &str = "SIS_PASSWORD";
+
+#[derive(clap::Args)]
 pub struct Passphrase {
     /// Read an encrypted archive's passphrase from this file, and not from SIS_PASSWORD or a prompt
     #[arg(long, value_name = "FILE")]
@@ -21,7 +23,7 @@ pub struct Passphrase {
 
 impl Passphrase {
     pub fn unlock(&self) -> Result<Unlock> {
-        unlock_with(self.password_file.as_deref(), "SIS_PASSWORD")
+        unlock_with(self.password_file.as_deref(), VARIABLE)
     }
 
     pub fn open<'t>(&self, archive: &Path, access: Access, terminal: &'t Terminal) -> Result<Archive<'t>> {

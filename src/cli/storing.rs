@@ -42,7 +42,7 @@ impl Storing {
     }
 }
 
-/// The archive to add to. If that is standard output, results go to stderr.
+/// Where an archive or a tar is to go. If that is standard output, results go to stderr.
 pub fn destination(archive: &Path, terminal: &Terminal) -> Result<Location> {
     let location = Location::new(archive);
     if location.is_stdout() {

@@ -49,11 +49,9 @@ fn start<'a>(arguments: impl IntoIterator<Item = &'a OsStr>, path: &Path, monito
     command.args(["mount", "--detach", "--json"]).args(arguments).stdout(Stdio::piped()).stderr(Stdio::null());
     let mut filter = command.spawn().context("start the filter for", path)?;
     let mut output = Vec::new();
-    filter
-        .stdout
-        .take()
-        .map_or(Ok(0), |mut pipe| pipe.read_to_end(&mut output))
-        .context("start the filter for", path)?;
+    if let Some(mut pipe) = filter.stdout.take() {
+        pipe.read_to_end(&mut output).context("start the filter for", path)?;
+    }
     let outcome = serde_json::from_slice::<Outcome>(&output).ok();
     outcome.iter().flat_map(|outcome| &outcome.warnings).for_each(|warning| monitor.warn(warning));
     if let Some(Outcome { error: None, .. }) = outcome {

@@ -7,7 +7,6 @@ mod session;
 mod sets;
 mod table;
 
-use background::this_program;
 pub use background::{mount_archive_in_background, mount_in_background};
 pub use live::serve_volume;
 pub use session::available;

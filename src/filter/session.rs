@@ -10,10 +10,12 @@ use std::time::{Duration, Instant};
 use fuser::{Config, Filesystem, MountOption, Notifier, Session, SessionACL};
 use rustix::process::{Resource, Rlimit, geteuid, getrlimit, setrlimit};
 
-use super::table::SUBTYPE;
 use crate::error::{Context, Error, MountError, Result};
 use crate::monitor::Monitor;
 use crate::text::cause;
+
+/// The type of our mounts is `fuse.sis`.
+pub const SUBTYPE: &str = "sis";
 
 const TICK: Duration = Duration::from_millis(200);
 
@@ -23,11 +25,8 @@ pub fn available(path: &Path) -> Result<()> {
         return Err(MountError::NoDevice(cause(&error)).at(path));
     }
     let search = std::env::var_os("PATH").unwrap_or_default();
-    match geteuid().is_root() || std::env::split_paths(&search).any(|directory| directory.join("fusermount3").exists())
-    {
-        true => Ok(()),
-        false => Err(MountError::NoFusermount.at(path)),
-    }
+    let has_fusermount = std::env::split_paths(&search).any(|directory| directory.join("fusermount3").exists());
+    if geteuid().is_root() || has_fusermount { Ok(()) } else { Err(MountError::NoFusermount.at(path)) }
 }
 
 /// Polls, and returns whether `happened` did in time.

@@ -11,15 +11,12 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use super::session::wait_until;
+use super::session::{SUBTYPE, wait_until};
 use crate::error::{Context, MountError, Result};
 use crate::monitor::Monitor;
 use crate::text::shown;
 use crate::tree::meta::proc_path;
 use crate::volume::Mounted;
-
-/// The type of our mounts is `fuse.sis`.
-pub const SUBTYPE: &str = "sis";
 
 /// How long a busy mount is given to become free.
 const BUSY: Duration = Duration::from_secs(3);

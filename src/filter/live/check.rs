@@ -10,6 +10,7 @@ use fuser::INodeNo;
 
 use super::Filter;
 use super::worker::Job;
+use crate::filter::background::this_program;
 use crate::parallel::lock;
 use crate::text::{cause, quoted, shown};
 
@@ -27,7 +28,7 @@ struct State {
 }
 
 fn start(volume: &Path) -> io::Result<Child> {
-    let mut command = crate::filter::this_program();
+    let mut command = this_program();
     command.args(["check", "--repair", "--quiet", "--"]).arg(volume);
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()
 }

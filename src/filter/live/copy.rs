@@ -12,6 +12,7 @@ use super::Filter;
 use super::access::despite_mode;
 use super::handles::{Opened, in_use};
 use super::link::OpenLink;
+use crate::error::Error;
 use crate::sys::lease::is_only_user;
 use crate::volume::{Link, Stub};
 
@@ -80,22 +81,13 @@ impl Filter {
 
     /// `None` while another command has the volume, or if the store file went with the source's last name.
     fn new_link(&self, id: INodeNo, empty: &File, source: &Stub, store: &File) -> io::Result<Option<Stub>> {
-        let made = self.with_lock(|_| match store.metadata()?.nlink() {
-            0 => Ok(None),
-            _ => despite_mode(empty, || {
-                self.volume
-                    .new_link(empty, source.digest, source.size, &self.nodes.path(id))
-                    .map(Some)
-                    .map_err(system_error)
-            }),
-        });
+        let link = || match self.volume.new_link(empty, source.digest, source.size, &self.nodes.path(id)) {
+            Ok(stub) => Ok(Some(stub)),
+            Err(Error::Io { source, .. }) => Err(source),
+            Err(other) => Err(io::Error::other(other)),
+        };
+        let made =
+            self.with_lock(|_| if store.metadata()?.nlink() == 0 { Ok(None) } else { despite_mode(empty, link) });
         made.unwrap_or(Ok(None))
-    }
-}
-
-fn system_error(error: crate::error::Error) -> io::Error {
-    match error {
-        crate::error::Error::Io { source, .. } => source,
-        other => io::Error::other(other),
     }
 }

@@ -149,7 +149,7 @@ impl Filter {
             Some(opened) => opened,
             empty => empty.insert(self.first_open(node)?),
         };
-        let outcome = if writable { opened.make_writable() } else { Ok(()) }.and_then(|()| work(opened));
+        let outcome = if writable { opened.make_writable().and_then(|()| work(opened)) } else { work(opened) };
         self.close_if_unused(node, &mut slot);
         outcome
     }

@@ -72,6 +72,12 @@ struct Chores {
     due: Option<Instant>,
 }
 
+impl Chores {
+    fn are_pending(&self) -> bool {
+        self.garbage || !self.unsynced.is_empty() || !self.unlinked.is_empty() || !self.renames.is_empty()
+    }
+}
+
 impl Filter {
     pub(super) fn work(&self, jobs: &Receiver<Job>, monitor: &dyn Monitor) {
         // The last filter may have ended while another command had the lock.
@@ -92,11 +98,7 @@ impl Filter {
                 Err(RecvTimeoutError::Timeout) => self.do_chores(&mut chores, monitor),
                 Ok(Job::Stop) | Err(RecvTimeoutError::Disconnected) => return self.do_chores(&mut chores, monitor),
             }
-            if chores.garbage
-                || !chores.unsynced.is_empty()
-                || !chores.unlinked.is_empty()
-                || !chores.renames.is_empty()
-            {
+            if chores.are_pending() {
                 chores.due.get_or_insert_with(|| Instant::now() + BATCH);
             }
         }

@@ -82,7 +82,7 @@ fn system_time(Time { seconds, nanos }: Time) -> SystemTime {
 }
 
 /// A set keeps no other time than mtime, so that stands for all.
-pub fn attributes(entry: &Entry, number: INodeNo) -> FileAttr {
+fn attributes(entry: &Entry, number: INodeNo) -> FileAttr {
     let (size, rdev) = match &entry.kind {
         Kind::Symlink(target) => (target.len() as u64, 0),
         Kind::CharDevice(device) | Kind::BlockDevice(device) => (0, rustix::fs::makedev(device.major, device.minor)),
