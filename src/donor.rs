@@ -57,12 +57,9 @@ fn chunked_contents(archive: &Archive, is_wanted: impl Fn(ContentId) -> bool) ->
     let mut found = HashMap::new();
     for set in archive.sets()?.sound {
         let visited = archive.visit(&set, |_, entry| {
-            found.extend(
-                entry
-                    .file()
-                    .filter(|it| it.is_chunked() && is_wanted(it.digest.id))
-                    .map(|it| (it.digest.id, it.clone())),
-            );
+            if let Some(file) = entry.file().filter(|file| file.is_chunked() && is_wanted(file.digest.id)) {
+                found.insert(file.digest.id, file.clone());
+            }
         });
         visited.or_else(|error| if error.is_damage() { Ok(()) } else { Err(error) })?;
     }
@@ -101,16 +98,20 @@ impl<'a, 'm> ById<'a, 'm> {
     pub fn new(archive: &'a Archive<'m>) -> Self {
         Self { archive, chunked: OnceCell::new() }
     }
+
+    fn chunked(&self) -> Result<&HashMap<ContentId, FileData>> {
+        match self.chunked.get() {
+            Some(all) => Ok(all),
+            None => chunked_contents(self.archive, |_| true).map(|all| self.chunked.get_or_init(|| all)),
+        }
+    }
 }
 
 impl volume::Contents for ById<'_, '_> {
     fn write_to(&self, digest: Digest, size: u64, file: &File) -> Result<bool> {
-        let small = FileData::new(size, digest, Vec::new(), Vec::new());
-        if small.is_chunked() && self.chunked.get().is_none() {
-            let _ = self.chunked.set(chunked_contents(self.archive, |_| true)?);
-        }
-        let content =
-            if small.is_chunked() { self.chunked.get().and_then(|all| all.get(&digest.id)) } else { Some(&small) };
+        // A small content is the blob with its id. Only a file list knows the chunks of a large one.
+        let bare = FileData::new(size, digest, Vec::new(), Vec::new());
+        let content = if bare.is_chunked() { self.chunked()?.get(&digest.id) } else { Some(&bare) };
         let Some(content) = content else { return Ok(false) };
         for piece in content.pieces() {
             let Some(bytes) = self.archive.blob(piece.id)? else { return Ok(false) };

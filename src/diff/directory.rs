@@ -26,20 +26,20 @@ pub fn with_directory(archive: &Archive, set: &Set, directory: Option<&Path>) ->
         Some((right, new[right].file()?.size == old_size))
     });
     let files: Vec<_> = files.collect();
-    let sizes = files.iter().filter(|(_, is_open)| *is_open).map(|&(id, _)| new[id].size());
+    let sizes = files.iter().filter(|(_, is_same_size)| *is_same_size).map(|&(id, _)| new[id].size());
     monitor.phase("comparing", Some(sizes.fold(0, u64::saturating_add)));
     let shared = Mutex::new(&mut new);
-    parallel::for_each(files, |buffer: &mut Vec<u8>, (id, is_open)| {
+    parallel::for_each(files, |buffer: &mut Vec<u8>, (id, is_same_size)| {
         archive.monitor().proceed()?;
         let (path, mut entry) = {
             let tree = lock(&shared);
             (tree.path(id), tree[id].clone())
         };
-        match read(&source, &path, &mut entry, is_open.then_some(buffer)) {
+        match read(&source, &path, &mut entry, is_same_size.then_some(buffer)) {
             Ok(()) => lock(&shared)[id] = entry.clone(),
             Err(error) => monitor.left_out(&source.display(&path), &cause(&error)),
         }
-        monitor.advance(if is_open { entry.size() } else { 0 });
+        monitor.advance(if is_same_size { entry.size() } else { 0 });
         Ok(())
     })?;
     let mut differences = compare(&old, &new);

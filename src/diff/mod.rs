@@ -57,19 +57,17 @@ fn pairs<'a>(old: &'a Tree, new: &'a Tree) -> impl Iterator<Item = Pair> + 'a {
 
 /// The differences, in the order of [`pairs`]. Files of equal size must have been read.
 fn compare(old: &Tree, new: &Tree) -> Vec<Difference> {
-    // Inode numbers differ between equal trees. What counts is which of the paths in both trees is a group's first.
-    let mut firsts = [HashMap::new(), HashMap::new()];
+    let (mut old_firsts, mut new_firsts) = (HashMap::new(), HashMap::new());
     let difference = |pair| {
         let (tree, id, change, fields) = match pair {
             (Some(left), Some(right)) => {
-                let first = |(group, firsts): (Option<_>, &mut HashMap<_, _>)| {
-                    group.map_or(left, |group| *firsts.entry(group).or_insert(left))
+                // Inode numbers differ between equal trees. So a group of hard links is known by the first of its paths
+                // that both trees have, and that by its id in the old tree.
+                let first = |entry: &Entry, firsts: &mut HashMap<_, _>| {
+                    entry.hard_link_group().map_or(left, |group| *firsts.entry(group).or_insert(left))
                 };
-                let [before, after] = &mut firsts;
-                let [before, after] =
-                    [(old[left].hard_link_group(), before), (new[right].hard_link_group(), after)].map(first);
-                let mut fields = changed_fields(&old[left], &new[right]);
-                fields.extend((before != after && fields != ["type"]).then_some("hard_links"));
+                let is_relinked = first(&old[left], &mut old_firsts) != first(&new[right], &mut new_firsts);
+                let fields = changed_fields(&old[left], &new[right], is_relinked);
                 (new, right, Change::Changed, (!fields.is_empty()).then_some(fields)?)
             }
             (Some(left), None) => (old, left, Change::Removed, Vec::new()),
@@ -81,24 +79,22 @@ fn compare(old: &Tree, new: &Tree) -> Vec<Difference> {
     pairs(old, new).filter_map(difference).collect()
 }
 
-fn changed_fields(old: &Entry, new: &Entry) -> Vec<&'static str> {
-    let own = match (&old.kind, &new.kind) {
-        (Kind::File(old), Kind::File(new)) if (old.size, old.digest) != (new.size, new.digest) => ("content", true),
-        (Kind::File(old), Kind::File(new)) => ("holes", old.holes() != new.holes()),
-        (Kind::Symlink(old), Kind::Symlink(new)) => ("target", old != new),
-        (Kind::CharDevice(old), Kind::CharDevice(new)) | (Kind::BlockDevice(old), Kind::BlockDevice(new)) => {
-            ("device", old != new)
-        }
-        (old, new) if old == new => ("type", false),
+fn changed_fields(old: &Entry, new: &Entry, is_relinked: bool) -> Vec<&'static str> {
+    let of_kind = match (&old.kind, &new.kind) {
+        (Kind::File(old), Kind::File(new)) if (old.size, old.digest) != (new.size, new.digest) => Some("content"),
+        (Kind::File(old), Kind::File(new)) => (old.holes() != new.holes()).then_some("holes"),
+        (old, new) if old == new => None,
+        (Kind::Symlink(_), Kind::Symlink(_)) => Some("target"),
+        (Kind::CharDevice(..), Kind::CharDevice(..)) | (Kind::BlockDevice(..), Kind::BlockDevice(..)) => Some("device"),
         _ => return vec!["type"],
     };
     let (old, new) = (&old.meta, &new.meta);
-    let fields = [
-        own,
+    let common = [
         ("mode", old.mode != new.mode),
         ("owner", (old.uid, old.gid) != (new.uid, new.gid)),
         ("mtime", old.mtime != new.mtime),
         ("xattrs", old.xattrs != new.xattrs),
+        ("hard_links", is_relinked),
     ];
-    fields.into_iter().filter_map(|(field, differs)| differs.then_some(field)).collect()
+    of_kind.into_iter().chain(common.into_iter().filter_map(|(field, differs)| differs.then_some(field))).collect()
 }

@@ -129,7 +129,7 @@ impl<'a> Input<'a> {
     }
 
     /// Reads some bytes; none only at the end.
-    pub fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Fault> {
+    fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Fault> {
         loop {
             return match self.bytes.read(buffer) {
                 Ok(length) => {

@@ -2,12 +2,14 @@
 
 use std::ops::Range;
 
-use super::header::{BLOCK, Header};
+use super::header::{BLOCK, Field, Header};
 use super::input::{Fault, Input};
 use super::pax::{self, Record, decimal};
 use crate::content::{Hole, data_ranges};
 
 const MAX_REGIONS: usize = 4 << 20;
+/// Where a header of the old way has the size with the holes.
+const REAL_SIZE: Field = 483..495;
 const BAD: Fault = Fault::Malformed("a sparse file's map makes no sense");
 
 /// A member's size with its holes, and the holes.
@@ -34,10 +36,10 @@ impl Map {
         }
         let (offset, length) = offset.zip(length).ok_or(BAD)?;
         if length > 0 {
-            match offset.checked_sub(self.end).ok_or(BAD)? {
-                0 => {}
-                _ => self.holes.push(self.end..offset),
+            if offset < self.end {
+                return Err(BAD);
             }
+            self.holes.extend((self.end < offset).then_some(self.end..offset));
             self.end = offset.checked_add(length).ok_or(BAD)?;
             self.data += length;
         }
@@ -57,7 +59,7 @@ pub fn read(header: &Header, records: &[Record], stored: u64, input: &mut Input)
     let mut map = Map::default();
     if header.kind() == b'S' {
         read_blocks(header, input, &mut map)?;
-        return map.finish(header.number(483..495), stored);
+        return map.finish(header.number(REAL_SIZE), stored);
     }
     let Some(size) = number("GNU.sparse.realsize").or(number("GNU.sparse.size")) else {
         return Ok(Layout { size: stored, holes: Vec::new() });

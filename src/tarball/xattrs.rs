@@ -1,6 +1,8 @@
 //! Xattrs and ACLs as PAX records, in the spellings of GNU tar and of bsdtar.
 
 use std::collections::{BTreeMap, HashSet};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 
 use super::acl::Acl;
 use super::pax::{self, Record};
@@ -39,7 +41,8 @@ pub fn read(records: &[Record], meta: &mut Meta, mut dropped: impl FnMut(String)
         if let Some(mode) = acl.mode().filter(|_| name == ACCESS_ACL) {
             meta.mode = meta.mode & !0o777 | mode;
         }
-        if if name == ACCESS_ACL { acl.is_extended() } else { !acl.is_empty() } {
+        let is_stored = if name == ACCESS_ACL { acl.is_extended() } else { !acl.is_empty() };
+        if is_stored {
             found.insert(name.to_vec(), acl.to_xattr());
         }
     }
@@ -68,7 +71,7 @@ pub fn write(xattrs: &[Xattr], records: &mut Vec<u8>) {
 }
 
 fn shown_bytes(name: &[u8]) -> String {
-    shown(<std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(&name[..name.len().min(MAX_NAME)]))
+    shown(OsStr::from_bytes(&name[..name.len().min(MAX_NAME)]))
 }
 
 /// bsdtar takes these names as they are, so nothing is escaped that GNU tar can do without.
