@@ -4,7 +4,7 @@
 
 use std::collections::BTreeSet;
 
-use super::list::ListRoot;
+use super::index::IndexWriter;
 use super::name::{Name, ObjectId};
 use super::{Archive, Origin, Owners, Set, Settings, Writer};
 use crate::content::ContentId;
@@ -40,7 +40,7 @@ impl Archive<'_> {
             let ((tree, owners, (list, list_blobs)), written) = self.write(settings.level, parity, |writer| {
                 let (tree, owners) = fill(writer)?;
                 writer.flush()?;
-                let list: (ListRoot, _) = writer.store_list(&tree)?;
+                let list = writer.store_list(&tree)?;
                 Ok((tree, owners, list))
             })?;
             self.index_strays(parity)?;
@@ -76,7 +76,7 @@ impl Archive<'_> {
         let index = self.index()?;
         let mut strays = index.live_packs().filter(|pack| !pack.is_indexed && pack.is_dependable()).peekable();
         let by_place = if strays.peek().is_some() { index.by_place() } else { Vec::new() };
-        let mut writer = super::index::IndexWriter::new(self, parity);
+        let mut writer = IndexWriter::new(self, parity);
         strays.try_for_each(|pack| writer.add(index.table(pack, &by_place), pack.length))?;
         writer.flush()
     }

@@ -3,7 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use jiff::tz::TimeZone;
+
 use super::name::Name;
+use super::reclaim::{Gain, Plan};
 use super::retention::{self, Period};
 use super::{Archive, Choice, Set};
 use crate::content::Piece;
@@ -32,14 +35,26 @@ pub struct Summary {
     pub damage: Option<Error>,
 }
 
+impl Summary {
+    /// Damage does not stop sets from being forgotten.
+    fn note(&mut self, outcome: Result<Gain>) -> Result<()> {
+        match outcome {
+            Ok(gain) => (self.freed_bytes, self.waiting_bytes) = (gain.freed_bytes, gain.waiting_bytes),
+            Err(damage) if damage.is_damage() => self.damage = Some(damage),
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+}
+
 impl Archive<'_> {
     pub fn forget(&self, request: &Request) -> Result<Summary> {
         self.monitor().phase("planning", None);
-        let (sets, gone) = (self.sets()?, self.forgotten()?);
-        let present: BTreeSet<u64> = sets.sound.iter().map(|set| set.number).chain(sets.damaged).collect();
-        let mut going =
-            BTreeSet::from_iter(retention::expired(&sets.sound, &request.rules, &jiff::tz::TimeZone::system()));
+        let mut sets = self.sets()?;
+        let present: BTreeSet<u64> = sets.sound.iter().map(|set| set.number).chain(sets.damaged.clone()).collect();
+        let mut going = BTreeSet::from_iter(retention::expired(&sets.sound, &request.rules, &TimeZone::system()));
         let series = self.require_whole_successors(&sets.sound, &going)?;
+        let gone = self.forgotten()?;
         for choice in &request.sets {
             match *choice {
                 // So that a run which was cut off can be repeated.
@@ -52,19 +67,21 @@ impl Archive<'_> {
         let described = |&number: &u64| (number, sets.sound.iter().find(|set| set.number == number).cloned());
         let (forgotten, kept) = (going.iter().map(described).collect(), present.difference(&going).copied().collect());
         let mut summary = Summary { forgotten, kept, series, ..Summary::default() };
-        let (going, grace) = (Vec::from_iter(going), request.grace.as_secs().try_into().unwrap_or(i64::MAX));
-        let mut note = |outcome: Result<(u64, u64)>| {
-            match outcome {
-                Err(damage) if damage.is_damage() => summary.damage = Some(damage),
-                other => (summary.freed_bytes, summary.waiting_bytes) = other?,
-            }
-            Ok(())
-        };
+
+        sets.sound.retain(|set| !going.contains(&set.number));
+        sets.damaged.retain(|number| !going.contains(number));
+        // On a shared home a backup may add a set at any moment, and nothing that it needs may be deleted.
+        let remaining = || if self.location().is_shared() && !request.dry_run { self.sets() } else { Ok(sets.clone()) };
+        let grace = request.grace.as_secs().try_into().unwrap_or(i64::MAX);
+        let plan = || self.plan_reclaim(&remaining, grace);
         if request.dry_run {
-            note(self.plan_reclaim(&going, grace).map(|plan| (plan.freed_bytes, plan.waiting_bytes)))?;
+            summary.note(plan().map(|plan| plan.gain))?;
         } else {
             let before = self.size()?;
-            self.objects.transact(|| self.remove_sets(&going).and_then(|()| note(self.give_back(grace))))?;
+            self.objects.transact(|| {
+                self.remove_sets(&Vec::from_iter(going))?;
+                summary.note(self.give_back(&plan, grace))
+            })?;
             summary.freed_bytes = before.saturating_sub(self.size()?);
         }
         Ok(summary)
@@ -88,18 +105,12 @@ impl Archive<'_> {
         Ok(newest.len() as u64)
     }
 
-    /// Returns the bytes freed and the bytes waiting, as estimated.
-    fn give_back(&self, grace: i64) -> Result<(u64, u64)> {
-        let round = || {
-            let plan = self.plan_reclaim(&[], grace)?;
-            let bytes = (plan.freed_bytes, plan.waiting_bytes);
-            self.reclaim(plan).map(|()| bytes)
-        };
+    fn give_back(&self, plan: &dyn Fn() -> Result<Plan>, grace: i64) -> Result<Gain> {
+        let round = || self.reclaim(plan()?);
         match round() {
-            Err(error) if error.is_disk_full() => {
-                self.delete_unused(&self.plan_reclaim(&[], grace)?).and_then(|()| round())
-            }
-            Ok((_, 1..)) if grace == 0 => round(),
+            Err(error) if error.is_disk_full() => self.delete_unused(&plan()?).and_then(|()| round()),
+            // Without a grace period, what one round has condemned the next can delete.
+            Ok(gain) if gain.waiting_bytes > 0 && grace == 0 => round(),
             other => other,
         }
     }

@@ -25,7 +25,9 @@ impl Forgotten {
         self.runs.sort_unstable();
         self.runs.dedup_by(|next, run| {
             let is_joined = next.0 <= run.1 + 1;
-            run.1 = if is_joined { run.1.max(next.1) } else { run.1 };
+            if is_joined {
+                run.1 = run.1.max(next.1);
+            }
             is_joined
         });
     }

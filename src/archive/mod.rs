@@ -10,20 +10,18 @@ mod config;
 #[cfg(test)]
 pub mod crafted;
 pub mod crypto;
-pub mod envelope;
+mod envelope;
 pub mod forget;
 mod forgotten;
-pub mod format;
+mod format;
 #[cfg(test)]
 mod fuzz;
-pub mod home;
+mod home;
 mod index;
 pub mod list;
-pub mod name;
+mod name;
 mod objects;
 mod pack;
-#[cfg(test)]
-mod power_cut;
 mod read;
 mod reclaim;
 pub mod repair;
@@ -40,8 +38,8 @@ pub use add::Added;
 use config::Configs;
 pub use config::{DEFAULT_PARITY, Unlock};
 use crypto::{Key, Sealer};
-use format::{Config, MAX_DECODED};
-pub use home::{Access, Location};
+use format::{Config, MAX_RECORD};
+pub use home::{Access, Location, spool_directory};
 pub use index::Index;
 use name::Name;
 use objects::Objects;
@@ -50,7 +48,7 @@ pub use read::{Blob, Recent};
 pub use set::{Choice, Origin, Owners, Set, VolumeKind};
 pub use writer::Writer;
 
-use crate::error::{ArchiveError, Context, Result};
+use crate::error::{ArchiveError, Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::parallel::lock;
 
@@ -112,12 +110,12 @@ impl<'m> Archive<'m> {
                     None if settings.dry_run => attach(Box::new(home::StreamHome::new(std::io::sink()))),
                     None => attach(location.create()?),
                 };
-                if objects
-                    .transact(|| objects.create(Name::Config, format::encoded(&config), DEFAULT_PARITY))?
-                    .is_some()
-                {
+                let created =
+                    objects.transact(|| objects.create(Name::Config, format::encoded(&config), DEFAULT_PARITY))?;
+                if created.is_some() {
                     return Ok(Self::new(objects, config, key));
                 }
+                // Another machine has made the archive in the meantime.
                 let configs = Configs::read(&objects, access)?.ok_or_else(|| location.error(ArchiveError::Busy))?;
                 (objects, configs)
             }
@@ -199,11 +197,9 @@ impl<'m> Archive<'m> {
     /// A record compressed and sealed for the object `name`.
     fn seal_record(&self, name: Name, record: &impl Encode) -> Result<Vec<u8>> {
         let bytes = format::encoded(record);
-        // A record takes more room decoded than encoded, and must never be written if it cannot be read.
-        if bytes.len() > MAX_DECODED / 16 {
-            return Err(self
-                .objects
-                .error(ArchiveError::TooLarge(format!("{name} would exceed the limit of 256 MiB"))));
+        // What no reader would take must never be written.
+        if bytes.len() > MAX_RECORD {
+            return Err(self.objects.error(ArchiveError::TooLarge(format!("{name} would exceed the limit of 16 MiB"))));
         }
         let mut body = zstd::bulk::compress(&bytes, 1).context("compress", name.to_string())?;
         self.sealer.seal(name.to_string().as_bytes(), &mut body, 0);
@@ -213,7 +209,7 @@ impl<'m> Archive<'m> {
     fn open_record<T: Decode<()>>(&self, name: Name, mut body: Vec<u8>) -> Option<T> {
         self.sealer.open(name.to_string().as_bytes(), &mut body).then_some(())?;
         let length = zstd::zstd_safe::get_frame_content_size(&body).ok()??;
-        let length = usize::try_from(length).ok().filter(|&length| length <= MAX_DECODED / 16)?;
+        let length = usize::try_from(length).ok().filter(|&length| length <= MAX_RECORD)?;
         format::decode(&zstd::bulk::decompress(&body, length).ok()?)
     }
 }
@@ -226,7 +222,7 @@ fn open_objects<'m>(
 ) -> Result<(Objects<'m>, Configs)> {
     let missing = || location.error(ArchiveError::Missing);
     if access == Access::Write && location.is_stream() {
-        return Err(crate::error::Error::Usage("an archive in a pipe cannot be changed; name a file".into()));
+        return Err(Error::Usage("an archive in a pipe cannot be changed; name a file".into()));
     }
     let mut objects = Objects::new(location, location.open(access)?.ok_or_else(missing)?, monitor);
     objects.warns = warns;

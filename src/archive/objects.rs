@@ -78,7 +78,7 @@ impl<'m> Objects<'m> {
 
     /// The body, read through parity if need be; `None` if there is no such object.
     pub fn get(&self, name: Name) -> Result<Option<(Vec<u8>, State)>> {
-        // A record has at most a sixteenth of a pack's bytes.
+        // A record has at most a sixteenth of a pack's bytes, so an eighth leaves room to spare.
         let longest = if matches!(name, Name::Pack(_)) { MAX_OBJECT } else { MAX_OBJECT / 8 };
         let found = self.range(name, 0..longest)?.map(|object| envelope::unwrap(&name.to_string(), object));
         match found {

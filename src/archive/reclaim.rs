@@ -7,9 +7,10 @@ use std::sync::Mutex;
 
 use super::envelope::State;
 use super::format::{Condemnation, PackTable};
-use super::index::{Index, IndexWriter};
+use super::index::{Index, IndexWriter, Pack};
 use super::name::{Name, ObjectId};
 use super::pack::Role;
+use super::set::Sets;
 use super::{Archive, DEFAULT_LEVEL, Set, Writer};
 use crate::content::ContentId;
 use crate::error::Result;
@@ -22,19 +23,25 @@ const WORTH_REPACKING: f64 = 0.1;
 /// What giving back space would do.
 #[derive(Debug, Default)]
 pub(super) struct Plan {
-    /// To be deleted now, and on a shared home, to be condemned.
     delete: BTreeSet<ObjectId>,
+    /// Only on a shared home: to be deleted by a later run.
     condemn: BTreeSet<ObjectId>,
     /// Of `delete`, those with no used blob.
     unused: Vec<ObjectId>,
     /// Condemnations that this carries out.
     served: Vec<Name>,
+    /// The used blobs of the packs that go.
     copy: Vec<ContentId>,
     /// Packs that will have the only copy of a blob which had several.
     verify: BTreeSet<ObjectId>,
     level: i32,
     parity: u8,
-    /// Estimates, as blobs compress differently among other neighbours.
+    pub gain: Gain,
+}
+
+/// Estimates, as blobs compress differently among other neighbours.
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct Gain {
     pub freed_bytes: u64,
     pub waiting_bytes: u64,
 }
@@ -72,8 +79,8 @@ impl Archive<'_> {
         Ok((used, has_loss))
     }
 
-    /// Plans as if the sets `without` were gone. `grace` is in seconds.
-    pub(super) fn plan_reclaim(&self, without: &[u64], grace: i64) -> Result<Plan> {
+    /// `remaining` gives the sets that stay, and is called once the condemnations have been read. `grace` is in seconds.
+    pub(super) fn plan_reclaim(&self, remaining: &dyn Fn() -> Result<Sets>, grace: i64) -> Result<Plan> {
         let is_shared = self.location().is_shared();
         let is_old = |time: i64| !is_shared || grace == 0 || time.saturating_add(grace) <= Time::now().seconds;
         let mut plan = Plan { level: DEFAULT_LEVEL, ..Plan::default() };
@@ -81,11 +88,10 @@ impl Archive<'_> {
             plan.served.push(name);
             plan.delete.extend(condemnation.packs.into_iter().map(ObjectId));
         }
-        let mut sets = self.sets()?;
-        if let Some(number) = sets.damaged.iter().find(|number| !without.contains(number)) {
+        let sets = remaining()?;
+        if let Some(number) = sets.damaged.first() {
             return Err(self.objects.damaged(format!("set {number} is lost, so what it needs is unknown")));
         }
-        sets.sound.retain(|set| !without.contains(&set.number));
         plan.parity = sets.sound.iter().map(|set| set.parity).fold(self.config.settings.parity, u8::max);
         self.refresh();
         let index = self.index()?;
@@ -99,22 +105,26 @@ impl Archive<'_> {
 
         let mut going = BTreeSet::new();
         for pack in index.live_packs() {
-            let blocks = || pack.blocks.clone().map(|at| (&index.blocks[at as usize], used_bytes[at as usize]));
-            let kept: f64 = blocks()
-                .map(|(it, used)| it.within.len() as f64 * f64::from(used) / f64::from(it.decoded.max(1)))
-                .sum();
-            let waste = 1.0 - kept / blocks().map(|(it, _)| it.within.len() as f64).sum::<f64>();
+            let kept = used_share(&index, pack, &used_bytes);
+            let waste = 1.0 - kept;
             // A young pack that no index has may belong to a backup that is still running.
             if pack.is_condemned || waste >= WORTH_REPACKING && (pack.is_indexed || is_old(pack.time)) {
                 going.insert(pack.id);
                 plan.let_go(pack.id, (pack.length as f64 * waste) as u64, is_shared, pack.is_condemned);
-                plan.level = plan.level.max(if kept > 0.0 { pack.level.into() } else { 0 });
-                plan.unused.extend((kept == 0.0 && !is_shared).then_some(pack.id));
+                if kept > 0.0 {
+                    plan.level = plan.level.max(pack.level.into());
+                } else if !is_shared {
+                    plan.unused.push(pack.id);
+                }
             }
         }
-        plan.delete.retain(|pack| !has_loss || !index.retired.contains_key(pack));
-        for (&id, &length) in index.retired.iter().filter(|_| !has_loss) {
-            plan.let_go(id, length, is_shared, index.condemned.contains(&id));
+        for (&id, &length) in &index.retired {
+            if has_loss {
+                // It may yet give up what is lost.
+                plan.delete.remove(&id);
+            } else {
+                plan.let_go(id, length, is_shared, index.condemned.contains(&id));
+            }
         }
         for (id, place) in used_blobs() {
             if going.contains(&index.pack_of(place).id) {
@@ -127,9 +137,9 @@ impl Archive<'_> {
     }
 
     /// Carries out the plan that was made last.
-    pub(super) fn reclaim(&self, plan: Plan) -> Result<()> {
+    pub(super) fn reclaim(&self, plan: Plan) -> Result<Gain> {
         if plan.delete.is_empty() && plan.condemn.is_empty() && plan.copy.is_empty() {
-            return self.objects.delete(plan.served);
+            return self.objects.delete(plan.served).map(|()| plan.gain);
         }
         for &pack in &plan.verify {
             if self.objects.get(Name::Pack(pack))?.is_none_or(|(_, state)| state == State::Broken) {
@@ -137,17 +147,15 @@ impl Archive<'_> {
             }
         }
         let index = self.index()?;
-        self.monitor().phase(
-            "repacking",
-            Some(plan.copy.iter().filter_map(|&id| index.places(id).next()).map(|it| u64::from(it.length)).sum()),
-        );
+        let places = plan.copy.iter().filter_map(|&id| index.places(id).next());
+        self.monitor().phase("repacking", Some(places.map(|place| u64::from(place.length)).sum()));
         let (lost, _) = self.write(plan.level, plan.parity, |writer| self.copy_blobs(writer, plan.copy))?;
         if !lost.is_empty() {
             return Err(self.objects.damaged("data that the remaining sets need cannot be read"));
         }
         self.delete_packs(&index, &plan.delete, plan.parity)?;
         self.objects.delete(plan.served)?;
-        self.condemn(&plan.condemn, plan.parity)
+        self.condemn(&plan.condemn, plan.parity).map(|()| plan.gain)
     }
 
     pub(super) fn condemn(&self, packs: &BTreeSet<ObjectId>, parity: u8) -> Result<()> {
@@ -180,6 +188,17 @@ impl Archive<'_> {
     }
 }
 
+/// How much of a pack is used, from 0 to 1. `used_bytes` has the decoded bytes that are used of each block.
+fn used_share(index: &Index, pack: &Pack, used_bytes: &[u32]) -> f64 {
+    let (mut used, mut all) = (0.0, 0.0);
+    for at in pack.blocks.clone().map(|at| at as usize) {
+        let (stored, decoded) = (index.blocks[at].within.len() as f64, index.blocks[at].decoded.max(1));
+        used += stored * f64::from(used_bytes[at]) / f64::from(decoded);
+        all += stored;
+    }
+    used / all
+}
+
 impl Plan {
     fn let_go(&mut self, pack: ObjectId, bytes: u64, is_shared: bool, is_condemned: bool) {
         if !is_shared {
@@ -187,6 +206,10 @@ impl Plan {
         } else if !is_condemned {
             self.condemn.insert(pack);
         }
-        *if self.delete.contains(&pack) { &mut self.freed_bytes } else { &mut self.waiting_bytes } += bytes;
+        if self.delete.contains(&pack) {
+            self.gain.freed_bytes += bytes;
+        } else {
+            self.gain.waiting_bytes += bytes;
+        }
     }
 }

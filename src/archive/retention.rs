@@ -38,10 +38,13 @@ impl Period {
 
 /// The numbers of the sets that no rule keeps. Without rules, none.
 pub fn expired(sets: &[Set], rules: &[(Period, u32)], zone: &TimeZone) -> Vec<u64> {
+    if rules.is_empty() {
+        return Vec::new();
+    }
     let mut all_series: BTreeMap<_, Vec<&Set>> = BTreeMap::new();
     sets.iter().for_each(|set| all_series.entry(set.origin.series()).or_default().push(set));
     let mut expired = Vec::new();
-    for mut series in all_series.into_values().filter(|_| !rules.is_empty()) {
+    for mut series in all_series.into_values() {
         // The set made last stays even if the clock was wrong then.
         let mut kept = Vec::from_iter(series.iter().map(|set| set.number).max());
         series.sort_by_key(|set| std::cmp::Reverse((set.origin.time, set.number)));

@@ -43,10 +43,8 @@ pub struct Origin {
 impl Origin {
     /// Of a set that this user starts on this host now.
     pub fn now(name: Option<String>, root: &Path, sources: &BTreeSet<PathBuf>) -> Result<Self> {
-        if let Some(name) = name
-            .as_ref()
-            .filter(|name| name.is_empty() || name.len() > 255 || !matches!(name.parse(), Ok(Choice::Name(_))))
-        {
+        let is_usable = |name: &str| (1..=255).contains(&name.len()) && matches!(name.parse(), Ok(Choice::Name(_)));
+        if let Some(name) = name.as_ref().filter(|name| !is_usable(name)) {
             return Err(Error::Usage(format!(
                 "{} cannot name a set: it must have 1 to 255 bytes, and be neither a number nor `latest`",
                 quoted(name)
@@ -160,7 +158,7 @@ impl Set {
 }
 
 /// All of an archive's sets, in order of number.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Sets {
     pub sound: Vec<Set>,
     /// Those that exist or existed, and cannot be read.

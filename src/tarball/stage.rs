@@ -9,7 +9,7 @@ use std::sync::Mutex;
 
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use crate::archive::Archive;
+use crate::archive::{Archive, spool_directory};
 use crate::content::{ContentId, Piece};
 use crate::error::{Context, Result};
 use crate::parallel::{self, lock};
@@ -19,6 +19,7 @@ use crate::tree::create::free_space;
 const IN_MEMORY: u64 = 64 << 20;
 /// A round ends at this size if it has used half of what it must decode, as it does within a large file.
 const ENOUGH: u64 = 256 << 20;
+/// No round is larger, whatever the disk has free.
 const MOST: u64 = 4_000_000_000;
 
 pub struct Stage<'a> {
@@ -38,9 +39,8 @@ impl<'a> Stage<'a> {
         let (file, place) = match in_memory {
             Some(file) => (file.into(), "memory".into()),
             None => {
-                // /tmp is often memory.
-                let place = std::env::var_os("TMPDIR").filter(|it| !it.is_empty()).unwrap_or_else(|| "/var/tmp".into());
-                (tempfile::tempfile_in(&place).context("keep contents in", &place)?, place.into())
+                let place = spool_directory();
+                (tempfile::tempfile_in(&place).context("keep contents in", &place)?, place)
             }
         };
         let room = free_space(&file).map_or(MOST, |free| MOST.min(free / 2));

@@ -11,6 +11,8 @@ pub use records::*;
 
 /// The most that any object or block may hold once decoded.
 pub const MAX_DECODED: usize = 256 << 20;
+/// The most that a sealed record may hold while it is encoded. Decoded, it takes more room.
+pub const MAX_RECORD: usize = MAX_DECODED / 16;
 /// The most that one record of a file list may hold.
 pub const MAX_LIST_RECORD: usize = 4 << 20;
 

@@ -85,7 +85,7 @@ fn mutated_framing_gives_members_inside_the_file_and_mending_keeps_them() {
             dice.mutate(&mut image);
         }
         let file = Arc::new(File::from(memfd_create("fuzz", MemfdFlags::CLOEXEC).unwrap()));
-        file.write_at(&image, 0).unwrap();
+        file.put(&image, 0).unwrap();
         let open = || FileHome::new(file.clone(), Path::new("memory"), true).unwrap();
         let Some(home) = open() else { return false };
         let is_whole = !home.flaws().iter().any(|flaw| flaw.loses_objects);

@@ -44,7 +44,7 @@ impl DirectoryHome {
 
     /// Whether the directory is an archive, however damaged, or is empty.
     pub fn is_archive_or_empty(&self) -> io::Result<bool> {
-        let is_spare = |entry: &fs::DirEntry| {
+        let is_ignored = |entry: &fs::DirEntry| {
             let name = entry.file_name();
             name == "lost+found"
                 || is_temporary(&name)
@@ -55,7 +55,7 @@ impl DirectoryHome {
         Ok(is_marked(Name::Config)
             || is_marked(Name::SpareConfig)
             || has_pack()
-            || entries(&self.path)?.iter().all(is_spare))
+            || entries(&self.path)?.iter().all(is_ignored))
     }
 
     /// Opens the file that writers lock. NFS locks only what is open for writing, which a directory cannot be.
@@ -88,7 +88,7 @@ impl DirectoryHome {
         }
         let directory = File::open(&parent)?;
         let mut staged = Staged::new(directory.as_fd())?;
-        staged.file.write_at(bytes, 0)?;
+        staged.file.put(bytes, 0)?;
         staged.file.sync_all()?;
         staged.publish(name.as_ref(), existing)?;
         self.changed(&parent);

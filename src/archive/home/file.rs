@@ -6,6 +6,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
@@ -26,7 +27,7 @@ pub struct FileHome {
 }
 
 struct State {
-    medium: Arc<dyn Medium>,
+    file: Arc<File>,
     members: BTreeMap<String, Member>,
     /// Sets that the head vouches for, and the file has lost. They are listed, with no bytes.
     lost_sets: BTreeSet<String>,
@@ -37,19 +38,20 @@ struct State {
     /// Whether the torn tail is gone, and the head is fit to be appended to.
     prepared: bool,
     unsynced: bool,
+    /// Whether the file holds members that no longer count, so that the next sync must write it anew.
     has_deleted: bool,
 }
 
 impl FileHome {
-    /// `None` if `medium` is some other file. A writer holds the file's lock, and takes over the finished packs of
+    /// `None` if this is some other file. A writer holds the file's lock, and takes over the finished packs of
     /// an interrupted backup.
-    pub fn new(medium: Arc<dyn Medium>, path: &Path, writer: bool) -> io::Result<Option<Self>> {
-        let Some(Layout { mut members, commit, mut end, flaws }) = Layout::scan(&*medium)? else { return Ok(None) };
-        while let Some(member) = Member::at(&*medium, end)?.filter(|_| writer) {
+    pub fn new(file: Arc<File>, path: &Path, writer: bool) -> io::Result<Option<Self>> {
+        let Some(Layout { mut members, commit, mut end, flaws }) = Layout::scan(&file)? else { return Ok(None) };
+        while writer && let Some(member) = Member::at(&file, end)? {
             if !matches!(Name::parse(&member.name), Some(Name::Pack(_))) {
                 break;
             }
-            let object = medium.read_range(end + HEADER..member.end())?;
+            let object = file.read_range(end + HEADER..member.end())?;
             if envelope::unwrap(&member.name, object).1 != envelope::State::Sound {
                 break;
             }
@@ -60,10 +62,10 @@ impl FileHome {
         let members: BTreeMap<_, _> = members.into_iter().map(|member| (member.name.clone(), member)).collect();
         let newest = [Name::Set(commit.newest_set), Name::SpareSet(commit.newest_set)].map(|name| name.to_string());
         let is_lost = commit.newest_set > 0 && !newest.iter().any(|name| members.contains_key(name));
-        let lost_sets = newest.into_iter().take(usize::from(is_lost)).collect();
+        let lost_sets = BTreeSet::from_iter(is_lost.then(|| newest[0].clone()));
         let (prepared, unsynced, has_deleted) = Default::default();
         let state =
-            State { medium, members, lost_sets, commit, end, flaws, bad_headers, prepared, unsynced, has_deleted };
+            State { file, members, lost_sets, commit, end, flaws, bad_headers, prepared, unsynced, has_deleted };
         Ok(Some(Self { path: path.to_owned(), state: Mutex::new(state) }))
     }
 
@@ -83,17 +85,17 @@ impl FileHome {
         for member in &mut members {
             let from = member.offset + HEADER;
             (member.offset, member.header_is_sound) = (end, true);
-            staged.file.write_at(&member.header(), end)?;
+            staged.file.put(&member.header(), end)?;
             for done in (0..member.length).step_by(buffer.len()) {
                 let part = buffer.len().min((member.length - done) as usize);
                 // A sector that cannot be read now must not become zeros for good.
-                state.medium.read_exactly(&mut buffer[..part], from + done)?;
-                staged.file.write_at(&buffer[..part], end + HEADER + done)?;
+                state.file.read_exact_at(&mut buffer[..part], from + done)?;
+                staged.file.put(&buffer[..part], end + HEADER + done)?;
             }
             end = member.end();
         }
         let commit = Commit { length: end, newest_set: state.newest_set() };
-        staged.file.write_at(&commit.head(), 0)?;
+        staged.file.put(&commit.head(), 0)?;
         let old = File::open(&self.path)?;
         let mut meta = Inode::Open(old.as_fd()).status()?.meta;
         (meta.xattrs, meta.mtime) = (Inode::Open(old.as_fd()).xattrs()?, crate::tree::Time::now());
@@ -101,7 +103,7 @@ impl FileHome {
         staged.file.sync_all()?;
         staged.file.lock()?;
         staged.publish(name, Existing::Replace)?;
-        state.medium = Arc::new(staged.file.try_clone()?);
+        state.file = Arc::new(staged.file.try_clone()?);
         state.members = members.into_iter().map(|member| (member.name.clone(), member)).collect();
         (state.commit, state.end, state.flaws, state.bad_headers) = (commit, end, Vec::new(), Vec::new());
         sync_directory(&directory)
@@ -115,11 +117,11 @@ impl State {
 
     /// One slot is sound and true at every moment.
     fn commit(&mut self) -> io::Result<()> {
-        self.medium.sync()?;
+        self.file.sync_data()?;
         self.commit = Commit { length: self.end, newest_set: self.newest_set() };
         for offset in SLOTS {
-            self.medium.write_at(&self.commit.slot(), offset)?;
-            self.medium.sync()?;
+            self.file.put(&self.commit.slot(), offset)?;
+            self.file.sync_data()?;
         }
         Ok(())
     }
@@ -127,9 +129,9 @@ impl State {
     fn append(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
         if !self.prepared {
             // The tail must be gone for good before new members lie where its headers could be read again.
-            if self.medium.length()? != self.end {
-                self.medium.resize(self.end)?;
-                self.medium.sync()?;
+            if self.file.length()? != self.end {
+                self.file.set_len(self.end)?;
+                self.file.sync_data()?;
             }
             if self.commit.length == 0 {
                 self.commit()?;
@@ -138,8 +140,8 @@ impl State {
         }
         let member =
             Member { name: name.to_owned(), offset: self.end, length: bytes.len() as u64, header_is_sound: true };
-        self.medium.write_at(&member.header(), member.offset)?;
-        self.medium.write_at(bytes, member.offset + HEADER)?;
+        self.file.put(&member.header(), member.offset)?;
+        self.file.put(bytes, member.offset + HEADER)?;
         (self.end, self.unsynced) = (member.end(), true);
         self.lost_sets.remove(name);
         self.has_deleted |= self.members.insert(name.to_owned(), member).is_some();
@@ -164,9 +166,9 @@ impl Home for FileHome {
             return if state.lost_sets.contains(name) { Ok(Vec::new()) } else { Err(io::ErrorKind::NotFound.into()) };
         };
         let place = |offset: u64| member.offset + HEADER + offset.min(member.length);
-        let (medium, range) = (state.medium.clone(), place(range.start)..place(range.end));
+        let (file, range) = (state.file.clone(), place(range.start)..place(range.end));
         drop(state);
-        medium.read_range(range)
+        file.read_range(range)
     }
 
     fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
@@ -182,8 +184,8 @@ impl Home for FileHome {
         let mut state = lock(&self.state);
         match state.members.get(name) {
             Some(member) if member.length == bytes.len() as u64 => {
-                state.medium.write_at(bytes, member.offset + HEADER)?;
-                state.medium.sync()
+                state.file.put(bytes, member.offset + HEADER)?;
+                state.file.sync_data()
             }
             _ => state.append(name, bytes),
         }
@@ -223,8 +225,8 @@ impl Home for FileHome {
 
     fn abandon(&self) {
         let state = lock(&self.state);
-        if state.commit.length > 0 && state.medium.length().is_ok_and(|length| length > state.commit.length) {
-            let _ = state.medium.resize(state.commit.length);
+        if state.commit.length > 0 && state.file.length().is_ok_and(|length| length > state.commit.length) {
+            let _ = state.file.set_len(state.commit.length);
         }
     }
 
@@ -238,17 +240,17 @@ impl Home for FileHome {
             return Ok(());
         }
         for member in &state.bad_headers {
-            state.medium.write_at(&member.header(), member.offset)?;
+            state.file.put(&member.header(), member.offset)?;
         }
-        if state.medium.length()? < state.end {
-            state.medium.resize(state.end)?;
+        if state.file.length()? < state.end {
+            state.file.set_len(state.end)?;
         }
-        state.medium.sync()?;
+        state.file.sync_data()?;
         state.commit = Commit { length: state.end, newest_set: state.newest_set() };
         let head = state.commit.head();
         for (offset, half) in (0..).step_by(head.len() / 2).zip(head.chunks(head.len() / 2)) {
-            state.medium.write_at(half, offset)?;
-            state.medium.sync()?;
+            state.file.put(half, offset)?;
+            state.file.sync_data()?;
         }
         state.flaws.clear();
         Ok(())

@@ -1,6 +1,7 @@
 //! The one-file home's tar framing: a head that says how much of the file counts, then a member for each object.
 //! A header follows from its member's name, length and offset alone, so any other bytes there are damage.
 
+use std::fs::File;
 use std::io;
 
 use super::Flaw;
@@ -98,13 +99,13 @@ impl Member {
     }
 
     /// The member whose header is at `offset`, if that is sound.
-    pub fn at(medium: &dyn Medium, offset: u64) -> io::Result<Option<Self>> {
-        Ok(Self::from_header(&medium.read_range(offset..offset + HEADER)?, offset))
+    pub fn at(file: &File, offset: u64) -> io::Result<Option<Self>> {
+        Ok(Self::from_header(&file.read_range(offset..offset + HEADER)?, offset))
     }
 
     /// Makes out the member behind a damaged header from its descriptor. Failing that, all is lost up to the next
     /// member that can be made out, or `end`.
-    fn recover(medium: &dyn Medium, offset: u64, end: u64) -> io::Result<Self> {
+    fn recover(file: &File, offset: u64, end: u64) -> io::Result<Self> {
         const STEP: u64 = 1 << 20;
         let body = offset + HEADER;
         let member = |name, length| Self { name, offset, length, header_is_sound: false };
@@ -118,7 +119,7 @@ impl Member {
         while start < end {
             // Windows grow, so that a file of many small damaged members is not read many times over.
             let step = (start - offset).min(STEP).min(end - start);
-            let window = medium.read_range(start..start + step + MAX_DESCRIPTOR as u64)?;
+            let window = file.read_range(start..start + step + MAX_DESCRIPTOR as u64)?;
             for at in (0..window.len().min(step as usize)).step_by(SECTOR) {
                 let position = start + at as u64;
                 if let Some(found) = Descriptor::parse(&window[at..]) {
@@ -149,29 +150,26 @@ pub struct Layout {
 
 impl Layout {
     /// `None` if this is some other file.
-    pub fn scan(medium: &dyn Medium) -> io::Result<Option<Self>> {
-        let head = medium.read_range(0..HEAD)?;
-        let length = medium.length()?;
+    pub fn scan(file: &File) -> io::Result<Option<Self>> {
+        let head = file.read_range(0..HEAD)?;
+        let length = file.length()?;
         let slots = SLOTS.map(|offset| Commit::from_slot(head.get(offset as usize..)?));
         let commit = slots.into_iter().flatten().max();
-        if commit.is_none() && !head.starts_with(&header("head", HEAD - HEADER, 0)) && !has_member(medium, length)? {
+        if commit.is_none() && !head.starts_with(&header("head", HEAD - HEADER, 0)) && !has_member(file, length)? {
             return Ok(None);
         }
         let mut layout = Self { commit: commit.unwrap_or_default(), end: HEAD, ..Self::default() };
         // The slots differ for a moment in each commit, so each is judged by itself.
-        let halves = slots.iter().zip([0..HEAD as usize / 2, HEAD as usize / 2..HEAD as usize]);
-        if !halves
-            .into_iter()
-            .all(|(slot, half)| slot.is_some_and(|slot| slot.head().get(half.clone()) == head.get(half)))
-        {
+        let mut halves = slots.iter().zip([0..HEAD as usize / 2, HEAD as usize / 2..HEAD as usize]);
+        if !halves.all(|(slot, half)| slot.is_some_and(|slot| slot.head().get(half.clone()) == head.get(half))) {
             layout.flaw("the head of the file is damaged".into(), false);
         }
         let committed = if layout.commit.length == 0 { length } else { layout.commit.length };
         while layout.end < committed.min(length) {
             let member =
-                match Member::at(medium, layout.end)?.filter(|it| !it.name.starts_with(LOST) || it.end() <= length) {
+                match Member::at(file, layout.end)?.filter(|it| !it.name.starts_with(LOST) || it.end() <= length) {
                     Some(member) => member,
-                    None => Member::recover(medium, layout.end, committed.min(length))?,
+                    None => Member::recover(file, layout.end, committed.min(length))?,
                 };
             if !member.header_is_sound && member.name.starts_with(LOST) {
                 let size = text::bytes(member.end() - member.offset);
@@ -197,7 +195,7 @@ impl Layout {
     }
 }
 
-fn has_member(medium: &dyn Medium, length: u64) -> io::Result<bool> {
+fn has_member(file: &File, length: u64) -> io::Result<bool> {
     let end = length.min(SEARCH);
-    Ok(end > HEAD && (Member::at(medium, HEAD)?.is_some() || Member::recover(medium, HEAD, end)?.end() < end))
+    Ok(end > HEAD && (Member::at(file, HEAD)?.is_some() || Member::recover(file, HEAD, end)?.end() < end))
 }

@@ -1,7 +1,7 @@
 //! Which home an ARCHIVE argument means, and opening it. Nothing is changed before it is known to be an archive.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt};
@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use super::directory::DirectoryHome;
 use super::medium::Medium;
+use super::stream::{SyncOnFlush, spool_directory};
 use super::{FileHome, Home, StreamHome};
 use crate::error::{ArchiveError, Context, Error, Result};
 use crate::tree::Root;
@@ -118,7 +119,7 @@ impl Location {
             return Ok(());
         }
         let mut staged = Staged::new(parent.as_fd())?;
-        staged.file.write_at(&FileHome::empty(), 0)?;
+        staged.file.put(&FileHome::empty(), 0)?;
         staged.file.sync_all()?;
         staged.publish(name, Existing::Keep)
     }
@@ -143,7 +144,7 @@ impl Location {
             } else if locked.len() == 0 {
                 // Some file systems have no modes.
                 let _ = file.set_permissions(fs::Permissions::from_mode(0o600));
-                file.write_at(&FileHome::empty(), 0).and_then(|()| file.sync_all()).context("write to", &self.0)?;
+                file.put(&FileHome::empty(), 0).and_then(|()| file.sync_all()).context("write to", &self.0)?;
             }
         }
         self.file_home(file, writer)
@@ -172,8 +173,7 @@ impl Location {
         } else if kind.is_char_device() {
             return Err(self.error(ArchiveError::NotAnArchive("it is a device")));
         }
-        // /tmp is often memory.
-        let directory = std::env::var_os("TMPDIR").filter(|it| !it.is_empty()).unwrap_or_else(|| "/var/tmp".into());
+        let directory = spool_directory();
         let mut spool = tempfile::tempfile_in(&directory).context("spool the archive to", &directory)?;
         io::copy(&mut input, &mut spool).context("spool the archive to", &directory)?;
         self.file_home(spool, false)
@@ -199,18 +199,5 @@ impl Location {
     #[cfg(not(feature = "s3"))]
     fn open_shared(&self) -> Result<Box<dyn Home>> {
         Err(Error::Usage("this sis was built without its `s3` feature".into()))
-    }
-}
-
-/// Standard output may be a file, and then success must mean that it is on the disk.
-struct SyncOnFlush(File);
-
-impl Write for SyncOnFlush {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        if self.0.metadata()?.is_file() { self.0.sync_data() } else { Ok(()) }
     }
 }

@@ -14,7 +14,7 @@ use std::ops::Range;
 
 pub use file::FileHome;
 pub use location::{Access, Location};
-pub use stream::StreamHome;
+pub use stream::{StreamHome, spool_directory};
 
 /// An object's name and length.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]

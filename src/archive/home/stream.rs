@@ -1,13 +1,16 @@
 //! A one-file archive on its way into a pipe. It starts empty, gets one set, and cannot be read.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Mutex;
 
 use super::framing::{Commit, HEAD, HEADER, header};
 use super::{Home, Listed};
 use crate::parallel::{self, lock};
 
+/// The output, and how many bytes have gone into it.
 pub struct StreamHome(Mutex<(Box<dyn Write + Send>, u64)>);
 
 impl StreamHome {
@@ -55,4 +58,22 @@ impl Home for StreamHome {
     fn parallelism(&self) -> usize {
         parallel::cores()
     }
+}
+
+/// Standard output may be a file, and then success must mean that it is on the disk.
+pub struct SyncOnFlush(pub File);
+
+impl Write for SyncOnFlush {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        if self.0.metadata()?.is_file() { self.0.sync_data() } else { Ok(()) }
+    }
+}
+
+/// Where data that goes through a pipe may wait, in an unnamed file. Not /tmp, which is often memory.
+pub fn spool_directory() -> PathBuf {
+    std::env::var_os("TMPDIR").filter(|it| !it.is_empty()).map_or_else(|| "/var/tmp".into(), PathBuf::from)
 }
