@@ -105,11 +105,23 @@ impl Archive<'_> {
                 continue;
             }
             // The set exists now, and what matters more than its spare is to confirm it.
-            if let Err(error) = objects.put(Name::SpareSet(set.number), body, set.parity) {
-                self.monitor().warn(&format!("set {} has no spare: {error}", set.number));
+            if let Err(error) = self.put_shared_spare(set, body) {
+                self.monitor().warn(&format!("set {} may have no spare: {error}", set.number));
             }
             return Ok(());
         }
+    }
+
+    /// A spare that arrives after its set was forgotten would bring the set back. `forget` deletes spares after it has
+    /// recorded the numbers, so either it deletes this one or the record is seen here.
+    fn put_shared_spare(&self, set: &Set, body: Vec<u8>) -> Result<()> {
+        let spare = Name::SpareSet(set.number);
+        self.objects.put(spare, body, set.parity)?;
+        if self.forgotten()?.contains(set.number) {
+            self.monitor().warn(&format!("set {} was forgotten while it was being written", set.number));
+            self.objects.delete([spare])?;
+        }
+        Ok(())
     }
 
     /// Makes sure that each `needed` blob is in a pack that is there and not condemned. `relied` are packs that are

@@ -125,7 +125,7 @@ impl Archive<'_> {
             self.objects.list("sets/")?.into_iter().filter_map(|(name, _)| name.twin()).collect();
         self.objects.delete(spares().filter(|spare| twinned.contains(spare)))?;
         self.record_forgotten(numbers)?;
-        self.objects
-            .delete(spares().filter(|spare| !twinned.contains(spare)).chain(numbers.iter().copied().map(Name::Set)))
+        // All spares again: a slow backup on a shared home may have written one since.
+        self.objects.delete(spares().chain(numbers.iter().copied().map(Name::Set)))
     }
 }

@@ -209,6 +209,20 @@ fn a_slow_backup_does_not_take_the_number_of_a_set_that_came_and_went() {
 }
 
 #[test]
+fn a_late_spare_does_not_bring_a_forgotten_set_back() {
+    // The spare arrives before the number is recorded, and after the set is deleted.
+    for stop in [("PUT", "/forgotten/"), CONDEMNING] {
+        let place = bucket();
+        let slow = Machine::run_to(&place, "backup a $A", AFTER_SET);
+        let forget = Machine::run_to(&place, "forget $A 3", stop);
+        slow.finish().exits(0);
+        forget.finish().exits(0);
+        assert_eq!(place.sets(), [1, 2], "{stop:?}");
+        place.ok("sis check $A");
+    }
+}
+
+#[test]
 fn machines_that_make_one_encrypted_archive_at_once_agree_on_its_key() {
     let mut place = Place::new(Home::S3);
     place.passphrase = Some("shared");
