@@ -38,6 +38,7 @@ pub use add::Added;
 use config::Configs;
 pub use config::{DEFAULT_PARITY, Unlock};
 use crypto::{Key, Sealer};
+use envelope::State;
 use format::{Config, MAX_RECORD};
 pub use home::{Access, Location, spool_directory};
 pub use index::Index;
@@ -185,9 +186,15 @@ impl<'m> Archive<'m> {
         let key = self.key.as_ref().ok_or_else(|| self.objects.error(ArchiveError::NotEncrypted))?;
         let passphrase = new.passphrase(true)?.ok_or_else(|| self.objects.error(ArchiveError::NeedsNewPassphrase))?;
         let config = self.config.with_key(key, &passphrase)?;
-        [Name::SpareConfig, Name::Config]
-            .into_iter()
-            .try_for_each(|name| self.objects.transact(|| config.put(&self.objects, name)))
+        // A power cut can ruin the copy that is being overwritten, so the one that the old passphrase opens goes last.
+        let is_in_use = |(body, state): (Vec<u8>, State)| {
+            state != State::Broken && format::decode(&body).as_ref() == Some(&self.config)
+        };
+        let order = match self.objects.get(Name::Config)?.is_some_and(is_in_use) {
+            true => [Name::SpareConfig, Name::Config],
+            false => [Name::Config, Name::SpareConfig],
+        };
+        order.into_iter().try_for_each(|name| self.objects.transact(|| config.put(&self.objects, name)))
     }
 
     fn chunk_seed(&self) -> u64 {
