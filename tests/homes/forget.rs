@@ -81,6 +81,16 @@ fn nothing_is_deleted_while_a_sets_needs_are_unknown(home: Home) {
 }
 
 #[test]
+fn a_user_who_cannot_reach_the_working_directory_from_the_top_can_back_up_and_forget() {
+    Place::new(Home::File)
+        .run_as_user(
+            "mkdir -p src closed/open; src=$PWD/src; cd closed/open; chmod 0 ..
+             for A in x.sis x/; do sis backup $src $A; sis backup $src $A; sis forget $A 1; done",
+        )
+        .exits(0);
+}
+
+#[test]
 fn rules_count_each_host_by_itself() {
     crate::need_root!();
     let place = Place::new(Home::File);

@@ -11,12 +11,12 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use super::framing::{Commit, HEAD, HEADER, Layout, Member, SLOTS};
+use super::location::open_parent;
 use super::medium::Medium;
 use super::{Flaw, Home, Listed};
 use crate::archive::envelope;
 use crate::archive::name::Name;
 use crate::parallel::{self, lock};
-use crate::tree::Root;
 use crate::tree::create::{Existing, Staged, sync_directory};
 use crate::tree::meta::Inode;
 
@@ -76,8 +76,8 @@ impl FileHome {
 
     /// Writes the remaining members to a new file, which takes the old one's name, owner, mode and lock.
     fn compact(&self, state: &mut State) -> io::Result<()> {
-        let (parent, name) = self.path.parent().zip(self.path.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
-        let directory = Root::open(parent).map_err(io::Error::other)?;
+        let name = self.path.file_name().ok_or(io::ErrorKind::InvalidInput)?;
+        let directory = open_parent(&self.path).map_err(io::Error::other)?;
         let mut staged = Staged::replacing(directory.as_fd(), name)?;
         let mut members: Vec<Member> = state.members.values().cloned().collect();
         members.sort_by_key(|member| member.offset);

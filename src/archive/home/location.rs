@@ -102,13 +102,12 @@ impl Location {
             };
             return Ok(Box::new(StreamHome::new(SyncOnFlush(out.context("open", &self.0)?))));
         }
-        let parent = self.0.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let parent = Root::open(parent)?;
+        let parent = open_parent(&self.0)?;
         let is_directory = self.0.as_os_str().as_bytes().ends_with(b"/");
         let made = if is_directory { DirBuilder::new().mode(0o700).create(&self.0) } else { self.create_file(&parent) };
         match made {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
-            other => other.and_then(|()| sync_directory(&parent)).context("create", &self.0)?,
+            other => other.context("create", &self.0)?,
         }
         if is_directory { self.open_directory(Access::Write) } else { self.open_file(Access::Write) }
     }
@@ -132,6 +131,16 @@ impl Location {
         }
     }
 
+    /// Every writer does this, because the one that gave the archive its name may have been killed before it could.
+    fn sync_name(&self) -> Result<()> {
+        sync_directory(open_parent(&self.resolved())?).context("write to", &self.0)
+    }
+
+    /// With no symlink in it, unless the way from `/` is closed to the caller.
+    fn resolved(&self) -> PathBuf {
+        fs::canonicalize(&self.0).unwrap_or_else(|_| self.0.clone())
+    }
+
     fn open_file(&self, access: Access) -> Result<Box<dyn Home>> {
         let writer = access == Access::Write;
         let file = File::options().read(true).write(writer).open(&self.0).context("open", &self.0)?;
@@ -144,15 +153,17 @@ impl Location {
             } else if locked.len() == 0 {
                 // Some file systems have no modes.
                 let _ = file.set_permissions(fs::Permissions::from_mode(0o600));
-                file.put(&FileHome::empty(), 0).and_then(|()| file.sync_all()).context("write to", &self.0)?;
+                file.put(&FileHome::empty(), 0).context("write to", &self.0)?;
             }
+            // A killed writer's last changes are about to be relied on, and may not be durable yet.
+            file.sync_all().context("write to", &self.0)?;
+            self.sync_name()?;
         }
         self.file_home(file, writer)
     }
 
     fn file_home(&self, file: File, writer: bool) -> Result<Box<dyn Home>> {
-        let path = fs::canonicalize(&self.0).unwrap_or_else(|_| self.0.clone());
-        match FileHome::new(Arc::new(file), &path, writer).context("read", &self.0)? {
+        match FileHome::new(Arc::new(file), &self.resolved(), writer).context("read", &self.0)? {
             Some(home) => Ok(Box::new(home)),
             None => Err(self.error(ArchiveError::NotAnArchive("it is some other file, and is left as it is"))),
         }
@@ -188,6 +199,7 @@ impl Location {
         }
         let lock = home.lock_file().context("lock", &self.0)?;
         self.take_lock(&lock)?;
+        self.sync_name()?;
         Ok(Box::new(home.locked(lock).context("write to", &self.0)?))
     }
 
@@ -200,4 +212,8 @@ impl Location {
     fn open_shared(&self) -> Result<Box<dyn Home>> {
         Err(Error::Usage("this sis was built without its `s3` feature".into()))
     }
+}
+
+pub(super) fn open_parent(path: &Path) -> Result<Root> {
+    Root::open(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))
 }
