@@ -1,4 +1,4 @@
-//! One archive layout in three homes: every command, damage, encryption, retention, and many machines at once.
+//! One archive layout in three homes: every command, damage, power cuts, encryption, retention, and many machines at once.
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -9,9 +9,11 @@ mod diff;
 mod encryption;
 mod forget;
 mod place;
+mod power_cut;
 #[cfg(feature = "s3")]
 mod races;
 mod repair;
 #[cfg(feature = "s3")]
 mod s3;
 mod sweep;
+mod volatile;

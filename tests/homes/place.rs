@@ -17,10 +17,10 @@ pub enum Home {
     S3,
 }
 
-/// Makes a test for each home of each function named, which takes the home.
+/// Makes a test for each local home of each function named, which takes the home.
 #[macro_export]
-macro_rules! on_every_home {
-    ($($test:ident),* $(,)?) => {$(
+macro_rules! on_local_homes {
+    ($($test:ident $({ $more:item })?),* $(,)?) => {$(
         mod $test {
             #[test]
             fn file() {
@@ -30,13 +30,23 @@ macro_rules! on_every_home {
             fn directory() {
                 super::$test($crate::place::Home::Directory);
             }
+            $($more)?
+        }
+    )*};
+}
+
+/// The same, and one for S3.
+#[macro_export]
+macro_rules! on_every_home {
+    ($($test:ident),* $(,)?) => {
+        $crate::on_local_homes!($($test {
             #[test]
             #[cfg(feature = "s3")]
             fn s3() {
                 super::$test($crate::place::Home::S3);
             }
-        }
-    )*};
+        }),*);
+    };
 }
 
 /// A scratch directory whose scripts know the archive as `$A`.
