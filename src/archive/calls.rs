@@ -2,6 +2,8 @@
 //! one target has other bytes. With the distances made positions they repeat, and the fast level compresses programs
 //! as well as the next one, which takes half as long again. Any bytes survive the round trip, code or not.
 
+use wide::u8x16;
+
 use super::format::CodeRun;
 
 const CALL: u8 = 0xe8;
@@ -46,17 +48,22 @@ fn convert(mut block: &mut [u8], runs: &[CodeRun], shift: impl Fn(u32, u32) -> u
     }
 }
 
-/// A bit for each of the first 64 bytes that starts a call or an address load. It has no branches, so that it
-/// compiles to vector code.
+/// A bit for each of the first 64 bytes that starts a call or an address load.
 fn opcodes(code: &[u8]) -> u64 {
-    let padded = || std::array::from_fn(|at| code.get(at).copied().unwrap_or(0));
-    let window: [u8; 65] = code.first_chunk().copied().unwrap_or_else(padded);
-    let mut flags = [0; 64];
-    for at in 0..64 {
-        flags[at] = u8::from((window[at] == CALL) | ((window[at] == LEA) & (window[at + 1] & 0xc7 == 5)));
-    }
-    let gather = |eight: &[u8; 8]| u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56;
-    flags.as_chunks().0.iter().rev().fold(0, |bits, eight| bits << 8 | gather(eight))
+    let padded;
+    let window: &[u8; 65] = match code.first_chunk() {
+        Some(window) => window,
+        None => {
+            padded = std::array::from_fn(|at| code.get(at).copied().unwrap_or(0));
+            &padded
+        }
+    };
+    let load = |start: usize| u8x16::from_array(std::array::from_fn(|at| window[start + at]));
+    let is = |bytes: u8x16, value| bytes.simd_eq(u8x16::splat(value));
+    [0, 16, 32, 48].into_iter().fold(0, |bits, at| {
+        let starts = is(load(at), CALL) | is(load(at), LEA) & is(load(at + 1) & u8x16::splat(0xc7), 5);
+        bits | u64::from(starts.to_bitmask()) << at
+    })
 }
 
 #[cfg(test)]

@@ -59,6 +59,9 @@ pub struct Index {
     pub(super) blocks: Vec<Block>,
     /// In order of id. A blob may have several places.
     pub(super) blobs: Vec<(ContentId, Place)>,
+    /// Where in `blobs` each of some equal spans of ids starts, and the last one ends. Ids are spread evenly, so this
+    /// saves most steps of a search, each of which misses the CPU's cache in a large index.
+    spans: Vec<usize>,
     /// The index objects, and whether each could be read.
     pub(super) objects: Vec<(Name, bool)>,
     /// Packs that an index object names and the home lacks.
@@ -130,11 +133,15 @@ impl Index {
         if !retired.is_empty() {
             blobs.retain(|(_, place)| !retired.contains_key(&pack(place).id));
         }
-        blobs.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| pack(&a.1).rank().cmp(&pack(&b.1).rank())));
+        blobs.sort_unstable_by_key(|(id, _)| id.prefix());
+        for alike in blobs.chunk_by_mut(|a, b| a.0.prefix() == b.0.prefix()) {
+            alike.sort_unstable_by_key(|(id, place)| (*id, pack(place).rank()));
+        }
         blobs.shrink_to_fit();
         missing.sort();
         missing.dedup();
-        Ok(Self { packs, blocks, blobs, objects, missing, condemned, unreadable, retired })
+        let spans = spans(&blobs);
+        Ok(Self { packs, blocks, blobs, spans, objects, missing, condemned, unreadable, retired })
     }
 
     fn add(&mut self, mut pack: Pack, table: PackTable) {
@@ -162,8 +169,9 @@ impl Index {
 
     /// Where in [`blobs`](Self::blobs) the first place of a blob is.
     pub(super) fn position(&self, id: ContentId) -> Option<usize> {
-        Some(self.blobs.partition_point(|(other, _)| *other < id))
-            .filter(|&at| self.blobs.get(at).is_some_and(|(other, _)| *other == id))
+        let &[start, end] = self.spans[span_of(id, self.spans.len().saturating_sub(1))..].first_chunk()?;
+        let at = start + self.blobs[start..end].partition_point(|(other, _)| *other < id);
+        self.blobs.get(at).is_some_and(|(other, _)| *other == id).then_some(at)
     }
 
     pub(super) fn pack_of(&self, place: Place) -> &Pack {
@@ -216,6 +224,19 @@ impl Index {
             blocks: pack.blocks.clone().map(record).collect(),
         }
     }
+}
+
+fn span_of(id: ContentId, spans: usize) -> usize {
+    ((u128::from(id.prefix()) * spans as u128) >> 64) as usize
+}
+
+fn spans(blobs: &[(ContentId, Place)]) -> Vec<usize> {
+    let (count, mut starts) = (blobs.len() / 8 + 1, Vec::new());
+    for (at, &(id, _)) in blobs.iter().enumerate() {
+        starts.resize(span_of(id, count) + 1, at);
+    }
+    starts.resize(count + 1, blobs.len());
+    starts
 }
 
 impl Pack {

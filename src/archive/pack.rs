@@ -13,6 +13,7 @@ use super::name::{Name, ObjectId};
 use super::{Archive, calls};
 use crate::content::ContentId;
 use crate::error::{Context, Result};
+use crate::sys::prefer_huge_pages;
 use crate::tree::Time;
 
 pub const DEFAULT_LEVEL: i32 = 2;
@@ -232,10 +233,11 @@ impl Archive<'_> {
         Ok((self.decompress(&stored, decoded)?, is_sealed))
     }
 
-    fn decompress(&self, mut stored: &[u8], length: u32) -> Result<Vec<u8>> {
-        let code: Vec<CodeRun> = format::decode_next(&mut stored).unwrap_or_default();
+    fn decompress(&self, stored: &[u8], length: u32) -> Result<Vec<u8>> {
+        let (code, stored) = format::split_first::<Vec<CodeRun>>(stored).unwrap_or_default();
         let mut bytes = Vec::new();
         bytes.try_reserve_exact(length as usize).context("decode a block of", self.location().path())?;
+        prefer_huge_pages(&mut bytes);
         if Decompressor::new().and_then(|mut zstd| zstd.decompress_to_buffer(stored, &mut bytes)).is_err() {
             bytes.clear();
             // Fed in small steps, the stream decoder hands over all that comes before the damage.

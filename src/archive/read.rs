@@ -15,7 +15,7 @@ use crate::tree::FileData;
 
 const CACHE_BYTES: usize = 64 << 20;
 
-/// A verified blob.
+/// A blob whose bytes have been hashed, or else come from a block whose seal held.
 #[derive(Clone, Copy)]
 pub struct Blob<'a> {
     pub bytes: &'a [u8],

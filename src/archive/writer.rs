@@ -197,6 +197,7 @@ impl Writer<'_> {
         if batch.blobs.is_empty() {
             batch.bytes = lock(&self.packing.spare_buffers).pop().unwrap_or_default();
             batch.bytes.reserve_exact(limit);
+            crate::sys::prefer_huge_pages(&mut batch.bytes);
         }
         batch.push(id, bytes, role);
         self.new_bytes.fetch_add(if list { 0 } else { bytes.len() as u64 }, Ordering::Relaxed);

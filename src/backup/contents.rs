@@ -122,12 +122,8 @@ impl<'a, 'w> Contents<'a, 'w> {
         let key = (size, ContentId::of(&sample));
         let known = lock(&self.large).get(&key).cloned();
         if let Some(known) = known {
-            let mut hasher = content::Hasher::new(size);
-            content::scan(size, &holes, buffer, &read, |offset, window| {
-                hasher.update(offset, window);
-                Ok(self.monitor.proceed()?)
-            })?;
-            if hasher.finish() == known.digest {
+            let read = |offset, part: &mut [u8]| read(offset, part).and_then(|()| Ok(self.monitor.proceed()?));
+            if content::digest(size, &holes, buffer, read)? == known.digest {
                 self.monitor.advance(size);
                 return Ok(FileData::new(size, known.digest, holes, known.chunks().to_vec()));
             }

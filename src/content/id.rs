@@ -18,6 +18,11 @@ impl ContentId {
     pub fn of(bytes: &[u8]) -> Self {
         Digest::of(bytes).id
     }
+
+    /// The first eight bytes, as a number that sorts as they do.
+    pub fn prefix(&self) -> u64 {
+        u64::from_be_bytes(std::array::from_fn(|at| self.0[at]))
+    }
 }
 
 impl std::hash::Hash for ContentId {

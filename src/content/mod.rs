@@ -7,7 +7,9 @@ mod sparse;
 
 pub use chunk::{Chunker, Cuts, MAX_CHUNK, Piece};
 pub use id::{ContentId, Digest, Hasher, Signature};
-pub use sparse::{Hole, data_ranges, digest_file, find_holes, is_zero, read_around_holes, scan};
+pub use sparse::{
+    Hole, data_ranges, digest, digest_file, digest_file_while, find_holes, is_zero, read_around_holes, scan,
+};
 
 /// Runs of zeros are recognised in aligned cells of this size, both for ids and for cuts.
 pub const CELL: usize = 64 << 10;

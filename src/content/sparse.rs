@@ -96,16 +96,35 @@ pub fn scan<E>(
     Ok(())
 }
 
-/// The digest of the first `size` bytes of a file. A shorter file is an `UnexpectedEof` error.
-pub fn digest_file(file: &File, size: u64, buffer: &mut Vec<u8>) -> io::Result<Digest> {
-    let holes = if size > CELL as u64 { find_holes(file, size)? } else { Vec::new() };
+/// The digest of a content that is read as by [`scan`].
+pub fn digest<E>(
+    size: u64,
+    holes: &[Hole],
+    buffer: &mut Vec<u8>,
+    read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+) -> Result<Digest, E> {
     let mut hasher = Hasher::new(size);
-    let read = |offset, part: &mut [u8]| file.read_exact_at(part, offset);
-    scan(size, &holes, buffer, read, |offset, window| {
+    scan(size, holes, buffer, read, |offset, window| {
         hasher.update(offset, window);
         Ok(())
     })?;
     Ok(hasher.finish())
+}
+
+/// The digest of the first `size` bytes of a file. A shorter file is an `UnexpectedEof` error.
+pub fn digest_file(file: &File, size: u64, buffer: &mut Vec<u8>) -> io::Result<Digest> {
+    digest_file_while(file, size, buffer, || Ok(()))
+}
+
+/// As [`digest_file`], and `proceed` is asked after each read.
+pub fn digest_file_while(
+    file: &File,
+    size: u64,
+    buffer: &mut Vec<u8>,
+    proceed: impl Fn() -> io::Result<()>,
+) -> io::Result<Digest> {
+    let holes = if size > CELL as u64 { find_holes(file, size)? } else { Vec::new() };
+    digest(size, &holes, buffer, |offset, part| file.read_exact_at(part, offset).and_then(|()| proceed()))
 }
 
 #[cfg(test)]

@@ -4,12 +4,14 @@
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::contents::LOST;
 use super::plan::Plan;
+use super::sweep::Route;
 use super::target::Target;
 use crate::archive::Archive;
 use crate::content::{Digest, Hasher};
@@ -20,7 +22,7 @@ use crate::text::{count, quoted};
 use crate::tree::create::Staged;
 use crate::tree::{Entry, EntryId, Kind, Meta, Stamp, Tree};
 use crate::volume::catalog::Stored;
-use crate::volume::{Linking, Method, Store, Volume};
+use crate::volume::{LinkId, Linking, Method, Store, Volume};
 
 /// What the store has of a content.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -96,7 +98,8 @@ impl Needs {
         let failures = Failures { monitor: target.monitor, causes: Mutex::default() };
         if !wanted.is_empty() {
             let root = volume.store.root().context("open", volume.private.display("".as_ref()))?;
-            Target::new(&root, &tree, Plan::replacing(&tree, &replaced), false, &failures).write_contents(archive)?;
+            let store = Target::new(&root, &tree, Plan::of_files(&tree, &replaced), false, &failures);
+            store.write_contents(archive)?.held.write_all(&store)?;
         }
         let causes = parallel::unshare(failures.causes);
         let healed = replaced.len().saturating_sub(causes.len()) as u64;
@@ -136,6 +139,7 @@ impl Target<'_> {
     /// Returns how many files the archive has lost, and how many links were made.
     pub fn write_links(
         &self,
+        route: &Route,
         needs: &Needs,
         linking: &Linking,
         inside: &Path,
@@ -143,79 +147,65 @@ impl Target<'_> {
     ) -> Result<(u64, u64)> {
         let volume = linking.volume;
         let failures = needs.stock(self, volume, archive)?;
-        let files: Vec<_> =
-            self.tree.ids().filter(|&id| self.tree[id].file().is_some() && self.plan.makes_inode(id)).collect();
-        self.monitor.phase("linking", Some(files.iter().fold(0, |sum, &id| self.tree[id].size().saturating_add(sum))));
+        let bytes = self.new_files().fold(0, |sum, id| self.tree[id].size().saturating_add(sum));
+        self.monitor.phase("linking", Some(bytes));
         let failure = |stored: Stored| {
-            let path = || volume.private.display(&Store::path(stored.digest.id));
-            (!failures.is_empty() && !needs.is_stocked(stored.digest, stored.size))
-                .then(|| failures.get(&path()))
-                .flatten()
+            let may_have_failed = !failures.is_empty() && !needs.is_stocked(stored.digest, stored.size);
+            let path = may_have_failed.then(|| volume.private.display(&Store::path(stored.digest.id)))?;
+            path.ancestors().find_map(|path| failures.get(path))
         };
-        let counts = Mutex::new((0, 0));
+        let (lost, links) = (AtomicU64::new(0), AtomicU64::new(0));
+        let fail = |id, why: &str, cause: &str| {
+            self.leave_out(id, &format!("{why}{cause}"));
+            lost.fetch_add((cause == LOST).into(), Ordering::Relaxed);
+        };
         for &id in &self.plan.kept_stubs {
             if let Some(cause) = stored(self.tree, id).and_then(failure) {
-                self.leave_out(id, &format!("its store file is missing or damaged, and {cause}"));
-                lock(&counts).0 += u64::from(cause == LOST);
+                fail(id, "its store file is missing or damaged, and ", cause);
             }
         }
-        parallel::for_each(files.chunks(64), |buffer, files| {
-            for &id in files {
-                let size = self.tree[id].size();
-                match stored(self.tree, id).map(|stored| (stored, failure(stored))) {
-                    None if Hasher::new(size).finish() == self.data(id).digest => {
-                        self.make_file(id, |file| if size > 0 { file.set_len(size) } else { Ok(()) })?;
-                    }
-                    None => {
-                        self.leave_out(id, LOST);
-                        lock(&counts).0 += 1;
-                    }
-                    Some((_, Some(cause))) => {
-                        self.leave_out(id, cause);
-                        lock(&counts).0 += u64::from(cause == LOST);
-                    }
-                    Some((stored, None)) => {
-                        let is_link = self.make_link(id, needs.0[&stored].0, stored, linking, inside, buffer)?;
-                        lock(&counts).1 += u64::from(is_link);
-                    }
+        self.sweep(route, &|id, parent, buffer| {
+            let size = self.tree[id].size();
+            match stored(self.tree, id).map(|stored| (stored, failure(stored))) {
+                None if Hasher::new(size).finish() == self.data(id).digest => {
+                    self.make_file_in(parent, id, |file| if size > 0 { file.set_len(size) } else { Ok(()) })?;
                 }
-                self.monitor.advance(size);
+                None => fail(id, "", LOST),
+                Some((_, Some(cause))) => fail(id, "", cause),
+                Some((stored, None)) => match self.make_link(id, parent, needs.0[&stored].0, stored, linking, buffer) {
+                    Ok(Some((link, file))) => {
+                        linking.record(link, stored, &file, inside.join(self.tree.path(id)))?;
+                        links.fetch_add(1, Ordering::Relaxed);
+                    }
+                    other => self.settle(id, other.map(drop))?,
+                },
             }
-            Ok(())
+            self.monitor.advance(size);
+            self.monitor.proceed()
         })?;
-        Ok(parallel::unshare(counts))
+        Ok((lost.into_inner(), links.into_inner()))
     }
 
     /// A file that cannot be a link, or has other holes than the store file, which is like `first`, becomes a copy.
     fn make_link(
         &self,
         id: EntryId,
+        parent: BorrowedFd<'_>,
         first: EntryId,
         stored: Stored,
         linking: &Linking,
-        inside: &Path,
         buffer: &mut Vec<u8>,
-    ) -> Result<bool> {
-        let mut make = || -> io::Result<Option<(_, File)>> {
-            let parent = self.parent(id)?;
-            let mut staged = Staged::new(parent.as_fd())?;
-            let is_alike = self.data(id).holes() == self.data(first).holes();
-            let link = match is_alike.then(|| linking.link(&staged.file, None, stored)) {
-                Some(Err(error)) if linking.volume.method == Method::Stub || is_disk_full(&error) => return Err(error),
-                other => other.and_then(Result::ok),
-            };
-            if link.is_none() {
-                self.copy(first, &linking.volume.store.open_unchecked(stored.digest.id)?, id, &staged.file, buffer)?;
-            }
-            let kept = link.map(|link| staged.file.try_clone().map(|file| (link, file))).transpose()?;
-            self.publish(id, &mut staged).map(|()| kept)
+    ) -> io::Result<Option<(LinkId, File)>> {
+        let mut staged = Staged::new(parent)?;
+        let is_alike = self.data(id).holes() == self.data(first).holes();
+        let link = match is_alike.then(|| linking.link(&staged.file, None, stored)) {
+            Some(Err(error)) if linking.volume.method == Method::Stub || is_disk_full(&error) => return Err(error),
+            other => other.and_then(Result::ok),
         };
-        match make() {
-            Ok(Some((link, file))) => {
-                linking.record(link, stored, &file, inside.join(self.tree.path(id))).map(|()| true)
-            }
-            other => self.settle(id, other.map(drop)).map(|()| false),
+        if link.is_none() {
+            self.copy(first, &linking.volume.store.open_unchecked(stored.digest.id)?, id, &staged.file, buffer)?;
         }
-        .and_then(|is_link| self.monitor.proceed().map(|()| is_link))
+        let kept = link.map(|link| staged.file.try_clone().map(|file| (link, file))).transpose()?;
+        self.publish(id, &mut staged).map(|()| kept)
     }
 }

@@ -1,16 +1,20 @@
-//! Restore: compare the set with DEST to get a plan, then make directories, files, hard links, and last of all the
-//! directories' metadata. Everything is reached from DEST through no symlink, and gets its name only when it is whole.
+//! Restore: compare the set with DEST to get a plan, then write the large files, sweep the tree for all else, and make
+//! the hard links. Everything is reached from DEST through no symlink, and gets its name only when it is whole.
 
+mod assembly;
+mod claim;
 mod compare;
 mod contents;
-mod handles;
+mod directories;
+mod files;
+mod held;
 mod links;
 mod names;
 mod place;
 mod plan;
+mod sweep;
 mod target;
 
-use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -19,8 +23,9 @@ use serde::Serialize;
 use crate::archive::{Access, Archive, Set};
 use crate::error::{Context, Error, Result};
 use crate::text::shown;
-use crate::tree::{EntryId, PRIVATE, Root, Status};
+use crate::tree::{EntryId, PRIVATE, Status, Tree};
 use crate::volume::{Linking, Method};
+use claim::{Claim, Writable};
 use links::Needs;
 use place::Place;
 use plan::{Action, Plan};
@@ -143,22 +148,23 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
         target.born_as = (is_callers && target.plan.found.is_empty() && joined.is_none()).then_some(caller);
         target.own_blocks = request.link == Link::None;
         let writable = Writable::make(&root, target.plan.makes_in_read_only_root(&tree));
-        target.make_names()?;
-        (summary.lost, summary.links) = match (&needs, &linking, joined) {
-            (Some(needs), Some(linking), Some(joined)) => {
-                target.write_links(needs, linking, &joined.inside, archive)?
+        let route = target.route();
+        if let (Some(needs), Some(linking), Some(joined)) = (&needs, &linking, joined) {
+            (summary.lost, summary.links) = target.write_links(&route, needs, linking, &joined.inside, archive)?;
+        } else {
+            let written = target.write_contents(archive)?;
+            target.sweep(&route, &|id, parent, _| written.held.write(&target, id, parent))?;
+            summary.lost = written.lost;
+            if !place.clones && joined.is_none() && request.link != Link::None {
+                summary.stub_would_save = written.repeated_bytes;
             }
-            _ => (target.write_contents(archive)?, 0),
-        };
-        if !place.clones && joined.is_none() && request.link != Link::None {
-            summary.stub_would_save = *target.repeated_bytes.get_mut();
         }
         target.make_hard_links()?;
         monitor.phase("finishing", None);
         // Opened while it is still sure to be readable.
         let top = root.read(Path::new(""));
         drop(writable);
-        target.finish_directories()?;
+        target.finish_directories(route.levels)?;
         (plan, summary.cloned_bytes) = target.close();
         linking.map(Linking::finish).transpose()?;
         place.finish();
@@ -167,21 +173,7 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
             Err(_) => rustix::fs::sync(),
         }
     }
-    for id in tree.ids().filter(|&id| id != EntryId::ROOT) {
-        let (entry, action) = (&tree[id], plan.action(id));
-        summary.unchanged += u64::from(action == Action::Keep && !entry.is_directory());
-        summary.replaced += u64::from(action == Action::Replace);
-        if action.makes() {
-            summary.directories += u64::from(entry.is_directory());
-            summary.files += u64::from(entry.file().is_some());
-            summary.others += u64::from(!entry.is_directory() && entry.file().is_none());
-            summary.bytes = summary.bytes.saturating_add(entry.size());
-            if entry.file().zip(needs.as_ref()).is_some_and(|(file, needs)| needs.is_stocked(file.digest, file.size)) {
-                summary.relinked_files += 1;
-                summary.relinked_bytes = summary.relinked_bytes.saturating_add(entry.size());
-            }
-        }
-    }
+    summary.count(&tree, &plan, needs.as_ref());
     summary.method = place.method;
     let stubs = place.joined.filter(|joined| joined.volume.method == Method::Stub && !request.dry_run);
     summary.stub_volume = stubs.map(|joined| (joined.volume.path(), place.is_new));
@@ -189,44 +181,22 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
     Ok(summary)
 }
 
-/// A read-only DEST of the caller's own, which is writable until this goes.
-struct Writable(File, u32);
-
-impl Writable {
-    fn make(root: &Root, is_needed: bool) -> Option<Self> {
-        let directory = root.read(Path::new("")).ok().filter(|_| is_needed && !rustix::process::geteuid().is_root())?;
-        let mode = directory.metadata().ok().map(|it| it.mode()).filter(|mode| mode & 0o200 == 0)?;
-        rustix::fs::fchmod(&directory, (mode | 0o200).into()).ok().map(|()| Self(directory, mode))
-    }
-}
-
-impl Drop for Writable {
-    fn drop(&mut self) {
-        let _ = rustix::fs::fchmod(&self.0, self.1.into());
-    }
-}
-
-/// A lock on DEST that all restores into it share. Only one that is alone there may take temporary files for leftovers.
-struct Claim {
-    directory: Option<File>,
-    is_alone: bool,
-}
-
-impl Claim {
-    fn take(root: &Root) -> Self {
-        let directory = root.read(Path::new("")).ok();
-        let is_alone =
-            !directory.as_ref().is_some_and(|it| matches!(it.try_lock(), Err(std::fs::TryLockError::WouldBlock)));
-        Self { directory, is_alone }
-    }
-
-    fn clear(&self, root: &Root, leftovers: &[(PathBuf, std::ffi::OsString)]) {
-        for (directory, name) in leftovers.iter().filter(|_| self.is_alone) {
-            let _ = root.directory(directory).map(|it| rustix::fs::unlinkat(it, name, rustix::fs::AtFlags::empty()));
+impl Summary {
+    fn count(&mut self, tree: &Tree, plan: &Plan, needs: Option<&Needs>) {
+        for id in tree.unordered().filter(|&id| id != EntryId::ROOT) {
+            let (entry, action) = (&tree[id], plan.action(id));
+            self.unchanged += u64::from(action == Action::Keep && !entry.is_directory());
+            self.replaced += u64::from(action == Action::Replace);
+            if action.makes() {
+                self.directories += u64::from(entry.is_directory());
+                self.files += u64::from(entry.file().is_some());
+                self.others += u64::from(!entry.is_directory() && entry.file().is_none());
+                self.bytes = self.bytes.saturating_add(entry.size());
+                if entry.file().zip(needs).is_some_and(|(file, needs)| needs.is_stocked(file.digest, file.size)) {
+                    self.relinked_files += 1;
+                    self.relinked_bytes = self.relinked_bytes.saturating_add(entry.size());
+                }
+            }
         }
-    }
-
-    fn share(self) -> Option<File> {
-        self.directory.inspect(|directory| drop(directory.try_lock_shared()))
     }
 }

@@ -91,7 +91,7 @@ impl Plan {
         archive: Option<(u64, u64)>,
         monitor: &dyn Monitor,
     ) -> Result<Self> {
-        let mut plan = Self::replacing(tree, &HashSet::new());
+        let (mut plan, groups) = (Self::of_everything(tree), tree.hard_link_groups());
         if let Some(root) = root {
             let comparer = Comparer::new(root);
             plan = Survey {
@@ -105,9 +105,9 @@ impl Plan {
                 plan: Mutex::new(plan),
                 inodes: Mutex::default(),
             }
-            .run()?;
+            .run(&groups)?;
         }
-        for group in tree.hard_link_groups() {
+        for group in groups {
             let with = |wanted: &dyn Fn(Action) -> bool| group.iter().copied().find(|&id| wanted(plan.action(id)));
             let Some(first) = with(&|action| action == Action::Keep).or(with(&Action::makes)) else { continue };
             let others: Vec<_> = group.iter().filter(|&&id| id != first && plan.action(id).makes()).collect();
@@ -116,12 +116,17 @@ impl Plan {
         Ok(plan)
     }
 
-    /// A plan to make every entry, some of them in the place of others.
-    pub fn replacing(tree: &Tree, replaced: &HashSet<EntryId>) -> Self {
-        let mut actions = vec![Action::Create; tree.capacity()];
-        replaced.iter().for_each(|id| actions[id.index()] = Action::Replace);
+    fn of_everything(tree: &Tree) -> Self {
         let (found, hard_links, leftovers, kept_stubs, freed) = Default::default();
-        Self { actions, found, hard_links, leftovers, kept_stubs, freed }
+        Self { actions: vec![Action::Create; tree.capacity()], found, hard_links, leftovers, kept_stubs, freed }
+    }
+
+    /// A plan to make every file, some in the place of others, in directories that are there.
+    pub fn of_files(tree: &Tree, replaced: &HashSet<EntryId>) -> Self {
+        let mut plan = Self::of_everything(tree);
+        tree.unordered().filter(|&id| tree[id].is_directory()).for_each(|id| plan.actions[id.index()] = Action::Keep);
+        replaced.iter().for_each(|id| plan.actions[id.index()] = Action::Replace);
+        plan
     }
 
     pub fn action(&self, id: EntryId) -> Action {
@@ -155,7 +160,7 @@ impl Plan {
         let Some(free) = create::free_space(nearest) else { return Ok(()) };
         let block = rustix::fs::fstatvfs(nearest).map_or(1, |it| it.f_frsize.clamp(1, 4096));
         let mut contents = HashSet::new();
-        let files = tree.ids().filter(|&id| self.makes_inode(id)).filter_map(|id| tree[id].file());
+        let files = tree.unordered().filter(|&id| self.makes_inode(id)).filter_map(|id| tree[id].file());
         let sizes = files
             .filter(|file| !needs.is_some_and(|needs| needs.is_stocked(file.digest, file.size)))
             .filter(|file| !clones || contents.insert(&file.digest.id))
@@ -169,7 +174,7 @@ impl Plan {
 }
 
 impl Survey<'_> {
-    fn run(self) -> Result<Plan> {
+    fn run(self, hard_link_groups: &[Vec<EntryId>]) -> Result<Plan> {
         let top = Status::of(self.root).context("read", self.root.display(Path::new("")))?;
         let finish = if self.is_unfinished(&top) { Finish::Everything } else { Finish::Mtime };
         self.keep_directory(EntryId::ROOT, finish);
@@ -181,7 +186,7 @@ impl Survey<'_> {
                 level.iter().flat_map(|&id| self.tree.children(id)).filter(|id| plan.found.contains_key(id)).collect();
         }
         let inodes = lock(&self.inodes).clone();
-        for group in self.tree.hard_link_groups() {
+        for group in hard_link_groups {
             let mut matching = group.iter().filter_map(|id| Some((*id, inodes.get(id)?)));
             let first = matching.next().map(|(_, status)| status.stamp.identity());
             for (id, status) in matching.filter(|(_, status)| Some(status.stamp.identity()) != first) {

@@ -2,20 +2,20 @@
 
 use std::collections::HashSet;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
 
 use rustix::fs::{AtFlags, unlinkat};
 
-use super::handles::Handles;
+use super::directories::Readiness;
 use super::plan::{Action, Plan};
 use crate::error::{Context, Result, is_disk_full};
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
 use crate::text::{self, cause, shown};
 use crate::tree::meta::{ACCESS_ACL, Inode};
-use crate::tree::{EntryId, Root, Tree};
+use crate::tree::{EntryId, FileData, Root, Tree};
 use crate::volume::Linking;
 
 pub struct Target<'a> {
@@ -30,12 +30,11 @@ pub struct Target<'a> {
     /// Of the volume that DEST is in.
     pub linking: Option<&'a Linking<'a>>,
     pub cloned_bytes: AtomicU64,
-    /// In files whose content another one has too.
-    pub repeated_bytes: AtomicU64,
     /// The owner and group that every new inode has from the start, where that is known.
     pub born_as: Option<(u32, u32)>,
-    pub handles: Handles,
-    failed: Mutex<Vec<EntryId>>,
+    /// For each entry that is a directory.
+    pub ready: Vec<Readiness>,
+    failed: Mutex<HashSet<EntryId>>,
     refusals: Mutex<Refusals>,
 }
 
@@ -49,7 +48,7 @@ struct Refusals {
 
 impl<'a> Target<'a> {
     pub fn new(root: &'a Root, tree: &'a Tree, plan: Plan, clones: bool, monitor: &'a dyn Monitor) -> Self {
-        let (cloned_bytes, repeated_bytes, failed, refusals) = Default::default();
+        let (cloned_bytes, failed, refusals) = Default::default();
         Self {
             root,
             tree,
@@ -57,27 +56,30 @@ impl<'a> Target<'a> {
             clones,
             own_blocks: false,
             born_as: None,
-            handles: Handles::default(),
+            ready: vec![Readiness::new(); tree.capacity()],
             monitor,
             linking: None,
             cloned_bytes,
-            repeated_bytes,
             failed,
             refusals,
         }
     }
 
-    pub fn directory(&self, id: EntryId) -> io::Result<Arc<OwnedFd>> {
-        self.handles.get(id).map_or_else(|| self.root.directory(&self.tree.path(id)).map(Arc::new), Ok)
+    pub fn data(&self, id: EntryId) -> &FileData {
+        self.tree[id].file().expect("only regular files have contents")
     }
 
-    pub fn parent(&self, id: EntryId) -> io::Result<Arc<OwnedFd>> {
-        self.directory(self.tree.parent(id))
+    /// The regular files that get an inode of their own, in no order.
+    pub fn new_files(&self) -> impl Iterator<Item = EntryId> + '_ {
+        self.tree.unordered().filter(|&id| self.tree[id].file().is_some() && self.plan.makes_inode(id))
     }
 
+    /// Names an entry, unless it or a directory above it has been named.
     pub fn leave_out(&self, id: EntryId, why: &str) {
-        self.monitor.left_out(&self.root.display(&self.tree.path(id)), why);
-        lock(&self.failed).push(id);
+        let mut failed = lock(&self.failed);
+        if !self.tree.lineage(id).any(|id| failed.contains(&id)) && failed.insert(id) {
+            self.monitor.left_out(&self.root.display(&self.tree.path(id)), why);
+        }
     }
 
     /// A failure leaves the entry out, and only a full disk ends the restore.

@@ -3,7 +3,9 @@
 
 pub mod extents;
 pub mod lease;
+mod memory;
 pub mod process;
 mod writeback;
 
+pub use memory::prefer_huge_pages;
 pub use writeback::start_writeback;

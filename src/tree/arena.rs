@@ -36,6 +36,13 @@ impl Tree {
         Self { nodes: vec![Node { entry: root, parent: EntryId::ROOT, children: 0..0, removed: false }] }
     }
 
+    /// Makes room for this many more entries, if there is memory for that.
+    pub fn reserve(&mut self, entries: usize) {
+        if self.nodes.try_reserve_exact(entries).is_ok() {
+            crate::sys::prefer_huge_pages(&mut self.nodes);
+        }
+    }
+
     /// The number of ids given out.
     pub fn capacity(&self) -> usize {
         self.nodes.len()
@@ -82,7 +89,9 @@ impl Tree {
 
     /// Hides an entry with all that is below it. Other ids stay valid.
     pub fn remove(&mut self, id: EntryId) {
-        self.nodes[id.index()].removed = true;
+        for id in Vec::from_iter(self.below(id)) {
+            self.nodes[id.index()].removed = true;
+        }
     }
 
     /// The root is its own parent.
@@ -141,6 +150,11 @@ impl Tree {
     /// Every entry, in the order of [`below`](Self::below).
     pub fn ids(&self) -> impl Iterator<Item = EntryId> + '_ {
         self.below(EntryId::ROOT)
+    }
+
+    /// Every entry, more quickly, and in no order but that parents come first.
+    pub fn unordered(&self) -> impl DoubleEndedIterator<Item = EntryId> + '_ {
+        (0..self.nodes.len() as u32).map(EntryId).filter(|id| !self.nodes[id.index()].removed)
     }
 }
 

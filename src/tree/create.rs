@@ -92,22 +92,23 @@ pub fn make_then_rename(
 pub struct Staged<'a> {
     pub file: File,
     directory: BorrowedFd<'a>,
-    temporary: OsString,
+    /// Chosen when it is first needed, unless it was given.
+    temporary: Option<OsString>,
     /// Whether the file has that name now, as where the file system has no unnamed files.
     is_named: bool,
 }
 
 impl<'a> Staged<'a> {
     pub fn new(directory: BorrowedFd<'a>) -> io::Result<Self> {
-        Self::with_name(directory, temporary_name())
+        Self::with_name(directory, None)
     }
 
     /// For a file that will replace `name`, where nothing else clears leftovers away: this clears its own.
     pub fn replacing(directory: BorrowedFd<'a>, name: &OsStr) -> io::Result<Self> {
-        Self::with_name(directory, successor_name(directory, name))
+        Self::with_name(directory, Some(successor_name(directory, name)))
     }
 
-    fn with_name(directory: BorrowedFd<'a>, name: OsString) -> io::Result<Self> {
+    fn with_name(directory: BorrowedFd<'a>, name: Option<OsString>) -> io::Result<Self> {
         if *HAS_PROC {
             match fs::openat(directory, ".", OFlags::RDWR | OFlags::TMPFILE | OFlags::CLOEXEC, PRIVATE) {
                 Ok(file) => return Ok(Self { file: file.into(), directory, temporary: name, is_named: false }),
@@ -115,12 +116,13 @@ impl<'a> Staged<'a> {
                 Err(error) => return Err(error.into()),
             }
         }
-        Ok(Self::adopt(directory, name.clone(), create_new(directory, &name)?))
+        let name = name.unwrap_or_else(temporary_name);
+        create_new(directory, &name).map(|file| Self::adopt(directory, name, file))
     }
 
     /// Takes over a file that was built under a temporary name.
     pub fn adopt(directory: BorrowedFd<'a>, temporary: OsString, file: File) -> Self {
-        Self { file, directory, temporary, is_named: true }
+        Self { file, directory, temporary: Some(temporary), is_named: true }
     }
 
     pub fn directory(&self) -> BorrowedFd<'a> {
@@ -131,11 +133,13 @@ impl<'a> Staged<'a> {
     pub fn publish(&mut self, name: &OsStr, existing: Existing) -> io::Result<()> {
         if !self.is_named && existing == Existing::Keep {
             return self.link(name);
-        } else if !self.is_named {
-            self.link(&self.temporary)?;
+        }
+        let temporary = self.temporary.get_or_insert_with(temporary_name).clone();
+        if !self.is_named {
+            self.link(&temporary)?;
             self.is_named = true;
         }
-        rename(self.directory, &self.temporary, name, existing)?;
+        rename(self.directory, &temporary, name, existing)?;
         self.is_named = false;
         Ok(())
     }
@@ -153,8 +157,8 @@ impl<'a> Staged<'a> {
 
 impl Drop for Staged<'_> {
     fn drop(&mut self) {
-        if self.is_named {
-            let _ = fs::unlinkat(self.directory, &self.temporary, AtFlags::empty());
+        if let Some(temporary) = self.temporary.as_ref().filter(|_| self.is_named) {
+            let _ = fs::unlinkat(self.directory, temporary, AtFlags::empty());
         }
     }
 }

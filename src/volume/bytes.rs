@@ -5,7 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use crate::content::{CELL, Digest, Hasher, data_ranges, find_holes, is_zero, scan};
+use crate::content::{CELL, Digest, data_ranges, digest_file_while, find_holes, is_zero};
 use crate::monitor::Monitor;
 use crate::tree::create::copy_range;
 
@@ -70,14 +70,7 @@ pub fn equal(a: &File, b: &File, size: u64, proceed: impl Fn() -> io::Result<()>
 
 /// The digest of a file of this size. `proceed` is asked after each window.
 pub fn digest(file: &File, size: u64, proceed: impl Fn() -> io::Result<()>) -> io::Result<Digest> {
-    let holes = if size > CELL as u64 { find_holes(file, size)? } else { Vec::new() };
-    let mut hasher = Hasher::new(size);
-    let read = |offset, part: &mut [u8]| file.read_exact_at(part, offset);
-    scan(size, &holes, &mut Vec::new(), read, |offset, window| {
-        hasher.update(offset, window);
-        proceed()
-    })?;
-    Ok(hasher.finish())
+    digest_file_while(file, size, &mut Vec::new(), proceed)
 }
 
 /// Fills an empty file with another's first `size` bytes: as a clone where that works, else with the same holes.

@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use super::bytes::{all_windows, is_blank, union};
 use super::catalog::{Stored, Trust};
 use super::{Method, Partial, Stub, Volume, damage};
-use crate::content::{Digest, Hasher, Hole, data_ranges, find_holes, scan};
+use crate::content::{Digest, Hole, data_ranges, digest, find_holes};
 use crate::tree::Status;
 use crate::tree::meta::{Inode, LINK_XATTR};
 
@@ -156,13 +156,7 @@ impl Link {
 
     /// Of the link's true bytes, which are read. `file` is the stub, of this size.
     pub fn digest(&self, file: &File, size: u64) -> io::Result<Digest> {
-        let mut hasher = Hasher::new(size);
-        let read = |offset, part: &mut [u8]| self.read_at(file, part, offset);
-        scan(size, &self.holes(file, size)?, &mut Vec::new(), read, |offset, window| {
-            hasher.update(offset, window);
-            Ok(())
-        })?;
-        Ok(hasher.finish())
+        digest(size, &self.holes(file, size)?, &mut Vec::new(), |offset, part| self.read_at(file, part, offset))
     }
 
     /// Gives the empty file `copy` the link's true bytes. `file` is the stub, of this size.

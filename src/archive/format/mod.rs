@@ -3,8 +3,7 @@
 
 mod records;
 
-use std::io::Read;
-
+use bincode::de::read::Reader;
 use bincode::{Decode, Encode};
 
 pub use records::*;
@@ -32,9 +31,15 @@ pub fn decode<T: Decode<()>>(bytes: &[u8]) -> Option<T> {
     bincode::decode_from_slice(bytes, config).ok().map(|(record, _)| record)
 }
 
-/// The next record of a file list, or the first of a block.
-pub fn decode_next<T: Decode<()>>(list: &mut impl Read) -> Option<T> {
-    bincode::decode_from_std_read(list, bincode::config::standard().with_limit::<MAX_LIST_RECORD>()).ok()
+/// The next record of a file list.
+pub fn decode_next<T: Decode<()>>(list: &mut impl Reader) -> Option<T> {
+    bincode::decode_from_reader(list, bincode::config::standard().with_limit::<MAX_LIST_RECORD>()).ok()
+}
+
+/// The record that a block starts with, and the rest of the block.
+pub fn split_first<T: Decode<()>>(block: &[u8]) -> Option<(T, &[u8])> {
+    let config = bincode::config::standard().with_limit::<MAX_LIST_RECORD>();
+    bincode::decode_from_slice(block, config).ok().map(|(record, length)| (record, &block[length..]))
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 //! plain names that differ within each directory, and children under directories only.
 
 use std::ffi::{OsStr, OsString};
-use std::io::Read;
+use std::io::{BufReader, Read};
 use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
@@ -11,8 +11,8 @@ use crate::archive::format::{self, ChunkRecord, EntryRecord, HoleRecord, KindRec
 use crate::content::{ContentId, Digest, MAX_CHUNK, Piece, Signature};
 use crate::tree::{Device, Entry, FileData, Kind, MAX_DEPTH, MAX_PATH, Meta, Stamp, Time, Xattr};
 
-struct Decoder<'a, R> {
-    list: &'a mut R,
+struct Decoder<R> {
+    list: BufReader<R>,
     entries_left: u64,
     /// The memory that the rest of the tree may take.
     budget: u64,
@@ -27,12 +27,13 @@ fn require(condition: bool, otherwise: &'static str) -> Result<(), Fault> {
 
 /// Reads a list of exactly `entries` entries, which may take `budget` bytes of memory together.
 pub fn decode<S>(
-    list: &mut impl Read,
+    list: impl Read,
     entries: u64,
     budget: u64,
     mut visit: impl FnMut(Option<&S>, Entry) -> S,
 ) -> Result<(), Fault> {
-    let mut decoder = Decoder { list, entries_left: entries, budget, mtime: 0, ctime: 0, inode: 0 };
+    let mut decoder =
+        Decoder { list: BufReader::new(list), entries_left: entries, budget, mtime: 0, ctime: 0, inode: 0 };
     let root = decoder.entry()?;
     require(root.is_directory() && root.name.is_empty(), "has no root")?;
     let mut pending = vec![(visit(None, root), 0, 0)];
@@ -60,9 +61,9 @@ pub fn decode<S>(
     require(decoder.entries_left == 0, "has fewer entries than its set says")
 }
 
-impl<R: Read> Decoder<'_, R> {
+impl<R: Read> Decoder<R> {
     fn record<T: bincode::Decode<()>>(&mut self) -> Result<T, Fault> {
-        format::decode_next(self.list)
+        format::decode_next(&mut self.list)
             .ok_or(Fault::Malformed("has a record that is malformed or past the limit of 4 MiB"))
     }
 

@@ -112,7 +112,7 @@ impl Archive<'_> {
         }
         let levels = self.list_levels(set)?;
         let mut joined = self.joined(levels.get(usize::from(set.list.depth)).map_or(&[], |blobs| blobs));
-        let decoded = decode(&mut io::BufReader::new(&mut joined), set.entries, budget, visit);
+        let decoded = decode(&mut joined, set.entries, budget, visit);
         let is_cut = joined.is_cut || levels.len() <= set.list.depth.into();
         match (joined.failure, decoded) {
             (Some(failure), _) => Err(failure),
@@ -133,7 +133,7 @@ impl Archive<'_> {
         let visited = self.visit(set, |parent: Option<&EntryId>, entry| match (&mut tree, parent) {
             (Some(tree), Some(&parent)) => tree.push(parent, entry),
             _ => {
-                tree = Some(Tree::new(entry));
+                tree.insert(Tree::new(entry)).reserve(set.entries as usize);
                 EntryId::ROOT
             }
         });
