@@ -301,3 +301,22 @@ impl Archive<'_> {
         Ok(found)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_blob_is_found_however_its_id_falls() {
+        let id = |byte: u8, last: u8| ContentId(std::array::from_fn(|at| if at == 31 { last } else { byte }));
+        // Crowded at both ends, with empty spans between.
+        let ids = [0, 1, 200, 255].into_iter().flat_map(|byte| (0..20).map(move |last| id(byte, 2 * last)));
+        let blobs = Vec::from_iter(ids.map(|id| (id, Place { block: 0, offset: 0, length: 0 })));
+        let index = Index { spans: spans(&blobs), blobs, ..Index::default() };
+        for (at, &(id, _)) in index.blobs.iter().enumerate() {
+            assert_eq!(index.position(id), Some(at));
+        }
+        assert_eq!([id(0, 1), id(100, 0), id(255, 255)].map(|id| index.position(id)), [None; 3]);
+        assert_eq!(Index::default().position(id(0, 0)), None);
+    }
+}

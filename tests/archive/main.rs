@@ -11,6 +11,7 @@ mod faults;
 mod figures;
 mod file_systems;
 mod formats;
+mod order;
 mod output;
 mod random_trees;
 mod reader;
