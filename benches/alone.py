@@ -48,16 +48,21 @@ def insertion(session: Session) -> None:
 
 
 def costs_of_small_files(session: Session, count: int) -> dict[str, Cost]:
-    remove(session.archive)
-    with new_disk(session.work, "xfs") as disk, new_disk(session.work, "tmpfs") as memory:
-        write_small_files(disk / "tree", count)
-        commands = {"backup": SIS.backup, "restore": SIS.restore, "check": CHECK, "dedupe-dir": SIS.dedupe}
-        places = {"TREE": disk / "tree", "ARCHIVE": session.archive, "DEST": memory / "out"}
-        return {name: timed(command, **places) for name, command in commands.items()}
+    """Each command's median run."""
+    costs: dict[str, list[Cost]] = {}
+    commands = {"backup": SIS.backup, "restore": SIS.restore, "check": CHECK, "dedupe-dir": SIS.dedupe}
+    for _ in range(session.runs):
+        remove(session.archive)
+        with new_disk(session.work, "xfs") as disk, new_disk(session.work, "tmpfs") as memory:
+            write_small_files(disk / "tree", count)
+            places = {"TREE": disk / "tree", "ARCHIVE": session.archive, "DEST": memory / "out"}
+            for name, command in commands.items():
+                costs.setdefault(name, []).append(timed(command, **places))
+    return {name: sorted(runs, key=lambda cost: cost.seconds)[len(runs) // 2] for name, runs in costs.items()}
 
 
 def files(session: Session) -> None:
-    """100,000 against 1,000,000 files, one run (slow)"""
+    """100,000 against 1,000,000 files (slow)"""
     few, many = 100_000 // session.shrink, 1_000_000 // session.shrink
     small, large = costs_of_small_files(session, few), costs_of_small_files(session, many)
     for name in small:

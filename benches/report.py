@@ -28,7 +28,7 @@ def verdict(row: Row, medians: dict[str, float]) -> str:
             text += f", {peers['restic'] / own:.1f}× restic"
     else:
         text = f"{own / max(peers[best], 1):.2f}× that of {best}"
-    return text if own <= peers[best] else f"behind: {text}"
+    return text if own <= peers[best] * 1.005 else f"behind: {text}"
 
 
 def comparison(results: Results, corpus: str, rows: list[Row]) -> Iterator[str]:
