@@ -170,7 +170,7 @@ impl<'m> Archive<'m> {
         for &(name, _) in listed.iter().filter(|(name, _)| matches!(name, Name::SpareConfig | Name::SpareSet(_))) {
             if let Some(twin) = name.twin().filter(|twin| listed.binary_search_by_key(twin, |&(name, _)| name).is_err())
             {
-                found.problem(twin, "is missing");
+                found.problem(twin, "it is missing");
             }
         }
         if let Some(sets) = sets {
@@ -252,8 +252,8 @@ impl<'m> Archive<'m> {
         report.lost_sets.sort_unstable();
         // A `forget` that ran out of space, or ran beside another, leaves names of packs that nothing needs.
         let missing = if report.has_loss() { &index.missing[..] } else { &[] };
-        missing.iter().for_each(|&id| found.problem(Name::Pack(id), "is missing"));
-        unindexed.iter().for_each(|&id| found.problem(Name::Pack(id), "is in no index"));
+        missing.iter().for_each(|&id| found.problem(Name::Pack(id), "it is missing"));
+        unindexed.iter().for_each(|&id| found.problem(Name::Pack(id), "it is in no index"));
         found.needs_new_index |= !missing.is_empty() || !unindexed.is_empty();
         Ok(())
     }
@@ -265,15 +265,15 @@ impl Findings {
         match (state, is_right) {
             (State::Sound, true) => {}
             (State::Mendable { .. }, true) => {
-                self.problem(name, "is damaged, and its parity can mend it");
+                self.problem(name, "it is damaged, and its parity can mend it");
                 self.mendable.push(name);
             }
             _ => {
                 let changed = match name {
-                    Name::Config | Name::SpareConfig => "differs from its twin, as when `sis passphrase` is cut off",
-                    _ => "was changed: it does not match its seal or the index",
+                    Name::Config | Name::SpareConfig => "it differs from its twin, as when `sis passphrase` is cut off",
+                    _ => "it was changed, and does not match its seal or the index",
                 };
-                self.problem(name, if state == State::Broken { "is damaged beyond its parity" } else { changed });
+                self.problem(name, if state == State::Broken { "it is damaged beyond its parity" } else { changed });
                 self.needs_new_index |= matches!(name, Name::Pack(_) | Name::Index(_));
                 match name {
                     Name::Pack(id) => self.bad_packs.extend([id]),

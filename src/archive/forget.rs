@@ -76,6 +76,9 @@ impl Archive<'_> {
         let plan = || self.plan_reclaim(&remaining, grace);
         if request.dry_run {
             summary.note(plan().map(|plan| plan.gain))?;
+            let (mut objects, (head, _)) = (self.objects.list("")?, self.objects.home.framing());
+            objects.retain(|(name, _)| name.set_number().is_some_and(|number| going.contains(&number)));
+            summary.freed_bytes += self.objects.size_of(&objects) - head;
         } else {
             let before = self.size()?;
             self.objects.transact(|| {

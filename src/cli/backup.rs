@@ -27,7 +27,7 @@ use crate::text::{bytes, count, latin1_mended};
     after_long_help = "\
 Examples:
   sis backup releases releases.sis
-  sis backup /etc /home /mnt/backup/ --exclude .cache/ --name nightly
+  sis backup /etc /home /mnt/backup/ --exclude .cache/ --name before-upgrade
   sis backup --encrypt --password-file key.txt /srv s3://backups/web
   sis backup --files-from list.txt - > chosen.sis"
 )]

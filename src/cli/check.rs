@@ -66,7 +66,7 @@ impl Args {
             {
                 Archive::open_to_check(&location, access, &Unlock::default(), terminal)
             }
-            opened => opened,
+            opened => opened.map_err(|error| super::volume::explain(&self.path, error)),
         }?;
         if !self.repair {
             let report = archive.check(self.quick)?;
@@ -74,7 +74,7 @@ impl Args {
         }
         let done = archive.repair(donor)?;
         self.show(&done, &done.report, terminal, |out| {
-            done.repaired.iter().try_for_each(|it| writeln!(out, "repaired: {} {}", it.object, it.problem))?;
+            done.repaired.iter().try_for_each(|it| writeln!(out, "repaired: {}: {}", it.object, it.problem))?;
             if done.healed_files > 0 {
                 writeln!(out, "healed: {}", count(done.healed_files, "file"))?;
             }
@@ -95,7 +95,7 @@ impl Args {
                 .warn("without the passphrase only checksums and parity are checked, not the sets and their contents");
         }
         terminal.listing(result, |out| {
-            report.problems.iter().try_for_each(|it| writeln!(out, "damage: {} {}", it.object, it.problem))?;
+            report.problems.iter().try_for_each(|it| writeln!(out, "damage: {}: {}", it.object, it.problem))?;
             report.lost_sets.iter().try_for_each(|set| writeln!(out, "lost: set {set}, in whole or in part"))?;
             report.lost_files.iter().try_for_each(|it| writeln!(out, "lost: set {}: {}", it.set, shown(&it.path.0)))?;
             if terminal.style.quiet { Ok(()) } else { repairs(out).and_then(|()| self.conclude(report, out)) }

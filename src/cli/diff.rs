@@ -22,7 +22,7 @@ use crate::text::{quoted, shown};
 Examples:
   sis diff releases.sis 1 2
   sis diff home.sis latest
-  sis diff home.sis nightly /mnt/restored --json")]
+  sis diff home.sis before-upgrade /mnt/restored --json")]
 pub struct Args {
     /// The archive
     archive: PathBuf,

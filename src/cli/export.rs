@@ -6,10 +6,14 @@ use super::secret::Passphrase;
 use super::storing::destination;
 use super::{Exit, Terminal};
 use crate::archive::{Access, Choice};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::tarball::export;
-use crate::text::{bytes, count};
+use crate::text::{bytes, count, quoted};
 use crate::tree::create::Existing;
+
+/// Programs, and the endings of names that promise their format.
+const COMPRESSORS: [(&str, [&str; 2]); 4] =
+    [("gzip", ["gz", "tgz"]), ("xz", ["xz", "txz"]), ("zstd", ["zst", "tzst"]), ("bzip2", ["bz2", "tbz2"])];
 
 /// Write a set as a tar that GNU tar and bsdtar extract
 ///
@@ -43,6 +47,13 @@ pub struct Args {
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
         let tar = destination(&self.tar, terminal)?;
+        let ending = self.tar.extension().unwrap_or_default();
+        if let Some((program, _)) = COMPRESSORS.iter().find(|(_, endings)| endings.iter().any(|it| ending == *it)) {
+            let (archive, tar) = (quoted(&self.archive), quoted(&self.tar));
+            return Err(Error::Usage(format!(
+                "export does not compress; try: sis export {archive} - | {program} > {tar}"
+            )));
+        }
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
         let existing = if self.overwrite { Existing::Replace } else { Existing::Keep };
         let summary = export(&archive, &archive.set(&self.set)?, &tar, existing)?;

@@ -30,7 +30,8 @@ impl Args {
         if Volume::exists(&self.path) {
             return super::volume::stats(&self.path, terminal);
         }
-        let archive = self.passphrase.open(&self.path, Access::Read, terminal)?;
+        let archive = self.passphrase.open(&self.path, Access::Read, terminal);
+        let archive = archive.map_err(|error| super::volume::explain(&self.path, error))?;
         let sets = archive.sets()?;
         sets.damaged
             .iter()

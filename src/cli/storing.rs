@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::Terminal;
 use crate::archive::{Added, DEFAULT_LEVEL, Location, MAX_LEVEL, Settings};
-use crate::error::Result;
-use crate::text::{bytes, count, shown};
+use crate::error::{Error, Result};
+use crate::text::{bytes, count, quoted, shown};
 
 #[derive(clap::Args, Debug)]
 pub struct Storing {
@@ -47,8 +47,22 @@ pub fn destination(archive: &Path, terminal: &Terminal) -> Result<Location> {
     let location = Location::new(archive);
     if location.is_stdout() {
         terminal.reserve_stdout()?;
+    } else if !location.is_shared() && looks_remote(archive) && !archive.exists() {
+        return Err(Error::Usage(format!(
+            "{} looks like a path on another machine, which sis reaches only through S3 or a pipe to ssh; \
+             for a local file, write {}",
+            shown(archive),
+            quoted(Path::new(".").join(archive)),
+        )));
     }
     Ok(location)
+}
+
+/// Whether scp would see a host in this. A colon before a digit is taken for a time of day, and a URL has its own error.
+fn looks_remote(path: &Path) -> bool {
+    path.to_string_lossy().split_once(':').is_some_and(|(host, rest)| {
+        !host.is_empty() && !host.contains('/') && !rest.starts_with("//") && !rest.starts_with(char::is_numeric)
+    })
 }
 
 /// A new set, as results show it.

@@ -11,6 +11,12 @@ pub enum VolumeError {
     /// The directory has no valid marker.
     #[error("not a sis volume; `sis dedupe-dir` makes one")]
     NotAVolume,
+    /// The command takes a volume's top directory.
+    #[error("this is only a part of a volume; give its top directory, {}", quoted(volume))]
+    Inside { volume: PathBuf },
+    /// The volume was expanded or deleted beneath a command that kept running.
+    #[error("this is no longer a volume: it was expanded, moved or deleted")]
+    Gone,
     /// All of a volume is there but its marker.
     #[error(
         "the volume's marker, .sis/volume, is lost or damaged; `sis check --repair {}` writes it again",

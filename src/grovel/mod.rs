@@ -35,7 +35,7 @@ pub struct Options {
 #[derive(Serialize)]
 pub struct Group {
     pub size: u64,
-    pub saving: u64,
+    pub freed_bytes: u64,
     pub files: Vec<JsonPath>,
 }
 
@@ -45,9 +45,9 @@ pub struct Report {
     pub bytes: u64,
     /// Files that came to share their content with another.
     pub merged: u64,
-    pub freed: u64,
+    pub freed_bytes: u64,
     pub store_files_removed: u64,
-    /// What `--ignore-mtime` would add to `freed`.
+    /// What `--ignore-mtime` would add to `freed_bytes`.
     pub freed_ignoring_mtime: u64,
     /// Of a dry run, largest saving first.
     pub groups: Vec<Group>,
@@ -138,7 +138,7 @@ fn merge(
     // What was compared before an interruption or a failure is still worth recording.
     let Tally { merged, freed, groups } = merger.finish()?;
     report.freed_ignoring_mtime = outcome?;
-    (report.merged, report.freed) = (merged, freed.max(0) as u64);
+    (report.merged, report.freed_bytes) = (merged, freed.max(0) as u64);
     report.groups = listed(target, tree, groups);
     if let (Some(volume), Some(lock)) = (target.volume, lock) {
         report.store_files_removed = volume.collect(lock)?;
@@ -152,9 +152,9 @@ fn listed(target: Target<'_>, tree: &Tree, groups: Vec<crate::volume::merge::Gro
         let mut files: Vec<JsonPath> =
             group.files.iter().map(|&id| target.root.display(&tree.path(id)).into()).collect();
         files.sort();
-        Group { size: group.files.first().map_or(0, |&id| tree[id].size()), saving: group.saving, files }
+        Group { size: group.files.first().map_or(0, |&id| tree[id].size()), freed_bytes: group.saving, files }
     };
     let mut groups: Vec<Group> = groups.into_iter().map(list).collect();
-    groups.sort_by(|a, b| b.saving.cmp(&a.saving).then_with(|| a.files.cmp(&b.files)));
+    groups.sort_by(|a, b| b.freed_bytes.cmp(&a.freed_bytes).then_with(|| a.files.cmp(&b.files)));
     groups
 }

@@ -16,11 +16,11 @@ pub struct Stats {
     pub links: u64,
     pub store_files: u64,
     /// The sizes of the files, as if none were a link.
-    pub logical_size: u64,
+    pub logical_bytes: u64,
     /// The space that the store files take.
-    pub store_size: u64,
-    /// The space that the links would take as plain files, less `store_size`.
-    pub saved: u64,
+    pub store_bytes: u64,
+    /// The space that the links would take as plain files, less `store_bytes`.
+    pub saved_by_links: u64,
 }
 
 fn sum(sizes: impl Iterator<Item = u64>) -> u64 {
@@ -34,22 +34,22 @@ impl Volume {
         let usable = self.read_catalog(|catalog| catalog.trust()).is_ok();
         let survey = Survey::take(self, usable, Depth::Walk, monitor)?;
         let (tree, (distinct, names)) = (&survey.tree, inodes(&survey.tree, survey.files()));
-        let store_size = sum(survey.store.iter().map(|file| file.allocated));
+        let store_bytes = sum(survey.store.iter().map(|file| file.allocated));
         let linked = survey.links.iter().filter_map(|found| survey.store.get(found.stored.digest.id));
         let mut stats = Stats {
             method: self.method,
             files: survey.files().count() as u64,
             links: survey.links.len() as u64,
             store_files: survey.store.iter().len() as u64,
-            logical_size: sum(distinct.iter().map(|&id| tree[id].size())),
-            store_size,
-            saved: sum(linked.map(|file| file.allocated)).saturating_sub(store_size),
+            logical_bytes: sum(distinct.iter().map(|&id| tree[id].size())),
+            store_bytes,
+            saved_by_links: sum(linked.map(|file| file.allocated)).saturating_sub(store_bytes),
         };
         if self.method == Method::Hard {
             let shared = || names.values().filter(|names| names.len() > 1);
             stats.links = shared().map(|names| names.len() as u64).sum();
-            stats.saved = sum(shared().flat_map(|names| &names[1..]).map(|&id| tree[id].size()));
-            stats.logical_size = stats.logical_size.saturating_add(stats.saved);
+            stats.saved_by_links = sum(shared().flat_map(|names| &names[1..]).map(|&id| tree[id].size()));
+            stats.logical_bytes = stats.logical_bytes.saturating_add(stats.saved_by_links);
         }
         Ok(stats)
     }

@@ -24,9 +24,12 @@ enum Job {
     Passphrase,
     Restore,
     Export,
+    /// A restore of set 2 over set 1.
+    RestoreOver,
+    ExportOver,
 }
 
-const JOBS: usize = 8;
+const JOBS: usize = 10;
 const HOMES: [&str; 2] = ["disk/x.sis", "disk/x/"];
 
 /// A job and an archive for it. All that the job may change lies in `disk`, which is copied from `start`.
@@ -52,6 +55,8 @@ impl<'a> Trial<'a> {
         });
         match job {
             Job::Import => _ = scratch.ok("tar --format=pax -cf src.tar -C src ."),
+            Job::RestoreOver => _ = scratch.ok(&format!("sis restore {archive} disk/out --set 1")),
+            Job::ExportOver => _ = scratch.ok(&format!("sis export {archive} disk/out.tar --set 1")),
             Job::Repair => {
                 for day in 0..2 {
                     let marker = &noise(day, 1_500_000)[700_000..700_032];
@@ -75,6 +80,8 @@ impl<'a> Trial<'a> {
             Job::Passphrase => "passphrase @ --password-file old --new-password-file new",
             Job::Restore => "restore @ disk/out",
             Job::Export => "export @ disk/out.tar",
+            Job::RestoreOver => "restore @ disk/out --overwrite",
+            Job::ExportOver => "export @ disk/out.tar --overwrite",
         };
         format!("sis {}", command.replace('@', self.archive))
     }
@@ -134,6 +141,16 @@ impl<'a> Trial<'a> {
         if job == Job::Export && scratch.exists("disk/out.tar") {
             scratch.ok("sis export disk/x* - | cmp - disk/out.tar; rm disk/out.tar");
         }
+        if job == Job::RestoreOver {
+            let left = scratch.snapshot("disk/out");
+            for (path, old) in &first.0 {
+                let data = &left.0[path].data;
+                assert!(*data == old.data || *data == second.0[path].data, "{path:?} is neither old nor new");
+            }
+        }
+        if job == Job::ExportOver {
+            scratch.ok("cmp -s start/out.tar disk/out.tar || sis export disk/x* - | cmp - disk/out.tar");
+        }
         if ended.code != Some(0) || job == Job::Export {
             scratch.ok(&again);
         }
@@ -144,8 +161,8 @@ impl<'a> Trial<'a> {
             Job::FirstBackup | Job::Backup | Job::Import => scratch.assert_set(&archive, "latest", now),
             Job::Forget => assert_eq!(scratch.set_numbers(&archive), [2]),
             Job::Repair | Job::Passphrase => scratch.assert_set(&archive, 1, first),
-            Job::Restore => second.assert_matches(&scratch.path("disk/out")),
-            Job::Export => {}
+            Job::Restore | Job::RestoreOver => second.assert_matches(&scratch.path("disk/out")),
+            Job::Export | Job::ExportOver => _ = scratch.ok("sis export disk/x* - | cmp - disk/out.tar"),
         }
         let strays = scratch.ok("ls -A disk | grep -vxE 'x|x.sis|out|out.tar' || true").stdout;
         assert_eq!(strays, "", "left beside the archive");
@@ -217,7 +234,7 @@ macro_rules! trials {
 }
 
 trials!(first_backup: FirstBackup, backup: Backup, import: Import, forget: Forget, repair: Repair,
-    passphrase: Passphrase, restore: Restore, export: Export);
+    passphrase: Passphrase, restore: Restore, export: Export, restore_over: RestoreOver, export_over: ExportOver);
 
 #[test]
 fn ctrl_c_ends_with_130_and_the_next_run_needs_no_unlocking() {

@@ -103,3 +103,19 @@ fn bash_completes_commands_and_flags() {
         _sis sis --overw restore; echo ${COMPREPLY[*]}";
     assert_eq!(Scratch::new().ok(script).stdout, "--overwrite\n");
 }
+
+#[test]
+fn a_destination_that_would_not_be_what_its_name_says_is_refused() {
+    let scratch = with_archive();
+    let before = scratch.read("x.sis");
+    scratch.run("sis backup src - >> x.sis").exits(2).says("not empty");
+    scratch.run("tar -c src | sis import - - >> x.sis").exits(2).says("not empty");
+    assert!(scratch.read("x.sis") == before);
+    for command in ["backup src host:y.sis", "backup src me@host:", "export x.sis host:y.tar"] {
+        scratch.run(&format!("sis {command}")).exits(2).says("another machine");
+    }
+    scratch.run("sis export x.sis y.tar.gz").exits(2).says("sis export x.sis - | gzip > y.tar.gz");
+    scratch.run("sis export x.sis y.tzst").exits(2).says("| zstd");
+    assert_eq!(scratch.ok("ls").stdout, "src\nx.sis\n");
+    scratch.ok("sis backup src at-12:30.sis; sis backup src ./host:y.sis; sis backup src host:y.sis");
+}

@@ -48,6 +48,9 @@ fn without_a_set_or_a_rule_or_with_dry_run_nothing_changes(home: Home) {
     assert_eq!(planned["forgotten"], serde_json::json!([1]));
     assert!(planned["freed_bytes"].as_u64().unwrap() + planned["waiting_bytes"].as_u64().unwrap() > 900_000);
     assert!(place.save() == before);
+    // A set that shares all its data still has objects of its own.
+    let planned = place.ok("sis backup -q src $A; sis forget $A 3 --dry-run --json").json();
+    assert!(planned["freed_bytes"].as_u64().unwrap() > 5000, "{planned}");
 }
 
 fn rules_count_each_source_by_itself(home: Home) {

@@ -233,3 +233,15 @@ fn two_commands_at_once_take_turns() {
         site.assert_clean();
     });
 }
+
+#[test]
+fn a_part_of_a_volume_or_a_closed_one_is_not_called_a_bad_archive() {
+    on(&[XFS], |site| {
+        site.copies(1, &["sub/a", "sub/b"]);
+        site.dedupe();
+        for command in ["check", "stats"] {
+            site.run(&format!("sis {command} d/v/sub")).exits(1).says("give its top directory, d/v");
+            site.run_as_user(&format!("sis {command} d/v")).exits(1).says("Permission denied");
+        }
+    });
+}

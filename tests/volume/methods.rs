@@ -19,7 +19,7 @@ fn every_path_keeps_its_content_and_metadata_and_df_shows_the_saving() {
         let (before, used) = (site.snapshot(), site.disk.used());
         let report = site.dedupe();
         assert_eq!((&report["files"], &report["merged"]), (&7.into(), &4.into()));
-        let freed = report["freed"].as_u64().unwrap();
+        let freed = report["freed_bytes"].as_u64().unwrap();
         assert!((12_000_000..12_100_000).contains(&freed), "{freed}");
         assert!(freed.abs_diff(used - site.disk.used()) < 600_000, "{freed} of {used}, {}", site.disk.used());
         site.assert_tree(&before);
@@ -84,7 +84,7 @@ fn a_second_run_saves_nothing_and_opens_no_file() {
         assert!(calls.iter().any(|call| call.contains("catalog")));
         assert_eq!(calls.iter().find(|call| call.contains(".data") || call.contains("/store/")), None);
         let report = site.dedupe();
-        assert_eq!((&report["merged"], &report["freed"]), (&0.into(), &0.into()));
+        assert_eq!((&report["merged"], &report["freed_bytes"]), (&0.into(), &0.into()));
     });
 }
 
@@ -163,7 +163,7 @@ fn sparse_files_are_judged_by_content() {
         }
         site.ok("cd d/v; truncate -s 4G holes holes-too; touch -d 2001-01-01 *");
         let before = site.snapshot();
-        assert_eq!(site.dedupe()["freed"], 65_536);
+        assert_eq!(site.dedupe()["freed_bytes"], 65_536);
         site.assert_tree(&before);
         site.assert_clean();
     });
@@ -225,7 +225,7 @@ fn a_dry_run_lists_the_largest_saving_first_and_changes_nothing() {
             plan["groups"].as_array().unwrap().iter().map(|group| &group["files"][0]["path"]).collect();
         assert_eq!(firsts, ["d/v/trio/1", "d/v/pair/1"]);
         let real = site.dedupe();
-        assert_eq!((&plan["merged"], &plan["freed"]), (&real["merged"], &real["freed"]));
+        assert_eq!((&plan["merged"], &plan["freed_bytes"]), (&real["merged"], &real["freed_bytes"]));
         site.ok("sis dedupe-dir d/v --dry-run").says("Nothing new to merge");
     });
 }
@@ -235,7 +235,7 @@ fn blocks_that_were_shared_already_do_not_count_as_freed() {
     on(&[XFS, BTRFS], |site| {
         site.copies(1, &["a", "b"]);
         site.ok("cd d/v; cp --reflink a a2; cp --reflink b b2");
-        assert_eq!(site.dedupe()["freed"], 303_104);
+        assert_eq!(site.dedupe()["freed_bytes"], 303_104);
     });
 }
 
@@ -271,6 +271,9 @@ fn without_reflinks_the_default_explains_and_on_a_terminal_asks() {
             site.run(&format!("echo {answer} | script -qec 'sis dedupe-dir d/v' /dev/null"))
         };
         answering("").exits(1).says("Type stub or hard");
+        answering("yes").exits(2).says("yes is neither stub nor hard");
+        let offer = site.run("sis dedupe-dir d/v --json").exits(1).json();
+        assert!(offer["error"].as_str().unwrap().contains("--link stub") && offer["freed_bytes"] == 303_104, "{offer}");
         assert!(!site.path("d/v/.sis").exists());
         answering("stub").exits(0).says("is now a stub volume");
         site.ok(
@@ -304,8 +307,8 @@ fn stats_gives_the_figures_of_the_paper() {
         site.put(&["alone"], &noise(2, 4096));
         site.dedupe();
         let stats = site.ok("sis stats d/v --json").json();
-        let figures =
-            ["files", "links", "store_files", "logical_size", "saved"].map(|key| stats[key].as_u64().unwrap());
+        let figures = ["files", "links", "store_files", "logical_bytes", "saved_by_links"]
+            .map(|key| stats[key].as_u64().unwrap());
         assert_eq!(figures, [4, 3, u64::from(site.method != "hard"), 1_232_896, 819_200]);
         site.ok("sis stats d/v").says("space saved   819 kB (66%)");
     });

@@ -131,3 +131,15 @@ fn an_exhausted_watch_limit_is_explained_and_the_work_is_done_all_the_same() {
         service.reaches(4, 2);
     });
 }
+
+#[test]
+fn a_watcher_ends_and_says_why_once_its_volume_is_expanded() {
+    on(&[XFS], |site| {
+        let mut service = Service::start(site, "", 9);
+        site.ok("sis expand d/v");
+        let content = site.copies(1, &["a", "b"]);
+        service.expect("no longer a volume");
+        assert_eq!(service.child.wait().unwrap().code(), Some(1));
+        assert!(site.read("d/v/a") == content && !site.path("d/v/.sis").exists());
+    });
+}

@@ -100,7 +100,14 @@ impl Location {
                 true => io::stdout().as_fd().try_clone_to_owned().map(File::from),
                 false => File::options().write(true).open(&self.0),
             };
-            return Ok(Box::new(StreamHome::new(SyncOnFlush(out.context("open", &self.0)?))));
+            let out = out.context("open", &self.0)?;
+            // An archive behind other bytes, as after `>>`, would never be found.
+            if out.metadata().is_ok_and(|found| found.is_file() && found.len() > 0) {
+                return Err(Error::Usage(
+                    "standard output is a file that is not empty; to add a set to an archive, give its name".into(),
+                ));
+            }
+            return Ok(Box::new(StreamHome::new(SyncOnFlush(out))));
         }
         let parent = open_parent(&self.0)?;
         let is_directory = self.0.as_os_str().as_bytes().ends_with(b"/");

@@ -7,7 +7,7 @@ use super::{Exit, Terminal};
 use crate::error::Result;
 use crate::text::{count, quoted, shown};
 use crate::volume::Contents;
-use crate::volume::check::{Options, Report};
+use crate::volume::check::{Kind, Options, Report};
 
 /// How many findings of one harmless kind the text shows. JSON has all.
 const SHOWN_OF_A_KIND: usize = 20;
@@ -19,7 +19,7 @@ pub fn check(path: &Path, repair: bool, quick: bool, from: Option<&dyn Contents>
         list(&report, terminal.style.quiet, out)?;
         if terminal.style.quiet { Ok(()) } else { conclude(&report, path, repair, out) }
     })?;
-    Ok(if report.damage > 0 { Exit::Damage } else { exit })
+    Ok(if report.damage_count > 0 { Exit::Damage } else { exit })
 }
 
 fn list(report: &Report, only_damage: bool, out: &mut dyn Write) -> io::Result<()> {
@@ -42,13 +42,14 @@ fn list(report: &Report, only_damage: bool, out: &mut dyn Write) -> io::Result<(
 
 fn conclude(report: &Report, path: &Path, repair: bool, out: &mut dyn Write) -> io::Result<()> {
     write!(out, "Checked {} and {}", count(report.links, "link"), count(report.store_files, "store file"))?;
-    if report.repaired > 0 {
-        write!(out, ", and made {}", count(report.repaired, "repair"))?;
+    if report.repaired_count > 0 {
+        write!(out, ", and made {}", count(report.repaired_count, "repair"))?;
     }
     let command = format!("sis check --repair {}", quoted(path));
-    match (report.damage, repair) {
-        (0, false) if !report.findings.is_empty() => writeln!(out, ": no damage. `{command}` tidies up."),
-        (0, _) => writeln!(out, ": no damage{}.", if report.repaired > 0 { " remains" } else { "" }),
+    let is_untidy = report.findings.iter().any(|finding| finding.kind != Kind::StrayFile);
+    match (report.damage_count, repair) {
+        (0, false) if is_untidy => writeln!(out, ": no damage. `{command}` tidies up."),
+        (0, _) => writeln!(out, ": no damage{}.", if report.repaired_count > 0 { " remains" } else { "" }),
         (damage, false) => writeln!(out, ": {} of damage. Try `{command}`.", count(damage, "case")),
         (damage, true) => {
             writeln!(

@@ -32,7 +32,7 @@ impl Args {
         terminal.summary(&report, |out| {
             write!(out, "Copied {} ({})", count(report.files, "file"), bytes(report.bytes))?;
             match report.outside_volume {
-                true => writeln!(out, ", not as links: the copy is in no clone or stub volume."),
+                true => writeln!(out, ", not as links: the copy is in no clone or stub volume of yours."),
                 false => writeln!(out, ", with {}.", count(report.links, "link")),
             }
         })

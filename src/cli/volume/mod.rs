@@ -12,10 +12,11 @@ pub use check::check;
 pub use stats::stats;
 
 use super::{Exit, Terminal};
-use crate::error::Result;
+use crate::error::{ArchiveError, Error, Result, VolumeError};
 use crate::filter;
 use crate::monitor::Monitor;
 use crate::text::{quoted, shown};
+use crate::volume::Volume;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -34,6 +35,19 @@ impl Command {
     }
 }
 
+/// For a command that takes an archive or a volume: a better error, if what is no archive is part of a volume, or is a
+/// volume that cannot be read.
+pub fn explain(path: &Path, error: Error) -> Error {
+    if !matches!(error, Error::Archive { problem: ArchiveError::NotAnArchive(_), .. }) || !path.is_dir() {
+        return error;
+    }
+    match (Volume::open(path), Volume::enclosing(path)) {
+        (Err(unreadable @ Error::Io { .. }), _) => unreadable,
+        (_, Ok(Some((volume, _)))) => VolumeError::Inside { volume: volume.path() }.at(path),
+        _ => error,
+    }
+}
+
 /// After a command has filled a stub volume: mounts it if asked to, and says what its owner needs to know.
 /// The caller holds no lock on it.
 pub fn present_stubs(path: &Path, is_new: bool, mount: bool, terminal: &Terminal) -> Result<()> {
@@ -47,15 +61,16 @@ pub fn present_stubs(path: &Path, is_new: bool, mount: bool, terminal: &Terminal
             true => "It is mounted now; a shell that is in it must enter it again.",
             false => "It is not mounted now.",
         };
-        let private = match rustix::process::geteuid().is_root() {
-            true => "",
-            false => " Your mount is closed to all other users, root and its backups too.",
+        let (user, private) = match rustix::process::geteuid().is_root() {
+            true => ("", ""),
+            false => (" --user", " Your mount is closed to all other users, root and its backups too."),
         };
         terminal.warn(&format!(
             "{} is now a stub volume: its files show only while it is mounted, and a sync tool that runs while it is \
              not will take them for deleted. {now}{private}\n  \
              to mount it:      sis mount {absolute}\n  \
-             to mount at boot: systemctl enable \"$(systemd-escape --path --template sis-mount@.service {absolute})\"\n  \
+             to mount at boot: install the unit that docs/mounting.md describes, then\n    \
+             systemctl{user} enable \"$(systemd-escape --path --template sis-mount@.service {absolute})\"\n  \
              to undo this:     sis expand {absolute}",
             shown(path),
         ));

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use super::manners::Manners;
 use super::{Options, Report, announce, memory, merge};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::parallel::{lock, unshare};
 use crate::tree::{Selection, Status, Time};
@@ -64,7 +64,7 @@ pub fn watch(volume: &Volume, options: &Options, monitor: &dyn Monitor, on_batch
     let mut total = Report::default();
     let outcome = watcher.run(&mut |batch| {
         total.merged += batch.merged;
-        total.freed += batch.freed;
+        total.freed_bytes += batch.freed_bytes;
         total.store_files_removed += batch.store_files_removed;
         (total.files, total.bytes) = (total.files + batch.files, total.bytes.saturating_add(batch.bytes));
         if batch.merged + batch.store_files_removed > 0 {
@@ -72,6 +72,8 @@ pub fn watch(volume: &Volume, options: &Options, monitor: &dyn Monitor, on_batch
         }
     });
     match outcome {
+        Err(Error::Interrupted) if !Volume::exists(&volume.path()) => Ok(total),
+        Err(_) if !Volume::exists(&volume.path()) => Err(volume.error(VolumeError::Gone)),
         Err(Error::Interrupted) => watcher.save_queue().map(|()| total),
         other => other.map(|()| total),
     }

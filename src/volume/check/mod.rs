@@ -82,7 +82,7 @@ impl Volume {
         if report.findings.iter().any(|finding| finding.kind == Kind::Catalog) {
             monitor.warn(&format!("rebuilt the catalog of {}", shown(self.path())));
         }
-        if report.damage > 0 {
+        if report.damage_count > 0 {
             let damaged = VolumeError::Damaged { cause: "it is damaged".into(), volume: self.path() };
             monitor.warn(&self.error(damaged).to_string());
         }

@@ -53,20 +53,20 @@ pub struct Report {
     pub links: u64,
     pub store_files: u64,
     /// The findings that are damage and are not repaired.
-    pub damage: u64,
-    pub repaired: u64,
+    pub damage_count: u64,
+    pub repaired_count: u64,
     pub findings: Vec<Finding>,
 }
 
 impl Report {
     pub fn new(method: Method) -> Self {
-        Self { method, links: 0, store_files: 0, damage: 0, repaired: 0, findings: Vec::new() }
+        Self { method, links: 0, store_files: 0, damage_count: 0, repaired_count: 0, findings: Vec::new() }
     }
 
     pub(super) fn add(&mut self, kind: Kind, path: PathBuf, cause: &str, repaired: bool) {
         let damage = kind <= Kind::MissingBackpointer;
-        self.damage += u64::from(damage && !repaired);
-        self.repaired += u64::from(repaired);
+        self.damage_count += u64::from(damage && !repaired);
+        self.repaired_count += u64::from(repaired);
         self.findings.push(Finding { kind, path: JsonPath(path), cause: cause.into(), damage, repaired });
     }
 

@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::path::Path;
 
 use super::{Args, Exit, Outcome, Terminal};
-use crate::error::{Context, Result, VolumeError};
+use crate::error::{Context, Error, Result, VolumeError};
 use crate::grovel;
 use crate::monitor::Monitor;
 use crate::text::{bytes, count, quoted, shown};
@@ -39,10 +39,10 @@ impl Args {
             }
         };
         let report = grovel::grovel(target, None, &self.options(top)?, terminal)?;
-        terminal.listing(&Outcome { method: target.method, dry_run: true, report: &report }, |out| {
+        terminal.listing(&Outcome { method: target.method, dry_run: true, report: &report, error: None }, |out| {
             for group in &report.groups {
                 let files = count(group.files.len() as u64, "file");
-                writeln!(out, "{} from {files} of {}", bytes(group.saving), bytes(group.size))?;
+                writeln!(out, "{} from {files} of {}", bytes(group.freed_bytes), bytes(group.size))?;
                 group.files.iter().try_for_each(|file| writeln!(out, "  {}", shown(&file.0)))?;
             }
             if terminal.style.quiet { Ok(()) } else { self.conclude(&report, target.method, out) }
@@ -54,8 +54,8 @@ impl Args {
         let target = Target { root, volume: None, method: Method::Stub, rehearse: true };
         let mut report = grovel::grovel(target, None, &self.options(Path::new(""))?, &Progress(terminal))?;
         report.groups.clear();
-        let outcome = Outcome { method: Method::Stub, dry_run: true, report: &report };
-        if report.freed == 0 && !self.watch {
+        let outcome = Outcome { method: Method::Stub, dry_run: true, report: &report, error: None };
+        if report.freed_bytes == 0 && !self.watch {
             let files = count(report.files, "file");
             return terminal.summary(&outcome, |out| writeln!(out, "Found nothing to merge among {files}.")).map(Err);
         }
@@ -63,7 +63,7 @@ impl Args {
             "Merging {} would free up to {}. This file system has no reflinks, so choose how:\n  \
              stub  {STUB_MEANS}\n  hard  {HARD_MEANS}\n",
             count(report.merged, "duplicate"),
-            bytes(report.freed),
+            bytes(report.freed_bytes),
         );
         if io::stdin().is_terminal() && io::stderr().is_terminal() && !terminal.style.json {
             terminal.clear();
@@ -71,22 +71,22 @@ impl Args {
             write!(io::stderr(), "{finding}Type stub or hard, or nothing to leave all as it is: ")
                 .and_then(|()| io::stdin().read_line(&mut answer))
                 .context("ask on", "the terminal")?;
-            return Ok(match answer.trim() {
-                "stub" => Ok(Method::Stub),
-                "hard" => Ok(Method::Hard),
-                _ => Err(Exit::Failed),
-            });
+            return match answer.trim() {
+                "stub" => Ok(Ok(Method::Stub)),
+                "hard" => Ok(Ok(Method::Hard)),
+                "" => Ok(Err(Exit::Failed)),
+                other => Err(Error::Usage(format!("{} is neither stub nor hard; nothing was changed", quoted(other)))),
+            };
         }
         let mut command = format!("sis dedupe-dir {}", quoted(&self.directory));
         command.extend(self.exclude.iter().map(|pattern| format!(" --exclude={}", quoted(pattern))));
         command.extend((self.min_size > 1).then(|| format!(" --min-size {}", self.min_size)));
         let watch = if self.watch { " --watch" } else { "" };
-        let commands =
-            format!("Nothing was changed. Run one of:\n  {command} --link stub{watch}\n  {command} --link hard\n");
-        if terminal.style.json {
-            terminal.warn(format!("{finding}{commands}").trim_end());
-        }
-        terminal.listing(&outcome, |out| write!(out, "{finding}{commands}")).map(|_| Err(Exit::Failed))
+        let text = format!(
+            "{finding}Nothing was changed. Run one of:\n  {command} --link stub{watch}\n  {command} --link hard"
+        );
+        let outcome = Outcome { error: Some(&text), ..outcome };
+        terminal.listing(&outcome, |out| writeln!(out, "{text}")).map(|_| Err(Exit::Failed))
     }
 }
 

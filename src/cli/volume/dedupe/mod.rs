@@ -91,6 +91,9 @@ struct Outcome<'a> {
     dry_run: bool,
     #[serde(flatten)]
     report: &'a Report,
+    /// Why nothing was merged, where the user has to choose a method.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<&'a str>,
 }
 
 impl Args {
@@ -192,13 +195,13 @@ impl Args {
         } else {
             grovel::grovel(Target::real(&volume), Some(&lock), &options, terminal)?
         };
-        let outcome = Outcome { method, dry_run: false, report: &report };
+        let outcome = Outcome { method, dry_run: false, report: &report, error: None };
         let exit = terminal.summary(&outcome, |out| self.conclude(&report, method, out))?;
         Ok(if self.watch { Exit::Interrupted } else { exit })
     }
 
     fn conclude(&self, report: &Report, method: Method, out: &mut dyn Write) -> io::Result<()> {
-        let (merged, freed, method) = (count(report.merged, "duplicate"), bytes(report.freed), method.name());
+        let (merged, freed, method) = (count(report.merged, "duplicate"), bytes(report.freed_bytes), method.name());
         if !self.watch {
             write!(out, "Scanned {} ({}). ", count(report.files, "file"), bytes(report.bytes))?;
         }
