@@ -11,7 +11,8 @@ pub use directory::with_directory;
 use crate::archive::{Archive, Set};
 use crate::error::Result;
 use crate::text::JsonPath;
-use crate::tree::{Entry, EntryId, Kind, Tree};
+use crate::tree::meta::is_acl_alias;
+use crate::tree::{Entry, EntryId, Kind, Tree, Xattr};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -89,11 +90,12 @@ fn changed_fields(old: &Entry, new: &Entry, is_relinked: bool) -> Vec<&'static s
         _ => return vec!["type"],
     };
     let (old, new) = (&old.meta, &new.meta);
+    let is_own = |xattr: &&Xattr| !is_acl_alias(&xattr.name);
     let common = [
         ("mode", old.mode != new.mode),
         ("owner", (old.uid, old.gid) != (new.uid, new.gid)),
         ("mtime", old.mtime != new.mtime),
-        ("xattrs", old.xattrs != new.xattrs),
+        ("xattrs", old.xattrs.iter().filter(is_own).ne(new.xattrs.iter().filter(is_own))),
         ("hard_links", is_relinked),
     ];
     of_kind.into_iter().chain(common.into_iter().filter_map(|(field, differs)| differs.then_some(field))).collect()

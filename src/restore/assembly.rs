@@ -1,5 +1,5 @@
-//! A chunked content, put together under a temporary name beside its first file. Its chunks come in any order and on
-//! any thread. It gets its name only once its bytes, as a whole, have the digest that the set names.
+//! A chunked content, put together under a temporary name beside one of its files. Its chunks come in any order and
+//! on any thread. It gets its name only once its bytes, as a whole, have the digest that the set names.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -32,6 +32,8 @@ pub struct Assembly<'a> {
 struct Progress {
     /// The file's name and identity. It is not kept open: thousands may be unfinished at once.
     temporary: Option<(OsString, (u64, u64))>,
+    /// The place in `files` of the one that it will become. Those before have been left out.
+    host: usize,
     chunks_written: usize,
     has_failed: bool,
 }
@@ -43,7 +45,21 @@ impl<'a> Assembly<'a> {
 
     /// Opens the file, which the first call makes.
     fn open(&self) -> io::Result<File> {
-        let (parent, mut progress) = (self.target.parent(self.files[0])?, lock(&self.progress));
+        let mut progress = lock(&self.progress);
+        loop {
+            let has_more = progress.host + 1 < self.files.len();
+            match self.open_beside_host(&mut progress) {
+                Err(error) if has_more && progress.temporary.is_none() && !is_disk_full(&error) => {
+                    self.target.leave_out(self.files[progress.host], &cause(&error));
+                    progress.host += 1;
+                }
+                opened => return opened,
+            }
+        }
+    }
+
+    fn open_beside_host(&self, progress: &mut Progress) -> io::Result<File> {
+        let parent = self.target.parent(self.files[progress.host])?;
         if let Some((name, identity)) = &progress.temporary {
             let flags = OFlags::RDWR | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
             let file = openat(parent, name, flags, 0.into())?;
@@ -91,8 +107,7 @@ impl<'a> Assembly<'a> {
 
     /// Verifies a content whose chunks are all written by reading it back, and makes its files.
     pub fn complete(&self, buffer: &mut Vec<u8>) -> Result<()> {
-        let (target, id) = (self.target, self.files[0]);
-        let data = target.data(id);
+        let (target, data) = (self.target, self.target.data(self.files[0]));
         let written: Vec<_> = data.chunks().iter().map(|chunk| chunk.range()).collect();
         let checked = self.open().and_then(|file| {
             let is_right = content::digest_file(&file, data.size, buffer)? == data.digest;
@@ -103,7 +118,9 @@ impl<'a> Assembly<'a> {
             other => return self.fail(other.err()),
         };
         target.monitor.advance(data.size - written.iter().map(|range| range.end - range.start).sum::<u64>());
-        for &other in &self.files[1..] {
+        let host = lock(&self.progress).host;
+        let id = self.files[host];
+        for &other in &self.files[host + 1..] {
             target.make_file(other, |copy| target.copy(id, &file, other, copy, buffer))?;
             target.monitor.advance(data.size);
         }
@@ -118,8 +135,8 @@ impl<'a> Assembly<'a> {
 impl Drop for Assembly<'_> {
     /// Removes what was not finished.
     fn drop(&mut self) {
-        if let Some((name, _)) = &lock(&self.progress).temporary {
-            let _ = self.target.parent(self.files[0]).map(|parent| unlinkat(parent, name, AtFlags::empty()));
+        if let Progress { temporary: Some((name, _)), host, .. } = &*lock(&self.progress) {
+            let _ = self.target.parent(self.files[*host]).map(|parent| unlinkat(parent, name, AtFlags::empty()));
         }
     }
 }

@@ -5,16 +5,20 @@ use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use super::UNFINISHED;
 use crate::tree::Root;
 
-/// A read-only DEST of the caller's own, which is writable until this goes.
+/// A DEST of the caller's own that an earlier restore left read-only. Until this goes it is writable, and marked as
+/// unfinished in case of a kill.
 pub struct Writable(File, u32);
 
 impl Writable {
-    pub fn make(root: &Root, is_needed: bool) -> Option<Self> {
-        let directory = root.read(Path::new("")).ok().filter(|_| is_needed && !rustix::process::geteuid().is_root())?;
-        let mode = directory.metadata().ok().map(|it| it.mode()).filter(|mode| mode & 0o200 == 0)?;
-        rustix::fs::fchmod(&directory, (mode | 0o200).into()).ok().map(|()| Self(directory, mode))
+    /// `mode` is that of the set's root.
+    pub fn make(root: &Root, mode: u32) -> Option<Self> {
+        let is_needed = mode & 0o200 == 0 && !rustix::process::geteuid().is_root();
+        let directory = root.read(Path::new("")).ok().filter(|_| is_needed)?;
+        directory.metadata().ok().filter(|found| found.mode() & 0o7777 == mode)?;
+        rustix::fs::fchmod(&directory, UNFINISHED.into()).ok().map(|()| Self(directory, mode))
     }
 }
 

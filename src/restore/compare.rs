@@ -71,7 +71,8 @@ impl Comparer {
     /// Whether an xattr is the caller's to set and remove. SELinux labels every file by itself.
     pub fn counts(&self, name: &[u8]) -> bool {
         let is_privileged = !name.starts_with(b"user.") && !name.starts_with(b"system.posix_acl_");
-        self.has_xattrs && name != LINK_XATTR && name != b"security.selinux" && (self.is_root || !is_privileged)
+        let is_automatic = name == LINK_XATTR || name == b"security.selinux" || meta::is_acl_alias(name);
+        self.has_xattrs && !is_automatic && (self.is_root || !is_privileged)
     }
 }
 

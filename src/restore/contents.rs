@@ -44,11 +44,13 @@ impl Target<'_> {
             Some(assembly) => assembly.add(chunk, blob, buffer),
             None => self.write_whole(groups[at as usize], blob, &held, &lost, buffer),
         };
-        let pieces = (0..).zip(&groups).flat_map(|(at, group)| {
-            self.data(group[0]).pieces().zip(0..).map(move |(piece, chunk)| (piece.id, (at, chunk)))
-        });
-        // Chunks are verified together, as their whole content.
-        archive.each_blob_unless(pieces, |(at, _)| assemblies.contains_key(at), write)?;
+        for wave in self.waves(&groups) {
+            let pieces = wave.into_iter().flat_map(|at| {
+                self.data(groups[at as usize][0]).pieces().zip(0..).map(move |(piece, chunk)| (piece.id, (at, chunk)))
+            });
+            // Chunks are verified together, as their whole content.
+            archive.each_blob_unless(pieces, |(at, _)| assemblies.contains_key(at), write)?;
+        }
         parallel::for_each(blank, |buffer, at| match assemblies.get(&at) {
             Some(assembly) => assembly.complete(buffer),
             None => write(buffer, &(at, 0), Some(Blob::of(&[]))),
@@ -57,6 +59,24 @@ impl Target<'_> {
         let mut held: Held = parallel::unshare(held);
         held.sort();
         Ok(Written { held, lost: lost.into_inner(), repeated_bytes })
+    }
+
+    /// The numbers of the groups, in as many passes over the archive as the free space calls for, nearly always one.
+    /// Chunks come in the archive's order, so all the chunked contents of a pass may be unfinished at once.
+    fn waves(&self, groups: &[&[EntryId]]) -> Vec<Vec<u32>> {
+        let (mut waves, mut unfinished) = (vec![Vec::new()], 0u64);
+        for (at, data) in (0..).zip(groups.iter().map(|group| self.data(group[0]))) {
+            if data.is_chunked() {
+                if unfinished > 0 && unfinished.saturating_add(data.dense_size()) > self.plan.room {
+                    waves.push(Vec::new());
+                    unfinished = 0;
+                }
+                unfinished = unfinished.saturating_add(data.dense_size());
+            }
+            let wave = if data.is_chunked() { waves.len() - 1 } else { 0 };
+            waves[wave].push(at);
+        }
+        waves
     }
 
     /// The new files with equal ones side by side, and their sizes together.

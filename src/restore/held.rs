@@ -54,7 +54,7 @@ impl Held {
 
     pub fn write_all(&mut self, target: &Target) -> Result<()> {
         self.sort();
-        parallel::for_each(self.files.chunks(256), |(): &mut (), files| {
+        let written = parallel::for_each(self.files.chunks(256), |(): &mut (), files| {
             for siblings in files.chunk_by(|a, b| target.tree.parent(a.0) == target.tree.parent(b.0)) {
                 let directory = target.tree.parent(siblings[0].0);
                 match target.directory(directory) {
@@ -63,9 +63,10 @@ impl Held {
                 }?;
             }
             Ok(())
-        })?;
+        });
+        // Also after a failure, or the next thread would make the same files again.
         self.bytes.clear();
         self.files.clear();
-        Ok(())
+        written
     }
 }

@@ -147,7 +147,7 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
         let is_callers = Status::of(&root).is_ok_and(|it| (it.meta.uid, it.meta.gid) == caller);
         target.born_as = (is_callers && target.plan.found.is_empty() && joined.is_none()).then_some(caller);
         target.own_blocks = request.link == Link::None;
-        let writable = Writable::make(&root, target.plan.makes_in_read_only_root(&tree));
+        let writable = target.plan.makes_in_root(&tree).then(|| Writable::make(&root, tree[EntryId::ROOT].meta.mode));
         let route = target.route();
         if let (Some(needs), Some(linking), Some(joined)) = (&needs, &linking, joined) {
             (summary.lost, summary.links) = target.write_links(&route, needs, linking, &joined.inside, archive)?;
@@ -161,16 +161,19 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
         }
         target.make_hard_links()?;
         monitor.phase("finishing", None);
-        // Opened while it is still sure to be readable.
-        let top = root.read(Path::new(""));
+        // Opened while they are still sure to be readable.
+        let tops = target.plan.mount_points.iter().chain([&EntryId::ROOT]).map(|&id| tree.path(id));
+        let tops: Vec<_> = tops.map(|path| (root.read(&path), path)).collect();
         drop(writable);
         target.finish_directories(route.levels)?;
         (plan, summary.cloned_bytes) = target.close();
         linking.map(Linking::finish).transpose()?;
         place.finish();
-        match top {
-            Ok(top) => rustix::fs::syncfs(top).context("write to", dest)?,
-            Err(_) => rustix::fs::sync(),
+        for (top, path) in tops {
+            match top {
+                Ok(top) => rustix::fs::syncfs(top).context("write to", root.display(&path))?,
+                Err(_) => rustix::fs::sync(),
+            }
         }
     }
     summary.count(&tree, &plan, needs.as_ref());

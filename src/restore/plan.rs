@@ -19,6 +19,7 @@ use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
 use crate::text::cause;
 use crate::tree::create::{self, Existing};
+use crate::tree::meta::ACCESS_ACL;
 use crate::tree::{EntryId, PRIVATE, Root, Status, Tree, list_directory};
 use crate::volume::{Content, Volume};
 
@@ -63,8 +64,12 @@ pub struct Plan {
     pub leftovers: Vec<(PathBuf, OsString)>,
     /// Files that are there and match by the word of their xattr.
     pub kept_stubs: HashSet<EntryId>,
+    /// The directories that are there and have another file system mounted on them.
+    pub mount_points: Vec<EntryId>,
     /// The storage of the files to be replaced.
     freed: u64,
+    /// How much storage unfinished files may take at once, beside those that they will replace.
+    pub room: u64,
 }
 
 /// Looks at what DEST has.
@@ -117,8 +122,9 @@ impl Plan {
     }
 
     fn of_everything(tree: &Tree) -> Self {
-        let (found, hard_links, leftovers, kept_stubs, freed) = Default::default();
-        Self { actions: vec![Action::Create; tree.capacity()], found, hard_links, leftovers, kept_stubs, freed }
+        let (found, hard_links, leftovers, kept_stubs, mount_points, freed) = Default::default();
+        let actions = vec![Action::Create; tree.capacity()];
+        Self { actions, found, hard_links, leftovers, kept_stubs, mount_points, freed, room: u64::MAX }
     }
 
     /// A plan to make every file, some in the place of others, in directories that are there.
@@ -137,10 +143,9 @@ impl Plan {
         tree.below(top).for_each(|id| self.actions[id.index()] = Action::Skip);
     }
 
-    /// Whether names are made right in the root, and an earlier restore would have left that read-only.
-    pub fn makes_in_read_only_root(&self, tree: &Tree) -> bool {
-        let is_read_only = tree[EntryId::ROOT].meta.mode & 0o200 == 0;
-        is_read_only && tree.children(EntryId::ROOT).any(|child| self.action(child).makes())
+    /// Whether names are made right in the root.
+    pub fn makes_in_root(&self, tree: &Tree) -> bool {
+        tree.children(EntryId::ROOT).any(|child| self.action(child).makes())
     }
 
     /// Whether this is a new inode, and not just a new name.
@@ -150,7 +155,7 @@ impl Plan {
 
     /// Fails if the file system at `nearest` cannot hold the files. With `clones`, equal ones take space once.
     pub fn require_space(
-        &self,
+        &mut self,
         tree: &Tree,
         nearest: &Root,
         clones: bool,
@@ -168,7 +173,12 @@ impl Plan {
         let (all, largest) =
             sizes.fold((0u64, 0), |(all, largest), size| (all.saturating_add(size), size.max(largest)));
         // A replaced file goes only once its successor is whole.
-        let needed = all.min(all.saturating_sub(self.freed).saturating_add(largest));
+        let growth = all.saturating_sub(self.freed);
+        let needed = all.min(growth.saturating_add(largest));
+        if all > free {
+            // Half, as the sizes are estimates and the other files are written meanwhile.
+            self.room = free.saturating_sub(growth) / 2;
+        }
         if needed > free { Err(Error::NoSpace { path: dest.to_owned(), needed, free }) } else { Ok(()) }
     }
 }
@@ -176,7 +186,7 @@ impl Plan {
 impl Survey<'_> {
     fn run(self, hard_link_groups: &[Vec<EntryId>]) -> Result<Plan> {
         let top = Status::of(self.root).context("read", self.root.display(Path::new("")))?;
-        let finish = if self.is_unfinished(&top) { Finish::Everything } else { Finish::Mtime };
+        let finish = if self.is_unfinished(EntryId::ROOT, &top) { Finish::Everything } else { Finish::Mtime };
         self.keep_directory(EntryId::ROOT, finish);
         let mut level = vec![EntryId::ROOT];
         while !level.is_empty() {
@@ -205,9 +215,14 @@ impl Survey<'_> {
         Ok(parallel::unshare(self.plan))
     }
 
-    fn is_unfinished(&self, directory: &Status) -> bool {
+    /// Whether a killed restore left this directory, perhaps with its owner and its ACL set but not yet its mode.
+    fn is_unfinished(&self, id: EntryId, directory: &Status) -> bool {
+        let (wanted, caller) = (&self.tree[id].meta, rustix::process::geteuid());
         // A directory may inherit setgid.
-        directory.meta.mode & !0o2000 == UNFINISHED && directory.meta.uid == rustix::process::geteuid().as_raw()
+        let (mode, owner) = (directory.meta.mode & !0o2000, directory.meta.uid);
+        let has_acl = wanted.xattrs.iter().any(|xattr| xattr.name == ACCESS_ACL) && wanted.mode & 0o1000 == 0;
+        (mode == UNFINISHED || has_acl && mode == 0o1000 | wanted.mode & 0o777)
+            && (owner == caller.as_raw() || caller.is_root() && owner == wanted.uid)
     }
 
     fn keep_directory(&self, id: EntryId, finish: Finish) {
@@ -271,12 +286,13 @@ impl Survey<'_> {
         if is_directory && Some(found.stamp.identity()) == self.archive {
             self.differs(id, &found, "");
         } else if is_directory && entry.is_directory() {
-            let difference = if self.overwrite || self.is_unfinished(&found) {
+            let difference = if self.overwrite || self.is_unfinished(id, &found) {
                 None
             } else {
                 self.comparer.metadata(entry, directory, &found)?
             };
             self.keep_directory(id, if difference.is_some() { Finish::Mtime } else { Finish::Everything });
+            lock(&self.plan).mount_points.extend(found.is_mount_point.then_some(id));
             if let Some(how) = difference {
                 let why = format!("it exists, but {how}; that is kept (--overwrite changes it)");
                 self.monitor.left_out(&self.root.display(&self.tree.path(id)), &why);

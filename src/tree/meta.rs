@@ -15,6 +15,11 @@ pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 /// Marks a stub. It has meaning only inside its volume, so it is never restored.
 pub const LINK_XATTR: &[u8] = b"user.sis";
 
+/// Whether this is a second name under which XFS shows root an ACL.
+pub fn is_acl_alias(name: &[u8]) -> bool {
+    name == b"trusted.SGI_ACL_FILE" || name == b"trusted.SGI_ACL_DEFAULT"
+}
+
 /// An inode to work on.
 #[derive(Clone, Copy)]
 pub enum Inode<'a> {
