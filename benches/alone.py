@@ -4,7 +4,7 @@ from pathlib import Path
 from random import Random
 from statistics import median
 
-from machine import Cost, new_disk, remove, shell, size, timed
+from machine import Cost, new_disk, remove, shell, size, timed, warm
 from results import spelled
 from session import Session
 from tools import SIS
@@ -57,6 +57,8 @@ def costs_of_small_files(session: Session, count: int) -> dict[str, Cost]:
             write_small_files(disk / "tree", count)
             places = {"TREE": disk / "tree", "ARCHIVE": session.archive, "DEST": memory / "out"}
             for name, command in commands.items():
+                if "$TREE" in command:
+                    warm(disk / "tree")
                 costs.setdefault(name, []).append(timed(command, **places))
     return {name: sorted(runs, key=lambda cost: cost.seconds)[len(runs) // 2] for name, runs in costs.items()}
 
