@@ -6,6 +6,8 @@ from results import Results, Row, spelled
 from tools import SIS, TOOLS
 
 CHARTED = [Row.BACKUP, Row.AGAIN, Row.RESTORE, Row.SIZE, Row.DEDUPE]
+USUAL_PEERS = {Row.BACKUP: "restic", Row.DEDUPE: "jdupes", Row.DEDUPE_AGAIN: "jdupes"}
+"""Compared with even where another peer is faster."""
 PANEL_WIDTH, LABEL_WIDTH, BAR_WIDTH, LINE = 420, 90, 250, 18
 
 
@@ -24,8 +26,8 @@ def verdict(row: Row, medians: dict[str, float]) -> str:
     best = min(peers, key=peers.__getitem__)
     if row.unit == "s":
         text = f"{peers[best] / own:.2f}× as fast as {best}"
-        if row is Row.BACKUP and "restic" in peers.keys() - {best}:
-            text += f", {peers['restic'] / own:.1f}× restic"
+        if (usual := USUAL_PEERS.get(row, best)) in peers.keys() - {best}:
+            text += f", {peers[usual] / own:.2f}× {usual}"
     else:
         text = f"{own / max(peers[best], 1):.2f}× that of {best}"
     return text if own <= peers[best] * 1.005 else f"behind: {text}"
