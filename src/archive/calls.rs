@@ -50,20 +50,24 @@ fn convert(mut block: &mut [u8], runs: &[CodeRun], shift: impl Fn(u32, u32) -> u
 
 /// A bit for each of the first 64 bytes that starts a call or an address load.
 fn opcodes(code: &[u8]) -> u64 {
-    let padded;
+    let mut padded;
     let window: &[u8; 65] = match code.first_chunk() {
         Some(window) => window,
         None => {
-            padded = std::array::from_fn(|at| code.get(at).copied().unwrap_or(0));
+            padded = [0; 65];
+            padded[..code.len()].copy_from_slice(code);
             &padded
         }
     };
-    let load = |start: usize| u8x16::from_array(std::array::from_fn(|at| window[start + at]));
+    // Not `array::from_fn`: where that is not inlined, it loads byte by byte, and the filter is several times slower.
+    let load = |at: usize| u8x16::from_array(*window[at..].first_chunk().unwrap_or(&[0; 16]));
     let is = |bytes: u8x16, value| bytes.simd_eq(u8x16::splat(value));
-    [0, 16, 32, 48].into_iter().fold(0, |bits, at| {
+    let mut bits = 0;
+    for at in [0, 16, 32, 48] {
         let starts = is(load(at), CALL) | is(load(at), LEA) & is(load(at + 1) & u8x16::splat(0xc7), 5);
-        bits | u64::from(starts.to_bitmask()) << at
-    })
+        bits |= u64::from(starts.to_bitmask()) << at;
+    }
+    bits
 }
 
 #[cfg(test)]

@@ -21,7 +21,7 @@ impl ContentId {
 
     /// The first eight bytes, as a number that sorts as they do.
     pub fn prefix(&self) -> u64 {
-        u64::from_be_bytes(std::array::from_fn(|at| self.0[at]))
+        u64::from_be_bytes(*self.0.first_chunk().unwrap_or(&[0; 8]))
     }
 }
 
