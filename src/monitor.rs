@@ -18,6 +18,9 @@ pub trait Monitor: Sync {
     /// Something that the user should know, though the work is complete.
     fn warn(&self, _message: &str) {}
 
+    /// Something that is in order, and that the user must hear of all the same, as it may not be what they meant.
+    fn note(&self, _message: &str) {}
+
     /// Polled often. Once true, the operation stops at a safe point with [`Error::Interrupted`].
     fn interrupted(&self) -> bool {
         false

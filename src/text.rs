@@ -99,15 +99,32 @@ pub fn unhex<const N: usize>(text: &str) -> Option<[u8; N]> {
     Some(out)
 }
 
+/// The first few of a list, and how many more it has.
+pub fn some(names: impl IntoIterator<Item = String>) -> String {
+    const SHOWN: usize = 5;
+    let mut names = names.into_iter();
+    let first = Vec::from_iter(names.by_ref().take(SHOWN)).join(", ");
+    match names.count() {
+        0 => first,
+        more => format!("{first} and {more} more"),
+    }
+}
+
 /// A system error without its number.
 pub fn cause(error: &io::Error) -> String {
     let text = error.to_string();
-    let words = text.split_once(" (os error").map_or(text.as_str(), |(words, _)| words);
-    match error.raw_os_error() {
-        Some(libc::ENOTCONN) => {
-            format!("{words} (a mount whose filter was killed; `sis unmount` on its directory clears it)")
-        }
-        _ => words.to_owned(),
+    text.split_once(" (os error").map_or(text.as_str(), |(words, _)| words).to_owned()
+}
+
+/// As [`cause`], with advice if `path` lies in a mount whose program has ended.
+pub fn cause_at(path: &Path, error: &io::Error) -> String {
+    let words = cause(error);
+    let is_dead = error.raw_os_error() == Some(libc::ENOTCONN);
+    let Some(mount) = is_dead.then(|| crate::sys::mounts::holding(path)).flatten() else { return words };
+    let target = quoted(&mount.target);
+    match mount.is_ours {
+        true => format!("{words} (a mount whose filter was killed; `sis unmount {target}` clears it)"),
+        false => format!("{words} (the program that served the mount at {target} has ended; mount it again)"),
     }
 }
 

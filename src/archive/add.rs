@@ -9,6 +9,7 @@ use super::name::{Name, ObjectId};
 use super::{Archive, Origin, Owners, Set, Settings, Writer};
 use crate::content::ContentId;
 use crate::error::{ArchiveError, Error, Result};
+use crate::text::shown;
 use crate::tree::Tree;
 
 /// How often a backup copies blobs out of condemned packs before it gives up.
@@ -18,6 +19,8 @@ const RESCUES: usize = 4;
 #[derive(Debug)]
 pub struct Added {
     pub set: Set,
+    /// Whether the archive was made for it.
+    pub new_archive: bool,
     pub directories: u64,
     /// File data that the archive did not have, before compression.
     pub new_bytes: u64,
@@ -34,8 +37,8 @@ impl Archive<'_> {
         fill: impl FnOnce(&Writer) -> Result<(Tree, Owners)>,
     ) -> Result<Added> {
         let parity = settings.parity.unwrap_or(self.config.settings.parity);
-        let mut relied: Vec<ObjectId> =
-            self.index()?.live_packs().filter(|pack| pack.is_dependable()).map(|pack| pack.id).collect();
+        let mut relied: Vec<_> =
+            self.index()?.live_packs().filter(|pack| pack.is_dependable()).map(|pack| (pack.id, pack.length)).collect();
         self.objects.transact(|| {
             let ((tree, owners, (list, list_blobs)), written) = self.write(settings.level, parity, |writer| {
                 let (tree, owners) = fill(writer)?;
@@ -62,13 +65,26 @@ impl Archive<'_> {
             self.publish(&mut set)?;
             self.confirm(&mut relied, &needed, settings.level, parity).inspect_err(|error| match error {
                 Error::Archive { problem: ArchiveError::Outrun, .. } => drop(self.remove_sets(&[set.number])),
-                // A `forget` may already have dropped an older set for this one.
-                _ => self
-                    .monitor()
-                    .warn(&format!("set {} is written, but not confirmed; `sis check --quick` does that", set.number)),
+                _ => self.warn_unconfirmed(&set),
             })?;
-            Ok(Added { set, directories, new_bytes: written.new_bytes, stored_bytes: self.objects.written() })
+            if set.files == 0 {
+                let root = shown(&set.origin.root);
+                self.monitor().warn(&format!("set {} of {root} has no files; is a disk not mounted?", set.number));
+            }
+            Ok(Added {
+                set,
+                new_archive: self.is_new,
+                directories,
+                new_bytes: written.new_bytes,
+                stored_bytes: self.objects.written(),
+            })
         })
+    }
+
+    /// Such a set is not taken back: a `forget` may already have dropped an older one for it.
+    fn warn_unconfirmed(&self, set: &Set) {
+        self.monitor()
+            .warn(&format!("set {} is written, but not confirmed; `sis check --quick` does that", set.number));
     }
 
     /// Puts the packs of an interrupted backup in an index, now that a set may use them.
@@ -99,7 +115,7 @@ impl Archive<'_> {
             } else if !self.location().is_shared() {
                 objects.barrier()?;
                 return objects.put(Name::SpareSet(set.number), body, set.parity).map(drop);
-            } else if self.forgotten()?.contains(set.number) {
+            } else if self.forgotten().inspect_err(|_| self.warn_unconfirmed(set))?.contains(set.number) {
                 // Another set had this number, and was forgotten, while the request was on its way.
                 objects.delete([name])?;
                 continue;
@@ -124,11 +140,11 @@ impl Archive<'_> {
         Ok(())
     }
 
-    /// Makes sure that each `needed` blob is in a pack that is there and not condemned. `relied` are packs that are
-    /// known to hold them all between them.
+    /// Makes sure that each `needed` blob is in a pack that is there, whole and not condemned. `relied` are packs,
+    /// with their lengths, that are known to hold them all between them.
     fn confirm(
         &self,
-        relied: &mut Vec<ObjectId>,
+        relied: &mut Vec<(ObjectId, u64)>,
         needed: &dyn Fn() -> BTreeSet<ContentId>,
         level: i32,
         parity: u8,
@@ -139,14 +155,14 @@ impl Archive<'_> {
         for _ in 0..RESCUES {
             let condemned = self.condemned()?;
             let listed = self.packs()?;
-            if relied.iter().all(|pack| listed.contains_key(pack) && !condemned.contains(pack)) {
+            if relied.iter().all(|(pack, length)| listed.get(pack) == Some(length) && !condemned.contains(pack)) {
                 return Ok(());
             }
             self.refresh();
             let index = self.index()?;
             let (safe, endangered): (Vec<_>, Vec<_>) = needed().into_iter().partition(|&id| index.has(id));
-            let homes = safe.into_iter().filter_map(|id| index.places(id).next()).map(|place| index.pack_of(place).id);
-            *relied = Vec::from_iter(homes.collect::<BTreeSet<_>>());
+            let homes = safe.into_iter().filter_map(|id| index.places(id).next()).map(|place| index.pack_of(place));
+            *relied = Vec::from_iter(homes.map(|pack| (pack.id, pack.length)).collect::<BTreeSet<_>>());
             let (lost, written) = self.write(level, parity, |writer| self.copy_blobs(writer, endangered))?;
             if !lost.is_empty() {
                 break;

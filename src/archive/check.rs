@@ -1,9 +1,6 @@
 //! Finding damage, and what it costs. Nothing here writes.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::ffi::OsStr;
-use std::path::PathBuf;
-use std::rc::Rc;
 use std::sync::Mutex;
 
 use serde::Serialize;
@@ -11,8 +8,8 @@ use serde::Serialize;
 use super::envelope::State;
 use super::index::{Index, Pack, Place};
 use super::name::{Name, ObjectId};
-use super::{Access, Archive, Location, Set, Unlock, format};
-use crate::content::ContentId;
+use super::{Access, Archive, Location, Purpose, Unlock, format};
+use crate::content::{ContentId, Digest, Signature};
 use crate::error::{ArchiveError, Error, Result};
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
@@ -66,26 +63,17 @@ pub(super) struct Findings {
     pub usable: BTreeSet<Name>,
     pub broken: BTreeSet<Name>,
     pub bad_packs: BTreeSet<ObjectId>,
-    bad_places: HashSet<Place>,
+    pub bad_places: HashSet<Place>,
+    /// For a full check, that of each sound blob, at its [`Index::position`].
+    pub signatures: Vec<Option<Signature>>,
     pub needs_new_index: bool,
     pub lost_blobs: HashSet<ContentId>,
     pub lost_contents: HashMap<ContentId, FileData>,
 }
 
 impl Findings {
-    fn problem(&mut self, object: impl ToString, problem: impl Into<String>) {
+    pub fn problem(&mut self, object: impl ToString, problem: impl Into<String>) {
         self.report.problems.push(Problem { object: object.to_string(), problem: problem.into() });
-    }
-}
-
-/// A directory's name, and the directory that it is in.
-struct Trail(Option<Rc<Trail>>, Box<OsStr>);
-
-impl Trail {
-    fn path(&self) -> PathBuf {
-        let names: Vec<_> =
-            std::iter::successors(Some(self), |trail| trail.0.as_deref()).map(|trail| &*trail.1).collect();
-        names.into_iter().rev().collect()
     }
 }
 
@@ -97,7 +85,7 @@ impl<'m> Archive<'m> {
         unlock: &Unlock,
         monitor: &'m dyn Monitor,
     ) -> Result<Self> {
-        let (objects, configs) = super::open_objects(location, access, false, monitor)?;
+        let (objects, configs) = super::open_objects(location, access, Purpose::Check, monitor)?;
         let (config, key) = match configs.unlock(&objects, unlock) {
             Err(Error::Archive { problem: ArchiveError::NeedsPassphrase, .. }) => (configs.newest().clone(), None),
             other => other?,
@@ -144,6 +132,7 @@ impl<'m> Archive<'m> {
             _ => true,
         };
         self.monitor().phase("checking", Some(listed.iter().filter(is_read).map(|(_, length)| length).sum()));
+        found.signatures.resize(if quick { 0 } else { known.blobs.len() }, None);
         let (by_place, shared) = (known.by_place(), Mutex::new(found));
         parallel::for_each_on(self.threads(), listed.iter().filter(is_read), |(): &mut (), &(name, length)| {
             let Some((body, state)) = self.objects.get(name)? else { return Ok(()) };
@@ -173,12 +162,37 @@ impl<'m> Archive<'m> {
                 found.problem(twin, "it is missing");
             }
         }
-        if let Some(sets) = sets {
-            found.report.lost_sets = sets.damaged;
-            self.trace_losses(known, &sets.sound, &mut found)?;
+        match sets {
+            Some(sets) => {
+                found.report.lost_sets = sets.damaged;
+                self.trace_losses(known, &sets.sound, quick, &mut found)?;
+            }
+            None => self.miss_without_key(&listed, &mut found)?,
+        }
+        if !found.report.is_sound() {
+            self.objects.require_present()?;
         }
         found.report.problems.sort();
         Ok(found)
+    }
+
+    /// Finds what the names of the objects alone show to be missing.
+    fn miss_without_key(&self, listed: &[(Name, u64)], found: &mut Findings) -> Result<()> {
+        let present = self.set_numbers()?;
+        found.report.lost_sets.extend(self.known_numbers()?.difference(&present));
+        let has = |is_kind: fn(&Name) -> bool| listed.iter().any(|(name, _)| is_kind(name));
+        if !has(|name| name.set_number().is_some()) {
+            return Ok(());
+        }
+        // Every set has at least its file list in a pack, and that pack in an index.
+        if !has(|name| matches!(name, Name::Pack(_))) {
+            found.problem("packs", "all of them are missing");
+            found.report.lost_sets.extend(present);
+            found.report.lost_sets.sort_unstable();
+        } else if !has(|name| matches!(name, Name::Index(_))) {
+            found.problem("index", "it is missing; a repair with the passphrase rebuilds it");
+        }
+        Ok(())
     }
 
     /// Whether a pack's body holds all that the index says.
@@ -194,68 +208,21 @@ impl<'m> Archive<'m> {
         for number in pack.blocks.clone() {
             let block = &index.blocks[number as usize];
             let (bytes, is_sealed) = self.block_in(pack.id, body, block.within.clone(), block.decoded)?;
-            let is_bad =
-                |(id, place): &&&(ContentId, Place)| place.bytes(&bytes).is_none_or(|blob| ContentId::of(blob) != *id);
-            let bad: Vec<Place> =
-                Index::in_block(by_place, number).iter().filter(is_bad).map(|(_, place)| *place).collect();
-            is_right &= is_sealed && bad.is_empty();
-            lock(found).bad_places.extend(bad);
+            let blobs = Index::in_block(by_place, number);
+            let sound =
+                |&&(id, place): &&(ContentId, Place)| place.bytes(&bytes).map(Digest::of).filter(|it| it.id == id);
+            let digests: Vec<Option<Digest>> = blobs.iter().map(sound).collect();
+            is_right &= is_sealed && !digests.contains(&None);
+            let found = &mut *lock(found);
+            for (&&(id, place), digest) in blobs.iter().zip(digests) {
+                if digest.is_none() {
+                    found.bad_places.insert(place);
+                } else if let Some(slot) = index.position(id).and_then(|at| found.signatures.get_mut(at)) {
+                    *slot = digest.map(|it| it.signature);
+                }
+            }
         }
         Ok(is_right)
-    }
-
-    /// Finds the files whose blobs have no sound copy.
-    fn trace_losses(&self, index: &Index, sets: &[Set], found: &mut Findings) -> Result<()> {
-        self.monitor().phase("checking sets", None);
-        let mut unindexed = BTreeSet::new();
-        let Findings { bad_places, lost_blobs, lost_contents, report, .. } = found;
-        let mut is_lost = |id: ContentId, length: u32| {
-            let sound = || index.places(id).filter(|place| place.length == length && !bad_places.contains(place));
-            let is_indexed = sound().any(|place| index.pack_of(place).is_indexed);
-            unindexed.extend(sound().take(usize::from(!is_indexed)).map(|place| index.pack_of(place).id));
-            let is_lost = !is_indexed && sound().next().is_none();
-            lost_blobs.extend(is_lost.then_some(id));
-            is_lost
-        };
-        let mut sound_lists = HashSet::new();
-        for set in sets {
-            if sound_lists.contains(&(&set.list.blobs, set.entries)) {
-                continue;
-            }
-            let before = report.lost_files.len();
-            for &(id, length) in self.list_levels(set)?.iter().flatten() {
-                is_lost(ContentId(id), length);
-            }
-            let visited = self.visit(set, |parent: Option<&Rc<Trail>>, entry| {
-                let lost = entry
-                    .file()
-                    .filter(|file| file.pieces().filter(|piece| is_lost(piece.id, piece.length)).count() > 0)
-                    .cloned();
-                let trail = Rc::new(Trail(parent.cloned(), entry.name));
-                if let Some(file) = lost {
-                    report.lost_files.push(LostFile { set: set.number, path: trail.path().into() });
-                    lost_contents.insert(file.digest.id, file);
-                }
-                trail
-            });
-            match visited {
-                Err(Error::Archive { problem: ArchiveError::Damaged { what, .. }, .. }) => {
-                    report.problems.push(Problem { object: Name::Set(set.number).to_string(), problem: what });
-                    report.lost_sets.push(set.number);
-                }
-                Err(error) => return Err(error),
-                Ok(()) => {
-                    sound_lists.extend((report.lost_files.len() == before).then_some((&set.list.blobs, set.entries)))
-                }
-            }
-        }
-        report.lost_sets.sort_unstable();
-        // A `forget` that ran out of space, or ran beside another, leaves names of packs that nothing needs.
-        let missing = if report.has_loss() { &index.missing[..] } else { &[] };
-        missing.iter().for_each(|&id| found.problem(Name::Pack(id), "it is missing"));
-        unindexed.iter().for_each(|&id| found.problem(Name::Pack(id), "it is in no index"));
-        found.needs_new_index |= !missing.is_empty() || !unindexed.is_empty();
-        Ok(())
     }
 }
 

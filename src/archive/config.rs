@@ -54,11 +54,11 @@ impl Configs {
 
     fn find(objects: &Objects, access: Access) -> Result<Option<Self>> {
         let mut configs = Vec::new();
+        let mut unreadable = None;
         for name in [Name::Config, Name::SpareConfig] {
-            let Some((body, State::Sound | State::Mendable { .. })) = objects.get(name)? else {
-                if name == Name::SpareConfig && configs.is_empty() {
-                    return Ok(None);
-                }
+            let Some((body, State::Sound | State::Mendable { .. })) =
+                objects.get_or_do_without(name, &mut unreadable)?
+            else {
                 continue;
             };
             if let Some(version) = format::decode::<u32>(&body).filter(|&version| version > VERSION) {
@@ -69,7 +69,7 @@ impl Configs {
                 Some(config) if config.settings.read_only != 0 && access == Access::Write => {
                     return Err(objects.error(ArchiveError::ReadOnlyFeatures));
                 }
-                Some(config) if name == Name::SpareConfig && configs.is_empty() => {
+                Some(config) if name == Name::SpareConfig && configs.is_empty() && unreadable.is_none() => {
                     objects.warn("its config is lost, and the spare stands in".into());
                     configs.push(config);
                 }
@@ -79,7 +79,7 @@ impl Configs {
         // A forged plain config beside an encrypted one must not switch encryption off.
         configs.sort_by_key(|config| std::cmp::Reverse((config.key.is_some(), config.generation)));
         configs.dedup();
-        Ok((!configs.is_empty()).then_some(Self(configs)))
+        if configs.is_empty() { unreadable.map_or(Ok(None), Err) } else { Ok(Some(Self(configs))) }
     }
 
     pub fn newest(&self) -> &Config {
@@ -96,10 +96,16 @@ impl Configs {
             };
         }
         let passphrase = unlock.passphrase(false)?.ok_or_else(|| objects.error(ArchiveError::NeedsPassphrase))?;
-        let unwrap =
-            |config: &Config| Key::unwrap(config.key.as_ref()?, &passphrase, &format::encoded(&config.settings));
-        let fitting = self.0.iter().find_map(|config| Some((config.clone(), Some(unwrap(config)?))));
-        fitting.ok_or_else(|| objects.error(ArchiveError::WrongPassphrase))
+        let mut problem = ArchiveError::WrongPassphrase;
+        for (config, wrapped) in self.0.iter().filter_map(|config| Some((config, config.key.as_ref()?))) {
+            match Key::unwrap(wrapped, &passphrase, &format::encoded(&config.settings)) {
+                Ok(key) => return Ok((config.clone(), Some(key))),
+                Err(ArchiveError::WrongPassphrase) => {}
+                // The passphrase may well fit this one.
+                Err(other) => problem = other,
+            }
+        }
+        Err(objects.error(problem))
     }
 }
 
@@ -110,9 +116,8 @@ impl Config {
     }
 
     /// This config's next generation, with `key` under `passphrase`.
-    pub fn with_key(&self, key: &Key, passphrase: &[u8]) -> Result<Self> {
-        let wrapped = key.wrap(passphrase, &format::encoded(&self.settings));
-        let wrapped = wrapped.ok_or(std::io::ErrorKind::OutOfMemory).context("derive a key from", "the passphrase")?;
+    pub fn with_key(&self, key: &Key, passphrase: &[u8]) -> Result<Self, ArchiveError> {
+        let wrapped = key.wrap(passphrase, &format::encoded(&self.settings))?;
         Ok(Self { settings: self.settings.clone(), generation: self.generation.saturating_add(1), key: Some(wrapped) })
     }
 

@@ -7,6 +7,7 @@ use chacha20poly1305::{Tag, XChaCha20Poly1305, XNonce};
 use zeroize::Zeroizing;
 
 use super::format::WrappedKey;
+use crate::error::ArchiveError;
 
 const NONCE: usize = 24;
 const TAG: usize = 16;
@@ -35,30 +36,40 @@ impl Key {
         Self(Zeroizing::new(blake3::derive_key(context, &*self.0)))
     }
 
-    fn from_passphrase(passphrase: &[u8], wrapped: &WrappedKey) -> Option<Self> {
+    fn from_passphrase(passphrase: &[u8], wrapped: &WrappedKey) -> Result<Self, ArchiveError> {
         if wrapped.memory_kib > MAX_MEMORY_KIB || wrapped.passes > MAX_PASSES {
-            return None;
+            return Err(ArchiveError::UnusableKey);
         }
-        let params = Params::new(wrapped.memory_kib, wrapped.passes, 1, None).ok()?;
         let mut key = Self(Zeroizing::default());
-        let argon = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
-        argon.hash_password_into(passphrase, &wrapped.salt, &mut *key.0).ok().map(|()| key)
+        let derived = Params::new(wrapped.memory_kib, wrapped.passes, 1, None).and_then(|params| {
+            let argon = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
+            argon.hash_password_into(passphrase, &wrapped.salt, &mut *key.0)
+        });
+        match derived {
+            Ok(()) => Ok(key),
+            Err(argon2::Error::OutOfMemory) => {
+                Err(ArchiveError::NoMemoryForKey { mebibytes: wrapped.memory_kib >> 10 })
+            }
+            Err(_) => Err(ArchiveError::UnusableKey),
+        }
     }
 
-    /// `settings` are authenticated along with the key. `None` if there is no memory for it.
-    pub fn wrap(&self, passphrase: &[u8], settings: &[u8]) -> Option<WrappedKey> {
+    /// `settings` are authenticated along with the key.
+    pub fn wrap(&self, passphrase: &[u8], settings: &[u8]) -> Result<WrappedKey, ArchiveError> {
         let mut wrapped = WrappedKey { memory_kib: 64 << 10, passes: 3, salt: random(), sealed: Vec::new() };
         let sealer = Sealer::with(&Self::from_passphrase(passphrase, &wrapped)?);
         wrapped.sealed.reserve(self.0.len() + NONCE + TAG);
         wrapped.sealed.extend_from_slice(&*self.0);
         sealer.seal(settings, &mut wrapped.sealed, 0);
-        Some(wrapped)
+        Ok(wrapped)
     }
 
-    pub fn unwrap(wrapped: &WrappedKey, passphrase: &[u8], settings: &[u8]) -> Option<Self> {
+    pub fn unwrap(wrapped: &WrappedKey, passphrase: &[u8], settings: &[u8]) -> Result<Self, ArchiveError> {
         let mut bytes = Zeroizing::new(wrapped.sealed.clone());
-        Sealer::with(&Self::from_passphrase(passphrase, wrapped)?).open(settings, &mut bytes).then_some(())?;
-        Some(Self(Zeroizing::new(bytes[..].try_into().ok()?)))
+        if !Sealer::with(&Self::from_passphrase(passphrase, wrapped)?).open(settings, &mut bytes) {
+            return Err(ArchiveError::WrongPassphrase);
+        }
+        bytes[..].try_into().map(|key| Self(Zeroizing::new(key))).map_err(|_| ArchiveError::UnusableKey)
     }
 
     /// Moves the places where contents are cut, so that chunk sizes do not give a known file away.

@@ -6,11 +6,13 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 
 use super::name::Name;
-use super::reclaim::{Gain, Plan};
-use super::retention::{self, Period};
+use super::reclaim::{Gain, Pace, Plan};
+use super::retention::{self, Period, Verdict};
 use super::{Archive, Choice, Set};
 use crate::content::Piece;
-use crate::error::{Error, Result};
+use crate::error::{ArchiveError, Error, Result};
+use crate::text::some;
+use crate::tree::Time;
 
 #[derive(Debug, Default)]
 pub struct Request {
@@ -33,6 +35,8 @@ pub struct Summary {
     pub waiting_bytes: u64,
     /// What kept the space from being given back.
     pub damage: Option<Error>,
+    /// What ended the run early, after it had forgotten these sets.
+    pub failure: Option<Error>,
 }
 
 impl Summary {
@@ -52,7 +56,8 @@ impl Archive<'_> {
         self.monitor().phase("planning", None);
         let mut sets = self.sets()?;
         let present: BTreeSet<u64> = sets.sound.iter().map(|set| set.number).chain(sets.damaged.clone()).collect();
-        let mut going = BTreeSet::from_iter(retention::expired(&sets.sound, &request.rules, &TimeZone::system()));
+        let verdict = retention::judge(&sets.sound, &request.rules, Time::now(), &TimeZone::system());
+        let mut going = BTreeSet::from_iter(verdict.expired.iter().copied());
         let series = self.require_whole_successors(&sets.sound, &going)?;
         let gone = self.forgotten()?;
         for choice in &request.sets {
@@ -64,6 +69,7 @@ impl Archive<'_> {
                 _ => going.extend([self.resolve(choice)?]),
             }
         }
+        self.explain(&verdict, &going);
         let described = |&number: &u64| (number, sets.sound.iter().find(|set| set.number == number).cloned());
         let (forgotten, kept) = (going.iter().map(described).collect(), present.difference(&going).copied().collect());
         let mut summary = Summary { forgotten, kept, series, ..Summary::default() };
@@ -81,13 +87,51 @@ impl Archive<'_> {
             summary.freed_bytes += self.objects.size_of(&objects) - head;
         } else {
             let before = self.size()?;
-            self.objects.transact(|| {
+            let outcome = self.objects.transact(|| {
                 self.remove_sets(&Vec::from_iter(going))?;
                 summary.note(self.give_back(&plan, grace))
-            })?;
-            summary.freed_bytes = before.saturating_sub(self.size()?);
+            });
+            match outcome.and_then(|()| self.size()) {
+                Ok(after) => summary.freed_bytes = before.saturating_sub(after),
+                Err(error) => return self.what_was_done(summary, before, error),
+            }
         }
         Ok(summary)
+    }
+
+    /// Names the sets that stay though the rules alone would not keep them.
+    fn explain(&self, verdict: &Verdict, going: &BTreeSet<u64>) {
+        for number in verdict.future.iter().filter(|number| !going.contains(number)) {
+            self.monitor().warn(&format!(
+                "set {number} is dated in the future, so it is kept and no rule counts it; if this machine's clock is \
+                 right, forget the set by its number"
+            ));
+        }
+        for number in verdict.last_with_files.iter().filter(|number| !going.contains(number)) {
+            self.monitor().warn(&format!("set {number} is kept, as no later set of its host and source has any files"));
+        }
+    }
+
+    /// Cuts the summary of a run that failed down to the sets that are gone. If none is, there is only the error.
+    fn what_was_done(&self, mut summary: Summary, size_before: u64, error: Error) -> Result<Summary> {
+        if self.objects.home.rewrites_whole() {
+            let no_room = || self.objects.error(ArchiveError::NoRoomToRewrite);
+            return Err(if error.is_disk_full() { no_room() } else { error });
+        }
+        let Ok(present) = self.set_numbers() else {
+            let numbers = some(summary.forgotten.iter().map(|(number, _)| number.to_string()));
+            if !numbers.is_empty() {
+                self.monitor()
+                    .warn(&format!("these sets may be forgotten: {numbers}; `sis list` shows which are left"));
+            }
+            return Err(error);
+        };
+        summary.forgotten.retain(|(number, _)| !present.contains(number));
+        if summary.forgotten.is_empty() {
+            return Err(error);
+        }
+        let freed_bytes = self.size().map_or(0, |after| size_before.saturating_sub(after));
+        Ok(Summary { kept: Vec::from_iter(present), freed_bytes, failure: Some(error), ..summary })
     }
 
     /// A rule must not drop a set for a newer one that cannot be restored. Returns the number of series.
@@ -95,7 +139,10 @@ impl Archive<'_> {
         let newest: BTreeMap<_, &Set> = sets.iter().map(|set| (set.origin.series(), set)).collect();
         let losing: BTreeSet<_> =
             sets.iter().filter(|set| expired.contains(&set.number)).map(|set| set.origin.series()).collect();
-        for set in losing.iter().map(|series| newest[series]) {
+        // A set without files stands in for nothing.
+        let with_files: BTreeMap<_, &Set> =
+            sets.iter().filter(|set| set.files > 0).map(|set| (set.origin.series(), set)).collect();
+        for &set in losing.iter().map(|series| with_files.get(series).unwrap_or(&newest[series])) {
             let (index, mut is_whole) = (self.index()?, true);
             let is_there = |piece: Piece| index.places(piece.id).any(|place| !index.pack_of(place).is_resized);
             self.visit(set, |_, entry| is_whole &= entry.file().is_none_or(|file| file.pieces().all(is_there)))?;
@@ -109,8 +156,10 @@ impl Archive<'_> {
     }
 
     fn give_back(&self, plan: &dyn Fn() -> Result<Plan>, grace: i64) -> Result<Gain> {
-        let round = || self.reclaim(plan()?);
+        let round = || self.reclaim(plan()?, Pace::ByFreeSpace);
         match round() {
+            Err(error) if error.is_disk_full() && self.frees_in_steps() => self.reclaim(plan()?, Pace::ByFreedSpace),
+            // A one-file archive may yet have room for a copy without the packs that nothing uses.
             Err(error) if error.is_disk_full() => self.delete_unused(&plan()?).and_then(|()| round()),
             // Without a grace period, what one round has condemned the next can delete.
             Ok(gain) if gain.waiting_bytes > 0 && grace == 0 => round(),

@@ -85,7 +85,12 @@ impl Archive<'_> {
         let assumed = if forgotten.is_broken { forgotten.gap_runs(&present) } else { Vec::new() };
         forgotten.add(numbers.iter().map(|&number| (number, number)).chain(assumed));
         let name = Name::Forgotten(ObjectId::random());
-        self.objects.put(name, self.seal_record(name, &forgotten.runs)?, self.config.settings.parity)?;
+        let put = |parity| self.objects.put(name, self.seal_record(name, &forgotten.runs)?, parity);
+        match put(self.config.settings.parity) {
+            // Nothing can be freed before this is written, and without parity it takes one block.
+            Err(error) if error.is_disk_full() => put(0),
+            other => other,
+        }?;
         self.objects.delete(forgotten.objects)
     }
 }

@@ -112,7 +112,7 @@ impl Index {
             }
         };
         parallel::for_each_on(threads, names, |(): &mut (), (name, _)| {
-            let Some((body, _)) = objects.get(name)? else { return Ok(()) };
+            let Some((body, _)) = objects.get_or_do_without(name, &mut None)? else { return Ok(()) };
             let record = archive.open_record::<IndexRecord>(name, body);
             let record = record.filter(|record| record.packs.iter().all(|(table, _)| table.is_plausible()));
             lock(&shared).0.objects.push((name, record.is_some()));

@@ -19,6 +19,7 @@ mod fuzz;
 mod home;
 mod index;
 pub mod list;
+mod losses;
 mod name;
 mod objects;
 mod pack;
@@ -27,6 +28,7 @@ mod reclaim;
 pub mod repair;
 pub mod retention;
 mod set;
+mod stage;
 pub mod stats;
 mod writer;
 
@@ -40,18 +42,21 @@ pub use config::{DEFAULT_PARITY, Unlock};
 use crypto::{Key, Sealer};
 use envelope::State;
 use format::{Config, MAX_RECORD};
-pub use home::{Access, Location, spool_directory};
+pub use home::framing::is_archive_start;
+pub use home::{Access, Location};
 pub use index::Index;
 use name::Name;
-use objects::Objects;
+use objects::{Objects, Purpose};
 pub use pack::{DEFAULT_LEVEL, MAX_LEVEL};
 pub use read::{Blob, Recent};
 pub use set::{Choice, Origin, Owners, Set, VolumeKind};
+pub use stage::Stage;
 pub use writer::Writer;
 
 use crate::error::{ArchiveError, Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::parallel::lock;
+use crate::text::shown;
 
 /// How to add to an archive, and how to make it if it is new.
 #[derive(Debug, Clone, Copy)]
@@ -76,13 +81,16 @@ pub struct Archive<'m> {
     config: Config,
     key: Option<Key>,
     sealer: Sealer,
+    /// Whether it was made by opening it.
+    is_new: bool,
     index: Mutex<Option<Arc<Index>>>,
     cache: read::Cache,
 }
 
 impl<'m> Archive<'m> {
     pub fn open(location: &Location, access: Access, unlock: &Unlock, monitor: &'m dyn Monitor) -> Result<Self> {
-        let (objects, configs) = open_objects(location, access, true, monitor)?;
+        let purpose = if access == Access::Read { Purpose::Read } else { Purpose::Rewrite };
+        let (objects, configs) = open_objects(location, access, purpose, monitor)?;
         let (config, key) = configs.unlock(&objects, unlock)?;
         Self::new(objects, config, key).sound_enough(access)
     }
@@ -96,7 +104,7 @@ impl<'m> Archive<'m> {
     ) -> Result<Self> {
         let access = if settings.dry_run { Access::Read } else { Access::Write };
         let attach = |home| {
-            let mut objects = Objects::new(location, home, monitor);
+            let mut objects = Objects::new(location, home, Purpose::Add, monitor);
             objects.dry_run = settings.dry_run;
             objects
         };
@@ -111,10 +119,13 @@ impl<'m> Archive<'m> {
                     None if settings.dry_run => attach(Box::new(home::StreamHome::new(std::io::sink()))),
                     None => attach(location.create()?),
                 };
+                objects.require_exclusive_create()?;
                 let created =
                     objects.transact(|| objects.create(Name::Config, format::encoded(&config), DEFAULT_PARITY))?;
                 if created.is_some() {
-                    return Ok(Self::new(objects, config, key));
+                    let archive = Self { is_new: true, ..Self::new(objects, config, key) };
+                    archive.announce();
+                    return Ok(archive);
                 }
                 // Another machine has made the archive in the meantime.
                 let configs = Configs::read(&objects, access)?.ok_or_else(|| location.error(ArchiveError::Busy))?;
@@ -125,12 +136,22 @@ impl<'m> Archive<'m> {
         if settings.encrypt && key.is_none() {
             return Err(location.error(ArchiveError::NotEncrypted));
         }
+        objects.require_exclusive_create()?;
         Self::new(objects, config, key).sound_enough(access)
+    }
+
+    /// A new archive is also what comes of a disk that is not mounted, or of a misplaced argument.
+    fn announce(&self) {
+        let (location, path) = (self.location(), self.location().path());
+        if !self.objects.dry_run && !location.is_stream() {
+            let absolute = std::path::absolute(path).ok().filter(|_| !location.is_shared());
+            self.monitor().note(&format!("made a new archive, {}", shown(absolute.as_deref().unwrap_or(path))));
+        }
     }
 
     fn new(objects: Objects<'m>, config: Config, key: Option<Key>) -> Self {
         let (index, cache) = Default::default();
-        Self { objects, config, sealer: Sealer::new(key.as_ref()), key, index, cache }
+        Self { objects, config, sealer: Sealer::new(key.as_ref()), key, is_new: false, index, cache }
     }
 
     /// Only a repair writes to a file that has lost objects: anything else would cover up the loss.
@@ -185,7 +206,7 @@ impl<'m> Archive<'m> {
     pub fn change_passphrase(&self, new: &Unlock) -> Result<()> {
         let key = self.key.as_ref().ok_or_else(|| self.objects.error(ArchiveError::NotEncrypted))?;
         let passphrase = new.passphrase(true)?.ok_or_else(|| self.objects.error(ArchiveError::NeedsNewPassphrase))?;
-        let config = self.config.with_key(key, &passphrase)?;
+        let config = self.config.with_key(key, &passphrase).map_err(|problem| self.objects.error(problem))?;
         // A power cut can ruin the copy that is being overwritten, so the one that the old passphrase opens goes last.
         let is_in_use = |(body, state): (Vec<u8>, State)| {
             state != State::Broken && format::decode(&body).as_ref() == Some(&self.config)
@@ -224,15 +245,14 @@ impl<'m> Archive<'m> {
 fn open_objects<'m>(
     location: &Location,
     access: Access,
-    warns: bool,
+    purpose: Purpose,
     monitor: &'m dyn Monitor,
 ) -> Result<(Objects<'m>, Configs)> {
     let missing = || location.error(ArchiveError::Missing);
     if access == Access::Write && location.is_stream() {
         return Err(Error::Usage("an archive in a pipe cannot be changed; name a file".into()));
     }
-    let mut objects = Objects::new(location, location.open(access)?.ok_or_else(missing)?, monitor);
-    objects.warns = warns;
+    let objects = Objects::new(location, location.open(access)?.ok_or_else(missing)?, purpose, monitor);
     let configs = Configs::read(&objects, access)?.ok_or_else(missing)?;
     Ok((objects, configs))
 }
@@ -248,5 +268,5 @@ fn new_config(location: &Location, settings: &Settings, unlock: &Unlock) -> Resu
     }
     let passphrase = unlock.passphrase(true)?.ok_or_else(|| location.error(ArchiveError::NeedsPassphrase))?;
     let key = Key::random();
-    Ok((config.with_key(&key, &passphrase)?, Some(key)))
+    Ok((config.with_key(&key, &passphrase).map_err(|problem| location.error(problem))?, Some(key)))
 }

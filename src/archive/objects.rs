@@ -7,12 +7,25 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::envelope::{self, MAX_OBJECT, State};
-use super::home::{Home, Location};
+use super::home::{Home, Location, Verify};
 use super::name::Name;
-use crate::error::{ArchiveError, Context, Error, Result};
+use crate::error::{ArchiveError, Context, Error, Result, is_io_failure};
 use crate::monitor::Monitor;
 use crate::parallel::lock;
 use crate::text::{quoted, shown};
+
+/// What an archive was opened for, which decides how far the disk or the server is taken at its word.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// To get data out. What cannot be read is done without, if anything can stand in for it.
+    Read,
+    /// To add a set.
+    Add,
+    /// To delete or replace objects. All that is written may become the only copy, so it is read back.
+    Rewrite,
+    /// To check, and perhaps repair as for `Rewrite`. Damage gets no warning, as the report has it.
+    Check,
+}
 
 pub struct Objects<'m> {
     pub location: Location,
@@ -20,16 +33,15 @@ pub struct Objects<'m> {
     pub monitor: &'m dyn Monitor,
     /// Whether writes are only counted.
     pub dry_run: bool,
-    /// Off for a check, which reports damage in its own way.
-    pub warns: bool,
+    purpose: Purpose,
     warned: Mutex<HashSet<String>>,
     written: AtomicU64,
 }
 
 impl<'m> Objects<'m> {
-    pub fn new(location: &Location, home: Box<dyn Home>, monitor: &'m dyn Monitor) -> Self {
+    pub fn new(location: &Location, home: Box<dyn Home>, purpose: Purpose, monitor: &'m dyn Monitor) -> Self {
         let (warned, written) = Default::default();
-        Self { location: location.clone(), home, monitor, dry_run: false, warns: true, warned, written }
+        Self { location: location.clone(), home, monitor, dry_run: false, purpose, warned, written }
     }
 
     pub fn error(&self, problem: ArchiveError) -> Error {
@@ -42,7 +54,7 @@ impl<'m> Objects<'m> {
 
     /// Says once that something is damaged.
     pub fn warn(&self, what: String) {
-        if self.warns && lock(&self.warned).insert(what.clone()) {
+        if self.purpose != Purpose::Check && lock(&self.warned).insert(what.clone()) {
             let path = self.location.path();
             self.monitor.warn(&format!("{}: {what}; try: sis check --repair {}", shown(path), quoted(path)));
         }
@@ -72,7 +84,33 @@ impl<'m> Objects<'m> {
         self.monitor.proceed()?;
         match self.home.read(&name.to_string(), range) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) if is_io_failure(&error) => {
+                Err(self.error(ArchiveError::Unreadable { object: name.to_string() }))
+            }
             other => other.map(Some).context("read", self.location.path()),
+        }
+    }
+
+    /// As [`get`](Self::get), for an object that another can stand in for. To a reader, one that cannot be read is
+    /// absent, and the error is left in `unreadable` in case the other fails too.
+    pub fn get_or_do_without(&self, name: Name, unreadable: &mut Option<Error>) -> Result<Option<(Vec<u8>, State)>> {
+        match self.get(name) {
+            Err(error) if error.is_unreadable() && self.purpose == Purpose::Read => {
+                self.monitor.warn(&error.to_string());
+                *unreadable = Some(error);
+                Ok(None)
+            }
+            other => other,
+        }
+    }
+
+    /// To be called before missing objects are taken for lost: they are all missing when their disk is unmounted.
+    pub fn require_present(&self) -> Result<()> {
+        let is_there = |name| self.range(name, 0..1).map(|found| found.is_some());
+        if is_there(Name::Config)? || is_there(Name::SpareConfig)? {
+            Ok(())
+        } else {
+            Err(self.error(ArchiveError::Vanished))
         }
     }
 
@@ -93,7 +131,7 @@ impl<'m> Objects<'m> {
 
     /// Adds an object, and returns its length; `None` if the name is in use.
     pub fn create(&self, name: Name, mut body: Vec<u8>, parity: u8) -> Result<Option<u64>> {
-        match self.write(name, &mut body, parity, |name, object| self.home.create(name, object)) {
+        match self.write(name, &mut body, parity, Home::create) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(None),
             other => other.map(Some).context("write to", self.location.path()),
         }
@@ -106,8 +144,7 @@ impl<'m> Objects<'m> {
 
     /// As [`put`](Self::put), from a buffer that the caller will use again.
     pub fn put_from(&self, name: Name, body: &mut Vec<u8>, parity: u8) -> Result<u64> {
-        self.write(name, body, parity, |name, object| self.home.replace(name, object))
-            .context("write to", self.location.path())
+        self.write(name, body, parity, Home::replace).context("write to", self.location.path())
     }
 
     fn write(
@@ -115,13 +152,16 @@ impl<'m> Objects<'m> {
         name: Name,
         body: &mut Vec<u8>,
         parity: u8,
-        to: impl Fn(&str, &[u8]) -> io::Result<()>,
+        to: impl Fn(&(dyn Home + 'static), &str, &[u8], Verify) -> io::Result<()>,
     ) -> io::Result<u64> {
         let ((head, header), text) = (self.home.framing(), name.to_string());
         envelope::wrap(&text, body, parity);
         let length = body.len() as u64;
         if !self.dry_run {
-            to(&text, body)?;
+            // A backup on a shared home has no lock, and only reading its set shows that the number is its own.
+            let is_claim = self.location.is_shared() && matches!(name, Name::Set(_));
+            let verify = if self.purpose != Purpose::Add || is_claim { Verify::Bytes } else { Verify::Length };
+            to(&*self.home, &text, body, verify)?;
         }
         self.written.fetch_add(length + header + if name == Name::Config { head } else { 0 }, Ordering::Relaxed);
         Ok(length)
@@ -143,6 +183,11 @@ impl<'m> Objects<'m> {
 
     fn change(&self, call: impl FnOnce(&(dyn Home + 'static)) -> io::Result<()>) -> Result<()> {
         if self.dry_run { Ok(()) } else { call(&*self.home).context("write to", self.location.path()) }
+    }
+
+    /// Fails unless creating an object can be relied on to replace none.
+    pub fn require_exclusive_create(&self) -> Result<()> {
+        self.change(Home::require_exclusive_create)
     }
 
     /// Runs a change and makes it durable. If the disk fails it, the space that it took is given back.

@@ -1,8 +1,8 @@
-//! Giving back the space of blobs that no set uses. What is still used of a pack is copied out, and verified, before
-//! the pack goes. On a shared home a pack is first condemned; it is deleted after a grace period, by a run that read
-//! the sets after it saw the condemnation.
+//! Giving back the space of blobs that no set uses. What is still used of a pack is copied out, and read back, before
+//! the pack goes. A directory does that a few packs at a time, so that it needs little room. On a shared home a pack is
+//! first condemned; it is deleted after a grace period, by a run that read the sets after it saw the condemnation.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Mutex;
 
 use super::envelope::State;
@@ -19,6 +19,26 @@ use crate::tree::Time;
 
 /// A pack is rewritten once this share of it is unused.
 const WORTH_REPACKING: f64 = 0.1;
+/// The most that is copied before any pack is deleted, however much room there is.
+const LARGEST_STEP: u64 = 1 << 30;
+
+/// How much is copied in one step. It is never less than what is used of one pack.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Pace {
+    /// Half of what the disk says is free.
+    ByFreeSpace,
+    /// Half of what the steps so far have freed, for a disk that was full though it said otherwise.
+    ByFreedSpace,
+}
+
+/// What is still used of a pack that goes.
+#[derive(Debug, Default)]
+struct Remains {
+    blobs: Vec<ContentId>,
+    /// About what they will take in their new pack, and what is gained by that.
+    bytes: u64,
+    gain: u64,
+}
 
 /// What giving back space would do.
 #[derive(Debug, Default)]
@@ -26,12 +46,10 @@ pub(super) struct Plan {
     delete: BTreeSet<ObjectId>,
     /// Only on a shared home: to be deleted by a later run.
     condemn: BTreeSet<ObjectId>,
-    /// Of `delete`, those with no used blob.
-    unused: Vec<ObjectId>,
     /// Condemnations that this carries out.
     served: Vec<Name>,
-    /// The used blobs of the packs that go.
-    copy: Vec<ContentId>,
+    /// The packs that go, now or later.
+    going: BTreeMap<ObjectId, Remains>,
     /// Packs that will have the only copy of a blob which had several.
     verify: BTreeSet<ObjectId>,
     level: i32,
@@ -92,6 +110,11 @@ impl Archive<'_> {
         if let Some(number) = sets.damaged.first() {
             return Err(self.objects.damaged(format!("set {number} is lost, so what it needs is unknown")));
         }
+        if sets.sound.is_empty() && self.forgotten()?.highest(&BTreeSet::new()) == 0 {
+            // No set was ever forgotten, and none is listed. Either none was made yet, or they are out of sight, as on
+            // a pool that lacks a disk. That must not cost every pack.
+            return Ok(Plan::default());
+        }
         plan.parity = sets.sound.iter().map(|set| set.parity).fold(self.config.settings.parity, u8::max);
         self.refresh();
         let index = self.index()?;
@@ -103,18 +126,17 @@ impl Archive<'_> {
         let mut used_bytes = vec![0; index.blocks.len()];
         used_blobs().for_each(|(_, place)| used_bytes[place.block as usize] += place.length);
 
-        let mut going = BTreeSet::new();
         for pack in index.live_packs() {
             let kept = used_share(&index, pack, &used_bytes);
             let waste = 1.0 - kept;
             // A young pack that no index has may belong to a backup that is still running.
             if pack.is_condemned || waste >= WORTH_REPACKING && (pack.is_indexed || is_old(pack.time)) {
-                going.insert(pack.id);
-                plan.let_go(pack.id, (pack.length as f64 * waste) as u64, is_shared, pack.is_condemned);
+                let gain = (pack.length as f64 * waste) as u64;
+                plan.going
+                    .insert(pack.id, Remains { blobs: Vec::new(), bytes: pack.length.saturating_sub(gain), gain });
+                plan.let_go(pack.id, gain, is_shared, pack.is_condemned);
                 if kept > 0.0 {
                     plan.level = plan.level.max(pack.level.into());
-                } else if !is_shared {
-                    plan.unused.push(pack.id);
                 }
             }
         }
@@ -127,18 +149,27 @@ impl Archive<'_> {
             }
         }
         for (id, place) in used_blobs() {
-            if going.contains(&index.pack_of(place).id) {
-                plan.copy.push(id);
-            } else if index.places(id).any(|other| plan.delete.contains(&index.pack_of(other).id)) {
-                plan.verify.insert(index.pack_of(place).id);
+            let pack = index.pack_of(place).id;
+            if let Some(remains) = plan.going.get_mut(&pack) {
+                remains.blobs.push(id);
+            }
+            // Another copy may go before this one has been read.
+            let is_read_first = plan.going.contains_key(&pack) && !self.frees_in_steps();
+            if !is_read_first && index.places(id).skip(1).any(|other| plan.delete.contains(&index.pack_of(other).id)) {
+                plan.verify.insert(pack);
             }
         }
         Ok(plan)
     }
 
+    /// Whether a deleted pack makes room for the next copy.
+    pub(super) fn frees_in_steps(&self) -> bool {
+        !self.location().is_shared() && !self.objects.home.rewrites_whole()
+    }
+
     /// Carries out the plan that was made last.
-    pub(super) fn reclaim(&self, plan: Plan) -> Result<Gain> {
-        if plan.delete.is_empty() && plan.condemn.is_empty() && plan.copy.is_empty() {
+    pub(super) fn reclaim(&self, plan: Plan, pace: Pace) -> Result<Gain> {
+        if plan.delete.is_empty() && plan.condemn.is_empty() && plan.going.values().all(|it| it.blobs.is_empty()) {
             return self.objects.delete(plan.served).map(|()| plan.gain);
         }
         for &pack in &plan.verify {
@@ -147,15 +178,51 @@ impl Archive<'_> {
             }
         }
         let index = self.index()?;
-        let places = plan.copy.iter().filter_map(|&id| index.places(id).next());
+        let places = plan.going.values().flat_map(|it| &it.blobs).filter_map(|&id| index.places(id).next());
         self.monitor().phase("repacking", Some(places.map(|place| u64::from(place.length)).sum()));
-        let (lost, _) = self.write(plan.level, plan.parity, |writer| self.copy_blobs(writer, plan.copy))?;
-        if !lost.is_empty() {
-            return Err(self.objects.damaged("data that the remaining sets need cannot be read"));
+        if self.frees_in_steps() {
+            self.repack_in_steps(&plan, pace)?;
+        } else {
+            self.repack(&plan, plan.going.values())?;
         }
         self.delete_packs(&index, &plan.delete, plan.parity)?;
         self.objects.delete(plan.served)?;
         self.condemn(&plan.condemn, plan.parity).map(|()| plan.gain)
+    }
+
+    /// The packs with the least to copy go first. Until the end the index names packs that are gone, which does no harm.
+    fn repack_in_steps(&self, plan: &Plan, pace: Pace) -> Result<()> {
+        let mut waiting = Vec::from_iter(plan.going.iter().filter(|(_, remains)| !remains.blobs.is_empty()));
+        waiting.sort_by_key(|(_, remains)| remains.bytes);
+        self.delete_unused(plan)?;
+        let mut freed: u64 = plan.going.values().filter(|it| it.blobs.is_empty()).map(|it| it.gain).sum();
+        while !waiting.is_empty() {
+            let room = if pace == Pace::ByFreeSpace { self.objects.home.free_space() } else { Some(freed) };
+            let limit = room.map_or(LARGEST_STEP, |room| LARGEST_STEP.min(room / 2));
+            let mut bytes = 0;
+            let fits = |(_, remains): &&(_, &Remains)| {
+                bytes += remains.bytes;
+                bytes <= limit
+            };
+            let packs = waiting.iter().take_while(fits).count().max(1);
+            let step: Vec<_> = waiting.drain(..packs).collect();
+            self.repack(plan, step.iter().map(|&(_, remains)| remains))?;
+            self.objects.delete(step.iter().map(|&(&pack, _)| Name::Pack(pack)))?;
+            // Some file systems give the space back only once the deletion is on the disk.
+            self.objects.sync()?;
+            freed += step.iter().map(|(_, remains)| remains.gain).sum::<u64>();
+        }
+        Ok(())
+    }
+
+    fn repack<'p>(&self, plan: &Plan, packs: impl Iterator<Item = &'p Remains>) -> Result<()> {
+        let blobs = packs.flat_map(|remains| remains.blobs.iter().copied()).collect();
+        let (lost, _) = self.write(plan.level, plan.parity, |writer| self.copy_blobs(writer, blobs))?;
+        if lost.is_empty() {
+            return Ok(());
+        }
+        self.objects.require_present()?;
+        Err(self.objects.damaged("data that the remaining sets need cannot be read"))
     }
 
     pub(super) fn condemn(&self, packs: &BTreeSet<ObjectId>, parity: u8) -> Result<()> {
@@ -167,10 +234,10 @@ impl Archive<'_> {
         self.objects.put(name, self.seal_record(name, &condemnation)?, parity).map(drop)
     }
 
-    /// Frees what can be freed without writing anything, for a full disk. The index then names packs that are gone,
-    /// which does no harm.
+    /// Frees what can be freed without writing anything.
     pub(super) fn delete_unused(&self, plan: &Plan) -> Result<()> {
-        self.objects.delete(plan.unused.iter().copied().map(Name::Pack))
+        let unused = plan.going.iter().filter(|(pack, remains)| remains.blobs.is_empty() && plan.delete.contains(pack));
+        self.objects.delete(unused.map(|(&pack, _)| Name::Pack(pack)))
     }
 
     /// Writes `index` anew without these packs, then deletes its old objects, then the packs.

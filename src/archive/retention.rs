@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 use super::Set;
+use crate::tree::Time;
 
 /// A rule keeps the newest set of each of the last so many periods that have one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,33 +37,62 @@ impl Period {
     }
 }
 
-/// The numbers of the sets that no rule keeps. Without rules, none.
-pub fn expired(sets: &[Set], rules: &[(Period, u32)], zone: &TimeZone) -> Vec<u64> {
+/// How far ahead, in seconds, the clock of the machine that made a set may be without that set being from the future.
+const CLOCK_SKEW: i64 = 10 * 60;
+
+/// What the rules make of the sets, by number.
+#[derive(Debug, Default)]
+pub struct Verdict {
+    /// No rule keeps these.
+    pub expired: Vec<u64>,
+    /// These are dated in the future. They are kept, and use up no rule.
+    pub future: Vec<u64>,
+    /// Each of these is kept only because it is the last of its series that has files.
+    pub last_with_files: Vec<u64>,
+}
+
+/// Without rules, all sets are kept.
+pub fn judge(sets: &[Set], rules: &[(Period, u32)], now: Time, zone: &TimeZone) -> Verdict {
+    let mut verdict = Verdict::default();
     if rules.is_empty() {
-        return Vec::new();
+        return verdict;
     }
     let mut all_series: BTreeMap<_, Vec<&Set>> = BTreeMap::new();
     sets.iter().for_each(|set| all_series.entry(set.origin.series()).or_default().push(set));
-    let mut expired = Vec::new();
     for mut series in all_series.into_values() {
         // The set made last stays even if the clock was wrong then.
         let mut kept = Vec::from_iter(series.iter().map(|set| set.number).max());
+        let last_with_files = series.iter().filter(|set| set.files > 0).map(|set| set.number).max();
+        let future = series.extract_if(.., |set| set.origin.time.seconds > now.seconds + CLOCK_SKEW);
+        verdict.future.extend(future.map(|set| set.number));
         series.sort_by_key(|set| std::cmp::Reverse((set.origin.time, set.number)));
         for &(period, count) in rules {
             let periods = series.chunk_by(|a, b| period.of(a, zone) == period.of(b, zone));
             kept.extend(periods.take(count as usize).map(|sets| sets[0].number));
         }
-        expired.extend(series.iter().map(|set| set.number).filter(|number| !kept.contains(number)));
+        for number in series.iter().map(|set| set.number).filter(|number| !kept.contains(number)) {
+            match Some(number) == last_with_files {
+                true => verdict.last_with_files.push(number),
+                false => verdict.expired.push(number),
+            }
+        }
     }
-    expired.sort_unstable();
-    expired
+    verdict.expired.sort_unstable();
+    verdict.future.sort_unstable();
+    verdict
 }
 
 #[cfg(test)]
 mod tests {
     use super::super::{Origin, Owners};
     use super::*;
-    use crate::tree::Time;
+
+    /// The start of 2027.
+    const NOW: Time = Time { seconds: 1_798_761_600, nanos: 0 };
+
+    fn expired(sets: &[Set], rules: &[(Period, u32)], zone: &TimeZone) -> Vec<u64> {
+        judge(sets, rules, NOW, zone).expired
+    }
 
     fn sets(made: &[(&str, &str)]) -> Vec<Set> {
         let set = |(number, &(host, time)): (u64, &(&str, &str))| {
@@ -74,7 +104,7 @@ mod tests {
                 origin,
                 owners: Owners::default(),
                 entries: 1,
-                files: 0,
+                files: 1,
                 bytes: 0,
                 parity: 1,
                 list: Default::default(),
@@ -103,7 +133,7 @@ mod tests {
         assert_eq!(expired(&[(Period::Week, 2)]), [1, 2, 4, 5, 6]);
         assert_eq!(expired(&[(Period::Month, 3)]), [1, 3, 5, 6]);
         assert_eq!(expired(&[(Period::Year, 9), (Period::Set, 2)]), [2, 3, 5]);
-        assert_eq!(super::expired(&sets, &[(Period::Day, 2)], &TimeZone::fixed(jiff::tz::offset(2))), [1, 2, 3, 4, 5]);
+        assert_eq!(self::expired(&sets, &[(Period::Day, 2)], &TimeZone::fixed(jiff::tz::offset(2))), [1, 2, 3, 4, 5]);
     }
 
     #[test]
@@ -111,5 +141,20 @@ mod tests {
         let sets =
             sets(&[("a", "2020-01-01T00"), ("b", "2026-01-01T00"), ("b", "2026-01-02T00"), ("b", "1970-01-01T00")]);
         assert_eq!(expired(&sets, &[(Period::Set, 1)], &TimeZone::UTC), [2]);
+    }
+
+    #[test]
+    fn sets_from_the_future_are_kept_and_use_up_no_rule() {
+        let times = ["2035-01-01T00", "2035-01-02T00", "2026-12-28T00", "2026-12-29T00", "2027-01-01T00"];
+        let verdict = judge(&sets(&times.map(|time| ("a", time))), &[(Period::Day, 2)], NOW, &TimeZone::UTC);
+        assert_eq!((verdict.expired, verdict.future), (vec![3], vec![1, 2]));
+    }
+
+    #[test]
+    fn empty_sets_do_not_push_out_the_last_one_with_files() {
+        let mut sets = sets(&[("a", "2026-01-01T00"); 4]);
+        sets[2..].iter_mut().for_each(|set| set.files = 0);
+        let verdict = judge(&sets, &[(Period::Set, 1)], NOW, &TimeZone::UTC);
+        assert_eq!((verdict.expired, verdict.last_with_files), (vec![1, 3], vec![2]));
     }
 }

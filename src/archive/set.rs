@@ -194,7 +194,7 @@ impl Archive<'_> {
     }
 
     /// Those, and the numbers of sets that are gone without having been forgotten.
-    fn known_numbers(&self) -> Result<BTreeSet<u64>> {
+    pub(super) fn known_numbers(&self) -> Result<BTreeSet<u64>> {
         let mut numbers = self.set_numbers()?;
         numbers.extend(self.forgotten()?.gaps(&numbers));
         Ok(numbers)
@@ -207,16 +207,18 @@ impl Archive<'_> {
 
     /// `None` if there is no such set; `Some(None)` if neither of its copies can be read.
     fn read_set(&self, number: u64) -> Result<Option<Option<Set>>> {
-        let read = |name| Ok(self.objects.get(name)?.map(|(body, _)| self.open_set(number, body)));
-        let first = read(Name::Set(number))?;
-        if let Some(Some(_)) = first {
-            return Ok(first);
+        let (mut exists, mut unreadable) = (false, None);
+        for name in [Name::Set(number), Name::SpareSet(number)] {
+            let Some((body, _)) = self.objects.get_or_do_without(name, &mut unreadable)? else { continue };
+            exists = true;
+            if let Some(set) = self.open_set(number, body) {
+                if name == Name::SpareSet(number) && unreadable.is_none() {
+                    self.objects.warn(format!("{} is lost, and its spare stands in", Name::Set(number)));
+                }
+                return Ok(Some(Some(set)));
+            }
         }
-        let spare: Option<Option<Set>> = read(Name::SpareSet(number))?;
-        if let Some(Some(_)) = spare {
-            self.objects.warn(format!("{} is lost, and its spare stands in", Name::Set(number)));
-        }
-        Ok::<_, Error>(spare.or(first))
+        unreadable.map_or(Ok(exists.then_some(None)), Err)
     }
 
     pub fn sets(&self) -> Result<Sets> {
@@ -231,6 +233,9 @@ impl Archive<'_> {
                 None if forgotten.contains(number) => {}
                 _ => sets.damaged.push(number),
             }
+        }
+        if !sets.damaged.is_empty() {
+            self.objects.require_present()?;
         }
         Ok(sets)
     }

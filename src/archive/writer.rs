@@ -31,7 +31,7 @@ struct Packing<'a> {
     queue: Mutex<Receiver<Batch>>,
     spare_buffers: Mutex<Vec<Vec<u8>>>,
     index: Mutex<IndexWriter<'a>>,
-    packs: Mutex<Vec<ObjectId>>,
+    packs: Mutex<Vec<(ObjectId, u64)>>,
     failure: Mutex<Option<Error>>,
 }
 
@@ -48,7 +48,8 @@ pub struct Writer<'a> {
 
 /// What a [`Writer`] added.
 pub(super) struct Written {
-    pub packs: Vec<ObjectId>,
+    /// Each with its length.
+    pub packs: Vec<(ObjectId, u64)>,
     /// File data, before compression.
     pub new_bytes: u64,
 }
@@ -111,7 +112,7 @@ impl Packing<'_> {
         let record = |pack: Result<Option<(PackTable, u64)>>| {
             let recorded = pack.and_then(|pack| {
                 pack.map_or(Ok(()), |(table, length)| {
-                    lock(&self.packs).push(ObjectId(table.id));
+                    lock(&self.packs).push((ObjectId(table.id), length));
                     lock(&self.index).add(table, length)
                 })
             });

@@ -1,10 +1,11 @@
 //! Backup: walk the sources, take over what has not changed since the last set, and read the rest into the archive.
 
 mod contents;
+mod named;
 mod order;
+mod previous;
 mod read;
 mod source;
-mod unchanged;
 mod volumes;
 
 pub use source::{Source, Sources};
@@ -31,19 +32,22 @@ pub struct Summary {
 pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: &dyn Monitor) -> Result<Summary> {
     let source = Source::open(&request.sources, monitor)?;
     let origin = Origin { volume: source.volume(), ..Origin::now(request.name.clone(), &source.path, &source.parts)? };
-    if location.identity(Access::Write).is_some_and(|archive| source.is_only(archive)) {
+    if location.landmark(Access::Write).is_some_and(|archive| source.is_only(&archive)) {
         return Err(Error::Usage("the archive cannot be its own source".into()));
     }
     let archive = Archive::open_or_create(location, &request.settings, unlock, monitor)?;
-    let previous = if request.rehash || source.is_image() { None } else { unchanged::previous(&archive, &origin)? };
+    let previous = previous::find(&archive, &origin)?;
     let mut read = read::Counts::default();
     let added = archive.add_set(&request.settings, origin, |writer| {
         monitor.phase("scanning", None);
-        let mut tree = source.walk(location.identity(Access::Write), monitor)?;
+        let mut tree = source.walk(location.landmark(Access::Write).as_ref(), monitor)?;
         if let Some(previous) = &previous {
-            unchanged::take_over(&archive, previous, writer.index(), &mut tree)?;
+            let index = (!request.rehash && !source.is_image()).then(|| writer.index());
+            previous::compare(&archive, previous, &source, index, &mut tree)?;
         }
         read = read::read_files(&source, &mut tree, writer, request.rehash, monitor)?;
+        source.part_false_links(&mut tree);
+        source.report_lacking_xattrs("all else is saved", monitor);
         monitor.phase("finishing", None);
         let owners = Owners::look_up(&tree);
         Ok((tree, owners))

@@ -17,8 +17,9 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
 use crate::text::shown;
+use crate::tree::identity::Devices;
 use crate::tree::meta::LINK_XATTR;
-use crate::tree::{Entry, EntryId, FileData, Kind, PRIVATE, Status, Tree};
+use crate::tree::{Entry, EntryId, FileData, Kind, PRIVATE, Status, Time, Tree, Xattr};
 use crate::volume::Stub;
 
 /// A thread takes this many files at once, or fewer if they have this many bytes.
@@ -49,7 +50,7 @@ pub fn read_files(
     rehash: bool,
     monitor: &dyn Monitor,
 ) -> Result<Counts> {
-    let (mut unread, other_names) = unread(tree);
+    let (mut unread, other_names) = unread(tree, source.devices());
     order::sort(tree, &mut unread);
     monitor.phase("reading", Some(unread.iter().fold(0, |sum, &id| sum.saturating_add(tree[id].size()))));
     let reader = Reader { source, contents: Contents::new(writer, rehash, monitor), monitor, taken: Mutex::default() };
@@ -73,11 +74,12 @@ fn is_unread(entry: &Entry) -> bool {
     entry.file().is_some_and(|file| file.digest == Digest::UNREAD)
 }
 
-/// One name of each unread inode; and its other names, each with that one.
-fn unread(tree: &Tree) -> (Vec<EntryId>, Vec<(EntryId, EntryId)>) {
+/// One name of each unread inode; and its other names, each with that one. Where two files may have one inode number,
+/// every name is read.
+fn unread(tree: &Tree, mut devices: Devices) -> (Vec<EntryId>, Vec<(EntryId, EntryId)>) {
     let (mut first_names, mut other_names, mut inodes) = (Vec::new(), Vec::new(), HashMap::new());
     for id in tree.ids().filter(|&id| is_unread(&tree[id])) {
-        match tree[id].hard_link_group().map(|inode| inodes.entry(inode)) {
+        match tree[id].hard_link_group().filter(|_| devices.is_native(tree, id)).map(|inode| inodes.entry(inode)) {
             Some(Slot::Occupied(first)) => other_names.push((id, *first.get())),
             Some(Slot::Vacant(slot)) => first_names.push(*slot.insert(id)),
             None => first_names.push(id),
@@ -135,10 +137,10 @@ impl Reader<'_, '_> {
     fn read_file(&self, path: &Path, entry: &mut Entry, buffers: &mut Buffers) -> Result<(), Trouble> {
         let mut file = self.source.open_entry(path, entry)?;
         if let Some(stored) = file.stored {
-            let (content, xattrs) = (self.contents.read_link(&file, stored, buffers), file.xattrs()?);
+            let (content, xattrs) = (self.contents.read_link(&file, stored, buffers), self.source.xattrs(path, &file));
             if matches!(content, Err(Trouble::Fatal(_))) || entry.is_current(&file.status()?) {
                 let (content, was_read) = content?;
-                (entry.kind, entry.meta.xattrs) = (Kind::File(content), xattrs);
+                complete(entry, content, xattrs);
                 if !was_read {
                     let taken = &mut *lock(&self.taken);
                     (taken.files, taken.bytes) = (taken.files + 1, taken.bytes.saturating_add(stored.size));
@@ -157,11 +159,11 @@ impl Reader<'_, '_> {
                 Err(Trouble::Fatal(error)) => return Err(error.into()),
                 other => other,
             };
-            let xattrs = file.xattrs()?;
+            let xattrs = self.source.xattrs(path, &file);
             let after = file.status()?;
             let is_steady = entry.is_current(&after);
             if is_steady || attempt == ATTEMPTS {
-                (entry.kind, entry.meta.xattrs) = (Kind::File(content?), xattrs);
+                complete(entry, content?, xattrs);
                 if entry.file().is_some_and(|it| it.size > 0 && it.dense_size() == 0)
                     && entry.meta.xattrs.iter().any(|it| it.name == LINK_XATTR && Stub::decode(&it.value).is_some())
                 {
@@ -184,6 +186,15 @@ impl Reader<'_, '_> {
             look_again(entry, after)?;
         }
         Ok(())
+    }
+}
+
+fn complete(entry: &mut Entry, content: FileData, (xattrs, are_all): (Box<[Xattr]>, bool)) {
+    entry.kind = Kind::File(content);
+    entry.meta.xattrs = xattrs;
+    if !are_all {
+        // The next backup must not take the file over as unchanged, or the xattrs would be missed for good.
+        entry.stamp.ctime = Time::default();
     }
 }
 

@@ -1,27 +1,25 @@
 //! What is backed up: the sources' common root, the parts of it that are wanted, and what is left out of those.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::fs;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use rustix::fs::{FileType, OFlags};
 
+use super::named;
 use super::volumes::{Opened, Volumes};
 use crate::archive::VolumeKind;
 use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
-use crate::text::{cause, quoted, shown};
-use crate::tree::{self, Admit, Entry, Excludes, PRIVATE, Root, Selection, Status, Tree, Visitor};
+use crate::parallel::lock;
+use crate::text::{cause, cause_at, shown, some};
+use crate::tree::identity::{Devices, Landmark, part_false_links};
+use crate::tree::{self, Admit, Entry, Excludes, PRIVATE, Root, Selection, Status, Tree, Visitor, Xattr, disk};
 use crate::volume::{Mounted, Volume};
-
-/// proc and sysfs: their files are views of the kernel, some of them endless.
-const KERNEL_VIEWS: [u32; 2] = [0x9fa0, 0x6265_6572];
-/// squashfs, EROFS, ISO 9660 and cramfs.
-const IMAGES: [u32; 4] = [0x7371_7368, 0xe0f5_e1e2, 0x9660, 0x28cd_3d45];
 
 /// The sources as the user gave them.
 #[derive(Debug, Default)]
@@ -45,6 +43,8 @@ pub struct Source {
     exempt: BTreeSet<PathBuf>,
     excludes: Excludes,
     one_file_system: bool,
+    /// The entries of which not all xattrs could be read, by cause.
+    lacking_xattrs: Mutex<BTreeMap<String, BTreeSet<PathBuf>>>,
 }
 
 /// An absolute path with no symlink before its last name, and whether it is a directory.
@@ -84,16 +84,14 @@ impl Source {
         let path = directories
             .fold(first, |common, next| common.ancestors().find(|it| next.starts_with(it)).unwrap_or(common));
         let parts: Vec<&Path> = resolved.iter().filter_map(|(source, _)| source.strip_prefix(path).ok()).collect();
-        for (given, _) in
-            sources.named.iter().zip(&resolved).filter(|(_, (source, _))| source.is_symlink() && source.is_dir())
-        {
-            monitor.warn(&format!(
-                "{} is a symlink and is saved as one; {} is its directory",
-                shown(given),
-                quoted(given.join(""))
-            ));
+        for (given, (source, is_directory)) in sources.named.iter().zip(&resolved) {
+            if !is_directory {
+                named::require_data_or_warn(given, source, monitor)?;
+            }
         }
         let typed: Vec<_> = sources.named.iter().map(PathBuf::as_path).zip(parts.iter().copied()).collect();
+        let excludes = Excludes::new(path, &typed, &sources.excludes)?;
+        excludes.warnings.iter().for_each(|warning| monitor.warn(warning));
         let volumes = Volumes::default();
         let root = match Volume::enclosing(path)? {
             Some((volume, inside)) => {
@@ -114,22 +112,29 @@ impl Source {
             parts: parts.into_iter().map(Path::to_owned).collect(),
             root,
             volumes,
-            excludes: Excludes::new(path, &typed, &sources.excludes)?,
+            excludes,
             one_file_system: sources.one_file_system,
+            lacking_xattrs: Mutex::default(),
         })
     }
 
-    /// Whether the one source is this inode.
-    pub fn is_only(&self, identity: (u64, u64)) -> bool {
-        let is_it = |part: &PathBuf| {
-            fs::symlink_metadata(self.path.join(part)).is_ok_and(|it| (it.dev(), it.ino()) == identity)
-        };
-        self.parts.iter().all(is_it)
+    /// Whether the one source is this file.
+    pub fn is_only(&self, file: &Landmark) -> bool {
+        self.parts.iter().map(|part| self.display(part)).all(|path| !path.is_symlink() && file.is_at(&path))
     }
 
-    /// Whether this is a read-only image, whose builder chose its times and inode numbers: they say nothing of change.
+    /// Whether this is a read-only image, whose times and inode numbers say nothing of change.
     pub fn is_image(&self) -> bool {
-        rustix::fs::fstatfs(&self.root).is_ok_and(|it| IMAGES.contains(&(it.f_type as u32)))
+        disk::is_image(&self.root)
+    }
+
+    pub(super) fn devices(&self) -> Devices<'_> {
+        Devices::new(&self.root)
+    }
+
+    /// To be called once the files have been read.
+    pub fn part_false_links(&self, tree: &mut Tree) {
+        part_false_links(tree, &self.root, |tree, id| tree[id].file().map(|file| file.digest));
     }
 
     /// What messages call a path of the tree.
@@ -158,12 +163,35 @@ impl Source {
             io::ErrorKind::NotFound => {
                 monitor.warn(&format!("{} vanished before it was read", shown(self.display(path))))
             }
-            _ => monitor.left_out(&self.display(path), &cause(error)),
+            _ => monitor.left_out(&self.display(path), &cause_at(&self.display(path), error)),
         }
     }
 
-    /// The tree with its files unread, and without the inode `archive`.
-    pub fn walk(&self, archive: Option<(u64, u64)>, monitor: &dyn Monitor) -> Result<Tree> {
+    /// The xattrs of the file at `path` that can be read, and whether they are all that it has.
+    pub fn xattrs(&self, path: &Path, file: &Opened) -> (Box<[Xattr]>, bool) {
+        let (xattrs, failure) = file.xattrs();
+        if let Some(error) = &failure {
+            self.note_lacking_xattrs(path, error);
+        }
+        (xattrs, failure.is_none())
+    }
+
+    fn note_lacking_xattrs(&self, path: &Path, error: &io::Error) {
+        lock(&self.lacking_xattrs).entry(cause(error)).or_default().insert(path.to_owned());
+    }
+
+    /// Warns of the entries whose xattrs could not all be read, once for each cause, and returns them.
+    pub fn report_lacking_xattrs(&self, consequence: &str, monitor: &dyn Monitor) -> BTreeSet<PathBuf> {
+        let by_cause = std::mem::take(&mut *lock(&self.lacking_xattrs));
+        for (cause, paths) in &by_cause {
+            let paths = some(paths.iter().map(|path| shown(self.display(path))));
+            monitor.warn(&format!("could not read the xattrs of {paths}: {cause}; {consequence}"));
+        }
+        by_cause.into_values().flatten().collect()
+    }
+
+    /// The tree with its files unread, and without `archive`.
+    pub fn walk(&self, archive: Option<&Landmark>, monitor: &dyn Monitor) -> Result<Tree> {
         let mut selection = Selection::default();
         self.parts.iter().for_each(|part| selection.add(part));
         tree::walk(&self.root, &selection, &Rules { source: self, archive, monitor }, monitor)
@@ -172,7 +200,7 @@ impl Source {
 
 struct Rules<'a> {
     source: &'a Source,
-    archive: Option<(u64, u64)>,
+    archive: Option<&'a Landmark>,
     monitor: &'a dyn Monitor,
 }
 
@@ -181,17 +209,14 @@ impl Visitor for Rules<'_> {
         let Source { root, exempt, excludes, one_file_system, .. } = self.source;
         let is_directory = status.file_type == FileType::Directory;
         let note = |what: &str| self.monitor.warn(&format!("{} {what}", shown(root.display(&directory.join(name)))));
-        let is_kernel_view = || {
-            let kind = root.directory(&directory.join(name)).and_then(|it| Ok(rustix::fs::fstatfs(it)?.f_type));
-            kind.is_ok_and(|kind| KERNEL_VIEWS.contains(&(kind as u32)))
-        };
+        let is_kernel_view = || root.directory(&directory.join(name)).is_ok_and(disk::is_kernel_view);
         // A mounted volume lies on the file system that it covers.
         let is_filter = || {
             let connect = |it: OwnedFd| Mounted::connect(&tree::meta::proc_path(it.as_fd()));
             root.directory(&directory.join(name)).and_then(connect).is_ok_and(|filter| filter.is_some())
         };
         let is_excluded = excludes.matches(directory, name, is_directory);
-        if Some(status.stamp.identity()) == self.archive
+        if self.archive.is_some_and(|archive| archive.is(status, || root.display(&directory.join(name))))
             || is_excluded && !exempt.contains(&directory.join(name))
             || name == PRIVATE && is_directory && Volume::is_marked(root, directory)
         {
@@ -215,5 +240,9 @@ impl Visitor for Rules<'_> {
 
     fn unreadable(&self, path: &Path, error: &io::Error) {
         self.source.report(path, error, self.monitor);
+    }
+
+    fn lacks_xattrs(&self, path: &Path, error: &io::Error) {
+        self.source.note_lacking_xattrs(path, error);
     }
 }

@@ -14,8 +14,8 @@ use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::parallel::lock;
 use crate::text::quoted;
-use crate::tree::meta::{Inode, LINK_XATTR};
-use crate::tree::{Entry, Root, Status, Xattr};
+use crate::tree::meta::{Inode, LINK_XATTR, twice};
+use crate::tree::{Entry, Root, Status, Xattr, disk};
 use crate::volume::catalog::{KnownLinks, Mark, Stored};
 use crate::volume::{Content, Link, Lock, Method, Stub, Volume};
 
@@ -145,15 +145,21 @@ impl Opened {
         Ok(status)
     }
 
-    /// Without the one that makes a file a stub.
-    pub fn xattrs(&self) -> io::Result<Box<[Xattr]>> {
-        let all = Inode::Open(self.file.as_fd()).xattrs()?;
+    /// As [`Inode::readable_xattrs`], without the one that makes a file a stub.
+    pub(super) fn xattrs(&self) -> (Box<[Xattr]>, Option<io::Error>) {
+        let (all, failure) = Inode::Open(self.file.as_fd()).readable_xattrs();
         let is_ours = |it: &Xattr| it.name == LINK_XATTR && (self.link.is_some() || it.value == Stub::OWN_ZEROS);
-        Ok(if all.iter().any(is_ours) { all.into_iter().filter(|it| !is_ours(it)).collect() } else { all })
+        (if all.iter().any(is_ours) { all.into_iter().filter(|it| !is_ours(it)).collect() } else { all }, failure)
     }
 
+    /// Holes are not read, so in doubt a file has none.
     pub fn holes(&self, size: u64) -> io::Result<Vec<Hole>> {
-        self.link.as_ref().map_or_else(|| content::find_holes(&self.file, size), |link| link.holes(&self.file, size))
+        if let Some(link) = &self.link {
+            return link.holes(&self.file, size);
+        }
+        let holes = twice(|| content::find_holes(&self.file, size)).unwrap_or_default();
+        let is_believed = holes.is_empty() || disk::is_native(&self.file) || self.status()?.allocated < size;
+        Ok(if is_believed { holes } else { Vec::new() })
     }
 
     pub fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {

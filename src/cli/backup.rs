@@ -19,7 +19,7 @@ use crate::text::{bytes, count, latin1_mended};
 /// last set of the same host and source are read. The set's root is the sources' nearest common ancestor; for one
 /// directory, that directory.
 ///
-/// ARCHIVE is made if it is new. It is one file, unless it ends in / or is a directory already, or is
+/// ARCHIVE is made if it is new, which is said even with --quiet. It is one file, unless it ends in / or is a directory already, or is
 /// s3://bucket/prefix. With - it goes to standard output.
 #[derive(clap::Args)]
 #[command(
@@ -107,9 +107,10 @@ impl Args {
         let summary = backup(&request, &destination(&archive, terminal)?, &self.passphrase.unlock()?, terminal)?;
         let (added, read) = (&summary.added, summary.read);
         let outcome = Outcome { set: NewSet::new(added, self.dry_run), read_files: read.files, read_bytes: read.bytes };
+        let archive = terminal.name_archive(&archive);
         terminal.summary(&outcome, |out| {
             writeln!(out, "Read {}, {}", count(read.files, "file"), bytes(read.bytes))?;
-            outcome.set.write(out)
+            outcome.set.write(&archive, out)
         })
     }
 }

@@ -17,7 +17,8 @@ use crate::volume::{self, Volume};
 /// Verify an archive or a volume, name what damage affects, and repair it
 ///
 /// Without --repair nothing is changed. The exit is 4 while any damage remains, even damage that parity makes
-/// harmless. Without its passphrase, an encrypted archive is checked and mended as far as checksums and parity go.
+/// harmless. Without its passphrase, an encrypted archive is checked and mended as far as checksums and parity go,
+/// which does not show that its sets can be restored.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
@@ -91,32 +92,37 @@ impl Args {
         repairs: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> Result<Exit> {
         if !report.unlocked {
-            terminal
-                .warn("without the passphrase only checksums and parity are checked, not the sets and their contents");
+            terminal.warn(
+                "without the passphrase only checksums and parity are checked, not the sets and their contents; \
+                 a missing pack can go unseen",
+            );
         }
+        let archive = terminal.name_archive(&self.path);
         terminal.listing(result, |out| {
             report.problems.iter().try_for_each(|it| writeln!(out, "damage: {}: {}", it.object, it.problem))?;
             report.lost_sets.iter().try_for_each(|set| writeln!(out, "lost: set {set}, in whole or in part"))?;
             report.lost_files.iter().try_for_each(|it| writeln!(out, "lost: set {}: {}", it.set, shown(&it.path.0)))?;
-            if terminal.style.quiet { Ok(()) } else { repairs(out).and_then(|()| self.conclude(report, out)) }
+            if terminal.style.quiet { Ok(()) } else { repairs(out).and_then(|()| self.conclude(report, &archive, out)) }
         })?;
         Ok(if report.is_sound() { Exit::Done } else { Exit::Damage })
     }
 
-    fn conclude(&self, report: &Report, out: &mut dyn Write) -> io::Result<()> {
+    fn conclude(&self, report: &Report, archive: &str, out: &mut dyn Write) -> io::Result<()> {
         let what = if self.quick && !self.repair { "the structure of " } else { "" };
         let (sets, objects) = (count(report.sets, "set"), count(report.objects, "object"));
         write!(out, "Checked {what}{sets} in {objects}, {}: ", bytes(report.bytes))?;
         let command = format!("sis check --repair {}", quoted(&self.path));
-        if report.is_sound() {
-            writeln!(out, "no damage")
+        if report.is_sound() && !report.unlocked {
+            writeln!(out, "the checksums of {archive} are right; its sets and their contents could not be verified")
+        } else if report.is_sound() {
+            writeln!(out, "no damage in {archive}")
         } else if report.has_loss() {
             let (files, sets) = (report.lost_files.len() as u64, report.lost_sets.len() as u64);
             writeln!(out, "damaged; lost: {}, {}", count(files, "file"), count(sets, "set"))?;
             writeln!(out, "If a copy of the data exists: {command} --from DIR")?;
             writeln!(out, "After a repair, the next backup stores lost contents again; `sis forget` drops a lost set.")
         } else if self.repair {
-            writeln!(out, "damage remains")
+            writeln!(out, "damage remains in {archive}")
         } else {
             writeln!(out, "damaged{}\nTry: {command}", if report.unlocked { ", but nothing is lost" } else { "" })
         }

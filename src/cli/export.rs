@@ -57,10 +57,11 @@ impl Args {
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
         let existing = if self.overwrite { Existing::Replace } else { Existing::Keep };
         let summary = export(&archive, &archive.set(&self.set)?, &tar, existing)?;
+        let archive = terminal.name_archive(&self.archive);
         let exit = terminal.summary(&summary, |out| {
             let (files, size, tar_size) =
                 (count(summary.files, "file"), bytes(summary.bytes), bytes(summary.tar_bytes));
-            writeln!(out, "Exported set {}: {files} ({size}) in a tar of {tar_size}", summary.set)
+            writeln!(out, "Exported set {}: {files} ({size}) in a tar of {tar_size}, from {archive}", summary.set)
         })?;
         Ok(if summary.damaged { Exit::Damage } else { exit })
     }

@@ -1,5 +1,6 @@
 //! `sis forget`
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -11,12 +12,13 @@ use crate::archive::retention::Period;
 use crate::archive::{Access, Choice};
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
-use crate::text::{bytes, count};
+use crate::text::{bytes, count, some};
 
 /// Delete sets, and give their space back
 ///
 /// Name the sets to forget, or say which to keep. Rules add up, apply to each host and source by itself, and count
-/// only periods that have a set, in the local time zone. A one-file archive is written anew beside the old one, so
+/// only periods that have a set, in the local time zone. They always keep the last set that has files, and any
+/// that is dated in the future. A one-file archive is written anew beside the old one, so
 /// that needs room for what remains.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
@@ -105,15 +107,16 @@ impl Args {
             "freed_bytes": summary.freed_bytes,
             "waiting_bytes": summary.waiting_bytes,
         });
-        let exit = terminal.summary(&result, |out| {
+        let archive = terminal.name_archive(&self.archive);
+        let text = |out: &mut dyn Write| {
             if summary.forgotten.iter().any(|(_, set)| set.is_some()) {
                 write_sets(out, summary.forgotten.iter().filter_map(|(_, set)| set.as_ref()))?;
             }
             let (forgotten, kept, freed) =
                 (count(summary.forgotten.len() as u64, "set"), summary.kept.len(), bytes(summary.freed_bytes));
             match self.dry_run {
-                true => writeln!(out, "Would forget {forgotten}, keep {kept}, and free about {freed}")?,
-                false => writeln!(out, "Forgot {forgotten}, kept {kept}, and freed {freed}")?,
+                true => writeln!(out, "Would forget {forgotten}, keep {kept}, and free about {freed} in {archive}")?,
+                false => writeln!(out, "Forgot {forgotten}, kept {kept}, and freed {freed} in {archive}")?,
             }
             if summary.series > 1 && has_rules {
                 writeln!(out, "The rules applied to each of {} combinations of host and sources", summary.series)?;
@@ -122,7 +125,15 @@ impl Args {
                 0 => Ok(()),
                 waiting => writeln!(out, "A forget after the grace period frees about {} more", bytes(waiting)),
             }
-        })?;
+        };
+        if let Some(error) = &summary.failure {
+            let numbers = some(summary.forgotten.iter().map(|(number, _)| number.to_string()));
+            let noun = if summary.forgotten.len() == 1 { "set" } else { "sets" };
+            terminal
+                .warn(&format!("forgot {noun} {numbers}, but did not finish; run the same command to free the rest"));
+            return Ok(terminal.fail_after(result, text, error));
+        }
+        let exit = terminal.summary(&result, text)?;
         Ok(if summary.damage.is_some() { Exit::Damage } else { exit })
     }
 }

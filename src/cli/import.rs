@@ -37,6 +37,7 @@ impl Args {
         let (location, settings) = (destination(&self.archive, terminal)?, self.storing.settings(false));
         let added = import(&self.tar, self.storing.name, &location, &settings, &self.passphrase.unlock()?, terminal)?;
         let set = NewSet::new(&added, false);
-        terminal.summary(&set, |out| set.write(out))
+        let archive = terminal.name_archive(&self.archive);
+        terminal.summary(&set, |out| set.write(&archive, out))
     }
 }

@@ -83,7 +83,8 @@ fn items(bytes: &[u8]) -> Vec<Vec<u8>> {
 }
 
 pub fn patterns(path: &Path) -> Result<Vec<String>> {
-    Ok(items(&read(path, MAX_LIST)?).iter().map(|item| latin1_mended(item).into_owned()).collect())
+    let lines = items(&read(path, MAX_LIST)?);
+    Ok(lines.iter().filter(|line| !line.starts_with(b"#")).map(|item| latin1_mended(item).into_owned()).collect())
 }
 
 /// A line is first taken exactly as it is. Only if there is no such file can it be a comment, have space around it,

@@ -16,17 +16,21 @@ mod passphrase;
 mod restore;
 mod secret;
 mod signals;
+mod space;
 mod stats;
 mod storing;
 mod terminal;
 mod unmount;
 mod volume;
 
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
 use crate::error::{Error, Result};
+use crate::monitor::Monitor;
 use terminal::Terminal;
 
 /// How a command ended.
@@ -38,6 +42,17 @@ enum Exit {
     LeftOut = 3,
     Damage = 4,
     Interrupted = 130,
+}
+
+impl Exit {
+    fn of(error: &Error) -> Self {
+        match error {
+            Error::Usage(_) => Self::Usage,
+            Error::Interrupted => Self::Interrupted,
+            _ if error.is_damage() => Self::Damage,
+            _ => Self::Failed,
+        }
+    }
 }
 
 const EXIT_STATUS: &str = "\
@@ -80,6 +95,24 @@ enum Command {
 }
 
 impl Command {
+    /// What holds after this command was interrupted.
+    fn aftermath(&self) -> Option<&'static str> {
+        Some(match self {
+            Command::Backup(_) | Command::Import(_) => {
+                "the new set is not finished; all earlier sets are kept, and the next run uses what this one has stored"
+            }
+            Command::Restore(_) => "the files that are there are whole, and are kept; run the same command to finish",
+            Command::Forget(_) => "the sets that were to stay are kept whole; run the same command to finish",
+            Command::Check(_) => "the check is not finished; any repair that it made is kept, and nothing is worse",
+            Command::Export(_) => "the tar is not finished; a file that had its name is kept as it was",
+            Command::Passphrase(_) => {
+                "the archive is kept whole, and opens with the old passphrase or else the new one"
+            }
+            Command::Volume(_) => "every file is whole, and the work so far is kept; run the same command to go on",
+            _ => return None,
+        })
+    }
+
     fn run(self, terminal: &Terminal) -> Result<Exit> {
         match self {
             Command::Backup(args) => args.run(terminal),
@@ -110,15 +143,24 @@ pub fn command() -> clap::Command {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let terminal = Terminal::new(cli.style);
-    signals::install();
-    let exit = cli.command.run(&terminal).unwrap_or_else(|error| {
-        terminal.fail(&error);
-        match error {
-            Error::Usage(_) => Exit::Usage,
-            Error::Interrupted => Exit::Interrupted,
-            _ if error.is_damage() => Exit::Damage,
-            _ => Exit::Failed,
-        }
-    });
+    let aftermath = cli.command.aftermath();
+    signals::install(aftermath);
+    // A filter must not look into its own mount, so `mount` has its parent process do this.
+    let may_mount = matches!(&cli.command, Command::Restore(_) | Command::Volume(_))
+        || matches!(&cli.command, Command::Mount(args) if !args.serves());
+    let was_in_sight = may_mount.then(working_directory_is_in_sight).flatten();
+    let exit = cli.command.run(&terminal).unwrap_or_else(|error| terminal.fail(&error));
+    if let Some(aftermath) = aftermath.filter(|_| exit == Exit::Interrupted) {
+        terminal.note(aftermath);
+    }
+    if was_in_sight == Some(true) && working_directory_is_in_sight() == Some(false) {
+        terminal.advise(r#"A mount now covers this directory. To see its files in this shell, run: cd "$PWD""#);
+    }
     ExitCode::from(exit as u8)
+}
+
+/// Whether the path of the working directory leads to it, and not to a mount on top of it.
+fn working_directory_is_in_sight() -> Option<bool> {
+    let device = |path: &Path| path.metadata().ok().map(|found| found.dev());
+    Some(device(Path::new("."))? == device(&std::env::current_dir().ok()?)?)
 }

@@ -66,7 +66,7 @@ impl Args {
             let source = quoted(source);
             return Err(Error::Usage(format!("an archive needs a directory to show in: `sis mount {source} DIR`")));
         }
-        if self.foreground || self.detach {
+        if self.serves() {
             return self.serve(location, terminal).map(|()| Exit::Done);
         }
         match &self.directory {
@@ -74,6 +74,11 @@ impl Args {
             Some(path) => filter::mount_archive_in_background(source, self.password_file.as_deref(), path, terminal)?,
         }
         self.report(&filter::resolve(self.directory.as_ref().unwrap_or(source))?, terminal)
+    }
+
+    /// Whether this process is to be the filter.
+    pub fn serves(&self) -> bool {
+        self.foreground || self.detach
     }
 
     fn serve(&self, location: Location, terminal: &Terminal) -> Result<()> {

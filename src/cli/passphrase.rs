@@ -6,7 +6,6 @@ use super::secret::{Passphrase, unlock_with};
 use super::{Exit, Terminal};
 use crate::archive::Access;
 use crate::error::Result;
-use crate::text::shown;
 
 /// Change the passphrase of an encrypted archive
 ///
@@ -33,8 +32,9 @@ impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
         let new = unlock_with(self.new_password_file.as_deref(), "SIS_NEW_PASSWORD")?;
         self.old.open(&self.archive, Access::Write, terminal)?.change_passphrase(&new)?;
+        let archive = terminal.name_archive(&self.archive);
         terminal.summary(&serde_json::json!({ "changed": true }), |out| {
-            writeln!(out, "Changed the passphrase of {}", shown(&self.archive))
+            writeln!(out, "Changed the passphrase of {archive}")
         })
     }
 }

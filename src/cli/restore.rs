@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use super::secret::Passphrase;
+use super::space::Space;
 use super::{Exit, Terminal};
 use crate::archive::{Access, Choice, VolumeKind};
 use crate::error::{Error, Result};
@@ -65,6 +66,9 @@ pub struct Args {
     #[arg(long)]
     no_mount: bool,
 
+    #[command(flatten)]
+    space: Space,
+
     /// Say what would be done, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -92,8 +96,14 @@ impl Args {
             LinkArgument::Stub => can_show_stubs().map(|()| Link::Make(Method::Stub))?,
             LinkArgument::None => Link::None,
         };
-        let request =
-            Request { link, dest: self.dest, paths: self.paths, overwrite: self.overwrite, dry_run: self.dry_run };
+        let request = Request {
+            link,
+            dest: self.dest,
+            paths: self.paths,
+            overwrite: self.overwrite,
+            space: self.space.check(),
+            dry_run: self.dry_run,
+        };
         let was_volume = Volume::exists(&request.dest);
         let summary = restore(&archive, &set, &request).inspect_err(|_| {
             // What DEST had before must show again. The first error is the one to report.
@@ -106,12 +116,13 @@ impl Args {
             let mount = !self.no_mount && (*is_new || self.link == LinkArgument::Stub);
             super::volume::present_stubs(volume, *is_new, mount, terminal)?;
         }
-        let exit = terminal.summary(&summary, |out| conclude(&summary, &request.dest, out))?;
+        let archive = terminal.name_archive(&self.archive);
+        let exit = terminal.summary(&summary, |out| conclude(&summary, &archive, &request.dest, out))?;
         Ok(if summary.damaged { Exit::Damage } else { exit })
     }
 }
 
-fn conclude(summary: &Summary, dest: &Path, out: &mut dyn Write) -> io::Result<()> {
+fn conclude(summary: &Summary, archive: &str, dest: &Path, out: &mut dyn Write) -> io::Result<()> {
     let verb = if summary.dry_run { "Would restore" } else { "Restored" };
     let (files, size) = (count(summary.files, "file"), bytes(summary.bytes));
     let directories = count(summary.directories, "directory");
@@ -119,7 +130,7 @@ fn conclude(summary: &Summary, dest: &Path, out: &mut dyn Write) -> io::Result<(
     if summary.others > 0 {
         write!(out, ", {}", count(summary.others, "other entry"))?;
     }
-    writeln!(out)?;
+    writeln!(out, ", from {archive}")?;
     let method = summary.method.map_or("", Method::name);
     let relinked = format!("{} ({})", count(summary.relinked_files, "file"), bytes(summary.relinked_bytes));
     let notes = [

@@ -13,6 +13,9 @@ use crate::error::{Context, Error, Result};
 use crate::text::shown;
 
 pub const VARIABLE: &str = "SIS_PASSWORD";
+const NEW_PROMPT: &str = "\
+Keep this passphrase in a safe place. If it is lost, so is the data: nobody can recover or reset it.
+New passphrase: ";
 
 #[derive(clap::Args)]
 pub struct Passphrase {
@@ -56,7 +59,7 @@ fn ask(is_new: bool) -> Result<Secret> {
         Err(error) if error.kind() == io::ErrorKind::Interrupted => Err(Error::Interrupted),
         other => other.map(|answer| Secret::new(answer.into_bytes())).context("read", "the passphrase"),
     };
-    let answer = prompt(if is_new { "New passphrase: " } else { "Passphrase: " })?;
+    let answer = prompt(if is_new { NEW_PROMPT } else { "Passphrase: " })?;
     if is_new && !answer.is_empty() && prompt("The same again: ")? != answer {
         return Err(Error::Usage("the two passphrases differ; nothing was changed".into()));
     }

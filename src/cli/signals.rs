@@ -18,7 +18,8 @@ pub fn interrupted() -> bool {
     INTERRUPTED.load(Ordering::Relaxed)
 }
 
-pub fn install() {
+/// `aftermath` is said if the process has to be ended because the work does not stop.
+pub fn install(aftermath: Option<&'static str>) {
     // A file size limit should fail the write, with a message, and not end the process.
     let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
     let Ok(mut signals) = Signals::new([SIGINT, SIGTERM]) else { return };
@@ -30,6 +31,13 @@ pub fn install() {
         std::thread::sleep(PATIENCE);
         if let Some(settings) = settings {
             let _ = rustix::termios::tcsetattr(std::io::stdin(), rustix::termios::OptionalActions::Now, &settings);
+        }
+        if let Some(aftermath) = aftermath {
+            // Past the lock on stderr, which a thread that is stuck may hold.
+            let _ = rustix::io::write(
+                rustix::stdio::stderr(),
+                format!("\nerror: interrupted\nnote: {aftermath}\n").as_bytes(),
+            );
         }
         signal_hook::low_level::exit(Exit::Interrupted as i32);
     });

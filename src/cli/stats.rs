@@ -37,9 +37,10 @@ impl Args {
             .iter()
             .for_each(|number| terminal.warn(&format!("set {number} is lost to damage, and is not counted")));
         let stats = archive.stats(&sets.sound)?;
+        let name = terminal.name_archive(&self.path);
         let exit = terminal.listing(&stats, |out| {
             let (files, contents) = (count(stats.files, "file"), count(stats.contents, "distinct content"));
-            writeln!(out, "{} with {files} and {contents}", count(stats.sets, "set"))?;
+            writeln!(out, "{} with {files} and {contents} in {name}", count(stats.sets, "set"))?;
             for (label, size) in [
                 ("Logical size", stats.logical_bytes),
                 ("Saved by links", stats.saved_by_links),

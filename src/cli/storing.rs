@@ -76,11 +76,12 @@ pub struct NewSet<'a> {
     bytes: u64,
     new_bytes: u64,
     stored_bytes: u64,
+    new_archive: bool,
 }
 
 impl<'a> NewSet<'a> {
     pub fn new(added: &'a Added, dry_run: bool) -> Self {
-        let &Added { ref set, directories, new_bytes, stored_bytes } = added;
+        let &Added { ref set, new_archive, directories, new_bytes, stored_bytes } = added;
         let name = set.origin.name.as_deref();
         Self {
             set: set.number,
@@ -91,15 +92,18 @@ impl<'a> NewSet<'a> {
             bytes: set.bytes,
             new_bytes,
             stored_bytes,
+            new_archive,
         }
     }
 
-    pub fn write(&self, out: &mut dyn Write) -> io::Result<()> {
+    pub fn write(&self, archive: &str, out: &mut dyn Write) -> io::Result<()> {
         let name = self.name.map(|name| format!(" ({})", shown(name))).unwrap_or_default();
         let (files, directories) = (count(self.files, "file"), count(self.directories, "directory"));
         let (saved, stored) = if self.dry_run { ("Would save", "would be stored") } else { ("Saved", "stored") };
         writeln!(out, "{saved} set {}{name}: {files} in {directories}, {}", self.set, bytes(self.bytes))?;
-        write!(out, "{} of that was new to the archive; {} {stored}", bytes(self.new_bytes), bytes(self.stored_bytes))?;
+        let (new_bytes, stored_bytes) = (bytes(self.new_bytes), bytes(self.stored_bytes));
+        let unmade = if self.dry_run && self.new_archive { ", which would be made" } else { "" };
+        write!(out, "{new_bytes} of that was new to the archive {archive}{unmade}; {stored_bytes} {stored}")?;
         match self.bytes.checked_sub(self.stored_bytes).filter(|&less| less > 0) {
             Some(less) => writeln!(out, ", {:.1}% saved", (less as f64 / self.bytes as f64 * 1000.0).floor() / 10.0),
             None => writeln!(out),

@@ -1,19 +1,20 @@
 //! The monitor and the output of a command: results on stdout, progress and warnings on stderr.
 
 use std::io::{self, IsTerminal, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
-use serde::Serialize;
+use serde::ser::SerializeMap;
+use serde::{Serialize, Serializer};
 
 use super::{Exit, signals};
 use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::parallel::lock;
-use crate::text::{JsonPath, shown};
+use crate::text::{JsonPath, serialize_name, shown};
 
 /// The flags that every command has.
 #[derive(clap::Args, Debug, Clone, Copy)]
@@ -35,9 +36,22 @@ struct LeftOut {
     cause: String,
 }
 
+/// `archive`, and `archive_hex` beside it if it is not UTF-8.
+struct ArchiveName(PathBuf);
+
+impl Serialize for ArchiveName {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        serialize_name(&mut map, "archive", self.0.as_os_str())?;
+        map.end()
+    }
+}
+
 /// What every JSON result has beside its own fields.
 #[derive(Serialize, Default)]
 struct Notices {
+    #[serde(flatten)]
+    archive: Option<ArchiveName>,
     left_out: Vec<LeftOut>,
     warnings: Vec<String>,
 }
@@ -63,6 +77,12 @@ impl Terminal {
         }
         self.stdout_is_data.store(true, Ordering::Relaxed);
         Ok(())
+    }
+
+    /// Has the JSON result name the archive. Returns what the text calls it.
+    pub fn name_archive(&self, archive: &Path) -> String {
+        lock(&self.notices).archive = Some(ArchiveName(archive.into()));
+        shown(archive)
     }
 
     /// Takes the progress bar off the screen, as before a question. The next phase brings it back.
@@ -113,10 +133,30 @@ impl Terminal {
     }
 
     /// Reports a failure, with `--json` also as an object with the key `error`.
-    pub fn fail(&self, error: &Error) {
-        self.clear();
+    pub fn fail(&self, error: &Error) -> Exit {
+        self.fail_after(serde_json::json!({}), |_| Ok(()), error)
+    }
+
+    /// As [`fail`](Self::fail), for a command that had done a part of its work. That shows even with `--quiet`.
+    pub fn fail_after(
+        &self,
+        mut result: serde_json::Value,
+        text: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+        error: &Error,
+    ) -> Exit {
+        result["error"] = error.to_string().into();
+        let _ = self.listing(&result, text);
         self.say("error", 31, &error.to_string());
-        let _ = self.listing(&serde_json::json!({ "error": error.to_string() }), |_| Ok(()));
+        Exit::of(error)
+    }
+
+    /// Advice for after the summary. It goes with that, or where there is none, to stderr.
+    pub fn advise(&self, advice: &str) {
+        if self.style.quiet || self.style.json {
+            self.note(advice);
+        } else {
+            let _ = self.listing(&(), |out| writeln!(out, "{advice}"));
+        }
     }
 
     fn say(&self, label: &str, colour: u8, message: &str) {
@@ -167,6 +207,10 @@ impl Monitor for Terminal {
         if self.style.json {
             lock(&self.notices).warnings.push(message.to_owned());
         }
+    }
+
+    fn note(&self, message: &str) {
+        self.say("note", 36, message);
     }
 
     fn interrupted(&self) -> bool {

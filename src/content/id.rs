@@ -119,6 +119,55 @@ impl Hasher {
     }
 }
 
+/// As [`Hasher`], for pieces that start and end anywhere.
+pub struct PieceHasher {
+    hasher: Hasher,
+    /// The bytes so far of a cell that is not complete, and where it starts.
+    cell: Vec<u8>,
+    start: u64,
+}
+
+impl PieceHasher {
+    pub fn new(size: u64) -> Self {
+        Self { hasher: Hasher::new(size), cell: Vec::new(), start: 0 }
+    }
+
+    /// Pieces come in order, apart and within the size. What they skip is zeros.
+    pub fn update(&mut self, mut offset: u64, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            let within = (offset % CELL as u64) as usize;
+            if offset - within as u64 != self.start {
+                self.end_cell();
+                self.start = offset - within as u64;
+            }
+            let whole_cells = if within == 0 { bytes.len() - bytes.len() % CELL } else { 0 };
+            let (part, rest) =
+                bytes.split_at(if whole_cells > 0 { whole_cells } else { bytes.len().min(CELL - within) });
+            if whole_cells > 0 {
+                self.hasher.update(offset, part);
+            } else {
+                self.cell.resize(within, 0);
+                self.cell.extend_from_slice(part);
+            }
+            offset += part.len() as u64;
+            bytes = rest;
+        }
+    }
+
+    fn end_cell(&mut self) {
+        if !self.cell.is_empty() {
+            self.cell.resize((self.hasher.size - self.start).min(CELL as u64) as usize, 0);
+            self.hasher.update(self.start, &self.cell);
+            self.cell.clear();
+        }
+    }
+
+    pub fn finish(mut self) -> Digest {
+        self.end_cell();
+        self.hasher.finish()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -142,6 +191,22 @@ mod tests {
             };
             assert_eq!(digest(&[(1, 9)]), digest(&[(0, 0), (1, 9), (2, 0)]));
             assert_ne!(digest(&[(1, 9)]), digest(&[(2, 9)]));
+        }
+    }
+
+    #[test]
+    fn pieces_give_the_digest_of_their_content_wherever_they_are_cut() {
+        let cell = CELL as u64;
+        let ranges = [3..10, 10..cell + 5, cell + 9..4 * cell, 4 * cell..6 * cell + 1, 9 * cell + 7..10 * cell + 70];
+        let mut start = vec![0; 11 * CELL];
+        for range in &ranges {
+            range.clone().for_each(|at| start[at as usize] = (at % 251) as u8 + 1);
+        }
+        for size in [10 * cell + 70, 10 * cell + 99, PLAIN_LIMIT + 1] {
+            let (mut whole, mut pieces) = (Hasher::new(size), PieceHasher::new(size));
+            whole.update(0, &start[..start.len().min(size as usize)]);
+            ranges.iter().for_each(|it| pieces.update(it.start, &start[it.start as usize..it.end as usize]));
+            assert_eq!(pieces.finish(), whole.finish(), "{size}");
         }
     }
 }

@@ -6,7 +6,7 @@ mod id;
 mod sparse;
 
 pub use chunk::{Chunker, Cuts, MAX_CHUNK, Piece};
-pub use id::{ContentId, Digest, Hasher, Signature};
+pub use id::{ContentId, Digest, Hasher, PieceHasher, Signature};
 pub use sparse::{
     Hole, data_ranges, digest, digest_file, digest_file_while, find_holes, is_zero, read_around_holes, scan,
 };

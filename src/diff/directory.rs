@@ -20,7 +20,7 @@ pub fn with_directory(archive: &Archive, set: &Set, directory: Option<&Path>) ->
     let source = open(set, directory, monitor)?;
     let old = archive.tree(set)?;
     monitor.phase("scanning", None);
-    let mut new = source.walk(archive.location().identity(Access::Read), monitor)?;
+    let mut new = source.walk(archive.location().landmark(Access::Read).as_ref(), monitor)?;
     let files = pairs(&old, &new).filter_map(|(left, right)| {
         let (old_size, right) = (old[left?].file()?.size, right?);
         Some((right, new[right].file()?.size == old_size))
@@ -42,6 +42,12 @@ pub fn with_directory(archive: &Archive, set: &Set, directory: Option<&Path>) ->
         monitor.advance(if is_same_size { entry.size() } else { 0 });
         Ok(())
     })?;
+    source.part_false_links(&mut new);
+    for path in source.report_lacking_xattrs("they are not compared", monitor) {
+        if let Some((left, right)) = old.find(&path).zip(new.find(&path)) {
+            new[right].meta.xattrs = old[left].meta.xattrs.clone();
+        }
+    }
     let mut differences = compare(&old, &new);
     let unknown = lock(&monitor.left_out);
     differences.retain(|it| !source.display(&it.path.0).ancestors().any(|path| unknown.contains(path)));
@@ -71,7 +77,7 @@ fn open(set: &Set, directory: Option<&Path>, monitor: &dyn Monitor) -> Result<So
 /// Fills in a file's xattrs and, given a buffer, its content.
 fn read(source: &Source, path: &Path, entry: &mut Entry, buffer: Option<&mut Vec<u8>>) -> io::Result<()> {
     let file = source.open_file(path)?;
-    entry.meta.xattrs = file.xattrs()?;
+    entry.meta.xattrs = source.xattrs(path, &file).0;
     if let Some(buffer) = buffer {
         let size = entry.size();
         let holes = file.holes(size)?;

@@ -19,6 +19,19 @@ pub enum ArchiveError {
     Damaged { what: String, archive: String },
     #[error("the archive is damaged or cut short: its config and the spare are both lost")]
     ConfigLost,
+    /// The disk or the mount answers EIO, and nothing shows that the fault lies in the archive.
+    #[error(
+        "cannot read {object}: Input/output error; try again once the disk or the server answers. If nothing else \
+         fails to read, copy all that does to another disk, and run `sis check --repair` on the copy"
+    )]
+    Unreadable { object: String },
+    #[error("no longer there: its config has gone while this ran; is its disk or server still mounted?")]
+    Vanished,
+    #[error(
+        "not enough space, so nothing was forgotten: a one-file archive is written anew beside the old one. Make room \
+         for what remains, or move the archive to a larger disk and forget there"
+    )]
+    NoRoomToRewrite,
     #[error("too large: {0}")]
     TooLarge(String),
     #[error("the archive has no sets")]
@@ -33,6 +46,10 @@ pub enum ArchiveError {
     NeedsPassphrase,
     #[error("a new passphrase is needed; give it with --new-password-file or SIS_NEW_PASSWORD")]
     NeedsNewPassphrase,
+    #[error("not enough memory to derive the key from the passphrase, which takes {mebibytes} MiB")]
+    NoMemoryForKey { mebibytes: u32 },
+    #[error("its key is wrapped with Argon2 settings that are invalid, or past the limits of 512 MiB and 16 passes")]
+    UnusableKey,
     #[error("wrong passphrase")]
     WrongPassphrase,
     #[error(
@@ -42,6 +59,9 @@ pub enum ArchiveError {
     NotEncrypted,
     #[error("a passphrase is given, but the new archive is not encrypted without --encrypt; add that, or give none")]
     WouldBePlain,
-    #[error("a `sis forget` deleted data that this backup needed, so no set was made; run the backup again")]
+    #[error(
+        "a `sis forget` deleted data that this backup needed, or the server did not keep it, so no set was made; \
+         run the backup again"
+    )]
     Outrun,
 }

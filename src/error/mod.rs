@@ -22,14 +22,14 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// The system refused a call.
-    #[error("cannot {action} {}: {}", shown(path), crate::text::cause(source))]
+    #[error("cannot {action} {}: {}", shown(path), crate::text::cause_at(path, source))]
     Io { action: &'static str, path: PathBuf, source: io::Error },
     /// The arguments contradict each other or make no sense.
     #[error("{0}")]
     Usage(String),
     /// The file system cannot hold what was about to be written.
     #[error(
-        "not enough free space at {}: {} needed, {} free; nothing was written",
+        "not enough free space at {}: {} needed, {} free; nothing was written (--no-space-check tries anyway)",
         shown(path), crate::text::bytes(*needed), crate::text::bytes(*free)
     )]
     NoSpace { path: PathBuf, needed: u64, free: u64 },
@@ -59,6 +59,11 @@ impl Error {
         matches!(self, Error::Archive { problem: ArchiveError::Damaged { .. } | ArchiveError::ConfigLost, .. })
     }
 
+    /// Whether a part of an archive could not be read, which says nothing of whether it is sound.
+    pub fn is_unreadable(&self) -> bool {
+        matches!(self, Error::Archive { problem: ArchiveError::Unreadable { .. }, .. })
+    }
+
     /// Whether the disk or the quota is full, so that trying further files is pointless.
     pub fn is_disk_full(&self) -> bool {
         matches!(self, Error::Io { source, .. } if is_disk_full(source))
@@ -67,6 +72,11 @@ impl Error {
 
 pub fn is_disk_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Whether this is EIO: a bad sector, or a disk or a server that is away.
+pub fn is_io_failure(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::EIO)
 }
 
 /// Adds the action and the path to a system error.

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::Error;
-use crate::text::{quoted, shown};
+use crate::text::{quoted, shown, some};
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum MountError {
@@ -41,10 +41,10 @@ pub enum MountError {
     #[error("the volume belongs to user {0}; mount it as that user")]
     NotTheOwner(u32),
     /// These names are in the directory.
-    #[error("the mount would hide {}; move that away, mount, and move it back", some(.0.iter().map(shown).collect()))]
+    #[error("the mount would hide {}; move that away, mount, and move it back", some(.0.iter().map(shown)))]
     WouldHide(Vec<PathBuf>),
     /// The directory for an archive has these names in it.
-    #[error("not empty, and a mount would hide {}; choose an empty directory", some(.0.iter().map(shown).collect()))]
+    #[error("not empty, and a mount would hide {}; choose an empty directory", some(.0.iter().map(shown)))]
     NotEmpty(Vec<PathBuf>),
 }
 
@@ -56,13 +56,4 @@ impl MountError {
 
 fn by(processes: &[String]) -> String {
     if processes.is_empty() { String::new() } else { format!(" by {}", some(processes.to_vec())) }
-}
-
-/// The first few of a list.
-fn some(names: Vec<String>) -> String {
-    const SHOWN: usize = 5;
-    match names.split_at_checked(SHOWN) {
-        Some((first, rest)) if !rest.is_empty() => format!("{} and {} more", first.join(", "), rest.len()),
-        _ => names.join(", "),
-    }
 }

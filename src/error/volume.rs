@@ -44,6 +44,20 @@ pub enum VolumeError {
     /// Clones need reflinks.
     #[error("this file system cannot share blocks between files, as btrfs and XFS can; try `--link stub`")]
     NoClones,
+    /// A clone volume needs more than reflinks.
+    #[error(
+        "this file system can clone files, but cannot deduplicate them or show which blocks they share, as btrfs and \
+         XFS can; try `--link stub`"
+    )]
+    OnlyClones,
+    /// A volume knows its files by their inode numbers.
+    #[error(
+        "{} and {} are different files with one inode number, as on a mount that joins several disks; a volume \
+         cannot tell them apart, so use one on each disk instead. `sis backup` and `sis cp` can read this tree",
+        shown(one),
+        shown(other)
+    )]
+    SharedInode { one: PathBuf, other: PathBuf },
     /// Stubs need xattrs.
     #[error("this file system has no user xattrs, which stubs need")]
     NoXattrs,

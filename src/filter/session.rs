@@ -12,10 +12,8 @@ use rustix::process::{Resource, Rlimit, geteuid, getrlimit, setrlimit};
 
 use crate::error::{Context, Error, MountError, Result};
 use crate::monitor::Monitor;
+use crate::sys::mounts::SUBTYPE;
 use crate::text::cause;
-
-/// The type of our mounts is `fuse.sis`.
-pub const SUBTYPE: &str = "sis";
 
 const TICK: Duration = Duration::from_millis(200);
 

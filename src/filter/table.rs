@@ -1,21 +1,19 @@
 //! The system's table of mounts: finding ours in it, live or dead, and taking them out.
 
 use std::io::{self, Read};
-use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use super::session::{SUBTYPE, wait_until};
+use super::session::wait_until;
 use crate::error::{Context, MountError, Result};
 use crate::monitor::Monitor;
+use crate::sys::mounts;
 use crate::text::shown;
-use crate::tree::meta::proc_path;
 use crate::volume::Mounted;
 
 /// How long a busy mount is given to become free.
@@ -31,24 +29,14 @@ enum State {
     Dead,
 }
 
-/// The absolute path without symlinks. Unlike `canonicalize`, this asks nothing of a mount that may be dead.
+/// The absolute path without symlinks, even of a dead mount.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
-    let plain: PathBuf = std::path::absolute(path).context("find", path)?.components().collect();
-    let place = rustix::fs::open(plain, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).context("find", path)?;
-    std::fs::read_link(proc_path(place.as_fd())).context("use /proc to find", path)
+    mounts::resolve(path).context("find", path)
 }
 
 fn state(path: &Path) -> Result<State> {
-    const TABLE: &str = "/proc/self/mounts";
-    let escape =
-        |&byte: &u8| if b" \t\n\\".contains(&byte) { format!("\\{byte:03o}").into_bytes() } else { vec![byte] };
-    let point: Vec<u8> = path.as_os_str().as_bytes().iter().flat_map(escape).collect();
-    let table = std::fs::read(TABLE).context("read", TABLE)?;
-    let topmost = table.rsplit(|&byte| byte == b'\n').find_map(|line| {
-        let mut fields = line.split(|&byte| byte == b' ').skip(1);
-        (fields.next()? == point).then(|| fields.next())?
-    });
-    Ok(match topmost.and_then(|kind| kind.strip_prefix(b"fuse.")) == Some(SUBTYPE.as_bytes()) {
+    let table = mounts::of(Path::new(mounts::OWN_PROCESS)).context("read the mounts of", mounts::OWN_PROCESS)?;
+    Ok(match table.iter().rfind(|mount| mount.target == path).is_some_and(|topmost| topmost.is_ours) {
         false => State::Absent,
         true if matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN | Errno::CONNABORTED)) => State::Dead,
         true => State::Live,

@@ -73,7 +73,9 @@ impl Options {
     }
 
     fn scan(&self, target: Target<'_>, selection: &Selection, monitor: &dyn Monitor) -> Result<Scan> {
-        Scan::of(target.root, selection, &|directory, name, status| self.admits(directory, name, status), monitor)
+        let admits = |directory: &Path, name: &OsStr, status: &Status| self.admits(directory, name, status);
+        let scan = Scan::of(target.root, selection, &admits, monitor)?;
+        scan.require_distinct_inodes(target.root, target.method).map(|()| scan)
     }
 
     fn everything(&self) -> Selection {

@@ -1,30 +1,32 @@
 //! A chunked content, put together under a temporary name beside one of its files. Its chunks come in any order and
 //! on any thread. It gets its name only once its bytes, as a whole, have the digest that the set names.
+//!
+//! If DEST fails at that, the content is written once more from start to end. Some mounts allow nothing else, and it
+//! shows whether the archive or DEST is to blame for a wrong digest.
 
 use std::ffi::OsString;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Mutex;
-use std::sync::atomic::AtomicU64;
 
 use rustix::fs::{AtFlags, OFlags, openat, unlinkat};
 
-use super::files::write_zeros;
+use super::files::{write_zeros, write_zeros_in};
 use super::target::Target;
-use crate::archive::Blob;
+use super::why::Why;
+use crate::archive::{Archive, Blob, Stage};
 use crate::content;
 use crate::error::{Result, is_disk_full};
 use crate::parallel::lock;
-use crate::text::cause;
-use crate::tree::create::{self, Staged, write_around_holes};
+use crate::sys::close;
+use crate::tree::create::{self, Staged, not_kept, write_around_holes};
 use crate::tree::{EntryId, Status};
 
 pub struct Assembly<'a> {
     target: &'a Target<'a>,
     /// All that have this content.
     files: &'a [EntryId],
-    lost: &'a AtomicU64,
     progress: Mutex<Progress>,
 }
 
@@ -35,12 +37,20 @@ struct Progress {
     /// The place in `files` of the one that it will become. Those before have been left out.
     host: usize,
     chunks_written: usize,
-    has_failed: bool,
+    failure: Option<Failure>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Failure {
+    /// The archive lacks a chunk.
+    Lost,
+    /// A write failed, or the file is not what it should be.
+    Dest,
 }
 
 impl<'a> Assembly<'a> {
-    pub fn new(target: &'a Target<'a>, files: &'a [EntryId], lost: &'a AtomicU64) -> Self {
-        Self { target, files, lost, progress: Mutex::default() }
+    pub fn new(target: &'a Target<'a>, files: &'a [EntryId]) -> Self {
+        Self { target, files, progress: Mutex::default() }
     }
 
     /// Opens the file, which the first call makes.
@@ -50,7 +60,7 @@ impl<'a> Assembly<'a> {
             let has_more = progress.host + 1 < self.files.len();
             match self.open_beside_host(&mut progress) {
                 Err(error) if has_more && progress.temporary.is_none() && !is_disk_full(&error) => {
-                    self.target.leave_out(self.files[progress.host], &cause(&error));
+                    self.target.fail(self.files[progress.host], &error);
                     progress.host += 1;
                 }
                 opened => return opened,
@@ -72,15 +82,17 @@ impl<'a> Assembly<'a> {
         file.set_len(self.target.data(self.files[0]).size).map(|()| file)
     }
 
-    /// Gives up the content, once, for all its files. Without an error, the archive has lost it.
-    fn fail(&self, error: Option<io::Error>) -> Result<()> {
-        match error {
-            _ if std::mem::replace(&mut lock(&self.progress).has_failed, true) => {}
-            None => self.target.lose(self.files, self.lost),
-            Some(error) if is_disk_full(&error) => return self.target.settle(self.files[0], Err(error)),
-            Some(error) => self.files.iter().for_each(|&id| self.target.leave_out(id, &cause(&error))),
+    /// Gives up the content for all its files.
+    fn lose(&self) {
+        if lock(&self.progress).failure.replace(Failure::Lost) != Some(Failure::Lost) {
+            self.target.lose(self.files);
         }
-        Ok(())
+    }
+
+    /// Leaves the content to [`make_good`](Self::make_good), unless the disk is full.
+    fn fail(&self, error: io::Error) -> Result<()> {
+        lock(&self.progress).failure.get_or_insert(Failure::Dest);
+        if is_disk_full(&error) { self.target.settle(self.files[0], Err(error)) } else { Ok(()) }
     }
 
     /// Writes a chunk, by its number. The last one to come completes the content.
@@ -88,14 +100,14 @@ impl<'a> Assembly<'a> {
         let data = self.target.data(self.files[0]);
         let piece = data.chunks()[chunk as usize];
         let Some(blob) = blob.filter(|blob| blob.bytes.len() == piece.length as usize) else {
-            return self.fail(None);
-        };
-        if lock(&self.progress).has_failed {
+            self.lose();
             return Ok(());
-        } else if let Err(error) =
-            self.open().and_then(|file| write_around_holes(&file, piece.offset, blob.bytes, data.holes()))
-        {
-            return self.fail(Some(error));
+        };
+        let write = |file: File| write_around_holes(&file, piece.offset, blob.bytes, data.holes()).and(close(file));
+        if lock(&self.progress).failure.is_some() {
+            return Ok(());
+        } else if let Err(error) = self.open().and_then(write) {
+            return self.fail(error);
         }
         self.target.monitor.advance(piece.length.into());
         let mut progress = lock(&self.progress);
@@ -111,11 +123,11 @@ impl<'a> Assembly<'a> {
         let written: Vec<_> = data.chunks().iter().map(|chunk| chunk.range()).collect();
         let checked = self.open().and_then(|file| {
             let is_right = content::digest_file(&file, data.size, buffer)? == data.digest;
-            is_right.then(|| write_zeros(&file, data, &written).map(|()| file)).transpose()
+            if is_right { write_zeros(&file, data, &written).map(|()| file) } else { Err(not_kept()) }
         });
         let file = match checked {
-            Ok(Some(file)) => file,
-            other => return self.fail(other.err()),
+            Ok(file) => file,
+            Err(error) => return self.fail(error),
         };
         target.monitor.advance(data.size - written.iter().map(|range| range.end - range.start).sum::<u64>());
         let host = lock(&self.progress).host;
@@ -130,6 +142,44 @@ impl<'a> Assembly<'a> {
         });
         target.settle(id, published)
     }
+
+    /// To be called after all chunks have come. If DEST failed, it writes each file in order and reads it back.
+    pub fn make_good(self, archive: &Archive) -> Result<()> {
+        let Progress { host, failure, .. } = *lock(&self.progress);
+        let target = self.target;
+        let files = &self.files[host..];
+        drop(self);
+        if failure != Some(Failure::Dest) {
+            return Ok(());
+        }
+        let mut stage = Stage::in_memory(archive)?;
+        files.iter().try_for_each(|&id| match target.parent(id) {
+            Ok(parent) => match Staged::new(parent.as_fd()) {
+                Ok(staged) => write_in_order(target, id, staged, &mut stage),
+                Err(error) => target.settle(id, Err(error)),
+            },
+            Err(error) => target.settle(id, Err(error)),
+        })
+    }
+}
+
+fn write_in_order(target: &Target, id: EntryId, mut staged: Staged, stage: &mut Stage) -> Result<()> {
+    let (data, file) = (target.data(id), &staged.file);
+    let (mut written, mut end) = (if data.holes().is_empty() { Ok(()) } else { file.set_len(data.size) }, 0);
+    let is_whole = stage.stream(data, std::iter::empty, |piece, bytes| {
+        if written.is_ok() {
+            written = write_zeros_in(file, data, end..piece.offset)
+                .and_then(|()| write_around_holes(file, piece.offset, bytes, data.holes()));
+            end = piece.range().end;
+        }
+        Ok(())
+    })?;
+    if !is_whole {
+        target.leave_out(id, Why::Lost);
+        return Ok(());
+    }
+    let written = written.and_then(|()| write_zeros_in(file, data, end..data.size));
+    target.settle(id, written.and_then(|()| target.publish_as(id, &mut staged, true)))
 }
 
 impl Drop for Assembly<'_> {

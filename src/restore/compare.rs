@@ -5,27 +5,27 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use rustix::fs::FileType;
 
+use super::trials::{Losses, Times, Trials};
 use crate::content::Digest;
 use crate::tree::meta::{self, Inode, LINK_XATTR};
-use crate::tree::{Entry, Kind, Root, Status, Time, Xattr};
+use crate::tree::{Entry, Kind, Root, Status, Time, Xattr, disk};
 
+/// The second day of 1980. FAT has no times before the first, in whatever zone it is written.
+const FAT_EPOCH: i64 = 315_619_200;
+
+#[derive(Default)]
 pub struct Comparer {
-    is_root: bool,
-    has_xattrs: bool,
+    pub trials: Trials,
 }
 
 /// Completes "it exists, but ...".
 type Difference = Option<&'static str>;
 
 impl Comparer {
-    pub fn new(dest: &Root) -> Self {
-        let probe = rustix::fs::getxattr(meta::proc_path(dest.as_fd()), LINK_XATTR, &mut [0u8; 0][..]);
-        Self { is_root: rustix::process::geteuid().is_root(), has_xattrs: probe != Err(rustix::io::Errno::NOTSUP) }
-    }
-
     /// Compares everything about an entry that is no directory. `digest` gives that of a file of the right size.
     pub fn entry(
         &self,
@@ -46,34 +46,63 @@ impl Comparer {
         if !is_same {
             return Ok(Some("its content differs"));
         }
-        let mtime = (!is_as_near_as_can_be(entry.meta.mtime, found.meta.mtime)).then_some("its mtime differs");
-        Ok(self.metadata(entry, directory, found)?.or(mtime))
+        Ok(self.metadata(entry, directory, found))
     }
 
-    /// Compares owner, mode and xattrs.
-    pub fn metadata(&self, entry: &Entry, directory: &Root, found: &Status) -> io::Result<Difference> {
-        self.metadata_of(entry, Inode::Named(directory.as_fd(), &entry.name), found)
+    /// Compares owner, mode and xattrs, and the mtime of all but a directory.
+    pub fn metadata(&self, entry: &Entry, directory: &Root, found: &Status) -> Difference {
+        let inode = Inode::Named(directory.as_fd(), &entry.name);
+        let difference = metadata_difference(entry, inode, found, &Losses::default())?;
+        if found.file_type == FileType::Symlink {
+            // What a file keeps says nothing of a symlink, to which many mounts can give no metadata at all.
+            return disk::is_native(directory).then_some(difference);
+        }
+        let mount = found.is_mount_point.then(|| directory.directory(Path::new(&entry.name)).ok()).flatten();
+        let mount = mount.map(|mount| Root::new(mount, Path::new(&entry.name)));
+        let losses = self.trials.losses(mount.as_ref().unwrap_or(directory), found.stamp.device, &entry.meta);
+        metadata_difference(entry, inode, found, &losses)
     }
+}
 
-    pub fn metadata_of(&self, entry: &Entry, inode: Inode, found: &Status) -> io::Result<Difference> {
-        let counts = |xattr: &&Xattr| self.counts(&xattr.name);
-        Ok(if self.is_root && (entry.meta.uid, entry.meta.gid) != (found.meta.uid, found.meta.gid) {
-            Some("its owner differs")
-        } else if found.file_type != FileType::Symlink && meta::safe_mode(&entry.meta, found) != found.meta.mode {
-            Some("its mode differs")
-        } else if !entry.meta.xattrs.iter().filter(counts).eq(inode.xattrs()?.iter().filter(counts)) {
-            Some("its xattrs differ")
-        } else {
-            None
-        })
+/// As [`Comparer::metadata`], for an inode on a file system that is known to have these `losses`.
+pub fn metadata_difference(entry: &Entry, inode: Inode, found: &Status, losses: &Losses) -> Difference {
+    let (wanted, actual) = (&entry.meta, &found.meta);
+    let has_owner = losses.owner || !is_root() || (wanted.uid, wanted.gid) == (actual.uid, actual.gid);
+    let has_mode = losses.mode || found.file_type == FileType::Symlink || meta::safe_mode(wanted, found) == actual.mode;
+    let has_xattrs = || {
+        let counts = |xattr: &&Xattr| is_settable(&xattr.name) && !losses.xattrs.contains(&xattr.name);
+        // Xattrs that cannot be read are not known to differ.
+        inode.xattrs().map_or(true, |actual| wanted.xattrs.iter().filter(counts).eq(actual.iter().filter(counts)))
+    };
+    let has_mtime = match losses.times {
+        _ if entry.is_directory() || is_as_near_as_can_be(wanted.mtime, actual.mtime) => true,
+        Times::Exact => false,
+        Times::Rounded => wanted.mtime.is_near(actual.mtime) || wanted.mtime.seconds < FAT_EPOCH,
+        Times::Ignored => true,
+    };
+    if !has_owner {
+        Some("its owner differs")
+    } else if !has_mode {
+        Some("its mode differs")
+    } else if !has_xattrs() {
+        Some("its xattrs differ")
+    } else if !has_mtime {
+        Some("its mtime differs")
+    } else {
+        None
     }
+}
 
-    /// Whether an xattr is the caller's to set and remove. SELinux labels every file by itself.
-    pub fn counts(&self, name: &[u8]) -> bool {
-        let is_privileged = !name.starts_with(b"user.") && !name.starts_with(b"system.posix_acl_");
-        let is_automatic = name == LINK_XATTR || name == b"security.selinux" || meta::is_acl_alias(name);
-        self.has_xattrs && !is_automatic && (self.is_root || !is_privileged)
-    }
+/// Whether an xattr is the caller's to set and remove. SELinux labels every file by itself.
+pub fn is_settable(name: &[u8]) -> bool {
+    let is_privileged = !name.starts_with(b"user.") && !name.starts_with(b"system.posix_acl_");
+    let is_automatic = name == LINK_XATTR || name == b"security.selinux" || meta::is_acl_alias(name);
+    !is_automatic && (is_root() || !is_privileged)
+}
+
+fn is_root() -> bool {
+    static IS_ROOT: LazyLock<bool> = LazyLock::new(|| rustix::process::geteuid().is_root());
+    *IS_ROOT
 }
 
 /// File systems clamp times outside their range, and some keep no fraction of a second.

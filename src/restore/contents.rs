@@ -3,24 +3,20 @@
 
 use std::collections::HashMap;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::assembly::Assembly;
 use super::held::{Held, SMALL};
 use super::target::Target;
+use super::why::Why;
 use crate::archive::{Archive, Blob};
 use crate::error::Result;
 use crate::parallel::{self, lock};
 use crate::tree::EntryId;
 
-pub const LOST: &str = "the archive is damaged, and has lost its content";
-
 /// What came of reading the contents.
 pub struct Written {
     /// The files that are still to be made.
     pub held: Held,
-    /// How many files the archive has lost.
-    pub lost: u64,
     /// In files whose content another one has too.
     pub repeated_bytes: u64,
 }
@@ -31,18 +27,18 @@ impl Target<'_> {
         self.monitor.phase("restoring", Some(bytes));
         let content = |id: &EntryId| (self.data(*id).size, &self.data(*id).digest);
         let groups: Vec<_> = files.chunk_by(|a, b| content(a) == content(b)).collect();
-        let (held, lost) = (Mutex::default(), AtomicU64::new(0));
+        let held = Mutex::default();
 
         let (mut assemblies, mut blank, mut repeated_bytes) = (HashMap::new(), Vec::new(), 0u64);
         for (at, &group) in (0u32..).zip(&groups) {
             let data = self.data(group[0]);
             repeated_bytes = repeated_bytes.saturating_add(data.dense_size().saturating_mul(group.len() as u64 - 1));
-            assemblies.extend(data.is_chunked().then(|| (at, Assembly::new(self, group, &lost))));
+            assemblies.extend(data.is_chunked().then(|| (at, Assembly::new(self, group))));
             blank.extend(data.pieces().next().is_none().then_some(at));
         }
         let write = |buffer: &mut Vec<u8>, &(at, chunk): &(u32, u32), blob: Option<Blob>| match assemblies.get(&at) {
             Some(assembly) => assembly.add(chunk, blob, buffer),
-            None => self.write_whole(groups[at as usize], blob, &held, &lost, buffer),
+            None => self.write_whole(groups[at as usize], blob, &held, buffer),
         };
         for wave in self.waves(&groups) {
             let pieces = wave.into_iter().flat_map(|at| {
@@ -55,10 +51,10 @@ impl Target<'_> {
             Some(assembly) => assembly.complete(buffer),
             None => write(buffer, &(at, 0), Some(Blob::of(&[]))),
         })?;
-        drop(assemblies);
+        assemblies.into_values().try_for_each(|assembly| assembly.make_good(archive))?;
         let mut held: Held = parallel::unshare(held);
         held.sort();
-        Ok(Written { held, lost: lost.into_inner(), repeated_bytes })
+        Ok(Written { held, repeated_bytes })
     }
 
     /// The numbers of the groups, in as many passes over the archive as the free space calls for, nearly always one.
@@ -90,9 +86,8 @@ impl Target<'_> {
         (keyed.into_iter().map(|(_, id)| id).collect(), bytes)
     }
 
-    pub fn lose(&self, files: &[EntryId], lost: &AtomicU64) {
-        lost.fetch_add(files.len() as u64, Ordering::Relaxed);
-        files.iter().for_each(|&id| self.leave_out(id, LOST));
+    pub fn lose(&self, files: &[EntryId]) {
+        files.iter().for_each(|&id| self.leave_out(id, Why::Lost));
     }
 
     /// Writes or holds the files of a content that is one blob.
@@ -101,13 +96,12 @@ impl Target<'_> {
         files: &[EntryId],
         blob: Option<Blob>,
         held: &Mutex<Held>,
-        lost: &AtomicU64,
         buffer: &mut Vec<u8>,
     ) -> Result<()> {
         let data = self.data(files[0]);
         let is_right = |blob: &Blob| (blob.digest, blob.bytes.len() as u64) == (Some(data.digest), data.size);
         let Some(Blob { bytes, .. }) = blob.filter(is_right) else {
-            self.lose(files, lost);
+            self.lose(files);
             return Ok(());
         };
         let clones = self.clones && files.len() > 1 && data.size > 0;

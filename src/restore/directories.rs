@@ -10,14 +10,14 @@ use rustix::fs::{self, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::UNFINISHED;
-use super::compare::Comparer;
+use super::compare::{is_settable, metadata_difference};
 use super::plan::{Action, Finish};
 use super::target::Target;
+use super::trials::Losses;
 use crate::error::{Result, is_disk_full};
 use crate::parallel;
-use crate::text::cause;
 use crate::tree::EntryId;
-use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode};
+use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode, twice};
 
 /// What came of making a directory ready for its children, once that has been tried.
 pub type Readiness = OnceLock<Result<(), Errno>>;
@@ -41,7 +41,7 @@ impl Target<'_> {
     pub fn enter(&self, id: EntryId, parent: BorrowedFd<'_>) -> io::Result<OwnedFd> {
         let report = |&errno: &Errno| {
             if !is_disk_full(&errno.into()) {
-                self.leave_out(id, &cause(&errno.into()));
+                self.fail(id, &errno.into());
             }
         };
         (*self.ready[id.index()].get_or_init(|| self.prepare(id, parent).inspect_err(report)))?;
@@ -79,43 +79,43 @@ impl Target<'_> {
 
     /// A directory that was already there may have handed down its default ACL to this new one.
     fn disinherit(&self, path: &Path) {
-        if let Ok(directory) = self.root.read(path) {
-            let _ = [DEFAULT_ACL, ACCESS_ACL].map(|acl| Inode::Open(directory.as_fd()).remove_xattr(acl));
+        if let Ok(directory) = twice(|| self.root.read(path)) {
+            let _ = [DEFAULT_ACL, ACCESS_ACL].map(|acl| twice(|| Inode::Open(directory.as_fd()).remove_xattr(acl)));
         }
     }
 
     /// Finishes these directories, a level at a time from the bottom up: a finished one may be closed to its owner.
     pub fn finish_directories(&mut self, levels: Vec<Vec<EntryId>>) -> Result<()> {
         self.drop_failed();
-        let comparer = Comparer::new(self.root);
         let finish = |&id: &EntryId| match self.plan.action(id) {
             Action::Skip => Ok(()),
-            _ => self.settle(id, self.finish_directory(id, &comparer)),
+            _ => self.settle(id, self.finish_directory(id)),
         };
         levels.into_iter().rev().try_for_each(|level| {
             parallel::for_each(level.chunks(16), |(): &mut (), run| run.iter().try_for_each(finish))
         })
     }
 
-    fn finish_directory(&self, id: EntryId, comparer: &Comparer) -> io::Result<()> {
+    fn finish_directory(&self, id: EntryId) -> io::Result<()> {
         let (entry, finish) = (&self.tree[id], self.plan.found.get(&id));
         let directory = match self.root.read(&self.tree.path(id)) {
-            Err(_) if finish == Some(&Finish::Mtime) => return Ok(()),
+            Err(error) if finish == Some(&Finish::Mtime) && error.kind() == io::ErrorKind::PermissionDenied => {
+                return Ok(());
+            }
             other => other?,
         };
         let inode = Inode::Open(directory.as_fd());
-        let Some(&finish) = finish else { return self.apply(id, inode) };
+        let Some(&finish) = finish else { return self.apply(id, inode).map(drop) };
         let found = inode.status()?;
-        if finish == Finish::Everything && comparer.metadata_of(entry, inode, &found)?.is_some() {
-            for extra in
-                inode.xattrs()?.iter().filter(|it| comparer.counts(&it.name) && !entry.meta.xattrs.contains(it))
-            {
-                let _ = inode.remove_xattr(&extra.name);
+        if finish == Finish::Everything && metadata_difference(entry, inode, &found, &Losses::default()).is_some() {
+            let (xattrs, _) = inode.readable_xattrs();
+            for extra in xattrs.iter().filter(|it| is_settable(&it.name) && !entry.meta.xattrs.contains(it)) {
+                let _ = twice(|| inode.remove_xattr(&extra.name));
             }
             self.apply(id, inode)?;
         } else if found.meta.mtime != entry.meta.mtime {
             // It may be another user's, like /tmp.
-            let _ = inode.set_mtime(entry.meta.mtime);
+            let _ = twice(|| inode.set_mtime(entry.meta.mtime));
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ use super::plan::Action;
 use super::target::Target;
 use crate::content::{self, CELL};
 use crate::error::Result;
-use crate::tree::create::{self, Staged, write_around_holes};
+use crate::tree::create::{self, Staged, not_kept, write_around_holes};
 use crate::tree::meta::Inode;
 use crate::tree::{EntryId, FileData};
 
@@ -45,14 +45,31 @@ impl Target<'_> {
         write_around_holes(file, 0, content, holes)
     }
 
+    /// A file that takes the place of another is read back first.
     pub fn publish(&self, id: EntryId, staged: &mut Staged) -> io::Result<()> {
-        self.linking.map_or(Ok(()), |linking| linking.vouch_for_zeros(&staged.file, self.tree[id].size()))?;
-        self.apply(id, Inode::Open(staged.file.as_fd()))?;
-        if self.plan.action(id) == Action::Replace {
+        self.publish_as(id, staged, self.plan.action(id) == Action::Replace)
+    }
+
+    pub fn publish_as(&self, id: EntryId, staged: &mut Staged, reads_back: bool) -> io::Result<()> {
+        let data = self.data(id);
+        self.linking.map_or(Ok(()), |linking| linking.vouch_for_zeros(&staged.file, data.size))?;
+        staged.finish()?;
+        // Opened now, as its mode may forbid that.
+        let reader = reads_back.then(|| staged.reopen()).transpose()?;
+        if self.apply(id, Inode::Open(staged.file.as_fd()))?.size != data.size {
+            return Err(not_kept());
+        }
+        if reads_back || self.plan.action(id) == Action::Replace {
             // The old file goes with the rename, so the new one must be on the disk by then.
             staged.file.sync_all()?;
-            self.make_way(id, staged.directory());
         }
+        if let Some(reader) = reader {
+            crate::sys::drop_cache(&reader, 0, 0);
+            if content::digest_file(&reader, data.size, &mut Vec::new())? != data.digest {
+                return Err(not_kept());
+            }
+        }
+        self.make_way(id, staged.directory());
         let (directory, name, existing) = (staged.directory(), &self.tree[id].name, self.plan.action(id).existing());
         match self.linking.filter(|_| existing == create::Existing::Replace) {
             Some(linking) => linking.replacing(directory, name, || staged.publish(name, existing)),
@@ -90,8 +107,13 @@ impl Target<'_> {
 
 /// Writes out the zeros that are neither holes nor among the `written` ranges: a dense file stays dense.
 pub fn write_zeros(file: &File, data: &FileData, written: &[Range<u64>]) -> io::Result<()> {
+    content::data_ranges(written, 0..data.size).try_for_each(|gap| write_zeros_in(file, data, gap))
+}
+
+/// Writes zeros all over a range, but for the holes.
+pub fn write_zeros_in(file: &File, data: &FileData, range: Range<u64>) -> io::Result<()> {
     static ZEROS: [u8; CELL] = [0; CELL];
-    for gap in content::data_ranges(written, 0..data.size).flat_map(|gap| content::data_ranges(data.holes(), gap)) {
+    for gap in content::data_ranges(data.holes(), range) {
         gap.clone()
             .step_by(CELL)
             .try_for_each(|at| file.write_all_at(&ZEROS[..(gap.end - at).min(CELL as u64) as usize], at))?;

@@ -5,19 +5,18 @@ use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::io;
 use std::os::fd::BorrowedFd;
-use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::contents::LOST;
 use super::plan::Plan;
 use super::sweep::Route;
 use super::target::Target;
+use super::why::Why;
 use crate::archive::Archive;
 use crate::content::{Digest, Hasher};
 use crate::error::{Context, Result, is_disk_full};
 use crate::monitor::Monitor;
-use crate::parallel::{self, lock};
+use crate::parallel;
 use crate::text::{count, quoted};
 use crate::tree::create::Staged;
 use crate::tree::{Entry, EntryId, Kind, Meta, Stamp, Tree};
@@ -70,8 +69,8 @@ impl Needs {
         self.0.get(&Stored { digest, size }).is_some_and(|&(_, stock)| stock == Stock::Sound)
     }
 
-    /// Writes the store files that are missing or unsound. Gives the causes of those that could not be, by path.
-    fn stock(&self, target: &Target, volume: &Volume, archive: &Archive) -> Result<HashMap<PathBuf, String>> {
+    /// Writes the store files that are missing or unsound. Gives the reasons for those that could not be.
+    fn stock(&self, target: &Target, volume: &Volume, archive: &Archive) -> Result<HashMap<Stored, Why>> {
         let mut wanted: Vec<_> = self.0.iter().filter(|(_, (_, stock))| *stock != Stock::Sound).collect();
         wanted.sort_unstable_by_key(|(stored, _)| stored.digest);
         let entry = |name: &str, kind, meta| Entry {
@@ -85,23 +84,24 @@ impl Needs {
         let shard =
             |files: &&[(&Stored, _)]| entry(&files[0].0.digest.id.to_string()[..2], Kind::Directory, Meta::default());
         tree.attach(EntryId::ROOT, shards.iter().map(shard));
-        let mut replaced = HashSet::new();
+        let (mut replaced, mut entries) = (HashSet::new(), Vec::new());
         for (directory, files) in tree.children(EntryId::ROOT).collect::<Vec<_>>().into_iter().zip(shards) {
             volume.store.make_shard(files[0].0.digest.id).context("write to", volume.private.display("".as_ref()))?;
             for &(stored, &(first, stock)) in files {
                 let file =
                     entry(&stored.digest.id.to_string(), target.tree[first].kind.clone(), Store::meta(stored.digest));
                 let id = tree.push(directory, file);
+                entries.push((*stored, id));
                 replaced.extend((stock == Stock::Unsound).then_some(id));
             }
         }
-        let failures = Failures { monitor: target.monitor, causes: Mutex::default() };
+        let (mut causes, monitor) = (HashMap::new(), Unnamed(target.monitor));
         if !wanted.is_empty() {
             let root = volume.store.root().context("open", volume.private.display("".as_ref()))?;
-            let store = Target::new(&root, &tree, Plan::of_files(&tree, &replaced), false, &failures);
+            let store = Target::new(&root, &tree, Plan::of_files(&tree, &replaced), false, &monitor);
             store.write_contents(archive)?.held.write_all(&store)?;
+            causes.extend(entries.into_iter().filter_map(|(stored, id)| Some((stored, store.failure(id)?))));
         }
-        let causes = parallel::unshare(failures.causes);
         let healed = replaced.len().saturating_sub(causes.len()) as u64;
         if healed > 0 && volume.method == Method::Clone {
             let (files, path) = (count(healed, "damaged store file"), quoted(volume.path()));
@@ -111,32 +111,25 @@ impl Needs {
     }
 }
 
-/// Keeps what went wrong with store files, which the user knows by other names.
-struct Failures<'a> {
-    monitor: &'a dyn Monitor,
-    causes: Mutex<HashMap<PathBuf, String>>,
-}
+/// Names no store file that fails, as the user knows them by the names of their links.
+struct Unnamed<'a>(&'a dyn Monitor);
 
-impl Monitor for Failures<'_> {
+impl Monitor for Unnamed<'_> {
     fn phase(&self, name: &'static str, bytes: Option<u64>) {
-        self.monitor.phase(name, bytes);
+        self.0.phase(name, bytes);
     }
 
     fn advance(&self, bytes: u64) {
-        self.monitor.advance(bytes);
-    }
-
-    fn left_out(&self, path: &Path, cause: &str) {
-        lock(&self.causes).insert(path.into(), cause.into());
+        self.0.advance(bytes);
     }
 
     fn interrupted(&self) -> bool {
-        self.monitor.interrupted()
+        self.0.interrupted()
     }
 }
 
 impl Target<'_> {
-    /// Returns how many files the archive has lost, and how many links were made.
+    /// Returns how many links were made.
     pub fn write_links(
         &self,
         route: &Route,
@@ -144,24 +137,16 @@ impl Target<'_> {
         linking: &Linking,
         inside: &Path,
         archive: &Archive,
-    ) -> Result<(u64, u64)> {
+    ) -> Result<u64> {
         let volume = linking.volume;
         let failures = needs.stock(self, volume, archive)?;
         let bytes = self.new_files().fold(0, |sum, id| self.tree[id].size().saturating_add(sum));
         self.monitor.phase("linking", Some(bytes));
-        let failure = |stored: Stored| {
-            let may_have_failed = !failures.is_empty() && !needs.is_stocked(stored.digest, stored.size);
-            let path = may_have_failed.then(|| volume.private.display(&Store::path(stored.digest.id)))?;
-            path.ancestors().find_map(|path| failures.get(path))
-        };
-        let (lost, links) = (AtomicU64::new(0), AtomicU64::new(0));
-        let fail = |id, why: &str, cause: &str| {
-            self.leave_out(id, &format!("{why}{cause}"));
-            lost.fetch_add((cause == LOST).into(), Ordering::Relaxed);
-        };
+        let failure = |stored: Stored| failures.get(&stored).cloned();
+        let links = AtomicU64::new(0);
         for &id in &self.plan.kept_stubs {
-            if let Some(cause) = stored(self.tree, id).and_then(failure) {
-                fail(id, "its store file is missing or damaged, and ", cause);
+            if let Some(why) = stored(self.tree, id).and_then(failure) {
+                self.leave_out(id, Why::NoStoreFile(why.into()));
             }
         }
         self.sweep(route, &|id, parent, buffer| {
@@ -170,8 +155,8 @@ impl Target<'_> {
                 None if Hasher::new(size).finish() == self.data(id).digest => {
                     self.make_file_in(parent, id, |file| if size > 0 { file.set_len(size) } else { Ok(()) })?;
                 }
-                None => fail(id, "", LOST),
-                Some((_, Some(cause))) => fail(id, "", cause),
+                None => self.leave_out(id, Why::Lost),
+                Some((_, Some(why))) => self.leave_out(id, why),
                 Some((stored, None)) => match self.make_link(id, parent, needs.0[&stored].0, stored, linking, buffer) {
                     Ok(Some((link, file))) => {
                         linking.record(link, stored, &file, inside.join(self.tree.path(id)))?;
@@ -183,7 +168,7 @@ impl Target<'_> {
             self.monitor.advance(size);
             self.monitor.proceed()
         })?;
-        Ok((lost.into_inner(), links.into_inner()))
+        Ok(links.into_inner())
     }
 
     /// A file that cannot be a link, or has other holes than the store file, which is like `first`, becomes a copy.
@@ -206,6 +191,9 @@ impl Target<'_> {
             self.copy(first, &linking.volume.store.open_unchecked(stored.digest.id)?, id, &staged.file, buffer)?;
         }
         let kept = link.map(|link| staged.file.try_clone().map(|file| (link, file))).transpose()?;
-        self.publish(id, &mut staged).map(|()| kept)
+        // A link has no bytes of its own to read back.
+        let published =
+            if link.is_some() { self.publish_as(id, &mut staged, false) } else { self.publish(id, &mut staged) };
+        published.map(|()| kept)
     }
 }

@@ -12,23 +12,28 @@ mod links;
 mod names;
 mod place;
 mod plan;
+mod space;
+mod survey;
 mod sweep;
 mod target;
+mod trials;
+mod why;
 
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use crate::archive::{Access, Archive, Set};
+use crate::archive::{Access, Archive, Location, Set};
 use crate::error::{Context, Error, Result};
 use crate::text::shown;
+use crate::tree::disk::SpaceCheck;
 use crate::tree::{EntryId, PRIVATE, Status, Tree};
 use crate::volume::{Linking, Method};
 use claim::{Claim, Writable};
 use links::Needs;
 use place::Place;
 use plan::{Action, Plan};
+use survey::Survey;
 use target::Target;
 
 /// The mode of a directory that a restore has made and not finished. A later run knows it by that, and finishes it.
@@ -61,6 +66,7 @@ pub struct Request {
     /// All of the set if empty.
     pub paths: Vec<PathBuf>,
     pub overwrite: bool,
+    pub space: SpaceCheck,
     pub dry_run: bool,
 }
 
@@ -112,27 +118,26 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
         }
     }
     let dest = &request.dest;
-    let identity = |path: &Path| std::fs::metadata(path).ok().filter(|it| it.is_dir()).map(|it| (it.dev(), it.ino()));
-    let real = dest.ancestors().find_map(|it| Path::new(".").join(it).canonicalize().ok()).unwrap_or_default();
-    let own = archive.location().identity(Access::Read);
-    if real.ancestors().filter_map(identity).any(|directory| Some(directory) == own) {
-        return Err(Error::Usage(format!("{} lies in the archive itself; restore to another place", shown(dest))));
-    }
+    require_outside_archives(archive, &tree, dest)?;
     let mut place = Place::find(request, &tree, set.origin.volume.filter(|_| request.paths.is_empty()), monitor)?;
     let at_top = place.joined.as_ref().is_some_and(|joined| joined.inside.as_os_str().is_empty());
     if let Some(private) = tree.child(EntryId::ROOT, PRIVATE.as_ref()).filter(|_| at_top) {
-        monitor.left_out(&dest.join(PRIVATE), plan::NOT_INTO_PRIVATE);
+        monitor.left_out(&dest.join(PRIVATE), survey::NOT_INTO_PRIVATE);
         tree.remove(private);
     }
     let (existing, volume) = (place.existing.as_ref(), place.joined.as_ref().map(|joined| &joined.volume));
-    let own_inode = own.map(|inode| volume.map_or(inode, |volume| volume.beneath(inode)));
+    let mut own = archive.location().landmark(Access::Read);
+    if let Some((own, volume)) = own.as_mut().zip(volume) {
+        own.status.stamp.device = volume.beneath(own.status.stamp.identity()).0;
+    }
     let mut claim = existing.map(Claim::take);
-    let mut plan = Plan::new(&tree, existing, volume, request.overwrite, own_inode, monitor)?;
+    let mut plan =
+        Plan::new(&tree, existing.map(|root| Survey::new(&tree, root, volume, request.overwrite, own, monitor)))?;
     if let Some((root, claim)) = existing.zip(claim.as_ref()).filter(|_| !request.dry_run) {
         claim.clear(root, &plan.leftovers);
     }
     let needs = place.method.map(|_| Needs::survey(&tree, &plan, volume, monitor)).transpose()?;
-    plan.require_space(&tree, &place.nearest, place.clones || needs.is_some(), needs.as_ref(), dest)?;
+    plan.room = space::require(&tree, &plan, &place, needs.as_ref(), request, monitor)?;
 
     let mut summary = Summary { set: set.number, dry_run: request.dry_run, ..Summary::default() };
     if !request.dry_run {
@@ -150,15 +155,15 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
         let writable = target.plan.makes_in_root(&tree).then(|| Writable::make(&root, tree[EntryId::ROOT].meta.mode));
         let route = target.route();
         if let (Some(needs), Some(linking), Some(joined)) = (&needs, &linking, joined) {
-            (summary.lost, summary.links) = target.write_links(&route, needs, linking, &joined.inside, archive)?;
+            summary.links = target.write_links(&route, needs, linking, &joined.inside, archive)?;
         } else {
             let written = target.write_contents(archive)?;
             target.sweep(&route, &|id, parent, _| written.held.write(&target, id, parent))?;
-            summary.lost = written.lost;
             if !place.clones && joined.is_none() && request.link != Link::None {
                 summary.stub_would_save = written.repeated_bytes;
             }
         }
+        summary.lost = target.lost();
         target.make_hard_links()?;
         monitor.phase("finishing", None);
         // Opened while they are still sure to be readable.
@@ -182,6 +187,26 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
     summary.stub_volume = stubs.map(|joined| (joined.volume.path(), place.is_new));
     summary.damaged = is_cut || summary.lost > 0;
     Ok(summary)
+}
+
+/// Files do not go into a directory archive, unless the set is a backup of one and is restored once more.
+fn require_outside_archives(archive: &Archive, tree: &Tree, dest: &Path) -> Result<()> {
+    let real = dest.ancestors().find_map(|it| Path::new(".").join(it).canonicalize().ok()).unwrap_or_default();
+    let own = archive.location().landmark(Access::Read);
+    let is_of_an_archive = ["config", "packs"].iter().all(|name| tree.find(Path::new(name)).is_some());
+    for directory in real.ancestors().filter(|it| it.is_dir()) {
+        let which = if own.as_ref().is_some_and(|own| own.is_at(directory)) {
+            "the archive itself".to_owned()
+        } else if Location::new(directory).is_directory_archive()
+            && !(is_of_an_archive && directory == real && dest.exists())
+        {
+            format!("the archive {}", shown(directory))
+        } else {
+            continue;
+        };
+        return Err(Error::Usage(format!("{} lies in {which}; restore to another place", shown(dest))));
+    }
+    Ok(())
 }
 
 impl Summary {

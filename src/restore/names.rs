@@ -5,15 +5,15 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use rustix::fs::{self, AtFlags, FileType, Mode};
-use rustix::io::Errno;
 
 use super::plan::Action;
 use super::target::Target;
-use crate::error::Result;
+use super::why::Why;
+use crate::error::{Result, is_disk_full};
 use crate::parallel;
 use crate::text::{cause, shown};
 use crate::tree::create::make_then_rename;
-use crate::tree::meta::Inode;
+use crate::tree::meta::{Inode, twice};
 use crate::tree::{Device, EntryId, Kind, Status};
 use crate::volume::Content;
 
@@ -31,7 +31,7 @@ impl Target<'_> {
                 Kind::BlockDevice(device) => node(FileType::BlockDevice, device),
                 _ => node(FileType::Fifo, Device { major: 0, minor: 0 }),
             }?;
-            self.apply(id, Inode::Named(parent, name)).map(|()| self.make_way(id, parent))
+            self.apply(id, Inode::Named(parent, name)).map(|_| self.make_way(id, parent))
         })
     }
 
@@ -41,16 +41,18 @@ impl Target<'_> {
         parallel::for_each(links, |buffer, (&id, &first)| {
             let first_path = self.tree.path(first);
             if self.plan.action(first) == Action::Skip {
-                self.leave_out(
-                    id,
-                    &format!("it is a hard link to {}, which is left out", shown(self.root.display(&first_path))),
-                );
+                let first = shown(self.root.display(&first_path));
+                self.leave_out(id, Why::Failed(format!("it is a hard link to {first}, which is left out")));
                 return Ok(());
             }
-            match self.link(id, first) {
-                Err(error) if self.tree[id].file().is_some() && is_no_place_for_links(&error) => {
+            match twice(|| self.link(id, first)) {
+                // A file system without hard links may say so with any error.
+                Err(error) if !is_disk_full(&error) && error.kind() != io::ErrorKind::AlreadyExists => {
                     let name = shown(self.root.display(&self.tree.path(id)));
                     self.monitor.warn(&format!("{name} is a copy, as it cannot be a hard link: {}", cause(&error)));
+                    if self.tree[id].file().is_none() {
+                        return self.settle(id, self.parent(id).and_then(|it| self.make_special(id, it.as_fd())));
+                    }
                     self.make_file(id, |file| {
                         let from = self.root.read(&first_path)?;
                         let content = self.linking.map(|it| it.volume.content(&from, &Status::of(&from)?));
@@ -74,8 +76,4 @@ impl Target<'_> {
             _ => link(&self.tree[id].name),
         }
     }
-}
-
-fn is_no_place_for_links(error: &io::Error) -> bool {
-    matches!(Errno::from_io_error(error), Some(Errno::XDEV | Errno::MLINK | Errno::PERM | Errno::NOTSUP))
 }

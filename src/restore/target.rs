@@ -1,6 +1,6 @@
 //! DEST while a plan is carried out: what the steps share, and what becomes of an entry that fails.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Mutex;
@@ -10,12 +10,13 @@ use rustix::fs::{AtFlags, unlinkat};
 
 use super::directories::Readiness;
 use super::plan::{Action, Plan};
+use super::why::Why;
 use crate::error::{Context, Result, is_disk_full};
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
-use crate::text::{self, cause, shown};
-use crate::tree::meta::{ACCESS_ACL, Inode};
-use crate::tree::{EntryId, FileData, Root, Tree};
+use crate::text::{self, cause_at, shown};
+use crate::tree::meta::{ACCESS_ACL, Inode, twice};
+use crate::tree::{EntryId, FileData, Root, Status, Tree};
 use crate::volume::Linking;
 
 pub struct Target<'a> {
@@ -34,7 +35,9 @@ pub struct Target<'a> {
     pub born_as: Option<(u32, u32)>,
     /// For each entry that is a directory.
     pub ready: Vec<Readiness>,
-    failed: Mutex<HashSet<EntryId>>,
+    failed: Mutex<HashMap<EntryId, Why>>,
+    /// How many files the archive has lost.
+    lost: AtomicU64,
     refusals: Mutex<Refusals>,
 }
 
@@ -48,7 +51,7 @@ struct Refusals {
 
 impl<'a> Target<'a> {
     pub fn new(root: &'a Root, tree: &'a Tree, plan: Plan, clones: bool, monitor: &'a dyn Monitor) -> Self {
-        let (cloned_bytes, failed, refusals) = Default::default();
+        let (cloned_bytes, failed, lost, refusals) = Default::default();
         Self {
             root,
             tree,
@@ -61,6 +64,7 @@ impl<'a> Target<'a> {
             linking: None,
             cloned_bytes,
             failed,
+            lost,
             refusals,
         }
     }
@@ -75,11 +79,30 @@ impl<'a> Target<'a> {
     }
 
     /// Names an entry, unless it or a directory above it has been named.
-    pub fn leave_out(&self, id: EntryId, why: &str) {
+    pub fn leave_out(&self, id: EntryId, why: Why) {
+        self.lost.fetch_add(why.is_loss().into(), Ordering::Relaxed);
         let mut failed = lock(&self.failed);
-        if !self.tree.lineage(id).any(|id| failed.contains(&id)) && failed.insert(id) {
-            self.monitor.left_out(&self.root.display(&self.tree.path(id)), why);
+        if !failed.contains_key(&id) && !self.tree.lineage(id).any(|id| failed.contains_key(&id)) {
+            self.monitor.left_out(&self.root.display(&self.tree.path(id)), &why.to_string());
+            failed.insert(id, why);
         }
+    }
+
+    /// Leaves an entry out for what DEST answered.
+    pub fn fail(&self, id: EntryId, error: &io::Error) {
+        let twin = (error.kind() == io::ErrorKind::AlreadyExists).then(|| Why::name_taken(self.tree, id)).flatten();
+        let failed = || Why::Failed(cause_at(&self.root.display(&self.tree.path(id)), error));
+        self.leave_out(id, twin.unwrap_or_else(failed));
+    }
+
+    /// Why an entry, or a directory above it, has been left out.
+    pub fn failure(&self, id: EntryId) -> Option<Why> {
+        let failed = lock(&self.failed);
+        self.tree.lineage(id).find_map(|id| failed.get(&id)).cloned()
+    }
+
+    pub fn lost(&self) -> u64 {
+        self.lost.load(Ordering::Relaxed)
     }
 
     /// A failure leaves the entry out, and only a full disk ends the restore.
@@ -88,7 +111,7 @@ impl<'a> Target<'a> {
             Err(error) if is_disk_full(&error) => {
                 return Err(error).context("write", self.root.display(&self.tree.path(id)));
             }
-            Err(error) => self.leave_out(id, &cause(&error)),
+            Err(error) => self.fail(id, &error),
             Ok(()) => {}
         }
         self.monitor.proceed()
@@ -96,18 +119,18 @@ impl<'a> Target<'a> {
 
     /// Takes the entries that have failed out of the plan, with all below them.
     pub fn drop_failed(&mut self) {
-        for id in std::mem::take(&mut *lock(&self.failed)) {
+        for id in std::mem::take(&mut *lock(&self.failed)).into_keys() {
             self.plan.skip(self.tree, id);
         }
     }
 
-    /// Gives a new inode its metadata.
-    pub fn apply(&self, id: EntryId, inode: Inode) -> io::Result<()> {
+    /// Gives a new inode its metadata, and returns its status.
+    pub fn apply(&self, id: EntryId, inode: Inode) -> io::Result<Status> {
         // A directory that was already there may have handed down an ACL.
         if !self.tree[id].is_directory() && self.plan.found.contains_key(&self.tree.parent(id)) {
-            let _ = inode.remove_xattr(ACCESS_ACL);
+            let _ = twice(|| inode.remove_xattr(ACCESS_ACL));
         }
-        let refused = inode.apply_as(&self.tree[id].meta, self.born_as)?;
+        let (refused, status) = inode.apply_as(&self.tree[id].meta, self.born_as)?;
         let kinds =
             [(refused.owner, "owner"), (refused.mode, "mode"), (refused.xattrs, "xattrs"), (refused.mtime, "mtime")];
         if kinds.iter().any(|&(is_refused, _)| is_refused) {
@@ -116,7 +139,7 @@ impl<'a> Target<'a> {
             refusals.first = Some(refusals.first.map_or(id, |first| first.min(id)));
             refusals.kinds.extend(kinds.into_iter().filter_map(|(is_refused, kind)| is_refused.then_some(kind)));
         }
-        Ok(())
+        Ok(status)
     }
 
     /// Removes an empty directory that is to be replaced, which a rename could not.

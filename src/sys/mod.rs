@@ -4,8 +4,9 @@
 pub mod extents;
 pub mod lease;
 mod memory;
+pub mod mounts;
 pub mod process;
 mod writeback;
 
 pub use memory::prefer_huge_pages;
-pub use writeback::start_writeback;
+pub use writeback::{check_close, close, drop_cache, start_writeback};

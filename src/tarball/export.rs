@@ -4,24 +4,23 @@
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::io::{self, BufWriter};
+use std::io::{self, BufWriter, Write};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use serde::Serialize;
 
-use super::stage::Stage;
 use super::writer::Writer;
 use super::{Body, Member};
-use crate::archive::{Access, Archive, Location, Set};
+use crate::archive::{Access, Archive, Location, Set, Stage};
+use crate::content::Piece;
 use crate::error::{ArchiveError, Context, Error, Result, TarError};
 use crate::text::{quoted, shown};
 use crate::tree::create::{Existing, Staged, sync_directory};
 use crate::tree::{EntryId, FileData, Root, Tree};
 
-/// A file of up to this size is fetched whole before its header is written, so that it can be left out if it is lost.
+/// A file of up to this size is fetched and verified before its header is written, so that it can be left out if it is lost.
 const FETCHED_WHOLE: u64 = 64 << 20;
 
 #[derive(Debug, Default, Serialize)]
@@ -42,15 +41,15 @@ pub fn export(archive: &Archive, set: &Set, tar: &Location, existing: Existing) 
     } else if tar.is_stdout() {
         let label = Path::new("standard output");
         let out = io::stdout().as_fd().try_clone_to_owned().context("write to", label)?.into();
-        return write(archive, set, &out, label);
+        return write_through(archive, set, out, label);
     }
     let tar = tar.path();
     let in_the_way = || Error::Tar { path: tar.into(), problem: TarError::InTheWay };
     let target = match fs::metadata(tar) {
         Ok(found) if !found.is_file() => {
-            return write(archive, set, &File::options().write(true).open(tar).context("write to", tar)?, tar);
+            return write_through(archive, set, File::options().write(true).open(tar).context("write to", tar)?, tar);
         }
-        Ok(found) if archive.location().identity(Access::Read) == Some((found.dev(), found.ino())) => {
+        Ok(_) if archive.location().landmark(Access::Read).is_some_and(|archive| archive.is_at(tar)) => {
             return Err(Error::Usage("the archive cannot be exported over itself".into()));
         }
         Ok(_) if existing == Existing::Keep => return Err(in_the_way()),
@@ -63,14 +62,49 @@ pub fn export(archive: &Archive, set: &Set, tar: &Location, existing: Existing) 
         target.parent().zip(target.file_name()).ok_or(io::ErrorKind::NotFound).context("create", tar)?;
     let parent = Root::open(parent)?;
     let mut staged = Staged::replacing(parent.as_fd(), name).context("create", tar)?;
-    let summary = write(archive, set, &staged.file, tar)?;
+    let mut hasher = (existing == Existing::Replace).then(blake3::Hasher::new);
+    let summary = write(archive, set, &mut Hashing { out: &staged.file, hasher: hasher.as_mut() }, tar)?;
+    match hasher {
+        Some(hasher) => staged.read_back(summary.tar_bytes, hasher.finalize()),
+        None => staged.make_durable(summary.tar_bytes),
+    }
+    .context("write to", tar)?;
     match staged.publish(name, existing).and_then(|()| sync_directory(&parent)) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Err(in_the_way()),
         other => other.context("create", tar).map(|()| summary),
     }
 }
 
-fn write(archive: &Archive, set: &Set, out: &File, label: &Path) -> Result<Summary> {
+/// Standard output may be a file, and then success must mean that the tar is on the disk.
+fn write_through(archive: &Archive, set: &Set, mut out: File, label: &Path) -> Result<Summary> {
+    let summary = write(archive, set, &mut out, label)?;
+    if out.metadata().context("write to", label)?.is_file() {
+        out.sync_data().context("write to", label)?;
+    }
+    crate::sys::close(out).context("write to", label).map(|()| summary)
+}
+
+/// Hashes a tar that will replace another, so that it can be read back first.
+struct Hashing<'a> {
+    out: &'a File,
+    hasher: Option<&'a mut blake3::Hasher>,
+}
+
+impl Write for Hashing<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let length = self.out.write(bytes)?;
+        if let Some(hasher) = &mut self.hasher {
+            hasher.update(&bytes[..length]);
+        }
+        Ok(length)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+}
+
+fn write(archive: &Archive, set: &Set, out: &mut dyn Write, label: &Path) -> Result<Summary> {
     let monitor = archive.monitor();
     let (tree, damage) = archive.salvage_tree(set)?;
     let damaged = damage.inspect(|damage| monitor.warn(&format!("{damage}; what comes before that is exported")));
@@ -84,7 +118,6 @@ fn write(archive: &Archive, set: &Set, out: &File, label: &Path) -> Result<Summa
         stage: Stage::new(archive, data)?,
         writer: Writer::new(BufWriter::with_capacity(128 << 10, out)),
         label,
-        buffer: Vec::new(),
     };
     let mut lost = vec![false; tree.capacity()];
     for (at, &(id, first)) in names.iter().enumerate() {
@@ -102,9 +135,6 @@ fn write(archive: &Archive, set: &Set, out: &File, label: &Path) -> Result<Summa
         summary.bytes = summary.bytes.saturating_add(tree[id].size());
     }
     summary.tar_bytes = job.writer.finish().context("write to", label)?;
-    if out.metadata().context("write to", label)?.is_file() {
-        out.sync_data().context("write to", label)?;
-    }
     Ok(summary)
 }
 
@@ -144,9 +174,8 @@ struct Job<'a> {
     archive: &'a Archive<'a>,
     tree: &'a Tree,
     stage: Stage<'a>,
-    writer: Writer<BufWriter<&'a File>>,
+    writer: Writer<BufWriter<&'a mut dyn Write>>,
     label: &'a Path,
-    buffer: Vec<u8>,
 }
 
 impl Job<'_> {
@@ -160,24 +189,32 @@ impl Job<'_> {
         if !start.all(|piece| self.stage.knows(&piece)) {
             self.stage.fetch(contents(self.tree, coming).flat_map(FileData::pieces))?;
         }
+        if is_fetched_whole(file) {
+            return self.stage.stream(file, || contents(self.tree, &coming[1..]), |_, _| Ok(()));
+        }
         let index = self.archive.index()?;
         Ok(file.pieces().all(|piece| !self.stage.has_lost(&piece) && index.order(&piece).is_some()))
     }
 
     fn copy(&mut self, file: &FileData, coming: &[Name]) -> Result<()> {
-        for (at, piece) in file.pieces().enumerate() {
-            self.archive.monitor().proceed()?;
-            if !self.stage.knows(&piece) {
-                self.stage.fetch(contents(self.tree, coming).flat_map(FileData::pieces).skip(at))?;
-            }
-            let Some(bytes) = self.stage.read(&piece, &mut self.buffer)? else {
-                let location = self.archive.location();
-                let what = format!("part of {} is lost", shown(self.tree.path(coming[0].0)));
-                return Err(location.error(ArchiveError::Damaged { what, archive: quoted(location.path()) }));
-            };
-            self.writer.data(piece.offset, bytes).context("write to", self.label)?;
+        let later = || contents(self.tree, &coming[1..]);
+        let write = |piece: &Piece, bytes: &[u8]| {
             self.archive.monitor().advance(piece.length.into());
+            self.writer.data(piece.offset, bytes).context("write to", self.label)
+        };
+        let is_whole = match is_fetched_whole(file) {
+            true => self.stage.each_piece(file, later, write)?,
+            false => self.stage.stream(file, later, write)?,
+        };
+        if is_whole {
+            return Ok(());
         }
-        Ok(())
+        let (location, what) =
+            (self.archive.location(), format!("part of {} is lost", shown(self.tree.path(coming[0].0))));
+        Err(location.error(ArchiveError::Damaged { what, archive: quoted(location.path()) }))
     }
+}
+
+fn is_fetched_whole(file: &FileData) -> bool {
+    file.pieces().map(|piece| u64::from(piece.length)).sum::<u64>() <= FETCHED_WHOLE
 }

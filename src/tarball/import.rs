@@ -13,7 +13,7 @@ use super::reader::Reader;
 use super::{Body, Member};
 use crate::archive::list::memory_limit;
 use crate::archive::{Access, Added, Archive, Location, Origin, Owners, Settings, Unlock, Writer};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, TarError};
 use crate::monitor::Monitor;
 use crate::tree::{Kind, Status, Tree};
 
@@ -35,8 +35,11 @@ pub fn import(
     let status = Status::of(&file).context("read", label)?;
     if file.is_terminal() {
         return Err(Error::Usage("will not read a tar from a terminal; redirect it, or name a file".into()));
-    } else if !location.is_stream() && location.identity(Access::Write) == Some(status.stamp.identity()) {
+    } else if !location.is_stream() && location.landmark(Access::Write).is_some_and(|it| it.is(&status, || tar.into()))
+    {
         return Err(Error::Usage("the archive cannot be imported into itself".into()));
+    } else if Location::new(tar).is_directory_archive() {
+        return Err(Error::Tar { path: tar.into(), problem: TarError::IsAnArchive });
     }
     let mut reader = Reader::open(Counted { file, monitor }, label, monitor)?;
     // What is no tar at all is found out before an archive is made for it.

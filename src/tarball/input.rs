@@ -105,6 +105,7 @@ impl<'a> Input<'a> {
         // A plain tar starts with a name, which may look like anything.
         let is_plain = start[..].try_into().is_ok_and(|block| Header(block).is_sound());
         let codec = match start[..] {
+            _ if crate::archive::is_archive_start(&start) => return Err(Fault::Tar(TarError::IsAnArchive)),
             _ if is_plain => None,
             [0x1f, 0x8b, ..] => Some(Codec::Gzip),
             [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Some(Codec::Xz),

@@ -11,7 +11,6 @@ mod input;
 mod pax;
 mod reader;
 mod sparse;
-mod stage;
 mod writer;
 mod xattrs;
 

@@ -1,26 +1,28 @@
 //! Making files so that a name never shows a half-written one: each is finished unnamed or under a temporary name,
-//! and gets its own name in one step.
+//! and gets its own name in one step, once the file system has had the chance to report a failed write.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
-use std::io;
+use std::io::{self, Seek};
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
-use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{LazyLock, Mutex};
 
 use rustix::fs::{self, AtFlags, CWD, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::meta::proc_path;
-use crate::content::{Hole, data_ranges};
+use super::meta::{Inode, LINK_XATTR, proc_path};
+use super::{Root, Status};
+use crate::content::{Hole, data_ranges, find_holes};
+use crate::sys::{check_close, drop_cache};
 
 const TEMPORARY_PREFIX: &str = ".sis-partial-";
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
-/// An unnamed file can be given a name by anyone only through /proc.
-static HAS_PROC: LazyLock<bool> = LazyLock::new(|| std::path::Path::new("/proc/self/fd").exists());
+/// An unnamed file can be given a name by anyone only through /proc, and only where `link` works.
+static CAN_NAME_UNNAMED: LazyLock<AtomicBool> = LazyLock::new(|| std::path::Path::new("/proc/self/fd").exists().into());
 
 /// A name for work in progress that no other process or call gets.
 pub fn temporary_name() -> OsString {
@@ -59,19 +61,20 @@ pub fn rename(directory: BorrowedFd<'_>, from: &OsStr, to: &OsStr, existing: Exi
     if existing == Existing::Replace {
         return Ok(fs::renameat(directory, from, directory, to)?);
     }
-    match fs::renameat_with(directory, from, directory, to, RenameFlags::NOREPLACE) {
-        // NFS and some FUSE file systems lack the flag; some of those lack hard links too.
-        Err(Errno::INVAL | Errno::NOSYS) => match fs::linkat(directory, from, directory, to, AtFlags::empty()) {
-            Ok(()) => Ok(fs::unlinkat(directory, from, AtFlags::empty())?),
-            Err(Errno::PERM | Errno::NOTSUP | Errno::NOSYS) => {
-                match fs::statat(directory, to, AtFlags::SYMLINK_NOFOLLOW) {
-                    Err(Errno::NOENT) => Ok(fs::renameat(directory, from, directory, to)?),
-                    other => Err(other.err().unwrap_or(Errno::EXIST).into()),
-                }
-            }
-            Err(error) => Err(error.into()),
-        },
-        other => Ok(other?),
+    // NFS and many FUSE file systems lack the flag, some lack hard links too, and they say so with any error at all.
+    if let outcome @ (Ok(()) | Err(Errno::EXIST)) =
+        fs::renameat_with(directory, from, directory, to, RenameFlags::NOREPLACE)
+    {
+        return Ok(outcome?);
+    } else if fs::linkat(directory, from, directory, to, AtFlags::empty()).is_ok() {
+        return Ok(fs::unlinkat(directory, from, AtFlags::empty())?);
+    }
+    // Where names fold, two threads with different names could both find one place free.
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    let _turn = crate::parallel::lock(&ONE_AT_A_TIME);
+    match fs::statat(directory, to, AtFlags::SYMLINK_NOFOLLOW) {
+        Err(Errno::NOENT) => Ok(fs::renameat(directory, from, directory, to)?),
+        other => Err(other.err().unwrap_or(Errno::EXIST).into()),
     }
 }
 
@@ -96,6 +99,7 @@ pub struct Staged<'a> {
     temporary: Option<OsString>,
     /// Whether the file has that name now, as where the file system has no unnamed files.
     is_named: bool,
+    is_finished: bool,
 }
 
 impl<'a> Staged<'a> {
@@ -109,12 +113,11 @@ impl<'a> Staged<'a> {
     }
 
     fn with_name(directory: BorrowedFd<'a>, name: Option<OsString>) -> io::Result<Self> {
-        if *HAS_PROC {
-            match fs::openat(directory, ".", OFlags::RDWR | OFlags::TMPFILE | OFlags::CLOEXEC, PRIVATE) {
-                Ok(file) => return Ok(Self { file: file.into(), directory, temporary: name, is_named: false }),
-                Err(Errno::NOTSUP | Errno::ISDIR | Errno::NOSYS) => {}
-                Err(error) => return Err(error.into()),
-            }
+        // Whatever is wrong with an unnamed file, a named one either works or gives the true cause.
+        if CAN_NAME_UNNAMED.load(Ordering::Relaxed)
+            && let Ok(file) = fs::openat(directory, ".", OFlags::RDWR | OFlags::TMPFILE | OFlags::CLOEXEC, PRIVATE)
+        {
+            return Ok(Self { file: file.into(), directory, temporary: name, is_named: false, is_finished: false });
         }
         let name = name.unwrap_or_else(temporary_name);
         create_new(directory, &name).map(|file| Self::adopt(directory, name, file))
@@ -122,21 +125,63 @@ impl<'a> Staged<'a> {
 
     /// Takes over a file that was built under a temporary name.
     pub fn adopt(directory: BorrowedFd<'a>, temporary: OsString, file: File) -> Self {
-        Self { file, directory, temporary: Some(temporary), is_named: true }
+        Self { file, directory, temporary: Some(temporary), is_named: true, is_finished: false }
     }
 
     pub fn directory(&self) -> BorrowedFd<'a> {
         self.directory
     }
 
-    /// Gives the file its name. It is not synced.
+    /// To be called after the last write, if anything but [`publish`](Self::publish) comes next. Fails if closing the
+    /// file would.
+    pub fn finish(&mut self) -> io::Result<()> {
+        if !self.is_finished {
+            check_close(&self.file)?;
+            self.is_finished = true;
+        }
+        Ok(())
+    }
+
+    /// Finishes the file, and opens it for reading back. Some mounts read nothing through a writer's descriptor.
+    pub fn reopen(&mut self) -> io::Result<File> {
+        self.finish()?;
+        match self.temporary.as_ref().filter(|_| self.is_named) {
+            Some(name) => {
+                let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+                Ok(fs::openat(self.directory, name, flags, Mode::empty())?.into())
+            }
+            None => self.file.try_clone(),
+        }
+    }
+
+    /// Syncs and finishes the file, and fails unless it then has this length.
+    pub fn make_durable(&mut self, length: u64) -> io::Result<()> {
+        self.file.sync_all()?;
+        self.finish()?;
+        if self.file.metadata()?.len() == length { Ok(()) } else { Err(not_kept()) }
+    }
+
+    /// As [`make_durable`](Self::make_durable), and fails unless what the disk gives back has this hash.
+    pub fn read_back(&mut self, length: u64, hash: blake3::Hash) -> io::Result<()> {
+        self.make_durable(length)?;
+        let file = self.reopen()?;
+        drop_cache(&file, 0, 0);
+        (&file).rewind()?;
+        if blake3::Hasher::new().update_reader(file)?.finalize() == hash { Ok(()) } else { Err(not_kept()) }
+    }
+
+    /// Finishes the file, and gives it its name. It is not synced.
     pub fn publish(&mut self, name: &OsStr, existing: Existing) -> io::Result<()> {
+        self.finish()?;
         if !self.is_named && existing == Existing::Keep {
-            return self.link(name);
+            match self.link(name) {
+                Err(error) if !is_about_the_name(error) => self.copy_to_named(error)?,
+                linked => return Ok(linked?),
+            }
         }
         let temporary = self.temporary.get_or_insert_with(temporary_name).clone();
         if !self.is_named {
-            self.link(&temporary)?;
+            self.link(&temporary).or_else(|error| self.copy_to_named(error))?;
             self.is_named = true;
         }
         rename(self.directory, &temporary, name, existing)?;
@@ -144,14 +189,35 @@ impl<'a> Staged<'a> {
         Ok(())
     }
 
-    fn link(&self, name: &OsStr) -> io::Result<()> {
-        Ok(match fs::linkat(&self.file, "", self.directory, name, AtFlags::EMPTY_PATH) {
+    fn link(&self, name: &OsStr) -> Result<(), Errno> {
+        match fs::linkat(&self.file, "", self.directory, name, AtFlags::EMPTY_PATH) {
             // Before Linux 6.10 the direct way needs a privilege.
             Err(Errno::NOENT) => {
                 fs::linkat(CWD, proc_path(self.file.as_fd()), self.directory, name, AtFlags::SYMLINK_FOLLOW)
             }
             other => other,
-        }?)
+        }
+    }
+
+    /// Where an unnamed file can be made but not linked, a named copy takes its place. `refusal` is what `link` said.
+    fn copy_to_named(&mut self, refusal: Errno) -> io::Result<()> {
+        let inode = Inode::Open(self.file.as_fd());
+        let Status { size, mut meta, .. } = inode.status()?;
+        meta.xattrs = inode.xattrs()?;
+        // A stub is bound to its inode, so a copy of it would be zeros.
+        if is_about_the_name(refusal) || meta.xattrs.iter().any(|xattr| xattr.name == LINK_XATTR) {
+            return Err(refusal.into());
+        }
+        CAN_NAME_UNNAMED.store(false, Ordering::Relaxed);
+        let mut named = Self::with_name(self.directory, self.temporary.clone())?;
+        named.file.set_len(size)?;
+        for range in data_ranges(&find_holes(&self.file, size)?, 0..size) {
+            copy_range(&self.file, &named.file, range)?;
+        }
+        Inode::Open(named.file.as_fd()).apply(&meta)?;
+        named.make_durable(size)?;
+        *self = named;
+        Ok(())
     }
 }
 
@@ -161,6 +227,16 @@ impl Drop for Staged<'_> {
             let _ = fs::unlinkat(self.directory, temporary, AtFlags::empty());
         }
     }
+}
+
+/// Whether a failed `link` says that the new name cannot be had, and so a rename would fail as well.
+fn is_about_the_name(error: Errno) -> bool {
+    matches!(error, Errno::EXIST | Errno::NOENT | Errno::NAMETOOLONG | Errno::NOSPC | Errno::DQUOT)
+}
+
+/// The failure of a write that the file system acknowledged and then lost.
+pub fn not_kept() -> io::Error {
+    io::Error::other("what was written does not read back the same; the disk or the mount is losing data")
 }
 
 /// Writes the parts of `bytes`, which belong at `offset`, that are not in holes.
@@ -186,33 +262,24 @@ pub fn copy_range(from: &File, to: &File, range: Range<u64>) -> io::Result<()> {
             false => Ok(0),
         };
         position += match direct {
-            Ok(0) | Err(Errno::XDEV | Errno::INVAL | Errno::NOSYS | Errno::NOTSUP | Errno::PERM) => {
+            // Whatever the kernel's copy fails with, reading and writing either works or gives the true cause.
+            Ok(0) | Err(_) => {
                 buffer.resize(wanted.min(256 << 10), 0);
                 from.read_exact_at(&mut buffer, position)?;
                 to.write_all_at(&buffer, position)?;
                 buffer.len()
             }
-            other => other?,
+            Ok(length) => length,
         } as u64;
     }
     Ok(())
 }
 
-/// Whether files in this directory can share blocks, found by trying.
-pub fn can_clone(directory: BorrowedFd<'_>) -> bool {
-    let attempt = || -> io::Result<()> {
-        let (from, to) = (Staged::new(directory)?, Staged::new(directory)?);
-        from.file.write_all_at(&[1; 4096], 0)?;
-        Ok(fs::ioctl_ficlone(&to.file, &from.file)?)
-    };
-    attempt().is_ok()
-}
-
-/// The bytes that the caller may still write to a file system, if it says.
-pub fn free_space(inside: impl AsFd) -> Option<u64> {
-    let usage = fs::fstatvfs(inside).ok().filter(|usage| usage.f_blocks > 0)?;
-    let blocks = if rustix::process::geteuid().is_root() { usage.f_bfree } else { usage.f_bavail };
-    Some(blocks.saturating_mul(usage.f_frsize))
+/// Runs a change to a directory's names, and gives the directory its mtime back if the caller may.
+pub fn keeping_mtime<T>(directory: &Root, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    let open = directory.read("".as_ref())?;
+    let mtime = Status::of(&open)?.meta.mtime;
+    change().inspect(|_| drop(Inode::Open(open.as_fd()).set_mtime(mtime)))
 }
 
 /// Makes the names in a directory durable.

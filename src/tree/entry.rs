@@ -1,12 +1,11 @@
 //! One name in a tree, with everything that a set keeps about it.
 
 use std::ffi::OsStr;
-use std::io;
-use std::os::fd::AsFd;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use rustix::fs::{AtFlags, FileType, StatxAttributes, StatxFlags, StatxTimestamp, makedev, statx};
+use rustix::fs::{FileType, StatxTimestamp};
 
+use super::Status;
 use crate::content::{Digest, Hole, MAX_CHUNK, Piece};
 
 const NANOS: i128 = 1_000_000_000;
@@ -32,6 +31,11 @@ impl Time {
 
     pub fn from_nanos(nanos: i128) -> Option<Self> {
         Some(Self { seconds: nanos.div_euclid(NANOS).try_into().ok()?, nanos: nanos.rem_euclid(NANOS) as u32 })
+    }
+
+    /// Whether a file system that rounds times, as FAT does to two seconds, could have made one of these the other.
+    pub fn is_near(self, other: Time) -> bool {
+        (self.as_nanos() - other.as_nanos()).abs() <= 2 * NANOS
     }
 
     /// Whether a change made after `moment` must have got a later timestamp than this one. The kernel stamps files
@@ -176,65 +180,5 @@ impl Entry {
     pub fn is_current(&self, now: &Status) -> bool {
         let stamps = (self.stamp.identity(), self.stamp.ctime) == (now.stamp.identity(), now.stamp.ctime);
         stamps && now.file_type == FileType::RegularFile && (self.size(), self.meta.mtime) == (now.size, now.meta.mtime)
-    }
-}
-
-/// What `statx` says of an inode. `meta` has no xattrs.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Status {
-    pub file_type: FileType,
-    pub size: u64,
-    /// Bytes of storage, by `st_blocks`.
-    pub allocated: u64,
-    pub meta: Meta,
-    pub stamp: Stamp,
-    pub represents: Device,
-    /// True for bind mounts too, and false for btrfs subvolumes: the device number tells neither.
-    pub is_mount_point: bool,
-}
-
-impl Status {
-    pub fn of(file: impl AsFd) -> io::Result<Self> {
-        Self::at(file, OsStr::new(""))
-    }
-
-    /// Of `name` itself, if it is a symlink.
-    pub fn at(directory: impl AsFd, name: &OsStr) -> io::Result<Self> {
-        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT | AtFlags::EMPTY_PATH;
-        let found = statx(directory, name, flags, StatxFlags::BASIC_STATS)?;
-        let mode = u32::from(found.stx_mode);
-        let (uid, gid, mtime) = (found.stx_uid, found.stx_gid, found.stx_mtime.into());
-        Ok(Self {
-            file_type: FileType::from_raw_mode(mode),
-            size: found.stx_size,
-            allocated: found.stx_blocks.saturating_mul(512),
-            meta: Meta { mode: mode & 0o7777, uid, gid, mtime, xattrs: Box::default() },
-            stamp: Stamp {
-                device: makedev(found.stx_dev_major, found.stx_dev_minor),
-                inode: found.stx_ino,
-                ctime: found.stx_ctime.into(),
-                names: found.stx_nlink,
-            },
-            represents: Device { major: found.stx_rdev_major, minor: found.stx_rdev_minor },
-            is_mount_point: found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
-        })
-    }
-
-    /// The entry for `name` in `directory`, with a file's content unread and no xattrs. A socket has none.
-    pub fn to_entry(&self, directory: impl AsFd, name: &OsStr) -> io::Result<Option<Entry>> {
-        use std::os::unix::ffi::OsStrExt;
-        let kind = match self.file_type {
-            FileType::Directory => Kind::Directory,
-            FileType::RegularFile => Kind::File(FileData::unread(self.size)),
-            FileType::Symlink => {
-                let target = rustix::fs::readlinkat(directory, name, Vec::new())?;
-                Kind::Symlink(OsStr::from_bytes(target.as_bytes()).into())
-            }
-            FileType::Fifo => Kind::Fifo,
-            FileType::CharacterDevice => Kind::CharDevice(self.represents),
-            FileType::BlockDevice => Kind::BlockDevice(self.represents),
-            FileType::Socket | FileType::Unknown => return Ok(None),
-        };
-        Ok(Some(Entry { name: name.into(), kind, meta: self.meta.clone(), stamp: self.stamp }))
     }
 }

@@ -5,9 +5,13 @@ use std::path::Path;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use crate::error::{Error, Result};
-use crate::text::{latin1_mended, shown};
+use crate::text::{latin1_mended, quoted, shown};
 
-pub struct Excludes(Gitignore);
+pub struct Excludes {
+    patterns: Gitignore,
+    /// For each pattern that cannot match what it seems to mean, a warning that says why.
+    pub warnings: Vec<String>,
+}
 
 impl Excludes {
     /// A pattern that starts with `root`, an absolute path, also works as the part after it.
@@ -15,7 +19,11 @@ impl Excludes {
     pub fn new(root: &Path, typed: &[(&Path, &Path)], patterns: &[String]) -> Result<Self> {
         let invalid = |error: ignore::Error| Error::Usage(format!("bad exclude pattern: {}", shown(error.to_string())));
         let mut builder = GitignoreBuilder::new(".");
+        let mut warnings = Vec::new();
         for pattern in patterns {
+            if let Some(why) = futility(pattern, root, typed) {
+                warnings.push(format!("the exclude pattern {} {why}", quoted(pattern)));
+            }
             let pattern = literal_braces(pattern);
             let (negation, rest) = pattern.split_at(usize::from(pattern.starts_with('!')));
             let below_root =
@@ -38,17 +46,42 @@ impl Excludes {
                 }
             }
         }
-        builder.build().map(Self).map_err(invalid)
+        Ok(Self { patterns: builder.build().map_err(invalid)?, warnings })
     }
 
     /// Whether the entry `name` in `directory` is excluded.
     pub fn matches(&self, directory: &Path, name: &std::ffi::OsStr, is_directory: bool) -> bool {
         // Patterns are text, so bytes that are not UTF-8 are read the same way in both.
-        !self.0.is_empty()
+        !self.patterns.is_empty()
             && self
-                .0
+                .patterns
                 .matched(&*latin1_mended(directory.join(name).as_os_str().as_encoded_bytes()), is_directory)
                 .is_ignore()
+    }
+}
+
+/// Why a pattern will not match what its author had in mind, if that can be told from its spelling.
+fn futility(pattern: &str, root: &Path, typed: &[(&Path, &Path)]) -> Option<&'static str> {
+    if pattern.starts_with('#') {
+        return Some(r"matches nothing: it is a comment. Write \# for a name that starts with #");
+    }
+    let pattern = pattern.strip_prefix('!').unwrap_or(pattern);
+    let below_source = typed.iter().find_map(|(typed, _)| Path::new(pattern).strip_prefix(typed).ok()?.to_str());
+    let path = below_source.unwrap_or(pattern.strip_prefix("./").unwrap_or(pattern));
+    let names: Vec<&str> = path.strip_prefix('/').unwrap_or(path).trim_end_matches('/').split('/').collect();
+    let is_word = |text: &str| text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+    // `$RECYCLE.BIN`, `$MFT` and `~$*.doc` are real names.
+    let is_variable = |name: &&str| {
+        let is_bare = |word: &str| !word.is_empty() && is_word(word) && word == word.to_uppercase();
+        name.contains("${") || *name == "$HOME" || names.len() > 1 && name.strip_prefix('$').is_some_and(is_bare)
+    };
+    let is_home = path.contains('/') && path.strip_prefix('~').and_then(|it| it.split('/').next()).is_some_and(is_word);
+    if (is_home || names.iter().any(is_variable)) && root.join(names.join("/")).symlink_metadata().is_err() {
+        Some("is taken literally: ~ and variables are not expanded. Write the path out")
+    } else if !path.is_empty() && names.iter().any(|name| ["", ".", ".."].contains(name)) {
+        Some("matches nothing: no path in a tree has `//`, `.` or `..` in it")
+    } else {
+        None
     }
 }
 
@@ -86,6 +119,20 @@ mod tests {
             assert!(!excluded(directory, name), "{name}");
         }
         assert!(excludes.matches(Path::new("x"), "cache".as_ref(), true));
+    }
+
+    #[test]
+    fn a_pattern_that_cannot_match_what_it_seems_to_mean_gets_a_warning() {
+        let typed = [(Path::new("../src"), Path::new(""))];
+        let warnings = |pattern: &str| Excludes::new(Path::new("/absent"), &typed, &[pattern.into()]).unwrap().warnings;
+        let unexpanded = ["~/.cache", "!~/keep", "~bob/tmp", "$HOME/Downloads", "/home/$USER/x", "${TMP}", "$HOME"];
+        for pattern in unexpanded.into_iter().chain(["#recycle", "../other", "a//b", "a/./b"]) {
+            assert_eq!(warnings(pattern).len(), 1, "{pattern}");
+        }
+        let literal = ["$RECYCLE.BIN/", "/$RECYCLE.BIN/x", "$MFT", "~$*.doc", "*~", "~*/x", r"\#x", "a$B/c"];
+        for pattern in literal.into_iter().chain(["./a", "/a/", "../src/a", "**/a", "/"]) {
+            assert_eq!(warnings(pattern), [""; 0], "{pattern}");
+        }
     }
 
     #[test]

@@ -9,9 +9,12 @@ use rustix::fs::{self, AtFlags, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags
 use rustix::io::Errno;
 
 use super::{Meta, Status, Time, Xattr};
+use crate::error::is_disk_full;
 
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
+/// The xattr that the kernel removes from a file at any write.
+pub const CAPABILITY: &[u8] = b"security.capability";
 /// Marks a stub. It has meaning only inside its volume, so it is never restored.
 pub const LINK_XATTR: &[u8] = b"user.sis";
 
@@ -61,30 +64,47 @@ impl Inode<'_> {
             Inode::Named(directory, name) => fs::lgetxattr(proc_path(directory).join(name), key, buffer),
         }) {
             Ok(value) => Ok(Some(value)),
-            Err(Errno::NODATA | Errno::NOTSUP) => Ok(None),
+            Err(Errno::NODATA | Errno::NOTSUP | Errno::NOSYS) => Ok(None),
             Err(error) => Err(error.into()),
         }
     }
 
     /// All xattrs that the caller may see, in order of name.
     pub fn xattrs(self) -> io::Result<Box<[Xattr]>> {
-        let names = match sized(|buffer| match self {
-            Inode::Open(file) => fs::flistxattr(file, buffer),
-            Inode::Named(directory, name) => fs::llistxattr(proc_path(directory).join(name), buffer),
-        }) {
-            Err(Errno::NOTSUP) => Vec::new(),
-            // Without /proc, as in a bare chroot, the xattrs of symlinks and devices are out of reach.
-            Err(Errno::NOENT) if matches!(self, Inode::Named(directory, _) if !proc_path(directory).exists()) => {
-                Vec::new()
-            }
-            other => other?,
+        let (xattrs, failure) = self.readable_xattrs();
+        failure.map_or(Ok(xattrs), Err)
+    }
+
+    /// The xattrs that can be read, in order of name, and the first failure if there may be others.
+    pub fn readable_xattrs(self) -> (Box<[Xattr]>, Option<io::Error>) {
+        let (names, mut failure) = match twice(|| self.xattr_names()) {
+            Ok(names) => (names, None),
+            // Those that decide who may do what can still be asked for by name.
+            Err(error) => ([ACCESS_ACL, DEFAULT_ACL, CAPABILITY].join(&0), Some(error)),
         };
         let mut xattrs = Vec::new();
         for name in names.split(|&byte| byte == 0).filter(|name| !name.is_empty()) {
-            xattrs.extend(self.xattr(name)?.map(|value| Xattr { name: name.to_vec(), value }));
+            match twice(|| self.xattr(name)) {
+                Ok(value) => xattrs.extend(value.map(|value| Xattr { name: name.to_vec(), value })),
+                Err(error) => failure = failure.or(Some(error)),
+            }
         }
         xattrs.sort();
-        Ok(xattrs.into())
+        (xattrs.into(), failure)
+    }
+
+    /// Each name ends in a zero byte.
+    fn xattr_names(self) -> io::Result<Vec<u8>> {
+        match sized(|buffer| match self {
+            Inode::Open(file) => fs::flistxattr(file, buffer),
+            Inode::Named(directory, name) => fs::llistxattr(proc_path(directory).join(name), buffer),
+        }) {
+            Err(Errno::NOTSUP | Errno::NOSYS) => Ok(Vec::new()),
+            Err(Errno::NOENT) if matches!(self, Inode::Named(directory, _) if !proc_path(directory).exists()) => {
+                Err(io::Error::other("that needs /proc, which is not mounted"))
+            }
+            other => Ok(other?),
+        }
     }
 
     pub fn set_xattr(self, key: &[u8], value: &[u8]) -> io::Result<()> {
@@ -150,45 +170,62 @@ impl Inode<'_> {
 
     fn has_room(self) -> bool {
         let (Inode::Open(inside) | Inode::Named(inside, _)) = self;
-        super::create::free_space(inside).is_none_or(|free| free > 1 << 20)
+        super::disk::free_space(inside).is_none_or(|free| free > 1 << 20)
     }
 
-    /// Sets all of `meta` that the caller and the file system allow, once the data is written.
+    /// Sets all of `meta` that the caller and the file system allow, once the data is written. Only a full disk is an
+    /// error: any other failure to set metadata must not cost the data.
     ///
     /// The owner goes first, as `chown` clears setuid and capabilities. `user.*` xattrs need write permission, so
     /// they go before the ACL and the mode. Setuid and setgid are dropped where they would name the wrong owner.
     pub fn apply(self, meta: &Meta) -> io::Result<Refused> {
-        self.apply_as(meta, None)
+        self.apply_as(meta, None).map(|(refused, _)| refused)
     }
 
-    /// As [`apply`](Self::apply), for an inode that may be known to have this owner and group.
-    pub fn apply_as(self, meta: &Meta, owner: Option<(u32, u32)>) -> io::Result<Refused> {
-        let mut refused = Refused::default();
-        let mut mode = meta.mode;
-        if owner != Some((meta.uid, meta.gid)) && is_refusal(self.set_owner(Some(meta.uid), Some(meta.gid)))? {
-            refused.owner = true;
-            is_refusal(self.set_owner(None, Some(meta.gid)))?;
-            let now = self.status()?;
-            mode = safe_mode(meta, &now);
+    /// As [`apply`](Self::apply), for an inode that may be known to have this owner and group. Also gives its status.
+    pub fn apply_as(self, meta: &Meta, owner: Option<(u32, u32)>) -> io::Result<(Refused, Status)> {
+        let wanted_owner = (meta.uid, meta.gid);
+        let is_set_id = meta.mode & 0o6000 != 0;
+        if owner != Some(wanted_owner) && self.refuses(|| self.set_owner(Some(meta.uid), Some(meta.gid)))? {
+            self.refuses(|| self.set_owner(None, Some(meta.gid)))?;
         }
+        let mode = if is_set_id { safe_mode(meta, &twice(|| self.status())?) } else { meta.mode };
+        let mut lacks_xattrs = false;
         for acl in [false, true] {
             for xattr in
                 meta.xattrs.iter().filter(|xattr| xattr.name != LINK_XATTR && (xattr.name == ACCESS_ACL) == acl)
             {
-                refused.xattrs |= match self.set_xattr(&xattr.name, &xattr.value) {
-                    // ext4 says "no space" of a value that does not fit in a block.
-                    Err(error) if Errno::from_io_error(&error) == Some(Errno::NOSPC) && self.has_room() => true,
-                    other => is_refusal(other)?,
-                };
+                lacks_xattrs |= self.refuses(|| self.set_xattr(&xattr.name, &xattr.value))?;
             }
         }
-        refused.mode = is_refusal(self.set_mode(mode))?;
-        refused.mtime = is_refusal(self.set_mtime(meta.mtime))?;
-        // File systems clamp times without a word. All that Linux mounts natively hold 1970 to 2038.
-        if !(0..=i64::from(i32::MAX)).contains(&{ meta.mtime.seconds }) {
-            refused.mtime |= self.status()?.meta.mtime != meta.mtime;
+        self.refuses(|| self.set_mode(mode))?;
+        let lacks_mtime = self.refuses(|| self.set_mtime(meta.mtime))?;
+        // File systems ignore modes and owners, and clamp times, without a word. So what counts is what is there.
+        let now = twice(|| self.status())?;
+        let refused = Refused {
+            owner: (now.meta.uid, now.meta.gid) != wanted_owner,
+            xattrs: lacks_xattrs,
+            mode: now.meta.mode != mode && now.file_type != fs::FileType::Symlink,
+            mtime: lacks_mtime || !now.meta.mtime.is_near(meta.mtime),
+        };
+        Ok((refused, now))
+    }
+
+    /// Whether a change of metadata fails. ext4 says "no space" also of an xattr that does not fit in a block.
+    fn refuses(self, change: impl Fn() -> io::Result<()>) -> io::Result<bool> {
+        match twice(change) {
+            Err(error) if is_disk_full(&error) && !self.has_room() => Err(error),
+            outcome => Ok(outcome.is_err()),
         }
-        Ok(refused)
+    }
+}
+
+/// Repeats a call on metadata once if it fails in a way that may pass, since going on without it loses something.
+pub fn twice<T>(call: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    const LASTING: [Errno; 6] = [Errno::PERM, Errno::ACCESS, Errno::NOTSUP, Errno::NOSYS, Errno::INVAL, Errno::NOENT];
+    match call() {
+        Err(error) if Errno::from_io_error(&error).is_some_and(|errno| !LASTING.contains(&errno)) => call(),
+        outcome => outcome,
     }
 }
 
@@ -209,14 +246,4 @@ pub struct Refused {
     pub xattrs: bool,
     pub mode: bool,
     pub mtime: bool,
-}
-
-fn is_refusal(result: io::Result<()>) -> io::Result<bool> {
-    const REFUSALS: [Errno; 7] =
-        [Errno::PERM, Errno::ACCESS, Errno::NOTSUP, Errno::NOSYS, Errno::INVAL, Errno::RANGE, Errno::TOOBIG];
-    match result {
-        Ok(()) => Ok(false),
-        Err(error) if Errno::from_io_error(&error).is_some_and(|errno| REFUSALS.contains(&errno)) => Ok(true),
-        Err(error) => Err(error),
-    }
 }

@@ -3,16 +3,20 @@
 
 mod arena;
 pub mod create;
+pub mod disk;
 mod entry;
 mod exclude;
+pub mod identity;
 pub mod meta;
 mod root;
+mod status;
 mod walk;
 
 pub use arena::{EntryId, Tree};
-pub use entry::{Device, Entry, FileData, Kind, Meta, Stamp, Status, Time, Xattr};
+pub use entry::{Device, Entry, FileData, Kind, Meta, Stamp, Time, Xattr};
 pub use exclude::Excludes;
 pub use root::Root;
+pub use status::Status;
 pub use walk::{Admit, Selection, Visitor, list_directory, walk};
 
 /// The directory that holds a volume's own files.

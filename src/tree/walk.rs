@@ -39,6 +39,9 @@ pub trait Visitor: Sync {
 
     /// An entry could not be read, and is left out. A directory that could not be listed stays, empty.
     fn unreadable(&self, path: &Path, error: &io::Error);
+
+    /// Not all the xattrs of an entry could be read. It is kept with the others.
+    fn lacks_xattrs(&self, _path: &Path, _error: &io::Error) {}
 }
 
 /// The parts of a tree to walk.
@@ -174,11 +177,11 @@ fn list<'a>(root: &Root, task: &Task<'a>, visitor: &dyn Visitor) -> io::Result<L
     let mut names: Vec<OsString> = named.into_iter().flat_map(BTreeMap::keys).cloned().collect();
     let directory = match root.read(&task.path) {
         Ok(directory) => {
-            listing.xattrs = Inode::Open(directory.as_fd()).xattrs()?;
+            listing.xattrs = xattrs(Inode::Open(directory.as_fd()), || task.path.clone(), visitor);
             directory.into()
         }
         // A directory on the way to a source need not be readable.
-        Err(_) if !task.whole => root.directory(&task.path)?,
+        Err(error) if !task.whole && error.kind() == io::ErrorKind::PermissionDenied => root.directory(&task.path)?,
         Err(error) => return Err(error),
     };
     if task.whole {
@@ -201,6 +204,14 @@ fn list<'a>(root: &Root, task: &Task<'a>, visitor: &dyn Visitor) -> io::Result<L
         }
     }
     Ok(listing)
+}
+
+fn xattrs(inode: Inode, path: impl FnOnce() -> PathBuf, visitor: &dyn Visitor) -> Box<[super::Xattr]> {
+    let (xattrs, failure) = inode.readable_xattrs();
+    if let Some(error) = failure {
+        visitor.lacks_xattrs(&path(), &error);
+    }
+    xattrs
 }
 
 impl<'a> Listing<'a> {
@@ -232,7 +243,7 @@ impl<'a> Listing<'a> {
                 self.tasks
                     .push((self.entries.len(), Task { id: EntryId::ROOT, path, depth, status, whole, selection }));
             }
-            _ => entry.meta.xattrs = Inode::Named(directory, name).xattrs()?,
+            _ => entry.meta.xattrs = xattrs(Inode::Named(directory, name), || parent.path.join(name), visitor),
         }
         self.entries.push(entry);
         Ok(())

@@ -2,9 +2,7 @@
 //! the tree afterwards, and so read its stubs without the filter.
 
 use std::collections::HashSet;
-use std::ffi::OsString;
 use std::fs;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, AtFlags, StatxAttributes, StatxFlags, accessat, statx};
@@ -13,46 +11,16 @@ use super::scan::Scan;
 use super::{Volume, names};
 use crate::error::Result;
 use crate::monitor::Monitor;
+use crate::sys::mounts;
 use crate::text::shown;
 use crate::tree::{Root, Selection, Status};
-
-/// A line of `mountinfo`.
-struct Mount {
-    device: Vec<u8>,
-    /// The directory that is mounted, from the top of its file system.
-    source: PathBuf,
-    target: PathBuf,
-}
-
-fn mounts(process: &Path) -> Vec<Mount> {
-    let table = fs::read(process.join("mountinfo")).unwrap_or_default();
-    let parse = |line: &[u8]| {
-        let mut fields = line.split(|&byte| byte == b' ').skip(2);
-        Some(Mount {
-            device: fields.next()?.into(),
-            source: unescape(fields.next()?),
-            target: unescape(fields.next()?),
-        })
-    };
-    table.split(|&byte| byte == b'\n').filter_map(parse).collect()
-}
-
-/// The kernel writes blanks and backslashes as a backslash and three octal digits.
-fn unescape(field: &[u8]) -> PathBuf {
-    let mut parts = field.split(|&byte| byte == b'\\');
-    let mut bytes = parts.next().unwrap_or_default().to_vec();
-    for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {
-        bytes.push(digits.iter().fold(0, |byte: u8, digit| byte << 3 | digit & 7));
-        bytes.extend(rest);
-    }
-    OsString::from_vec(bytes).into()
-}
 
 /// Something below `top`, an absolute path without symlinks, that is mounted or held, and by what.
 /// Only the processes that the caller may inspect are seen.
 pub fn holder(top: &Path) -> Option<(PathBuf, String)> {
     let below = |path: &Path, top: &Path| path.starts_with(top) && path != top;
-    let own = mounts(Path::new("/proc/self"));
+    let mounts = |process: &Path| mounts::of(process).unwrap_or_default();
+    let own = mounts(Path::new(mounts::OWN_PROCESS));
     if let Some(mount) = own.iter().find(|mount| below(&mount.target, top)) {
         return Some((mount.target.clone(), "something is mounted on it".into()));
     }

@@ -6,8 +6,11 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use crate::content::{CELL, Digest, data_ranges, digest_file_while, find_holes, is_zero};
+use crate::error::is_io_failure;
 use crate::monitor::Monitor;
-use crate::tree::create::copy_range;
+use crate::tree::create::{copy_range, not_kept};
+use crate::tree::disk;
+use crate::tree::meta::twice;
 
 const WINDOW: u64 = 128 << 10;
 
@@ -66,6 +69,23 @@ pub fn all_windows(
 /// Whether two files of this size are equal. `proceed` is asked after each window.
 pub fn equal(a: &File, b: &File, size: u64, proceed: impl Fn() -> io::Result<()>) -> io::Result<bool> {
     all_windows([a, b], data_in_any(&[a, b], size)?, |a, b| proceed().map(|()| a == b))
+}
+
+/// Fails unless the disk gives back, in this range of a synced file, what was copied there from its store file.
+pub fn read_back(file: &File, store: &File, range: Range<u64>) -> io::Result<()> {
+    crate::sys::drop_cache(file, range.start, range.end - range.start);
+    if all_windows([file, store], vec![range], |own, stored| Ok(own == stored))? { Ok(()) } else { Err(not_kept()) }
+}
+
+/// The digest of a file of this size, or `None` if the disk has lost some of it. Any other failure to read says
+/// nothing of the file, and is an error.
+pub fn digest_unless_lost(file: &File, size: u64, monitor: &dyn Monitor) -> io::Result<Option<Digest>> {
+    match twice(|| digest(file, size, || proceed(monitor))) {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
+        // On a native file system this is a bad sector or a failed checksum. Elsewhere it may be a server that is away.
+        Err(error) if is_io_failure(&error) && disk::is_native(file) => Ok(None),
+        other => other.map(Some),
+    }
 }
 
 /// The digest of a file of this size. `proceed` is asked after each window.

@@ -9,13 +9,14 @@ use rustix::fs::{Mode, mkdirat};
 use super::busy::{holder, immovable, inner_stub_volume};
 use super::catalog::Trust;
 use super::marker::{Marker, State};
-use super::moving::{keeping_mtime, remove_empty_private};
+use super::moving::remove_empty_private;
+use super::scan::Scan;
 use super::{Lock, Method, PRIVATE, Volume, names};
 use crate::error::{Context, Result, VolumeError};
 use crate::monitor::Monitor;
-use crate::tree::Root;
-use crate::tree::create::{Existing, Staged, can_clone, sync_directory};
+use crate::tree::create::{Existing, Staged, keeping_mtime, sync_directory};
 use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode, LINK_XATTR};
+use crate::tree::{Root, Selection, disk};
 
 impl Volume {
     /// Makes an existing directory a volume, and gives it with its lock. A stub volume is not yet mounted.
@@ -30,6 +31,17 @@ impl Volume {
         let lock = volume.lock(monitor)?;
         volume.start_catalog().inspect_err(|_| drop(volume.remove_private()))?;
         Ok((volume.finish_moving(&lock, monitor)?.ok_or_else(gone)?, lock))
+    }
+
+    /// Fails unless a clone volume would work in this directory.
+    pub fn require_clones(directory: &Root, path: &Path) -> Result<()> {
+        if disk::can_keep_clones(directory.as_fd()) {
+            Ok(())
+        } else if disk::can_clone(directory.as_fd()) {
+            Err(VolumeError::OnlyClones.at(path))
+        } else {
+            Err(VolumeError::NoClones.at(path))
+        }
     }
 
     pub(super) fn start_catalog(&self) -> Result<()> {
@@ -48,10 +60,15 @@ fn ensure_possible(directory: &Root, path: &Path, method: Method, monitor: &dyn 
         _ => return refuse(VolumeError::NameTaken),
     }
     let probe = Staged::new(directory.as_fd()).context("write to", path)?;
-    match method {
-        Method::Clone if !can_clone(directory.as_fd()) => return refuse(VolumeError::NoClones),
-        Method::Clone | Method::Hard => return Ok(()),
-        Method::Stub => {}
+    if method == Method::Clone {
+        Volume::require_clones(directory, path)?;
+    }
+    if !disk::is_native(directory) {
+        let scan = Scan::of(directory, &Selection::everything(), &|_, _, _| true, monitor)?;
+        scan.require_distinct_inodes(directory, method)?;
+    }
+    if method != Method::Stub {
+        return Ok(());
     }
     match Inode::Open(probe.file.as_fd()).set_xattr(LINK_XATTR, &[0]) {
         Err(error) if error.kind() == io::ErrorKind::Unsupported => return refuse(VolumeError::NoXattrs),

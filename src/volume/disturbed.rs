@@ -16,11 +16,9 @@ use super::{FileKey, Lock, Method, Stub, Volume, bytes, guard};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::text::shown;
-use crate::tree::meta::Inode;
+use crate::tree::meta::{CAPABILITY, Inode};
 use crate::tree::{Status, Time};
 
-/// The xattr that the kernel removes from a file at any write.
-pub const CAPABILITY: &[u8] = b"security.capability";
 const SETGID: u32 = 0o2000;
 const SET_IDS: u32 = 0o6000;
 const OWNER_WRITES: u32 = 0o200;

@@ -1,5 +1,5 @@
 //! Making a volume a plain tree again. Each stub is filled in place, as a partial link that reads right at any
-//! moment, and a store file goes only when all its links have their own bytes on disk.
+//! moment, and a store file goes only when all its links have read their own bytes back from the disk.
 
 use std::io;
 use std::path::Path;
@@ -13,7 +13,7 @@ use crate::content::ContentId;
 use crate::error::{Context, Error, MountError, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::text::{count, shown};
-use crate::tree::create::free_space;
+use crate::tree::disk::SpaceCheck;
 use crate::tree::{EntryId, Root, Status};
 
 const BATCH_FILES: usize = 4096;
@@ -41,7 +41,7 @@ struct Task {
 
 impl Volume {
     /// Fails if the volume is mounted, here or elsewhere.
-    pub fn expand(path: &Path, monitor: &dyn Monitor) -> Result<Expansion> {
+    pub fn expand(path: &Path, space: SpaceCheck, monitor: &dyn Monitor) -> Result<Expansion> {
         let Some(volume) = Self::find(path)? else {
             // An empty `.sis` is all that is left when the last run was killed at its last step.
             let absent = Self::absent(path);
@@ -58,6 +58,7 @@ impl Volume {
             let mut report = Report::new(volume.method);
             let survey = volume.repair(&lock, Depth::Full, None, &mut report, monitor)?;
             let tasks = volume.plan(&survey, &report)?;
+            space.require(&volume.private, space_needed(&tasks), path, monitor)?;
             monitor.phase("expanding", Some(tasks.iter().map(|task| task.space).sum()));
             for batch in batches(&tasks) {
                 volume.fill(&survey, batch, monitor)?;
@@ -71,7 +72,7 @@ impl Volume {
         volume.dissolve(&lock).map(|()| expansion)
     }
 
-    /// Fails unless every stub was found, can be filled, and has room.
+    /// Fails unless every stub was found and can be filled.
     fn plan(&self, survey: &Survey<'_>, report: &Report) -> Result<Vec<Task>> {
         let refuse = |cause| Err(self.error(VolumeError::Damaged { cause, volume: self.path() }));
         let is_lost = |finding: &&Finding| matches!(finding.kind, Kind::DamagedFile | Kind::LostXattr);
@@ -92,17 +93,7 @@ impl Volume {
         }
         tasks.sort_unstable_by_key(|task| (task.content, task.id));
         tasks.chunk_by_mut(|a, b| a.content == b.content).for_each(|same| same[same.len() - 1].is_last = true);
-
-        let (mut used, mut needed) = (0_u64, 0);
-        for batch in batches(&tasks) {
-            used = batch.iter().fold(used, |used, task| used.saturating_add(task.space));
-            needed = needed.max(used.saturating_add(ROOM_FOR_A_FILE * batch.len() as u64));
-            used -= batch.iter().filter(|task| task.is_last).map(|task| task.space).sum::<u64>();
-        }
-        match free_space(&self.private) {
-            Some(free) if free < needed => Err(Error::NoSpace { path: self.path(), needed, free }),
-            _ => Ok(tasks),
-        }
+        Ok(tasks)
     }
 
     fn fill(&self, survey: &Survey<'_>, batch: &[Task], monitor: &dyn Monitor) -> Result<()> {
@@ -126,6 +117,9 @@ impl Volume {
             Ok(())
         })?;
         self.sync_tree(paths())?;
+        crate::parallel::for_each(&records, |(): &mut (), record| {
+            self.read_back(&record.path).map_err(|error| failed(&record.path, error))
+        })?;
         for path in paths() {
             let unmark = |file| guard::with_write_permission(&file, || Stub::remove(&file));
             self.tree.read(path).and_then(unmark).map_err(|error| failed(path, error))?;
@@ -158,8 +152,27 @@ impl Volume {
             let partial = Stub { partial: Some(Partial::whole(link.stub.size)), ..link.stub.clone() };
             guard::with_write_permission(&file, || partial.write(&file))?;
         }
-        link.fill(&file).and(record.put_back(&file))
+        link.fill(&file).and_then(|()| crate::sys::check_close(&file)).and(record.put_back(&file))
     }
+
+    fn read_back(&self, path: &Path) -> io::Result<()> {
+        let file = self.tree.read(path)?;
+        match self.content(&file, &Status::of(&file)?)? {
+            Content::Link(link) => link.read_back(&file),
+            Content::Plain => Ok(()),
+        }
+    }
+}
+
+/// The most that the volume grows by, as store files go while others are still to be copied.
+fn space_needed(tasks: &[Task]) -> u64 {
+    let (mut used, mut needed) = (0_u64, 0);
+    for batch in batches(tasks) {
+        used = batch.iter().fold(used, |used, task| used.saturating_add(task.space));
+        needed = needed.max(used.saturating_add(ROOM_FOR_A_FILE * batch.len() as u64));
+        used -= batch.iter().filter(|task| task.is_last).map(|task| task.space).sum::<u64>();
+    }
+    needed
 }
 
 fn batches(mut tasks: &[Task]) -> impl Iterator<Item = &[Task]> {

@@ -66,7 +66,7 @@ impl Volume {
                 return Ok(None);
             }
             // A merge that was cut short leaves some of the content in the stub, and nothing else.
-            if status.size != stub.size || !self.holds_only_content(file, &stub) {
+            if status.size != stub.size || !self.holds_only_content(file, &stub)? {
                 return match find_holes(file, status.size)?.is_empty() {
                     true => Ok(None),
                     false => Err(damage("it is a stub that was written to beneath the mount")),
@@ -76,7 +76,7 @@ impl Volume {
         Ok(Some((stub, copied)))
     }
 
-    fn holds_only_content(&self, file: &File, stub: &Stub) -> bool {
+    fn holds_only_content(&self, file: &File, stub: &Stub) -> io::Result<bool> {
         let compare = || {
             let store = self.store.open(stub.digest, stub.size)?;
             let holes = find_holes(file, stub.size)?;
@@ -86,7 +86,10 @@ impl Volume {
                 if holes.is_empty() { Ok(own == stored) } else { agree(own, stored) }
             })
         };
-        compare().unwrap_or(false)
+        match compare() {
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => Ok(false),
+            other => other,
+        }
     }
 
     /// Whether a file without the xattr is only zeros where the catalog expects a stub. In a copied volume, where
@@ -162,6 +165,13 @@ impl Link {
     /// Gives the empty file `copy` the link's true bytes. `file` is the stub, of this size.
     pub fn copy_out(&self, file: &File, size: u64, copy: &File) -> io::Result<()> {
         super::bytes::copy(file, copy, size).and_then(|()| self.fill(copy))
+    }
+
+    /// Fails unless the disk has all that [`fill`](Self::fill) copied. The stub must be synced.
+    pub fn read_back(&self, file: &File) -> io::Result<()> {
+        let (clean, holes) = (self.clean(), find_holes(&self.store, self.stub.size)?);
+        let mut copied = clean.into_iter().flat_map(|range| data_ranges(&holes, range));
+        copied.try_for_each(|range| super::bytes::read_back(file, &self.store, range))
     }
 
     /// Copies into the stub all that it lacks. Once that is synced, only its xattr makes it a link.

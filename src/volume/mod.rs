@@ -36,7 +36,6 @@ use std::sync::{Mutex, OnceLock};
 use rustix::io::Errno;
 
 pub use check::{Contents, Donor};
-pub use disturbed::CAPABILITY;
 pub use link::{Content, Link};
 pub use linking::Linking;
 pub use lock::Lock;

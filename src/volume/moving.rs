@@ -15,16 +15,9 @@ use super::marker::{self, Marker, State};
 use super::{Lock, Method, NOTE, PRIVATE, TREE, Volume, catalog, guard, names, store};
 use crate::error::{Context, Result, VolumeError};
 use crate::monitor::Monitor;
-use crate::tree::create::{Existing, sync_directory};
+use crate::tree::create::{Existing, keeping_mtime, sync_directory};
 use crate::tree::meta::Inode;
 use crate::tree::{Meta, Root, Status};
-
-/// Runs a change to a directory's names, and gives the directory its mtime back if the caller may.
-pub(super) fn keeping_mtime<T>(directory: &Root, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-    let open = directory.read(Path::new(""))?;
-    let mtime = Status::of(&open)?.meta.mtime;
-    change().inspect(|_| drop(Inode::Open(open.as_fd()).set_mtime(mtime)))
-}
 
 fn remove(directory: &Root, name: impl AsRef<Path>, flags: AtFlags) -> Result<()> {
     match unlinkat(directory, name.as_ref(), flags) {

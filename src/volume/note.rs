@@ -3,10 +3,9 @@
 use std::io::{Read, Write};
 use std::os::fd::AsFd;
 
-use super::moving::keeping_mtime;
 use super::{Method, NOTE, Volume, is_absent};
 use crate::tree::Status;
-use crate::tree::create::{Existing, Staged};
+use crate::tree::create::{Existing, Staged, keeping_mtime};
 use crate::tree::meta::Inode;
 
 const NOTE_TEXT: &str = "\

@@ -10,10 +10,12 @@ use std::sync::Mutex;
 use rustix::fs::{FileType, OFlags};
 
 use super::{FileKey, Method, PRIVATE, Volume, is_absent};
-use crate::error::Result;
+use crate::content::digest_file;
+use crate::error::{Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::parallel::{lock, unshare};
-use crate::tree::{Admit, Entry, EntryId, Root, Selection, Status, Time, Tree, Visitor, walk};
+use crate::tree::identity::{sharing, tell_apart};
+use crate::tree::{Admit, Entry, EntryId, Root, Selection, Status, Time, Tree, Visitor, disk, walk};
 
 /// Says of a name in a directory whether to keep it.
 pub type Filter<'a> = &'a (dyn Fn(&Path, &OsStr, &Status) -> bool + Sync);
@@ -70,12 +72,13 @@ impl Scan {
     }
 
     /// Every file that could be one of the volume's links. A stub may have been moved anywhere in its tree, even
-    /// into what looks like another volume.
+    /// into what looks like another volume. Fails if two of them have one inode number.
     pub fn whole(volume: &Volume, monitor: &dyn Monitor) -> Result<Self> {
-        match volume.method {
+        let scan = match volume.method {
             Method::Stub => Self::steered(&volume.tree, &Selection::everything(), &|_, _, _| true, true, monitor),
             _ => Self::of(&volume.tree, &Selection::everything(), &|_, _, _| true, monitor),
-        }
+        }?;
+        scan.require_distinct_inodes(&volume.tree, volume.method).map(|()| scan)
     }
 
     fn steered(
@@ -98,6 +101,31 @@ impl Scan {
 
     pub fn files(&self) -> impl Iterator<Item = EntryId> + '_ {
         self.tree.ids().filter(|&id| !self.tree[id].is_directory())
+    }
+
+    /// Fails if a volume of this method would take two of the files for one. `root` is what was scanned.
+    pub fn require_distinct_inodes(&self, root: &Root, method: Method) -> Result<()> {
+        if disk::is_native(root) {
+            return Ok(());
+        }
+        let tree = &self.tree;
+        // Hard links only follow the names of an inode. The other methods also keep its number in the catalog.
+        let number = |id: EntryId| match method {
+            Method::Hard => tree[id].hard_link_group(),
+            Method::Clone | Method::Stub => Some((0, tree[id].stamp.inode)),
+        };
+        let read = |id| root.read(&tree.path(id));
+        let digest = |id: EntryId| digest_file(&read(id).ok()?, tree[id].size(), &mut Vec::new()).ok();
+        // A file that was deleted during the walk may have left its number to another.
+        let is_there = |&id: &EntryId| read(id).and_then(Status::of).is_ok_and(|now| tree[id].is_current(&now));
+        for mut names in sharing(self.files().filter_map(|id| Some((number(id)?, id)))) {
+            names.retain(is_there);
+            if let [one, other, ..] = &tell_apart(tree, &names, digest)[..] {
+                let [one, other] = [one, other].map(|file| root.display(&tree.path(file[0])));
+                return Err(VolumeError::SharedInode { one, other }.at(&root.display(Path::new(""))));
+            }
+        }
+        Ok(())
     }
 }
 

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use super::{damage, is_absent};
 use crate::content::{CELL, ContentId, Digest, Hasher, digest_file, find_holes, scan};
 use crate::text::unhex;
-use crate::tree::create::{Existing, Staged, sync_directory, write_around_holes};
+use crate::tree::create::{Existing, Staged, not_kept, sync_directory, write_around_holes};
 use crate::tree::meta::Inode;
 use crate::tree::{Meta, Root, Time, Xattr, list_directory};
 
@@ -100,6 +100,16 @@ impl Store {
     pub fn open_sound(&self, digest: Digest, size: u64, buffer: &mut Vec<u8>) -> Option<File> {
         let file = self.open_unchecked(digest.id).ok()?;
         (file.metadata().ok()?.len() == size && digest_file(&file, size, buffer).ok()? == digest).then_some(file)
+    }
+
+    /// Fails unless the disk gives a synced store file back with this digest. One that it does not is never believed.
+    pub fn read_back(&self, digest: Digest, size: u64) -> io::Result<()> {
+        let file = self.open_unchecked(digest.id)?;
+        crate::sys::drop_cache(&file, 0, 0);
+        if file.metadata()?.len() == size && digest_file(&file, size, &mut Vec::new())? == digest {
+            return Ok(());
+        }
+        Self::unsign(&file).and(Err(not_kept()))
     }
 
     /// An empty file that can become a store file.

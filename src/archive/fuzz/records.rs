@@ -9,9 +9,9 @@ use std::sync::{Arc, Mutex};
 use super::list::{encoded, sample_tree};
 use crate::archive::config::Configs;
 use crate::archive::format::{self, Condemnation, Config, IndexRecord, PackTable};
-use crate::archive::home::{Home, Listed};
+use crate::archive::home::{Home, Listed, Verify};
 use crate::archive::name::{Name, ObjectId};
-use crate::archive::objects::Objects;
+use crate::archive::objects::{Objects, Purpose};
 use crate::archive::pack::Role;
 use crate::archive::{Access, Archive, Choice, Location, Origin, Owners, Recent, Settings, forget};
 use crate::content::ContentId;
@@ -36,12 +36,12 @@ impl Home for Memory {
         Ok(bytes[within(range.start)..within(range.end)].to_vec())
     }
 
-    fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+    fn create(&self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<()> {
         let is_taken = lock(&self.0).contains_key(name);
-        if is_taken { Err(io::ErrorKind::AlreadyExists.into()) } else { self.replace(name, bytes) }
+        if is_taken { Err(io::ErrorKind::AlreadyExists.into()) } else { self.replace(name, bytes, verify) }
     }
 
-    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+    fn replace(&self, name: &str, bytes: &[u8], _: Verify) -> io::Result<()> {
         lock(&self.0).insert(name.into(), bytes.into());
         Ok(())
     }
@@ -62,7 +62,7 @@ impl Home for Memory {
 
 impl Memory {
     fn objects(&self) -> Objects<'static> {
-        Objects::new(&Location::new("memory"), Box::new(self.clone()), &())
+        Objects::new(&Location::new("memory"), Box::new(self.clone()), Purpose::Add, &())
     }
 
     fn archive(&self) -> Archive<'static> {
@@ -218,7 +218,7 @@ fn a_forged_config_is_refused_or_within_its_limits() {
         // The costs between these are allowed, and would only take time.
         let is_quick = |key: &&format::WrappedKey| !(1000..=512 << 10).contains(&key.memory_kib);
         let unwrapped =
-            key.as_ref().filter(is_quick).and_then(|key| crate::archive::crypto::Key::unwrap(key, b"x", b""));
+            key.as_ref().filter(is_quick).and_then(|key| crate::archive::crypto::Key::unwrap(key, b"x", b"").ok());
         assert!(unwrapped.is_none());
         true
     });

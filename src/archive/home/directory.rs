@@ -1,6 +1,7 @@
-//! The directory home: a file for each object, synced before it gets its name.
+//! The directory home: a file for each object, synced and verified before it gets its name.
 
 use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::ops::Range;
@@ -10,13 +11,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use super::medium::Medium;
-use super::{Home, Listed};
+use super::{Home, LOCK, Listed, Verify};
 use crate::archive::envelope;
 use crate::archive::name::Name;
 use crate::parallel::{self, lock};
 use crate::tree::create::{Existing, Staged, is_temporary, sync_directory};
+use crate::tree::{disk, list_directory};
 
-const LOCK: &str = "lock";
 const SUBDIRECTORIES: [&str; 6] = ["condemned/", "forgotten/", "sets/", "spares/", "index/", "packs/"];
 
 pub struct DirectoryHome {
@@ -33,8 +34,9 @@ fn absent_is<T>(result: io::Result<T>, instead: T) -> io::Result<T> {
     }
 }
 
-fn entries(directory: &Path) -> io::Result<Vec<fs::DirEntry>> {
-    absent_is(fs::read_dir(directory).and_then(Iterator::collect), Vec::new())
+fn names(directory: &Path) -> io::Result<Vec<OsString>> {
+    let open = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(directory);
+    absent_is(open.and_then(|it| list_directory(it.as_fd())), Vec::new())
 }
 
 impl DirectoryHome {
@@ -42,20 +44,31 @@ impl DirectoryHome {
         Self { path: path.to_owned(), unsynced: Mutex::default(), _lock: None }
     }
 
-    /// Whether the directory is an archive, however damaged, or is empty.
-    pub fn is_archive_or_empty(&self) -> io::Result<bool> {
-        let is_ignored = |entry: &fs::DirEntry| {
-            let name = entry.file_name();
-            name == "lost+found"
-                || is_temporary(&name)
-                || name == LOCK && entry.metadata().is_ok_and(|it| it.len() == 0)
+    /// Whether the directory is an archive, however damaged.
+    pub fn is_archive(&self) -> io::Result<bool> {
+        let is_marked = |name: Name| {
+            absent_is(self.read(&name.to_string(), 0..1 << 16).map(|start| envelope::has_mark(&start)), false)
         };
-        let is_marked = |name: Name| self.read(&name.to_string(), 0..1 << 16).is_ok_and(|it| envelope::has_mark(&it));
-        let has_pack = || self.list("packs/").is_ok_and(|packs| packs.iter().any(|it| Name::parse(&it.name).is_some()));
-        Ok(is_marked(Name::Config)
-            || is_marked(Name::SpareConfig)
-            || has_pack()
-            || entries(&self.path)?.iter().all(is_ignored))
+        let has_pack = || Ok(self.list("packs/")?.iter().any(|it| Name::parse(&it.name).is_some()));
+        // Any one sign is enough, but "no" is the answer only if all could be looked for.
+        let mut answer = Ok(false);
+        for look in [&(|| is_marked(Name::Config)) as &dyn Fn() -> _, &|| is_marked(Name::SpareConfig), &has_pack] {
+            match look() {
+                Ok(true) => return Ok(true),
+                other => answer = answer.and(other),
+            }
+        }
+        answer
+    }
+
+    /// Whether it has nothing, but for what a file system or a killed writer leaves.
+    pub fn is_empty(&self) -> io::Result<bool> {
+        let is_ignored = |name: &OsString| {
+            name == "lost+found"
+                || is_temporary(name)
+                || name == LOCK && fs::symlink_metadata(self.path.join(name)).is_ok_and(|it| it.len() == 0)
+        };
+        Ok(names(&self.path)?.iter().all(is_ignored))
     }
 
     /// Opens the file that writers lock. NFS locks only what is open for writing, which a directory cannot be.
@@ -66,8 +79,8 @@ impl DirectoryHome {
     /// Keeps the lock, and clears away what killed writers left.
     pub fn locked(self, lock: File) -> io::Result<Self> {
         for directory in SUBDIRECTORIES.into_iter().chain([""]) {
-            for leftover in entries(&self.path.join(directory))?.iter().filter(|it| is_temporary(&it.file_name())) {
-                fs::remove_file(leftover.path())?;
+            for leftover in names(&self.path.join(directory))?.iter().filter(|name| is_temporary(name)) {
+                fs::remove_file(self.path.join(directory).join(leftover))?;
             }
             // A killed writer's objects are about to be relied on, and their names may not be durable yet.
             self.changed(&self.path.join(directory));
@@ -79,7 +92,7 @@ impl DirectoryHome {
         lock(&self.unsynced).insert(directory.to_owned());
     }
 
-    fn write(&self, name: &str, bytes: &[u8], existing: Existing) -> io::Result<()> {
+    fn write(&self, name: &str, bytes: &[u8], existing: Existing, verify: Verify) -> io::Result<()> {
         let (parent, name) = name.rsplit_once('/').unwrap_or(("", name));
         let parent = self.path.join(parent);
         if !parent.exists() {
@@ -89,7 +102,10 @@ impl DirectoryHome {
         let directory = File::open(&parent)?;
         let mut staged = Staged::new(directory.as_fd())?;
         staged.file.put(bytes, 0)?;
-        staged.file.sync_all()?;
+        match verify {
+            Verify::Length => staged.make_durable(bytes.len() as u64)?,
+            Verify::Bytes => staged.read_back(bytes.len() as u64, blake3::hash(bytes))?,
+        }
         staged.publish(name.as_ref(), existing)?;
         self.changed(&parent);
         Ok(())
@@ -100,9 +116,10 @@ impl Home for DirectoryHome {
     fn list(&self, prefix: &str) -> io::Result<Vec<Listed>> {
         let mut listed = Vec::new();
         for directory in SUBDIRECTORIES.into_iter().chain([""]).filter(|directory| directory.starts_with(prefix)) {
-            for entry in entries(&self.path.join(directory))? {
-                let found = absent_is(fs::metadata(entry.path()).map(Some), None)?.filter(fs::Metadata::is_file);
-                let name = format!("{directory}{}", entry.file_name().to_string_lossy());
+            let path = self.path.join(directory);
+            for name in names(&path)? {
+                let found = absent_is(fs::metadata(path.join(&name)).map(Some), None)?.filter(fs::Metadata::is_file);
+                let name = format!("{directory}{}", name.to_string_lossy());
                 listed.extend(found.map(|found| Listed { name, length: found.len() }));
             }
         }
@@ -114,12 +131,12 @@ impl Home for DirectoryHome {
         if file.metadata()?.is_file() { file.read_range(range) } else { Err(io::ErrorKind::NotFound.into()) }
     }
 
-    fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        self.write(name, bytes, Existing::Keep)
+    fn create(&self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<()> {
+        self.write(name, bytes, Existing::Keep, verify)
     }
 
-    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        self.write(name, bytes, Existing::Replace)
+    fn replace(&self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<()> {
+        self.write(name, bytes, Existing::Replace, verify)
     }
 
     fn delete(&self, names: &[String]) -> io::Result<()> {
@@ -133,6 +150,10 @@ impl Home for DirectoryHome {
     fn sync(&self) -> io::Result<()> {
         let unsynced = std::mem::take(&mut *lock(&self.unsynced));
         unsynced.iter().try_for_each(|directory| absent_is(File::open(directory).and_then(sync_directory), ()))
+    }
+
+    fn free_space(&self) -> Option<u64> {
+        disk::free_space(File::open(&self.path).ok()?)
     }
 
     fn parallelism(&self) -> usize {

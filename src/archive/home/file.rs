@@ -13,12 +13,14 @@ use std::sync::{Arc, Mutex};
 use super::framing::{Commit, HEAD, HEADER, Layout, Member, SLOTS};
 use super::location::open_parent;
 use super::medium::Medium;
-use super::{Flaw, Home, Listed};
+use super::{Flaw, Home, Listed, Verify};
 use crate::archive::envelope;
 use crate::archive::name::Name;
 use crate::parallel::{self, lock};
-use crate::tree::create::{Existing, Staged, sync_directory};
+use crate::sys::check_close;
+use crate::tree::create::{Existing, Staged, not_kept, sync_directory};
 use crate::tree::meta::Inode;
+use crate::tree::{Meta, Time};
 
 pub struct FileHome {
     /// With no symlink in it.
@@ -74,38 +76,47 @@ impl FileHome {
         Commit { length: HEAD, newest_set: 0 }.head()
     }
 
-    /// Writes the remaining members to a new file, which takes the old one's name, owner, mode and lock.
+    /// Writes the remaining members to a new file, which is read back and then takes the old one's name, owner, mode
+    /// and lock.
     fn compact(&self, state: &mut State) -> io::Result<()> {
         let name = self.path.file_name().ok_or(io::ErrorKind::InvalidInput)?;
         let directory = open_parent(&self.path).map_err(io::Error::other)?;
         let mut staged = Staged::replacing(directory.as_fd(), name)?;
         let mut members: Vec<Member> = state.members.values().cloned().collect();
         members.sort_by_key(|member| member.offset);
-        let (mut end, mut buffer) = (HEAD, vec![0; 4 << 20]);
+        let length = HEAD + members.iter().map(|member| HEADER + member.length).sum::<u64>();
+        let commit = Commit { length, newest_set: state.newest_set() };
+        let (mut end, mut hasher, mut buffer) = (0, blake3::Hasher::new(), vec![0; 4 << 20]);
+        let mut append = |bytes: &[u8]| {
+            hasher.update(bytes);
+            staged.file.put(bytes, end).map(|()| end += bytes.len() as u64)
+        };
+        append(&commit.head())?;
+        let mut offset = HEAD;
         for member in &mut members {
             let from = member.offset + HEADER;
-            (member.offset, member.header_is_sound) = (end, true);
-            staged.file.put(&member.header(), end)?;
+            (member.offset, member.header_is_sound) = (offset, true);
+            append(&member.header())?;
             for done in (0..member.length).step_by(buffer.len()) {
                 let part = buffer.len().min((member.length - done) as usize);
                 // A sector that cannot be read now must not become zeros for good.
                 state.file.read_exact_at(&mut buffer[..part], from + done)?;
-                staged.file.put(&buffer[..part], end + HEADER + done)?;
+                append(&buffer[..part])?;
             }
-            end = member.end();
+            offset = member.end();
         }
-        let commit = Commit { length: end, newest_set: state.newest_set() };
-        staged.file.put(&commit.head(), 0)?;
-        let old = File::open(&self.path)?;
-        let mut meta = Inode::Open(old.as_fd()).status()?.meta;
-        (meta.xattrs, meta.mtime) = (Inode::Open(old.as_fd()).xattrs()?, crate::tree::Time::now());
+        staged.read_back(length, hasher.finalize())?;
+        let old = Inode::Open(state.file.as_fd());
+        let meta = Meta { xattrs: old.readable_xattrs().0, mtime: Time::now(), ..old.status()?.meta };
         Inode::Open(staged.file.as_fd()).apply(&meta)?;
         staged.file.sync_all()?;
         staged.file.lock()?;
         staged.publish(name, Existing::Replace)?;
+        // Publishing may have put a copy in the locked file's place.
+        staged.file.try_lock()?;
         state.file = Arc::new(staged.file.try_clone()?);
         state.members = members.into_iter().map(|member| (member.name.clone(), member)).collect();
-        (state.commit, state.end, state.flaws, state.bad_headers) = (commit, end, Vec::new(), Vec::new());
+        (state.commit, state.end, state.flaws, state.bad_headers) = (commit, length, Vec::new(), Vec::new());
         sync_directory(&directory)
     }
 }
@@ -117,16 +128,22 @@ impl State {
 
     /// One slot is sound and true at every moment.
     fn commit(&mut self) -> io::Result<()> {
-        self.file.sync_data()?;
+        self.make_durable()?;
         self.commit = Commit { length: self.end, newest_set: self.newest_set() };
         for offset in SLOTS {
             self.file.put(&self.commit.slot(), offset)?;
-            self.file.sync_data()?;
+            self.make_durable()?;
         }
         Ok(())
     }
 
-    fn append(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
+    fn make_durable(&self) -> io::Result<()> {
+        self.file.sync_data()?;
+        check_close(&self.file)?;
+        if self.file.length()? < self.end { Err(not_kept()) } else { Ok(()) }
+    }
+
+    fn append(&mut self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<()> {
         if !self.prepared {
             // The tail must be gone for good before new members lie where its headers could be read again.
             if self.file.length()? != self.end {
@@ -142,6 +159,9 @@ impl State {
             Member { name: name.to_owned(), offset: self.end, length: bytes.len() as u64, header_is_sound: true };
         self.file.put(&member.header(), member.offset)?;
         self.file.put(bytes, member.offset + HEADER)?;
+        if verify == Verify::Bytes {
+            self.file.read_back(bytes, member.offset + HEADER)?;
+        }
         (self.end, self.unsynced) = (member.end(), true);
         self.lost_sets.remove(name);
         self.has_deleted |= self.members.insert(name.to_owned(), member).is_some();
@@ -171,23 +191,24 @@ impl Home for FileHome {
         file.read_range(range)
     }
 
-    fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+    fn create(&self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<()> {
         let mut state = lock(&self.state);
         if state.members.contains_key(name) {
             Err(io::ErrorKind::AlreadyExists.into())
         } else {
-            state.append(name, bytes)
+            state.append(name, bytes, verify)
         }
     }
 
-    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+    fn replace(&self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<()> {
         let mut state = lock(&self.state);
         match state.members.get(name) {
             Some(member) if member.length == bytes.len() as u64 => {
                 state.file.put(bytes, member.offset + HEADER)?;
-                state.file.sync_data()
+                state.make_durable()?;
+                state.file.read_back(bytes, member.offset + HEADER)
             }
-            _ => state.append(name, bytes),
+            _ => state.append(name, bytes, verify),
         }
     }
 
@@ -208,6 +229,10 @@ impl Home for FileHome {
         }
         (state.has_deleted, state.unsynced) = (false, false);
         Ok(())
+    }
+
+    fn rewrites_whole(&self) -> bool {
+        true
     }
 
     fn framing(&self) -> (u64, u64) {
@@ -250,7 +275,7 @@ impl Home for FileHome {
         let head = state.commit.head();
         for (offset, half) in (0..).step_by(head.len() / 2).zip(head.chunks(head.len() / 2)) {
             state.file.put(half, offset)?;
-            state.file.sync_data()?;
+            state.make_durable()?;
         }
         state.flaws.clear();
         Ok(())

@@ -56,6 +56,11 @@ impl Commit {
     }
 }
 
+/// Whether a file that starts with these bytes is a one-file archive.
+pub fn is_archive_start(bytes: &[u8]) -> bool {
+    bytes.starts_with(&header("head", HEAD - HEADER, 0))
+}
+
 /// The header at `offset`, which it records so that an archive inside an archive is never taken for framing.
 pub fn header(name: &str, length: u64, offset: u64) -> Vec<u8> {
     let mut header = tar::Header::new_ustar();
@@ -155,7 +160,7 @@ impl Layout {
         let length = file.length()?;
         let slots = SLOTS.map(|offset| Commit::from_slot(head.get(offset as usize..)?));
         let commit = slots.into_iter().flatten().max();
-        if commit.is_none() && !head.starts_with(&header("head", HEAD - HEADER, 0)) && !has_member(file, length)? {
+        if commit.is_none() && !is_archive_start(&head) && !has_member(file, length)? {
             return Ok(None);
         }
         let mut layout = Self { commit: commit.unwrap_or_default(), end: HEAD, ..Self::default() };

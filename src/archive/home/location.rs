@@ -15,6 +15,7 @@ use super::{FileHome, Home, StreamHome};
 use crate::error::{ArchiveError, Context, Error, Result};
 use crate::tree::Root;
 use crate::tree::create::{Existing, Staged, sync_directory};
+use crate::tree::identity::Landmark;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -61,11 +62,16 @@ impl Location {
             || self.is_stream() && self.0 != Path::new("/dev/null") && fs::metadata(&self.0).is_ok_and(is_same)
     }
 
-    /// The device and inode of a local archive, so that backup and restore can stay clear of it.
-    pub fn identity(&self, access: Access) -> Option<(u64, u64)> {
+    /// A local archive's file or directory, so that other work can stay clear of it.
+    pub fn landmark(&self, access: Access) -> Option<Landmark> {
         let standard = if access == Access::Read { "/dev/stdin" } else { "/dev/stdout" };
         let path = if self.is_standard() { Path::new(standard) } else { &self.0 };
-        fs::metadata(path).ok().filter(|_| !self.is_shared()).map(|found| (found.dev(), found.ino()))
+        if self.is_shared() { None } else { Landmark::at(path) }
+    }
+
+    /// Whether this is a directory that is seen to be an archive.
+    pub fn is_directory_archive(&self) -> bool {
+        DirectoryHome::new(&self.0).is_archive().unwrap_or(false)
     }
 
     pub fn error(&self, problem: ArchiveError) -> Error {
@@ -126,7 +132,7 @@ impl Location {
         }
         let mut staged = Staged::new(parent.as_fd())?;
         staged.file.put(&FileHome::empty(), 0)?;
-        staged.file.sync_all()?;
+        staged.make_durable(super::framing::HEAD)?;
         staged.publish(name, Existing::Keep)
     }
 
@@ -154,8 +160,9 @@ impl Location {
         if writer {
             self.take_lock(&file)?;
             let locked = file.metadata().context("open", &self.0)?;
+            let named = fs::metadata(&self.0).context("open", &self.0)?;
             // Another writer has just put a new file in this one's place.
-            if self.identity(Access::Write) != Some((locked.dev(), locked.ino())) {
+            if (named.dev(), named.ino()) != (locked.dev(), locked.ino()) {
                 return Err(self.error(ArchiveError::Busy));
             } else if locked.len() == 0 {
                 // Some file systems have no modes.
@@ -199,7 +206,8 @@ impl Location {
 
     fn open_directory(&self, access: Access) -> Result<Box<dyn Home>> {
         let home = DirectoryHome::new(&self.0);
-        if !home.is_archive_or_empty().context("read", &self.0)? {
+        // In this order, an archive that another writer is making is seen as one or the other.
+        if !home.is_empty().context("read", &self.0)? && !home.is_archive().context("read", &self.0)? {
             return Err(self.error(ArchiveError::NotAnArchive("it is a directory with other things in it")));
         } else if access == Access::Read {
             return Ok(Box::new(home));

@@ -1,11 +1,17 @@
-//! Reading and writing the files beneath a local home, on a disk that may have bad sectors.
+//! Reading and writing the files beneath a local home, on a disk that may have bad sectors or be away.
 
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use rustix::io::Errno;
+use crate::error::is_io_failure;
+use crate::sys::drop_cache;
+use crate::tree::create::not_kept;
+
+const PAGE: u64 = 4096;
+/// How often a page must fail before it counts as bad.
+const ATTEMPTS: usize = 3;
 
 pub trait Medium {
     fn length(&self) -> io::Result<u64>;
@@ -13,7 +19,11 @@ pub trait Medium {
     /// Writes all of `bytes`. If they are many they start for the disk at once, so that the sync has less to wait for.
     fn put(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
 
-    /// The bytes of `range` that exist. Sectors that the disk cannot read come as zeros, for parity to mend.
+    /// Syncs the file, and fails unless the disk gives these bytes back.
+    fn read_back(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+
+    /// The bytes of `range` that exist. Bad sectors come as zeros, for parity to mend. EIO means that the file could
+    /// not be reached, and says nothing of its bytes.
     fn read_range(&self, range: Range<u64>) -> io::Result<Vec<u8>>;
 }
 
@@ -30,8 +40,13 @@ impl Medium for File {
         Ok(())
     }
 
+    fn read_back(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.sync_data()?;
+        drop_cache(self, offset - offset % PAGE, 0);
+        if self.read_range(offset..offset + bytes.len() as u64)? == bytes { Ok(()) } else { Err(not_kept()) }
+    }
+
     fn read_range(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
-        const PAGE: usize = 4096;
         let wanted = match range.end.saturating_sub(range.start) {
             small @ ..=0x10000 => small,
             _ => range.end.min(self.length()?).saturating_sub(range.start),
@@ -40,17 +55,16 @@ impl Medium for File {
         let mut bytes = if wanted <= 64 << 20 { vec![0; wanted as usize] } else { Vec::new() };
         bytes.try_reserve_exact(wanted as usize - bytes.len())?;
         bytes.resize(wanted as usize, 0);
-        let is_bad_sector = |error: &io::Error| Errno::from_io_error(error) == Some(Errno::IO);
-        // After the first bad sector the rest is read a page at a time, so that only bad pages are skipped.
+        // After the first failure the rest is read a page at a time, so that only bad pages are skipped.
         let (mut done, mut careful) = (0, false);
         while done < bytes.len() {
             let offset = range.start + done as u64;
-            let end = if careful { bytes.len().min(done + PAGE - offset as usize % PAGE) } else { bytes.len() };
-            match self.read_at(&mut bytes[done..end], offset) {
+            let end = if careful { bytes.len().min(done + (PAGE - offset % PAGE) as usize) } else { bytes.len() };
+            let part = &mut bytes[done..end];
+            match if careful { read_page(self, part, offset) } else { self.read_at(part, offset) } {
                 Ok(0) => break,
                 Ok(length) => done += length,
-                Err(error) if is_bad_sector(&error) && careful => done = end,
-                Err(error) if is_bad_sector(&error) => careful = true,
+                Err(error) if is_io_failure(&error) && !careful => careful = true,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => return Err(error),
             }
@@ -58,4 +72,30 @@ impl Medium for File {
         bytes.truncate(done);
         Ok(bytes)
     }
+}
+
+/// Reads within one page. It counts as a bad sector only if it fails again and again, while in between the disk
+/// delivers other parts of the file.
+fn read_page(file: &File, part: &mut [u8], offset: u64) -> io::Result<usize> {
+    for _ in 0..ATTEMPTS {
+        match file.read_at(part, offset) {
+            Err(error) if is_io_failure(&error) && delivers_any(file)? => {}
+            outcome => return outcome,
+        }
+    }
+    part.fill(0);
+    Ok(part.len())
+}
+
+/// Whether any of a few pages from all over the file can be read, and not from the cache.
+fn delivers_any(file: &File) -> io::Result<bool> {
+    const SAMPLES: u64 = 8;
+    let last = file.length()?.saturating_sub(1);
+    let delivers = |offset: u64| {
+        // The cache lets go only of whole runs of pages, which may be as long as this.
+        const RUN: u64 = 2 << 20;
+        drop_cache(file, offset - offset % RUN, RUN);
+        file.read_at(&mut [0], offset).is_ok_and(|length| length == 1)
+    };
+    Ok((0..=SAMPLES).any(|sample| delivers(last / SAMPLES * sample)))
 }

@@ -31,6 +31,18 @@ pub struct Flaw {
     pub loses_objects: bool,
 }
 
+/// How a home makes sure that it has an object which it was given.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Verify {
+    /// By what the disk or the server says, at the latest by the next sync.
+    Length,
+    /// By reading it back at once, past any cache that can be passed.
+    Bytes,
+}
+
+/// An empty object. A directory's writers lock it, and a bucket's writers try their server with it.
+const LOCK: &str = "lock";
+
 /// A flat collection of named objects. Names are like `config` or `packs/0123abcd`.
 /// An object appears whole or not at all. A missing object is a `NotFound` error.
 pub trait Home: Send + Sync {
@@ -41,10 +53,10 @@ pub trait Home: Send + Sync {
     fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>>;
 
     /// Adds an object. A name in use is an `AlreadyExists` error, even when another machine races for it.
-    fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
+    fn create(&self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<()>;
 
     /// Adds an object, or takes the place of the one with this name, whose bytes are erased.
-    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
+    fn replace(&self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<()>;
 
     /// Removes objects, in this order. One that is already gone is no error.
     fn delete(&self, names: &[String]) -> io::Result<()>;
@@ -54,6 +66,21 @@ pub trait Home: Send + Sync {
 
     /// How many requests are worth having under way at once.
     fn parallelism(&self) -> usize;
+
+    /// Fails unless `create` refuses a name that is in use. A writer asks before it relies on that.
+    fn require_exclusive_create(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Whether deleting anything writes all that remains anew, at the next sync and in one step.
+    fn rewrites_whole(&self) -> bool {
+        false
+    }
+
+    /// The bytes that may still be written, if the home has a figure.
+    fn free_space(&self) -> Option<u64> {
+        None
+    }
 
     /// The bytes that the home takes for itself, and for each object.
     fn framing(&self) -> (u64, u64) {

@@ -15,7 +15,8 @@ use object_store::path::Path;
 use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, PutPayload};
 use tokio::runtime::Runtime;
 
-use super::{Home, Listed};
+use super::{Home, LOCK, Listed, Verify};
+use crate::tree::create::not_kept;
 use failure::Failure;
 
 /// The pause before the second attempt. Each later one is twice as long.
@@ -65,7 +66,8 @@ impl S3Home {
         // Servers read offsets as signed numbers.
         let range = range.start..range.end.min(i64::MAX as u64);
         if range.is_empty() {
-            return within(PATIENCE, self.store.head(key)).await.map(|_| Vec::new());
+            // The answer to a HEAD has no body, which alone tells a missing object from a proxy's 404.
+            return Box::pin(self.get(key, 0..1)).await.map(|_| Vec::new());
         }
         let options = GetOptions { range: Some(range.into()), ..GetOptions::default() };
         let reply = match within(PATIENCE, self.store.get_opts(key, options)).await {
@@ -94,18 +96,14 @@ impl S3Home {
         Ok(found.iter().eq(payload.iter().flat_map(|part| part.iter())))
     }
 
-    /// A server that ignores the condition on a write would let one machine's set replace another's without a word.
-    /// So a new archive's first object is written twice, and the second write must be refused.
-    fn require_conditional_writes(&self, name: &str, payload: &PutPayload) -> io::Result<()> {
-        let key = self.key(name)?;
-        match self.retry(async |_| self.put(&key, payload, PutMode::Create).await) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
-            Err(error) => Err(error),
-            Ok(()) => {
-                self.delete(&[name.to_owned()])?;
-                Err(io::Error::other("the server ignores If-None-Match, so one backup could overwrite another"))
-            }
-        }
+    fn verify(&self, key: &Path, payload: &PutPayload, verify: Verify) -> io::Result<()> {
+        // The lengths of a backup's packs are confirmed together, by listing them.
+        let is_kept = verify == Verify::Length
+            || self.retry(async |_| match self.holds(key, payload).await {
+                Err(Failure::Missing) => Ok(false),
+                other => other,
+            })?;
+        if is_kept { Ok(()) } else { Err(not_kept()) }
     }
 }
 
@@ -136,19 +134,43 @@ impl Home for S3Home {
         self.retry(async |_| self.get(&key, range.clone()).await)
     }
 
-    fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+    fn create(&self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<()> {
         let (key, payload) = (self.key(name)?, PutPayload::from(bytes.to_vec()));
         self.retry(async |again| match self.put(&key, &payload, PutMode::Create).await {
             // An earlier attempt may have arrived, and only its reply been lost.
             Err(Failure::Taken) if again && self.holds(&key, &payload).await? => Ok(()),
             other => other,
         })?;
-        if name == "config" { self.require_conditional_writes(name, &payload) } else { Ok(()) }
+        self.verify(&key, &payload, verify)
     }
 
-    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+    fn replace(&self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<()> {
         let (key, payload) = (self.key(name)?, PutPayload::from(bytes.to_vec()));
-        self.retry(async |_| self.put(&key, &payload, PutMode::Overwrite).await)
+        self.retry(async |_| self.put(&key, &payload, PutMode::Overwrite).await)?;
+        self.verify(&key, &payload, verify)
+    }
+
+    /// A server that ignores the condition on a write would let one machine's set replace another's without a word,
+    /// and the archive may have been copied here from one that does not. So an empty object is created until that is
+    /// refused. It stays, which needs no right to delete and makes one request do from then on.
+    fn require_exclusive_create(&self) -> io::Result<()> {
+        let (key, nothing) = (self.key(LOCK)?, PutPayload::new());
+        for _ in 0..2 {
+            let is_refused = self.retry(async |_| match self.put(&key, &nothing, PutMode::Create).await {
+                Err(Failure::Taken) => Ok(true),
+                Ok(()) | Err(Failure::NotImplemented) => Ok(false),
+                Err(other) => Err(other),
+            })?;
+            if is_refused {
+                return Ok(());
+            }
+        }
+        // If it may not be deleted, it does no harm.
+        let _ = self.delete(&[LOCK.to_owned()]);
+        Err(io::Error::other(
+            "the server does not honour conditional writes (If-None-Match), so backups that run at the same time would \
+             overwrite each other's sets; use a server that does, or back up to a directory and copy that",
+        ))
     }
 
     fn delete(&self, names: &[String]) -> io::Result<()> {

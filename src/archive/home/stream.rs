@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 
 use super::framing::{Commit, HEAD, HEADER, header};
-use super::{Home, Listed};
+use super::{Home, Listed, Verify};
 use crate::parallel::{self, lock};
 
 /// The output, and how many bytes have gone into it.
@@ -28,7 +28,7 @@ impl Home for StreamHome {
         Err(io::ErrorKind::NotFound.into())
     }
 
-    fn create(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+    fn create(&self, name: &str, bytes: &[u8], _: Verify) -> io::Result<()> {
         let (out, offset) = &mut *lock(&self.0);
         if *offset == 0 {
             out.write_all(&Commit { length: 0, newest_set: 1 }.head())?;
@@ -39,8 +39,8 @@ impl Home for StreamHome {
         out.write_all(bytes)
     }
 
-    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        self.create(name, bytes)
+    fn replace(&self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<()> {
+        self.create(name, bytes, verify)
     }
 
     fn delete(&self, _names: &[String]) -> io::Result<()> {
@@ -69,7 +69,11 @@ impl Write for SyncOnFlush {
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        if self.0.metadata()?.is_file() { self.0.sync_data() } else { Ok(()) }
+        if self.0.metadata()?.is_file() {
+            self.0.sync_data().and_then(|()| crate::sys::check_close(&self.0))
+        } else {
+            Ok(())
+        }
     }
 }
 

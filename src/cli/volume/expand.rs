@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use rustix::fs::StatVfsMountFlags;
 
 use super::{Exit, Terminal};
+use crate::cli::space::Space;
 use crate::error::Result;
 use crate::filter;
 use crate::text::{bytes, count, shown};
@@ -13,7 +14,7 @@ use crate::volume::Volume;
 /// Make a volume a plain tree again
 ///
 /// A stub volume is unmounted, checked, and its stubs get their bytes back; every file keeps its inode. Nothing is
-/// changed if that would not fit, or if a file is damaged. Clones and hard links are plain files already, so they go
+/// changed if that is sure not to fit, or if a file is damaged. Clones and hard links are plain files already, so they go
 /// on sharing their space, and only `.sis` is removed.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
@@ -22,6 +23,9 @@ Examples:
 pub struct Args {
     /// The volume's directory
     volume: PathBuf,
+
+    #[command(flatten)]
+    space: Space,
 }
 
 impl Args {
@@ -33,7 +37,7 @@ impl Args {
         if was_mounted {
             filter::unmount(&self.volume, terminal)?;
         }
-        let expansion = Volume::expand(&self.volume, terminal).inspect_err(|_| {
+        let expansion = Volume::expand(&self.volume, self.space.check(), terminal).inspect_err(|_| {
             if was_mounted && Volume::open(&self.volume).is_ok() {
                 // The first error is the one to report; an unmounted volume says how to mount it.
                 let _ = filter::mount_in_background(&self.volume, was_read_only, &());

@@ -7,8 +7,8 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use rustix::io::Errno;
 
-use crate::tree::meta::{Inode, LINK_XATTR, proc_path};
-use crate::volume::{CAPABILITY, Stub};
+use crate::tree::meta::{CAPABILITY, Inode, LINK_XATTR, proc_path};
+use crate::volume::Stub;
 
 /// Sets the mode through any descriptor, `O_PATH` too.
 pub fn set_mode(file: &File, mode: u32) -> io::Result<()> {

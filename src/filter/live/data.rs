@@ -114,6 +114,15 @@ impl Filter {
         if data_only { file.sync_data() } else { file.sync_all() }
     }
 
+    /// Passes on what a `close` of the real file would report.
+    pub(super) fn flush(&self, id: INodeNo) -> io::Result<()> {
+        if self.is_on_native_disk {
+            // There is never anything to report, and after this answer the kernel asks no more.
+            return Err(rustix::io::Errno::NOSYS.into());
+        }
+        crate::sys::check_close(&in_use(self.nodes.get(id)?.read().as_ref())?.file)
+    }
+
     /// `SEEK_DATA` or `SEEK_HOLE`.
     pub(super) fn seek(&self, id: INodeNo, offset: u64, data: bool) -> io::Result<u64> {
         let node = self.nodes.get(id)?;

@@ -210,6 +210,10 @@ impl Filesystem for Requests {
         done(reply, self.0.sync(id, data_only));
     }
 
+    fn flush(&self, _: &Request, id: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        done(reply, self.0.flush(id));
+    }
+
     fn release(
         &self, _: &Request, id: INodeNo, _: FileHandle, flags: OpenFlags, _: Option<LockOwner>, _: bool,
         reply: ReplyEmpty,

@@ -14,6 +14,8 @@ use rustix::io::Errno;
 
 use super::access::{despite_mode, unnoticed};
 use crate::content::data_ranges;
+use crate::sys::check_close;
+use crate::volume::bytes::read_back;
 use crate::volume::{Link, Partial, Stub};
 
 /// How much one step of the copy may keep a user of the file waiting.
@@ -29,11 +31,13 @@ pub struct OpenLink {
     recorded: bool,
     /// The clean ranges below this have been copied into the stub. No record says so until all are on disk.
     filled: u64,
+    /// Those below this have also been read back from the disk.
+    read_back: u64,
 }
 
 impl OpenLink {
     pub fn new(Link { stub, store, .. }: Link) -> Self {
-        Self { stub, store, recorded: false, filled: 0 }
+        Self { stub, store, recorded: false, filled: 0, read_back: 0 }
     }
 
     pub fn is_whole(&self) -> bool {
@@ -164,7 +168,7 @@ impl OpenLink {
             return Ok(false);
         }
         let before = self.state();
-        self.filled = 0;
+        self.start_again();
         self.record(own, Some(Partial::whole(range.end)))?;
         if let Err(error) = own.set_len(range.end) {
             (self.stub.partial, self.recorded) = (Some(before), false);
@@ -186,14 +190,14 @@ impl OpenLink {
         Ok(self.is_whole())
     }
 
-    fn unfilled(&self) -> Vec<Range<u64>> {
-        let rest = |clean: &Range<u64>| clean.start.max(self.filled)..clean.end;
+    fn clean_from(&self, offset: u64) -> Vec<Range<u64>> {
+        let rest = |clean: &Range<u64>| clean.start.max(offset)..clean.end;
         self.state().clean().iter().map(rest).filter(|rest| !rest.is_empty()).collect()
     }
 
     /// About how much more space filling will take.
     pub fn left_to_fill(&self, own: &File) -> io::Result<u64> {
-        let unfilled: u64 = self.unfilled().iter().map(|range| range.end - range.start).sum();
+        let unfilled: u64 = self.clean_from(self.filled).iter().map(|range| range.end - range.start).sum();
         // The stub may hold much of it from an earlier attempt.
         let blocks = self.store.metadata()?.blocks().saturating_sub(own.metadata()?.blocks());
         Ok(unfilled.min(blocks * 512))
@@ -201,19 +205,37 @@ impl OpenLink {
 
     /// Takes a store file that a repair has put in the place of this one, whose bytes may be damaged.
     pub fn replace_store(&mut self, store: File) {
-        (self.store, self.filled) = (store, 0);
+        self.store = store;
+        self.start_again();
     }
 
-    /// Copies in some of what is clean. Returns false when there was nothing left.
+    /// Copies in some of what is clean, and once all is there, reads some of it back from the disk. Returns false when
+    /// there was nothing left of either.
     pub fn fill_some(&mut self, own: &File) -> io::Result<bool> {
-        let Some(Range { start, end }) = self.unfilled().first().cloned() else { return Ok(false) };
+        if let Some((step, _)) = self.step_from(self.filled) {
+            unnoticed(own, || Partial::copy_in(own, &self.store, step.clone()))?;
+            self.filled = step.end;
+            return Ok(true);
+        }
+        let Some((step, data)) = self.step_from(self.read_back) else { return Ok(false) };
+        let checked = own.sync_data().and_then(|()| check_close(own));
+        checked.and_then(|()| read_back(own, &self.store, data..step.end)).inspect_err(|_| self.start_again())?;
+        self.read_back = step.end;
+        Ok(true)
+    }
+
+    /// The next stretch of clean bytes from `done` on, and where in it the store file's data begins.
+    fn step_from(&self, done: u64) -> Option<(Range<u64>, u64)> {
+        let Range { start, end } = self.clean_from(done).first().cloned()?;
         let data = match seek(&self.store, SeekFrom::Data(start)) {
             Err(Errno::NXIO) => end,
-            found => found.unwrap_or(start),
+            found => found.unwrap_or(start).min(end),
         };
-        let step = start..end.min(data + FILL_STEP);
-        unnoticed(own, || Partial::copy_in(own, &self.store, step.clone()))?;
-        self.filled = step.end;
-        Ok(true)
+        Some((start..end.min(data + FILL_STEP), data))
+    }
+
+    fn start_again(&mut self) {
+        self.filled = 0;
+        self.read_back = 0;
     }
 }

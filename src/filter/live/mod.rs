@@ -57,6 +57,8 @@ struct Filter {
     /// The top of the tree, locked so that no second filter serves it.
     claim: File,
     read_only: bool,
+    /// Whether the kernel itself keeps the files beneath the mount.
+    is_on_native_disk: bool,
     own: Owner,
     socket_name: String,
     kernel: OnceLock<Kernel>,
@@ -100,6 +102,7 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
     let (worker, jobs) = Worker::new();
     let (kernel, notifier, device, guests, checks, turn) = Default::default();
     let filter = Arc::new(Filter {
+        is_on_native_disk: crate::tree::disk::is_native(&volume.tree),
         volume,
         path,
         claim,

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 
 use fuser::{FileAttr, FopenFlags, Generation, INodeNo, Owner};
 use rustix::fs::{self, AtFlags, CWD, Mode, OFlags, RenameFlags};
@@ -13,6 +14,7 @@ use super::access::{despite_mode, read_stub};
 use super::handles::Opened;
 use super::nodes::{Name, Node};
 use super::worker::Job;
+use crate::error::VolumeError;
 use crate::tree::meta::proc_path;
 use crate::volume::catalog::Rename;
 
@@ -36,10 +38,25 @@ impl Filter {
         self.nodes.reach(&self.volume.tree, &*self.nodes.get(id)?)
     }
 
+    /// The kernel knows a file by its inode number. So one whose number another has is refused, or either name could
+    /// lead to the other's bytes.
+    fn learn(&self, file: &File, parent: INodeNo, name: Option<&OsStr>) -> io::Result<Arc<Node>> {
+        let (status, tree) = (file.metadata()?, &self.volume.tree);
+        if !self.is_on_native_disk {
+            let path = self.nodes.path(parent).join(name.unwrap_or_default());
+            if let Some(rival) = self.nodes.rival(tree, &path, &status) {
+                let shared = VolumeError::SharedInode { one: tree.display(&rival), other: tree.display(&path) };
+                self.worker.send(Job::Warn(shared.to_string()));
+                return Err(rustix::io::Errno::IO.into());
+            }
+        }
+        Ok(self.nodes.learn(&status, name.map(|name| (parent, name))))
+    }
+
     pub(super) fn look_up(&self, parent: INodeNo, directory: &File, name: &OsStr) -> io::Result<Found> {
         let still = self.nodes.keep_names_still();
         let place = place_in(directory, name)?;
-        let node = self.nodes.learn(&place.metadata()?, Some((parent, name)));
+        let node = self.learn(&place, parent, Some(name))?;
         drop(still);
         let attributes = {
             let _still = node.read();
@@ -114,7 +131,7 @@ impl Filter {
         let place =
             name.is_none().then(|| fs::open(proc_path(file.as_fd()), OFlags::PATH | OFlags::CLOEXEC, Mode::empty()));
         let place = place.transpose()?;
-        let node = self.nodes.learn(&file.metadata()?, name.map(|name| (parent, name)));
+        let node = self.learn(&file, parent, name)?;
         if let Some(place) = place {
             node.keep(place.into());
         }

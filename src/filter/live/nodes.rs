@@ -8,7 +8,7 @@ use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -208,6 +208,19 @@ impl Nodes {
     /// A path of the node, for messages and as a hint to the catalog.
     pub fn path(&self, id: INodeNo) -> PathBuf {
         self.paths(id).next().unwrap_or_default()
+    }
+
+    /// The path of a known file that has the inode number of the one at `path`, and plainly is another file.
+    pub fn rival(&self, tree: &Root, path: &Path, status: &Metadata) -> Option<PathBuf> {
+        let is_rival = |other: &Metadata| {
+            let has_one_name = status.is_dir() || status.nlink() == 1 && other.nlink() == 1;
+            let looks = |it: &Metadata| (it.file_type(), it.len(), it.mtime(), it.mtime_nsec());
+            (other.dev(), other.ino()) == (status.dev(), status.ino())
+                && (has_one_name || looks(other) != looks(status))
+        };
+        let look = |path: &Path| tree.open_at(path, OFlags::PATH).and_then(|it| File::from(it).metadata());
+        let mut others = self.paths(self.number(status.dev(), status.ino())).filter(|other| other != path);
+        others.find(|other| look(other).is_ok_and(|it| is_rival(&it)))
     }
 
     /// An `O_PATH` descriptor of the node's real file.

@@ -167,6 +167,10 @@ impl Volume {
             Trust::Complete => catalog.unreferenced(),
             _ => Ok(Vec::new()),
         })?;
+        if !unreferenced.is_empty() && !crate::tree::disk::is_native(&self.tree) {
+            // Two links with one inode number would have one backpointer between them. A walk fails on such a pair.
+            crate::volume::scan::Scan::whole(self, &())?;
+        }
         // Files go first: on a full disk that makes room to change the catalog.
         for id in unreferenced.iter().map(|stored| stored.digest.id) {
             self.store.remove(id).context("remove", self.private.display(&Store::path(id)))?;

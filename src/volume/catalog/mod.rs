@@ -170,7 +170,7 @@ impl Volume {
 
     /// Sets the reserve aside again, if there is room.
     pub fn replenish_reserve(&self) {
-        let roomy = crate::tree::create::free_space(&self.private).is_none_or(|free| free > 4 * RESERVE_SIZE);
+        let roomy = crate::tree::disk::free_space(&self.private).is_none_or(|free| free > 4 * RESERVE_SIZE);
         if roomy && let Ok(reserve) = create_new(&self.private, RESERVE.as_ref()) {
             let _ = fallocate(reserve, FallocateFlags::empty(), 0, RESERVE_SIZE);
         }
@@ -234,7 +234,7 @@ impl Volume {
     /// Only a fault of the file itself is a [`VolumeError::Catalog`], which a repair answers by replacing it.
     fn catalog_error(&self, error: &rusqlite::Error) -> Error {
         use ErrorCode::*;
-        let nearly_full = || crate::tree::create::free_space(&self.private).is_some_and(|free| free < RESERVE_SIZE);
+        let nearly_full = || crate::tree::disk::free_space(&self.private).is_some_and(|free| free < RESERVE_SIZE);
         let source = match error.sqlite_error_code() {
             Some(DiskFull) => Errno::NOSPC.into(),
             Some(SystemIoFailure | CannotOpen) if nearly_full() => Errno::NOSPC.into(),

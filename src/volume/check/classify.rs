@@ -12,7 +12,7 @@ use crate::monitor::Monitor;
 use crate::sys::extents::Extents;
 use crate::tree::meta::{Inode, LINK_XATTR};
 use crate::tree::{EntryId, Status};
-use crate::volume::bytes::{digest, is_blank, proceed};
+use crate::volume::bytes::{digest_unless_lost, is_blank};
 use crate::volume::catalog::{Backpointer, Mark, Paths, Stored};
 use crate::volume::merge::is_clone_of;
 use crate::volume::{FileKey, LinkId, Method, Stub, Volume};
@@ -163,7 +163,7 @@ impl<'a> Classifier<'a> {
         } else if survey.depth != Depth::Full {
             return found(stored, old_mark, Condition::Sound);
         }
-        if digest(file, size, || proceed(self.monitor)).is_ok_and(|digest| digest == stored.digest) {
+        if digest_unless_lost(file, size, self.monitor)? == Some(stored.digest) {
             found(stored, mark, Condition::Unshared)
         } else if untouched && Some(Mark::of(&Status::of(file)?)) == mark {
             found(stored, mark, Condition::Rotten)

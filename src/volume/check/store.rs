@@ -7,7 +7,7 @@ use crate::monitor::Monitor;
 use crate::parallel;
 use crate::sys::extents::Extents;
 use crate::tree::Status;
-use crate::volume::bytes::{digest, proceed};
+use crate::volume::bytes::digest_unless_lost;
 use crate::volume::catalog::Stored;
 use crate::volume::{Method, Store, Volume};
 
@@ -31,7 +31,7 @@ impl StoreFile {
         self.stored.digest.id
     }
 
-    /// `known` is what the catalog says of it. A file whose bytes cannot be read is damaged.
+    /// `known` is what the catalog says of it. A file whose bytes the disk has lost is damaged.
     fn read(
         volume: &Volume,
         id: ContentId,
@@ -45,12 +45,11 @@ impl StoreFile {
         let claimed = Store::digest(&file, id).context("read", &path)?.map(|digest| Stored { digest, size });
         // Even a quick check hashes a store file that is at odds with the catalog.
         let believed = claimed.filter(|&claimed| depth != Depth::Full && known.is_none_or(|known| known == claimed));
-        let actual = believed.or_else(|| {
-            let digest = digest(&file, size, || proceed(monitor)).ok()?;
-            (digest.id == id).then_some(Stored { digest, size })
-        });
+        let hash = || digest_unless_lost(&file, size, monitor);
+        let digest = believed.map_or_else(hash, |believed| Ok(Some(believed.digest)));
         monitor.advance(size);
         monitor.proceed()?;
+        let actual = digest.context("read", &path)?.filter(|it| it.id == id).map(|digest| Stored { digest, size });
         let nameless = Stored { digest: Digest { id, signature: Signature([0; 8]) }, size };
         let extents = (volume.method == Method::Clone).then(|| Extents::of(&file, size).unwrap_or_default());
         Ok(Self {

@@ -92,7 +92,7 @@ impl<'a> Supply<'a> {
                 return Ok(Some((linking.link(copy, None, stored)?, stored)));
             }
         }
-        match self.content(source, status)? {
+        match self.source.content(source, status)? {
             Content::Plain => bytes::copy(source, copy, status.size)?,
             Content::Link(link) => {
                 link.copy_out(source, status.size, copy)?;
@@ -102,10 +102,6 @@ impl<'a> Supply<'a> {
             }
         }
         linking.map_or(Ok(()), |linking| linking.vouch_for_zeros(copy, status.size)).map(|()| None)
-    }
-
-    fn content(&self, file: &File, status: &Status) -> io::Result<Content> {
-        self.source.volume.map_or(Ok(Content::Plain), |volume| volume.content(file, status))
     }
 
     /// The content that a file is a whole link to in the copy's volume.
@@ -131,7 +127,7 @@ impl<'a> Supply<'a> {
     /// Copies a content into the store, unless it is all holes or is being written to.
     fn stock(&self, file: &File, volume: &Volume, monitor: &dyn Monitor) -> io::Result<Option<(Stored, Mark)>> {
         let status = Status::of(file)?;
-        let content = self.content(file, &status)?;
+        let content = self.source.content(file, &status)?;
         let (whole, named) = match &content {
             Content::Plain => (file, None),
             Content::Link(link) if link.stub.partial.is_none() => (&link.store, Some(link.stored())),

@@ -72,7 +72,7 @@ impl<'a> Copier<'a> {
         }
         self.dest.root.directory(above).and_then(create::sync_directory).context("sync", &shown)?;
         if unshare(self.refused) {
-            self.monitor.warn("some owners, xattrs or times could not be given to the copy");
+            self.monitor.warn("some owners, modes, xattrs or times could not be given to the copy");
         }
         Ok(unshare(self.report))
     }
@@ -106,9 +106,7 @@ impl<'a> Copier<'a> {
         })?;
         for (first, others) in names.values().filter_map(|names| names.split_first()) {
             for &id in others {
-                self.attempt(id, |parent, name| {
-                    self.at(*first, |from, old| Ok(fs::linkat(from, old, parent, name, AtFlags::empty())?))
-                })?;
+                self.attempt(id, |parent, name| self.link(*first, id, parent, name))?;
             }
         }
         for id in all().filter(|&id| tree[id].is_directory()).collect::<Vec<_>>().into_iter().rev() {
@@ -117,6 +115,17 @@ impl<'a> Copier<'a> {
             })?;
         }
         Ok(())
+    }
+
+    /// Makes another name of the copy of `first`, or where that fails, a copy of its own.
+    fn link(&self, first: EntryId, id: EntryId, parent: BorrowedFd<'_>, name: &OsStr) -> io::Result<()> {
+        let linked = self.at(first, |from, old| Ok(fs::linkat(from, old, parent, name, AtFlags::empty())?));
+        linked.or_else(|refusal| {
+            self.copy_entry(id, parent, name)?;
+            let path = crate::text::shown(self.shown(id));
+            self.monitor.warn(&format!("{path} is a copy, as it cannot be a hard link: {}", guard::cause(&refusal)));
+            Ok(())
+        })
     }
 
     /// Where an entry's copy is if the top is at `top`, below the destination's root.
@@ -178,13 +187,21 @@ impl<'a> Copier<'a> {
         if status.file_type != FileType::RegularFile {
             return Err(guard::changed());
         }
-        let meta = Meta { xattrs: Inode::Open(source.as_fd()).xattrs()?, ..status.meta.clone() };
+        let (xattrs, failure) = Inode::Open(source.as_fd()).readable_xattrs();
+        if let Some(error) = failure {
+            super::warn_of_xattrs(&self.source.root.display(&self.tree.path(id)), &error, self.monitor);
+        }
+        let meta = Meta { xattrs, ..status.meta.clone() };
         let mut copy = Staged::new(parent)?;
         let link = self.supply.give(id, &source, &status, &copy.file, self.linking)?;
         if Mark::of(&Status::of(&source)?) != Mark::of(&status) {
             return Err(guard::changed());
         }
+        copy.finish()?;
         self.apply(Inode::Open(copy.file.as_fd()), &meta)?;
+        if copy.file.metadata()?.len() != status.size {
+            return Err(create::not_kept());
+        }
         if id == self.top {
             copy.file.sync_all()?;
         }

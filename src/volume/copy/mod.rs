@@ -4,16 +4,19 @@ mod content;
 mod copier;
 
 use std::ffi::OsStr;
+use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{self, FileType, Mode};
 use serde::Serialize;
 
-use super::{Linking, Method, PRIVATE, Volume};
+use super::{Content, Linking, Method, PRIVATE, Volume};
+use crate::content::{Digest, digest_file};
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
-use crate::text::shown;
+use crate::text::{cause, cause_at, shown};
+use crate::tree::identity::part_false_links;
 use crate::tree::{Admit, Root, Selection, Status, Visitor, walk};
 use content::Supply;
 use copier::Copier;
@@ -83,7 +86,8 @@ pub fn copy(source: &Path, dest: &Path, monitor: &dyn Monitor) -> Result<Report>
 
     let mut selection = Selection::default();
     selection.add(&from.path);
-    let tree = walk(from.root, &selection, &Steering { end: &from, monitor }, monitor)?;
+    let mut tree = walk(from.root, &selection, &Steering { end: &from, monitor }, monitor)?;
+    part_false_links(&mut tree, from.root, |tree, id| from.digest(&tree.path(id)).ok());
     let top = tree.find(&from.path).ok_or(io::Error::other("it cannot be copied")).context("read", source)?;
     let links = changing.as_ref().filter(|(volume, ..)| volume.method != Method::Hard);
     let supply = Supply::prepare(&from, &tree, top, links.map(|(volume, ..)| volume), monitor)?;
@@ -107,6 +111,20 @@ fn split(path: &Path, resolved: &Path) -> Result<(Root, PathBuf)> {
 impl<'a> End<'a> {
     fn inside(volume: &'a Volume, path: &Path) -> Self {
         Self { volume: Some(volume), root: &volume.tree, path: path.into() }
+    }
+
+    fn content(&self, file: &File, status: &Status) -> io::Result<Content> {
+        self.volume.map_or(Ok(Content::Plain), |volume| volume.content(file, status))
+    }
+
+    /// Of the true bytes of the regular file at `path`.
+    fn digest(&self, path: &Path) -> io::Result<Digest> {
+        let file = self.root.read(path)?;
+        let status = Status::of(&file)?;
+        match self.content(&file, &status)? {
+            Content::Plain => digest_file(&file, status.size, &mut Vec::new()),
+            Content::Link(link) => link.digest(&file, status.size),
+        }
     }
 }
 
@@ -137,6 +155,15 @@ impl Visitor for Steering<'_> {
     }
 
     fn unreadable(&self, path: &Path, error: &io::Error) {
-        self.monitor.left_out(&self.end.root.display(path), &crate::text::cause(error));
+        let path = self.end.root.display(path);
+        self.monitor.left_out(&path, &cause_at(&path, error));
     }
+
+    fn lacks_xattrs(&self, path: &Path, error: &io::Error) {
+        warn_of_xattrs(&self.end.root.display(path), error, self.monitor);
+    }
+}
+
+fn warn_of_xattrs(path: &Path, error: &io::Error, monitor: &dyn Monitor) {
+    monitor.warn(&format!("could not read the xattrs of {}: {}; all else is copied", shown(path), cause(error)));
 }

@@ -1,15 +1,17 @@
 //! `--link stub`. Files are compared one by one, and a batch then goes through each step of becoming stubs together,
 //! with a sync between the steps.
 
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::Mutex;
 
 use super::{Joined, Linker, Merger, NewLink, Open, Source, record};
 use crate::error::Result;
-use crate::parallel::lock;
+use crate::parallel::{self, lock};
 use crate::tree::Status;
-use crate::tree::create::free_space;
+use crate::tree::disk::free_space;
 use crate::tree::meta::{Inode, LINK_XATTR};
 use crate::volume::bytes::equal;
 use crate::volume::catalog::Stored;
@@ -17,6 +19,8 @@ use crate::volume::{LinkId, Published, Stub, Volume, guard, is_absent};
 
 /// What a store file must leave free, so that its links can still be recorded.
 const HEADROOM: u64 = 256 << 10;
+/// How many store files are read back at once. That waits for the disk, and takes little of a core.
+const READERS: usize = 8;
 
 pub struct Stubs<'a>(pub &'a Volume);
 
@@ -64,11 +68,16 @@ impl Linker for Stubs<'_> {
             }
         };
 
+        let failures = read_back(volume, links.iter().map(|(_, link)| link.stored).collect())?;
         let mut untouched = Vec::new();
         links.retain(|&(id, link)| {
             let stub = Stub { digest: link.stored.digest, size: link.stored.size, link: id, partial: None };
             // After a step that failed halfway, the record stays for the next run to sort out.
-            match volume.hold_unchanged(&link.path, link.file, link.mark) {
+            let held = match failures.get(&link.stored) {
+                Some(cause) => Err(io::Error::other(format!("its store file cannot be relied on: {cause}"))),
+                None => volume.hold_unchanged(&link.path, link.file, link.mark),
+            };
+            match held {
                 Ok(file) => guard::with_write_permission(&file, || stub.write(&file)),
                 Err(error) => Err(error).inspect_err(|_| untouched.push(id)),
             }
@@ -95,4 +104,16 @@ impl Linker for Stubs<'_> {
             untouched.iter().try_for_each(|&id| catalog.drop_backpointer(id).and(catalog.forget_disturbed(id.file)))
         })
     }
+}
+
+/// These store files are about to be the only copies. Gives the causes for those that are not fit to be.
+fn read_back(volume: &Volume, contents: HashSet<Stored>) -> Result<HashMap<Stored, String>> {
+    let failures = Mutex::new(HashMap::new());
+    parallel::for_each_on(READERS, contents, |(): &mut (), stored| {
+        if let Err(error) = volume.store.read_back(stored.digest, stored.size) {
+            lock(&failures).insert(stored, guard::cause(&error));
+        }
+        Ok(())
+    })?;
+    Ok(parallel::unshare(failures))
 }

@@ -15,6 +15,8 @@ pub enum Failure {
     Taken,
     /// The range starts where the object has ended.
     PastTheEnd,
+    /// The server lacks something that the request asks for.
+    NotImplemented,
     /// Worth another attempt.
     Passing(String),
     Lasting(ErrorKind, String),
@@ -54,7 +56,11 @@ impl Failure {
         }
         match (status, code) {
             (_, Some("NoSuchBucket")) => lasting("the bucket does not exist; create it first"),
-            (404, _) => Self::Missing,
+            (404, Some("NoSuchKey")) => Self::Missing,
+            (404, _) => Self::Passing(format!(
+                "the answer ({said}) is not that of an S3 server; check AWS_ENDPOINT_URL, and any proxy on the way"
+            )),
+            (501, _) => Self::NotImplemented,
             (304 | 412, _) => Self::Taken,
             (416, _) => Self::PastTheEnd,
             (_, Some("InvalidObjectState")) => lasting("the object is in cold storage; have it restored first"),
@@ -82,6 +88,7 @@ impl Failure {
             Self::Missing => io::Error::new(ErrorKind::NotFound, "no such object"),
             Self::Taken => io::Error::new(ErrorKind::AlreadyExists, "the object exists"),
             Self::PastTheEnd => io::Error::other("the server refused the request (status 416)"),
+            Self::NotImplemented => io::Error::other("the server does not implement the request (status 501)"),
             Self::Passing(message) => io::Error::other(format!("{message}; tried {}", count(attempts.into(), "time"))),
             Self::Lasting(kind, message) => io::Error::new(kind, message),
         }

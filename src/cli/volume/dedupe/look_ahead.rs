@@ -5,12 +5,13 @@ use std::os::fd::AsFd;
 use std::path::Path;
 
 use super::{Args, Exit, Outcome, Terminal};
-use crate::error::{Context, Error, Result, VolumeError};
+use crate::error::{Context, Error, Result};
 use crate::grovel;
 use crate::monitor::Monitor;
 use crate::text::{bytes, count, quoted, shown};
 use crate::tree::Root;
-use crate::tree::create::{Staged, can_clone};
+use crate::tree::create::Staged;
+use crate::tree::disk::{can_clone, can_keep_clones};
 use crate::volume::merge::Target;
 use crate::volume::{Method, Volume};
 
@@ -29,10 +30,10 @@ impl Args {
             }
             None => {
                 root = Root::open(&self.directory)?;
-                let clones = can_clone(root.as_fd());
+                let clones = can_keep_clones(root.as_fd());
                 let method = self.asked().unwrap_or(if clones { Method::Clone } else { Method::Stub });
                 if method == Method::Clone && !clones && Staged::new(root.as_fd()).is_ok() {
-                    return Err(VolumeError::NoClones.at(&self.directory));
+                    Volume::require_clones(&root, &self.directory)?;
                 }
                 self.suits(method)?;
                 (Target { root: &root, volume: None, method, rehearse: true }, Path::new(""))
@@ -59,8 +60,9 @@ impl Args {
             let files = count(report.files, "file");
             return terminal.summary(&outcome, |out| writeln!(out, "Found nothing to merge among {files}.")).map(Err);
         }
+        let lack = if can_clone(root.as_fd()) { "can clone, but cannot deduplicate" } else { "has no reflinks" };
         let finding = format!(
-            "Merging {} would free up to {}. This file system has no reflinks, so choose how:\n  \
+            "Merging {} would free up to {}. This file system {lack}, so choose how:\n  \
              stub  {STUB_MEANS}\n  hard  {HARD_MEANS}\n",
             count(report.merged, "duplicate"),
             bytes(report.freed_bytes),

@@ -12,8 +12,10 @@ use super::{Exit, Terminal, present_stubs};
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::filter;
 use crate::grovel::{self, Options, Report};
+use crate::monitor::Monitor;
 use crate::text::{bytes, count};
-use crate::tree::create::{Staged, can_clone};
+use crate::tree::create::Staged;
+use crate::tree::disk::{SpaceCheck, can_keep_clones};
 use crate::tree::{Excludes, Root};
 use crate::volume::merge::Target;
 use crate::volume::{Lock, Method, Volume};
@@ -99,7 +101,7 @@ struct Outcome<'a> {
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
         // A bad pattern must fail before anything is made.
-        self.options(Path::new(""))?;
+        self.options(Path::new(""))?.excludes.warnings.iter().for_each(|warning| terminal.warn(warning));
         if self.dry_run {
             return self.rehearse(terminal);
         }
@@ -111,7 +113,7 @@ impl Args {
         }
         let root = Root::open(&self.directory)?;
         Staged::new(root.as_fd()).context("write to", &self.directory)?;
-        let clones = can_clone(root.as_fd());
+        let clones = can_keep_clones(root.as_fd());
         let method = match self.asked().or(clones.then_some(Method::Clone)) {
             Some(method) => method,
             None => match self.offer(&root, terminal)? {
@@ -124,9 +126,10 @@ impl Args {
             filter::available(&self.directory)?;
         }
         if method == Method::Clone && !clones {
-            return Err(VolumeError::NoClones.at(&self.directory));
-        } else if Volume::open(&self.directory).is_ok_and(|volume| self.outgrows(&volume, Path::new(""))) {
-            Volume::expand(&self.directory, terminal)?;
+            Volume::require_clones(&root, &self.directory)?;
+        }
+        if Volume::open(&self.directory).is_ok_and(|volume| self.outgrows(&volume, Path::new(""))) {
+            Volume::expand(&self.directory, SpaceCheck::On, terminal)?;
         }
         self.merge(Volume::create(&self.directory, method, terminal)?, Path::new(""), true, terminal)
     }

@@ -1,5 +1,5 @@
-//! A tar wants contents in order of name, and an archive has them in blocks, in order of likeness. So the pieces that
-//! come next are fetched together, each block decoded once for all of them, and wait in an unnamed file.
+//! Contents from start to end, for a tar or a hash. An archive has them in blocks, in order of likeness. So the pieces
+//! that come next are fetched together, each block decoded once for all of them, and wait in an unnamed file.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -9,13 +9,15 @@ use std::sync::Mutex;
 
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use crate::archive::{Archive, spool_directory};
-use crate::content::{ContentId, Piece};
+use super::Archive;
+use super::home::spool_directory;
+use crate::content::{ContentId, Piece, PieceHasher};
 use crate::error::{Context, Result};
 use crate::parallel::{self, lock};
-use crate::tree::create::free_space;
+use crate::tree::FileData;
+use crate::tree::disk::free_space;
 
-/// A set of up to this size is staged in memory.
+/// Up to this much is staged in memory.
 const IN_MEMORY: u64 = 64 << 20;
 /// A round ends at this size if it has used half of what it must decode, as it does within a large file.
 const ENOUGH: u64 = 256 << 20;
@@ -30,21 +32,66 @@ pub struct Stage<'a> {
     room: u64,
     /// Where each piece of this round is in the file; `None` if the archive has lost it.
     offsets: HashMap<(ContentId, u32), Option<u64>>,
+    buffer: Vec<u8>,
 }
 
 impl<'a> Stage<'a> {
-    /// For a set whose files have `bytes` of data.
+    /// For files that have `bytes` of data.
     pub fn new(archive: &'a Archive<'a>, bytes: u64) -> Result<Self> {
-        let in_memory = (bytes <= IN_MEMORY).then(|| memfd_create("sis-export", MemfdFlags::CLOEXEC).ok()).flatten();
-        let (file, place) = match in_memory {
-            Some(file) => (file.into(), "memory".into()),
-            None => {
-                let place = spool_directory();
-                (tempfile::tempfile_in(&place).context("keep contents in", &place)?, place)
+        if bytes <= IN_MEMORY { Self::in_memory(archive) } else { Self::on_disk(archive, MOST) }
+    }
+
+    /// Needs no disk, at the cost of decoding a block again for each round that wants a part of it.
+    pub fn in_memory(archive: &'a Archive<'a>) -> Result<Self> {
+        match memfd_create("sis-stage", MemfdFlags::CLOEXEC) {
+            Ok(file) => Ok(Self::with(archive, file.into(), "memory".into(), IN_MEMORY)),
+            Err(_) => Self::on_disk(archive, IN_MEMORY),
+        }
+    }
+
+    fn on_disk(archive: &'a Archive<'a>, most: u64) -> Result<Self> {
+        let place = spool_directory();
+        let file = tempfile::tempfile_in(&place).context("keep contents in", &place)?;
+        let room = free_space(&file).map_or(most, |free| most.min(free / 2));
+        Ok(Self::with(archive, file, place, room))
+    }
+
+    fn with(archive: &'a Archive<'a>, file: File, place: PathBuf, room: u64) -> Self {
+        Self { archive, file, place, room, offsets: HashMap::new(), buffer: Vec::new() }
+    }
+
+    /// Hands each piece of a content to `take`, in order. Says whether all were there, and are together the content
+    /// that the file's digest names. `later` gives the contents that are wanted after this one.
+    pub fn stream<'f, I: Iterator<Item = &'f FileData>>(
+        &mut self,
+        file: &FileData,
+        later: impl Fn() -> I,
+        mut take: impl FnMut(&Piece, &[u8]) -> Result<()>,
+    ) -> Result<bool> {
+        let mut hasher = PieceHasher::new(file.size);
+        let is_whole = self.each_piece(file, later, |piece, bytes| {
+            hasher.update(piece.offset, bytes);
+            take(piece, bytes)
+        })?;
+        Ok(is_whole && hasher.finish() == file.digest)
+    }
+
+    /// As [`stream`](Self::stream), for a content whose digest has been verified.
+    pub fn each_piece<'f, I: Iterator<Item = &'f FileData>>(
+        &mut self,
+        file: &FileData,
+        later: impl Fn() -> I,
+        mut take: impl FnMut(&Piece, &[u8]) -> Result<()>,
+    ) -> Result<bool> {
+        for (at, piece) in file.pieces().enumerate() {
+            self.archive.monitor().proceed()?;
+            if !self.knows(&piece) {
+                self.fetch(file.pieces().skip(at).chain(later().flat_map(FileData::pieces)))?;
             }
-        };
-        let room = free_space(&file).map_or(MOST, |free| MOST.min(free / 2));
-        Ok(Self { archive, file, place, room, offsets: HashMap::new() })
+            let Some(bytes) = self.read(&piece)? else { return Ok(false) };
+            take(&piece, bytes)?;
+        }
+        Ok(true)
     }
 
     /// Whether this round fetched the piece, or tried to.
@@ -90,10 +137,10 @@ impl<'a> Stage<'a> {
     }
 
     /// The bytes of a piece of this round, unless they are lost.
-    pub fn read<'b>(&self, piece: &Piece, buffer: &'b mut Vec<u8>) -> Result<Option<&'b [u8]>> {
+    fn read(&mut self, piece: &Piece) -> Result<Option<&[u8]>> {
         let Some(&Some(offset)) = self.offsets.get(&(piece.id, piece.length)) else { return Ok(None) };
-        buffer.resize(buffer.len().max(piece.length as usize), 0);
-        let bytes = &mut buffer[..piece.length as usize];
+        self.buffer.resize(self.buffer.len().max(piece.length as usize), 0);
+        let bytes = &mut self.buffer[..piece.length as usize];
         self.file.read_exact_at(bytes, offset).context("read contents from", &self.place)?;
         Ok(Some(bytes))
     }

@@ -1,0 +1,66 @@
+//! The kernel's table of mounts, as `/proc` shows it.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Mode, OFlags};
+
+pub const OWN_PROCESS: &str = "/proc/self";
+/// The type of our mounts is `fuse.sis`.
+pub const SUBTYPE: &str = "sis";
+
+/// A line of `mountinfo`.
+pub struct Mount {
+    pub device: Vec<u8>,
+    /// The directory that is mounted, from the top of its file system.
+    pub source: PathBuf,
+    pub target: PathBuf,
+    /// Whether sis serves it.
+    pub is_ours: bool,
+}
+
+/// The mounts that a process sees, given its directory in `/proc`. A mount comes after those that it covers.
+pub fn of(process: &Path) -> io::Result<Vec<Mount>> {
+    let parse = |line: &[u8]| {
+        let mut fields = line.split(|&byte| byte == b' ').skip(2);
+        let (device, source, target) = (fields.next()?.into(), unescape(fields.next()?), unescape(fields.next()?));
+        let kind = fields.skip_while(|field| field != b"-").nth(1)?;
+        Some(Mount { device, source, target, is_ours: kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()) })
+    };
+    Ok(std::fs::read(process.join("mountinfo"))?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+}
+
+/// The kernel writes blanks and backslashes as a backslash and three octal digits.
+fn unescape(field: &[u8]) -> PathBuf {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut bytes = parts.next().unwrap_or_default().to_vec();
+    for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {
+        bytes.push(digits.iter().fold(0, |byte: u8, digit| byte << 3 | digit & 7));
+        bytes.extend(rest);
+    }
+    OsString::from_vec(bytes).into()
+}
+
+/// The absolute path without symlinks. Unlike `canonicalize`, this asks nothing of a mount that may be dead.
+pub fn resolve(path: &Path) -> io::Result<PathBuf> {
+    let plain: PathBuf = std::path::absolute(path)?.components().collect();
+    let place = rustix::fs::open(plain, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+    let link = std::fs::read_link(format!("{OWN_PROCESS}/fd/{}", place.as_raw_fd()));
+    link.map_err(|_| io::Error::other("this needs /proc, which is not mounted"))
+}
+
+/// The mount that holds `path`, which need not exist.
+pub fn holding(path: &Path) -> Option<Mount> {
+    let path = std::path::absolute(path).ok()?.ancestors().find_map(|it| resolve(it).ok())?;
+    let above = of(Path::new(OWN_PROCESS)).ok()?.into_iter().filter(|mount| path.starts_with(&mount.target));
+    above.max_by_key(|mount| mount.target.as_os_str().len())
+}
+
+/// The number of the mount that a descriptor was opened through.
+pub fn id(descriptor: BorrowedFd<'_>) -> Option<u64> {
+    let facts = std::fs::read_to_string(format!("{OWN_PROCESS}/fdinfo/{}", descriptor.as_raw_fd())).ok()?;
+    facts.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok())
+}

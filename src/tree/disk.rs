@@ -1,0 +1,109 @@
+//! What a file system can do, and how far its word can be taken. One that is not known here is doubted.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use rustix::fs;
+
+use super::create::Staged;
+use crate::error::{Error, Result};
+use crate::monitor::Monitor;
+use crate::sys::extents::{Extents, share};
+use crate::text::{bytes, shown};
+
+const EXT4: u32 = 0xef53;
+const XFS: u32 = 0x5846_5342;
+const BTRFS: u32 = 0x9123_683e;
+const ZFS: u32 = 0x2fc1_2fc1;
+const F2FS: u32 = 0xf2f5_2010;
+const TMPFS: u32 = 0x0102_1994;
+const FAT: u32 = 0x4d44;
+const EXFAT: u32 = 0x2011_bab0;
+const SQUASHFS: u32 = 0x7371_7368;
+const EROFS: u32 = 0xe0f5_e1e2;
+const ISO_9660: u32 = 0x9660;
+const CRAMFS: u32 = 0x28cd_3d45;
+const PROC: u32 = 0x9fa0;
+const SYSFS: u32 = 0x6265_6572;
+
+/// The size of the files that a file system is tried with. btrfs would keep a smaller one inline.
+const TRIAL_SIZE: usize = 4096;
+
+fn is_one_of(inside: impl AsFd, kinds: &[u32]) -> bool {
+    fs::fstatfs(inside).is_ok_and(|found| kinds.contains(&(found.f_type as u32)))
+}
+
+/// Whether the kernel itself keeps the files, so that a device and an inode number name one file, holes are where it
+/// says, and `close` has nothing to report. FUSE, overlays and network file systems pass on the word of others: two
+/// disks beneath them may well use the same inode numbers.
+pub fn is_native(inside: impl AsFd) -> bool {
+    is_one_of(inside, &[EXT4, XFS, BTRFS, ZFS, F2FS, TMPFS, SQUASHFS, EROFS])
+}
+
+/// Whether this is a read-only image, whose builder chose its times and inode numbers.
+pub fn is_image(inside: impl AsFd) -> bool {
+    is_one_of(inside, &[SQUASHFS, EROFS, ISO_9660, CRAMFS])
+}
+
+/// Whether the files are views of the kernel, some of them endless.
+pub fn is_kernel_view(inside: impl AsFd) -> bool {
+    is_one_of(inside, &[PROC, SYSFS])
+}
+
+/// The bytes that the caller may still write to a file system, if it says.
+pub fn free_space(inside: impl AsFd) -> Option<u64> {
+    let usage = fs::fstatvfs(inside).ok().filter(|usage| usage.f_blocks > 0)?;
+    let blocks = if rustix::process::geteuid().is_root() { usage.f_bfree } else { usage.f_bavail };
+    Some(blocks.saturating_mul(usage.f_frsize))
+}
+
+/// Whether work is refused that seems not to fit.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum SpaceCheck {
+    #[default]
+    On,
+    Off,
+}
+
+impl SpaceCheck {
+    /// Fails if `needed` bytes are sure not to fit. Other file systems than the few named here may compress, pool
+    /// disks or make their figure up, so there it only warns.
+    pub fn require(self, inside: impl AsFd, needed: u64, path: &Path, monitor: &dyn Monitor) -> Result<()> {
+        match free_space(&inside).filter(|&free| self == Self::On && free < needed) {
+            None => Ok(()),
+            Some(free) if is_one_of(&inside, &[EXT4, XFS, TMPFS, FAT, EXFAT]) => {
+                Err(Error::NoSpace { path: path.to_owned(), needed, free })
+            }
+            Some(free) => {
+                let (path, needed, free) = (shown(path), bytes(needed), bytes(free));
+                monitor
+                    .warn(&format!("{path} may run out of space: about {needed} needed, and it reports {free} free"));
+                Ok(())
+            }
+        }
+    }
+}
+
+fn trial_file(directory: BorrowedFd<'_>) -> io::Result<Staged<'_>> {
+    let staged = Staged::new(directory)?;
+    staged.file.write_all_at(&[1; TRIAL_SIZE], 0).map(|()| staged)
+}
+
+/// Whether a new file in this directory can be a clone of another, found by trying.
+pub fn can_clone(directory: BorrowedFd<'_>) -> bool {
+    let attempt = || io::Result::Ok(fs::ioctl_ficlone(&Staged::new(directory)?.file, &trial_file(directory)?.file)?);
+    attempt().is_ok()
+}
+
+/// Whether a clone volume works here. It must also have the kernel compare and share files that exist, and see which
+/// blocks they share. OpenZFS clones, and does neither.
+pub fn can_keep_clones(directory: BorrowedFd<'_>) -> bool {
+    let attempt = || -> io::Result<bool> {
+        let (one, other, size) = (trial_file(directory)?, trial_file(directory)?, TRIAL_SIZE as u64);
+        Extents::of(&one.file, size)?;
+        share(&one.file, &other.file, 0..size)
+    };
+    can_clone(directory) && attempt().unwrap_or(false)
+}
