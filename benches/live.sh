@@ -110,13 +110,13 @@ merge_delay() {
 
 # Reads from the disk and hashes, on every core.
 foreground_job() {
-    local core
+    local core job
     local -a jobs=()
     for ((core = 0; core < $(nproc); core++)); do
         for _ in {1..10}; do dd if="$disk/native" bs=1M iflag=direct status=none; done | md5sum > /dev/null &
         jobs+=($!)
     done
-    wait "${jobs[@]}"
+    for job in "${jobs[@]}"; do wait "$job"; done
 }
 
 manners() {

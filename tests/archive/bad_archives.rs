@@ -60,7 +60,7 @@ fn a_file_cut_short_never_passes_for_an_older_archive() {
         }
         assert!(scratch.read("cut.sis") == whole[..length]);
     }
-    scratch.run("sis restore cut.sis first --set 1");
+    scratch.run("sis restore cut.sis first --set 1").exits(0);
     first_tree.assert_matches(&scratch.path("first"));
 }
 
@@ -128,8 +128,10 @@ fn a_second_writer_is_turned_away_and_the_first_finishes() {
 fn writers_that_race_to_make_an_archive_lose_no_set_that_they_report() {
     for archive in ["x.sis", "x/"] {
         let scratch = with_tree();
-        let race =
-            format!("for n in {{1..6}}; do (sis backup -q src {archive} && echo won || test $? = 1) & done; wait");
+        let race = format!(
+            "for n in {{1..6}}; do (sis backup -q src {archive} && echo won || test $? = 1) & writers+=($!); done
+             for writer in ${{writers[@]}}; do wait $writer; done"
+        );
         let winners = scratch.ok(&race).stdout.lines().count() as u64;
         assert_eq!(scratch.set_numbers(archive), Vec::from_iter(1..=winners));
         scratch.ok(&format!("sis check {archive}"));

@@ -91,7 +91,8 @@ fn a_read_only_dest_is_read_only_again_after_a_kill_and_another_run() {
     let scratch = Scratch::new();
     let script = format!(
         "mkdir src; echo 1 > src/a; echo 2 > src/b; chmod 555 src; sis backup src x.sis; sis restore x.sis out a
-        {} sis restore x.sis out || test $? = 137; test ! -e out/b; sis restore x.sis out",
+        status=0; {} sis restore x.sis out || status=$?; test $status = 137; test ! -e out/b
+        sis restore x.sis out",
         signal_at("KILL", "linkat", 1).replace("../trace", "/dev/null"),
     );
     scratch.run_as_user(&script).exits(0);

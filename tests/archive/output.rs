@@ -47,7 +47,9 @@ fn a_name_cannot_drive_the_terminal() {
         .ok(r"mkdir src; seq 999 | tee src/$'\e]0;title\a' src/$'\e]\xff'; sis backup src x.sis --name $'n\xc3\xa9'");
     scratch.ok(r"mkdir out $'\e]dir'; echo mine > out/$'\e]\xff'; sis backup $'\e]dir' x.sis");
     for command in COMMANDS {
-        let shown = on_terminal(&scratch, &format!("sis {command}")).stdout;
+        // The restore meets a file that is in its way, and names it.
+        let exit = if command.starts_with("restore") { 3 } else { 0 };
+        let shown = on_terminal(&scratch, &format!("sis {command}")).exits(exit).stdout;
         assert!(!shown.contains("\x1b]") && !shown.contains(['\x07', '\u{fffd}']), "{command}: {shown:?}");
     }
     on_terminal(&scratch, "sis list x.sis --set 1").exits(0).says(r"\x1b]0;title\x07").says(r"\x1b]\xff");

@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each test program uses its own part of this")]
 
 pub mod disk;
+pub mod guard;
 pub mod s3;
 pub mod snapshot;
 pub mod trace;
@@ -133,10 +134,11 @@ impl Scratch {
         command
     }
 
-    /// A bash script that stops at its first failure.
+    /// A bash script that stops at its first failure. Panics if the script has a check that cannot fail.
     pub fn script(&self, script: &str) -> Command {
+        guard::assert_can_fail(script);
         let mut command = self.command("bash");
-        command.args(["-e", "-o", "pipefail", "-c", script]);
+        command.args(guard::STRICT).args(["-c", script]);
         command
     }
 

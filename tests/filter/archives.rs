@@ -93,7 +93,8 @@ fn a_set_still_reads_after_forget_has_moved_its_data() {
     (0..20).for_each(|number| live.write(format!("disk/v/{number}"), noise(number, 100_000)));
     live.ok("mkdir disk/m; sis backup disk/v home/; rm disk/v/1*; sis backup disk/v home; sis mount home disk/m
              ls disk/m/2; ls -R home > before; sis forget home 1");
-    live.run("ls -R home | grep -v '^[0-9]*$' | cmp - <(grep -v '^[0-9]*$' before)").exits(1);
+    live.ok("ls -R home | grep -v '^[0-9]*$' > objects; grep -v '^[0-9]*$' before > old-objects");
+    assert!(live.read("objects") != live.read("old-objects"));
     live.assert_same("disk/v", "disk/m/2");
 }
 

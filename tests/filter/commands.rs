@@ -16,7 +16,10 @@ fn dedupe_dir_merges_beneath_the_mount_but_not_a_file_that_is_open() {
     let live = Live::with_links();
     live.ok("cp original disk/v/new; cp original disk/v/busy; touch -d 2001-02-03 disk/v/new");
     let mut busy = File::open(live.path("disk/v/busy")).unwrap();
-    eventually("the merge", || live.run("sis dedupe-dir disk/v").code.is_some() && live.is_link("new"));
+    eventually("the merge", || {
+        live.run("sis dedupe-dir disk/v").exits(3).says("busy");
+        live.is_link("new")
+    });
     assert!(!live.is_link("busy"));
     assert_eq!(std::io::copy(&mut busy, &mut std::io::sink()).unwrap(), SIZE as u64);
     live.ok("cmp disk/v/new original; cmp disk/v/busy original; date -r disk/v/new +%F").says("2001-02-03");
@@ -178,7 +181,7 @@ fn a_repair_that_began_before_the_mount_deletes_no_store_file() {
     eventually("the check waits", || live.run("grep waiting said").code == Some(0));
     live.mount("");
     drop(lock);
-    check.wait().unwrap();
+    assert_eq!(check.wait().unwrap().code(), Some(0));
     live.ok("grep 'no store file can be deleted' said");
     assert_eq!(live.store_files().len(), 1);
 }

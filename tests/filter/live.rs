@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::process::{Child, Stdio};
 use std::time::{Duration, Instant};
 
-use crate::common::{Outcome, Scratch, noise};
+use crate::common::{Outcome, Scratch, guard, noise};
 
 /// The size of the links `a`, `b` and `c` of [`Live::with_links`]. It ends inside a block.
 pub const SIZE: usize = 300_001;
@@ -98,7 +98,8 @@ impl Live {
         const LET_GO: &str = r#"findmnt -rno TARGET | grep sis-test- | tac | while read -r point; do
             point=$(printf %b "$point"); [ "$point" = "$PWD/disk" ] || umount -cl "$point" 2>/dev/null || :; done"#;
         let script = format!("{LET_GO}\n{script}");
-        Outcome::of(self.command("unshare").args(["--mount", "bash", "-e", "-o", "pipefail", "-c", &script]))
+        guard::assert_can_fail(&script);
+        Outcome::of(self.command("unshare").args(["--mount", "bash"]).args(guard::STRICT).args(["-c", &script]))
     }
 
     pub fn log(&self) -> String {

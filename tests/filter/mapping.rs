@@ -74,7 +74,7 @@ fn a_file_that_is_only_mapped_is_neither_merged_nor_made_a_link_by_cp() {
     let live = Live::with_links();
     live.ok("cp original disk/v/mapped; sis check disk/v");
     let mapping = Mapping::of(&live.open("mapped"), SIZE);
-    live.run("sis dedupe-dir disk/v");
+    live.run("sis dedupe-dir disk/v").exits(3).says("mapped");
     assert!(!live.is_link("mapped"));
     live.ok("cp disk/v/a disk/v/mapped");
     assert_same_bytes(&mapping.read(0, SIZE), &original(), "the mapping");

@@ -1,6 +1,6 @@
 //! Other users of root's mount, and the mount of an ordinary user.
 
-use crate::common::NOBODY;
+use crate::common::{NOBODY, guard};
 use crate::live::{Live, eventually, original};
 use crate::need_root;
 
@@ -77,25 +77,24 @@ fn an_ordinary_user_has_it_all_whatever_the_modes_of_their_files() {
     need_root!();
     let live = Live::on_disk(64);
     live.write("original", original());
-    live.write(
-        "session",
-        "mkdir disk/u; cd disk
+    let session = "mkdir disk/u; cd disk
          for name in a b c d; do cp ../original u/$name; done; cp /bin/true u/t1; cp /bin/true u/t2
          sis dedupe-dir u --link stub; trap 'fusermount3 -uqz u || :' EXIT
          cmp u/a ../original; chmod 111 u/t1; u/t1
          exec 3>> u/a; chmod 444 u/a; echo more >&3; exec 3>&-
          chmod 200 u/b; echo more >> u/b; chmod 444 u/c; cp u/c u/copy; chmod 0 u/d; rm -f u/d
          cp ../original u/late; sis dedupe-dir u || test $? = 3; sis cp u/late u/later
-         (exec 3< u/c; sis unmount u || test $? = 1)
+         (exec 3< u/c; ! sis unmount u)
          sis unmount u; test \"$(stat -c %a u/.sis/tree/{a,b,t1,copy} | xargs)\" = '444 200 111 444'
          getfattr -n user.sis u/.sis/tree/{copy,late,later} > /dev/null
          chmod 600 u/.sis/tree/b; for name in a b; do (cat ../original; echo more) | cmp - u/.sis/tree/$name; done
-         sis mount u; chmod 755 u/t1; sis check u; cmp u/later ../original; sis unmount u",
-    );
+         sis mount u; chmod 755 u/t1; sis check u; cmp u/later ../original; sis unmount u";
+    guard::assert_can_fail(session);
+    live.write("session", session);
     // Without udev, as in a container, /dev/fuse is root's alone. This namespace gets the usual one.
     let outcome = live.isolated(&format!(
         "mkdir dev; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
-         setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups bash -ex session"
+         setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups bash -ex -o pipefail session"
     ));
     outcome.exits(0).says("still in use by");
 }

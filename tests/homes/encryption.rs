@@ -133,7 +133,7 @@ fn a_password_file_means_the_same_however_it_was_saved() {
         place.write("password", bytes);
         place.ok("unset SIS_PASSWORD; sis list $A --password-file password").says("telltale-set");
     }
-    place.run("echo 'correct horse ' > password; sis list $A --password-file password").exits(1);
+    place.run("echo 'correct horse ' > password; sis list $A --password-file password").exits(1).says("passphrase");
 }
 
 #[test]

@@ -4,6 +4,7 @@
 mod common;
 
 mod docs;
+mod guard;
 mod man;
 mod page;
 

@@ -104,7 +104,10 @@ fn a_stub_volume_is_not_made_while_its_directories_are_held() {
         site.copies(1, &["sub dir/a", "b"]);
         let dedupe = site.dedupe_command();
         let refused = |script: String, cause| drop(site.run(&script).exits(1).says(cause).says("sub dir"));
-        refused(format!("top=$PWD; cd 'd/v/sub dir'; (cd $top; {dedupe}) || exit"), "the working directory of process");
+        refused(
+            format!("top=$PWD; cd 'd/v/sub dir'; (cd $top && {dedupe}) || exit"),
+            "the working directory of process",
+        );
         refused(format!("exec 3<'d/v/sub dir'; {dedupe} 3<&- || exit"), "open in process");
         site.ok("mkdir d/elsewhere; mount --bind 'd/v/sub dir' d/elsewhere");
         refused(dedupe.clone(), "bind-mounted at");
@@ -138,8 +141,11 @@ fn a_copied_volume_keeps_every_content_however_it_was_copied() {
             site.ok(&format!("rm -rf d/v out; mkdir d/v; {copy} d/original/. d/v"));
             assert_eq!(site.check("", 4)[0], "catalog");
             // Before any repair, a file is either copied right or named.
-            site.run("sis cp d/v out");
-            assert!(std::fs::read(site.path("out/a")).map_or(true, |bytes| bytes == contents[0]));
+            let copied = site.run("sis cp d/v out");
+            match std::fs::read(site.path("out/a")) {
+                Ok(bytes) => assert!(bytes == contents[0]),
+                Err(_) => drop(copied.exits(3).says("left out: d/v/a:")),
+            }
             site.dedupe();
             site.assert_clean();
             site.as_user_sees("rm d/v/a d/v/e").exits(0);

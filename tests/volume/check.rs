@@ -113,7 +113,8 @@ fn what_cannot_be_healed_is_named_and_kept() {
             for command in ["check", "check --repair", "check --repair", "check"] {
                 site.run(&format!("sis {command} d/v")).exits(4).says(message);
             }
-            site.run(&site.dedupe_command());
+            let merged = site.run(&site.dedupe_command());
+            assert!(matches!(merged.code, Some(0 | 3)), "{merged:?}");
             site.as_user_sees("cat d/v/victim > /dev/null").exits(1);
             site.run("sis cp d/v/victim out").exits(1);
             site.run("sis expand d/v").exits(1).says("would be lost");

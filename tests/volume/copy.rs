@@ -58,7 +58,7 @@ fn a_tree_goes_into_and_out_of_a_volume_unchanged() {
 fn a_mounted_volume_shows_the_copy_at_once() {
     on(&[STUB], |site| {
         site.copies(1, &["a"]);
-        site.ok("sis dedupe-dir d/v --link stub; cd d/v; ! ls b; sis cp a b; cmp a b; sis cp b c 3<b; cmp a c");
+        site.ok("sis dedupe-dir d/v --link stub; cd d/v; test ! -e b; sis cp a b; cmp a b; sis cp b c 3<b; cmp a c");
         assert_eq!(site.ok("sis stats d/v --json").json()["links"], 3);
         site.ok("sis check d/v; sis unmount d/v");
     });

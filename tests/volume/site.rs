@@ -91,7 +91,7 @@ impl Site<'_> {
     }
 
     pub fn store_files(&self) -> usize {
-        self.run("find d/v/.sis/store -type f").stdout.lines().count()
+        self.ok("test ! -e d/v/.sis/store || find d/v/.sis/store -type f").stdout.lines().count()
     }
 
     pub fn inode(&self, name: &str) -> u64 {
