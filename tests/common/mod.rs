@@ -4,6 +4,7 @@
 
 pub mod disk;
 pub mod guard;
+pub mod needs;
 pub mod s3;
 pub mod snapshot;
 pub mod trace;
@@ -15,30 +16,10 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+pub use needs::have_root;
+
 /// The user and group that tests without root run as.
 pub const NOBODY: u32 = 65534;
-
-/// Leaves a test that needs root, and says so. In CI that is a failure.
-#[macro_export]
-macro_rules! need_root {
-    () => {
-        if !$crate::common::have_root() {
-            return;
-        }
-    };
-}
-
-pub fn have_root() -> bool {
-    use std::io::Write;
-    let root = rustix::process::geteuid().is_root();
-    if !root {
-        let message = format!("NOT RUN, needs root: {}", std::thread::current().name().unwrap_or("?"));
-        assert!(std::env::var_os("CI").is_none(), "{message}");
-        // Straight to stderr, past the test runner's capture.
-        std::io::stderr().write_all(format!("{message}\n").as_bytes()).unwrap();
-    }
-    root
-}
 
 /// Bytes that do not compress and are the same for the same seed.
 pub fn noise(seed: u64, length: usize) -> Vec<u8> {

@@ -108,8 +108,9 @@ pub struct S3 {
 }
 
 impl S3 {
-    /// An endpoint with nothing but an empty [`BUCKET`].
+    /// An endpoint with nothing but an empty [`BUCKET`]. In a quick run the test ends here, as not run.
     pub fn start() -> Self {
+        super::needs::need_server();
         static NEXT: AtomicUsize = AtomicUsize::new(0);
         let number = NEXT.fetch_add(1, Ordering::Relaxed);
         let s3 = Self::listen(Arc::new(Buckets { number, one_at_a_time: Mutex::default() }));

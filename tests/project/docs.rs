@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use crate::common::disk::Disk;
+use crate::common::needs::have_server;
 use crate::common::s3::S3;
 use crate::common::{Outcome, Scratch, have_root};
 use crate::page::{Page, Step, first_missing};
@@ -54,6 +55,7 @@ fn play(page: &Page) -> Result<(), String> {
         match step {
             Step::NeedsRoot | Step::Disk { .. } if !have_root() => break,
             Step::NeedsRoot => {}
+            Step::NeedsS3 if !have_server() => break,
             Step::NeedsS3 => _ = scratch.ok(&format!("{SHELL}export AWS_ENDPOINT_URL={}", s3.endpoint())),
             Step::Disk { kind, name } => disks.push(Disk::mount(&scratch, name, kind, 320)),
             Step::Run { command, exit, output } => {

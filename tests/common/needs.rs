@@ -1,0 +1,47 @@
+//! Leaves out a test that lacks what it needs, and says so by name. In CI that is a failure.
+//!
+//! `tests/run quick` sets `SIS_QUICK`, which means that there is neither root nor a server, whoever runs it.
+
+use std::io::Write;
+
+/// The exit status from which `tests/each-alone` knows that a test did not run.
+const LEFT_OUT: i32 = 77;
+
+/// Leaves a test that needs root.
+#[macro_export]
+macro_rules! need_root {
+    () => {
+        if !$crate::common::have_root() {
+            return;
+        }
+    };
+}
+
+pub fn have_root() -> bool {
+    have("root", rustix::process::geteuid().is_root() && !is_quick())
+}
+
+pub fn have_server() -> bool {
+    have("a server", !is_quick())
+}
+
+/// Ends a test that needs a server, from any depth. In a quick run the process holds no other test.
+pub fn need_server() {
+    if !have_server() {
+        std::process::exit(LEFT_OUT);
+    }
+}
+
+fn is_quick() -> bool {
+    std::env::var_os("SIS_QUICK").is_some()
+}
+
+fn have(what: &str, is_there: bool) -> bool {
+    if !is_there {
+        let message = format!("NOT RUN, needs {what}: {}", std::thread::current().name().unwrap_or("?"));
+        assert!(std::env::var_os("CI").is_none(), "{message}");
+        // Straight to stderr, past the test runner's capture.
+        std::io::stderr().write_all(format!("{message}\n").as_bytes()).unwrap();
+    }
+    is_there
+}
