@@ -1,0 +1,113 @@
+//! Restoring to a disk that folds the case of names, and holds no modes, owners or fine times.
+
+use crate::common::Scratch;
+use crate::contents::Content;
+use crate::mounts::Mount;
+use crate::need_root;
+
+/// Restores a tree in which two names fold to `twin`, in each order of runs with and without `--overwrite`.
+fn assert_collision_is_named(files: &[(&str, &str)], twin: &str) {
+    let scratch = Scratch::new();
+    for (name, text) in files {
+        scratch.write(format!("src/{name}"), text);
+    }
+    scratch.write("src/unrelated", "no twin");
+    scratch.ok("sis backup src x.sis");
+    let source = scratch.contents("src");
+    let _mount = Mount::exfat(&scratch);
+
+    for (out, runs) in [("mnt/a", ["", "", "--overwrite"]), ("mnt/b", ["--overwrite", "--overwrite", ""])] {
+        for flag in runs {
+            println!("restoring to {out} {flag}");
+            let outcome = scratch.run(&format!("sis restore x.sis {out} --quiet {flag}")).exits(3);
+            assert!(outcome.stderr.to_lowercase().contains(&format!("{out}/{twin}")), "{outcome:?}");
+            assert!(!outcome.stderr.contains("unrelated"), "{outcome:?}");
+            assert_eq!(scratch.read(format!("{out}/unrelated")), b"no twin");
+            assert!(scratch.path(out).join(twin).exists(), "neither twin is there");
+            for (name, content) in scratch.contents(out).0 {
+                // A file of one twin directory may be put into the other, so only names of the set are judged.
+                if let (Some(expected), Content::File { .. }) = (source.0.get(&name), &content) {
+                    assert_eq!(*expected, content, "{name:?} has the bytes of its twin");
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn files_whose_names_differ_only_in_case_are_named_as_a_collision() {
+    need_root!();
+    assert_collision_is_named(&[("Notes", "upper"), ("notes", "lower case")], "notes");
+}
+
+#[test]
+fn twins_with_equal_bytes_are_named_as_a_collision() {
+    need_root!();
+    assert_collision_is_named(&[("Notes", "the same"), ("notes", "the same")], "notes");
+}
+
+#[test]
+fn twin_directories_are_named_as_a_collision() {
+    need_root!();
+    assert_collision_is_named(&[("Docs/a", "in upper"), ("docs/b", "in lower case")], "docs");
+}
+
+#[test]
+fn files_of_one_name_in_twin_directories_do_not_replace_each_other() {
+    need_root!();
+    assert_collision_is_named(&[("Docs/readme", "in upper"), ("docs/readme", "in lower case")], "docs");
+}
+
+#[test]
+fn a_file_and_a_directory_that_are_twins_are_named_as_a_collision() {
+    need_root!();
+    assert_collision_is_named(&[("Docs", "a file"), ("docs/inside", "in a directory")], "docs");
+}
+
+/// An archive of a tree with every kind of metadata that exFAT lacks.
+fn with_rich_archive() -> Scratch {
+    let scratch = Scratch::new();
+    scratch.write("src/a", "one");
+    scratch.write("src/dir/b", "two");
+    scratch.write("src/dir/ancient", "older than any time that exFAT can hold");
+    scratch.ok("cd src; ln a dir/a.link; chmod 400 a; chmod 700 dir; chown 1234:5678 dir/b; setfattr -n user.k -v v a
+        touch -d '2020-02-02 02:02:03.123456789' a dir/b; touch -d 1971-01-01 dir/ancient");
+    scratch.ok("sis backup src x.sis");
+    scratch
+}
+
+#[test]
+fn a_second_restore_finds_nothing_wrong_and_replaces_nothing() {
+    need_root!();
+    let scratch = with_rich_archive();
+    let _mount = Mount::exfat(&scratch);
+    scratch.ok("sis restore x.sis mnt/out");
+    scratch.assert_same_contents("src", "mnt/out");
+    scratch.ok("sis restore x.sis mnt/out");
+    assert_eq!(scratch.ok("sis restore x.sis mnt/out --overwrite --json").json()["replaced"], 0);
+    scratch.assert_same_contents("src", "mnt/out");
+}
+
+#[test]
+fn a_second_restore_still_notices_other_bytes() {
+    need_root!();
+    let scratch = with_rich_archive();
+    let _mount = Mount::exfat(&scratch);
+    scratch.ok("sis restore x.sis mnt/out; printf owt > mnt/out/dir/b; touch -r src/dir/b mnt/out/dir/b");
+    let left_out = scratch.run("sis restore x.sis mnt/out --json").exits(3).json()["left_out"].clone();
+    assert_eq!(left_out.as_array().unwrap().len(), 1, "{left_out}");
+    assert_eq!(left_out[0]["path"], "mnt/out/dir/b");
+    assert_eq!(scratch.read("mnt/out/dir/b"), b"owt");
+    scratch.ok("sis restore x.sis mnt/out --overwrite");
+    scratch.assert_same_contents("src", "mnt/out");
+}
+
+#[test]
+fn a_symlink_that_the_disk_cannot_hold_is_named_and_the_rest_is_restored() {
+    need_root!();
+    let scratch = with_rich_archive();
+    let _mount = Mount::exfat(&scratch);
+    scratch.ok("ln -s a src/pointer; sis backup src x.sis; rm src/pointer");
+    scratch.run("sis restore x.sis mnt/out").exits(3).says("mnt/out/pointer");
+    scratch.assert_same_contents("src", "mnt/out");
+}

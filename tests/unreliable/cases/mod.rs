@@ -1,0 +1,9 @@
+//! Particular ways in which a file system misleads, each with the result that sis must reach all the same.
+
+mod exfat;
+mod failed_close;
+mod free_space;
+mod inode_numbers;
+mod overlay;
+mod rclone;
+mod xattrs;

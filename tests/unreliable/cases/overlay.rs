@@ -1,0 +1,24 @@
+//! An overlay, where a file of the lower layer is copied to another disk when it is first written.
+
+use crate::common::Scratch;
+use crate::mounts::Mount;
+use crate::need_root;
+use crate::support::HOMES;
+
+#[test]
+fn an_archive_in_the_lower_layer_takes_a_backup_and_is_left_out_of_it() {
+    need_root!();
+    for home in HOMES {
+        let scratch = Scratch::new();
+        scratch.write("back/notes", "monday");
+        let first = scratch.contents("back");
+        scratch.ok(&format!("sis backup back back/{home}"));
+        let _mount = Mount::overlay(&scratch);
+        let archive = format!("mnt/{home}");
+        scratch.write("mnt/notes", "tuesday");
+        scratch.write("expected/notes", "tuesday");
+        scratch.ok(&format!("sis backup mnt {archive}; sis check {archive}"));
+        scratch.assert_restores(&archive, 1, &first);
+        scratch.assert_restores(&archive, 2, &scratch.contents("expected"));
+    }
+}
