@@ -9,3 +9,4 @@ mod contents;
 mod mounts;
 mod suite;
 mod support;
+mod sweep;
