@@ -170,7 +170,22 @@ impl<'a> Suite<'a> {
     fn assert_sets_restore(&self) {
         for set in &self.sets {
             self.scratch.assert_restores(&self.archive, set.number, &set.contents);
-            assert_same_metadata(&set.metadata, &self.scratch.path("restored"));
+            self.assert_metadata(set, "restored");
+        }
+    }
+
+    #[track_caller]
+    fn assert_metadata(&self, set: &Saved, tree: &str) {
+        // rclone changes the mtime of a file some time after it was closed. bindfs ignores a new mtime that comes
+        // without a new atime, also from `tar -x`.
+        let mtimes_may_differ = matches!(
+            (self.role, self.file_system),
+            (Role::Source, FileSystem::Rclone) | (Role::Destination, FileSystem::TwoDisks)
+        );
+        if mtimes_may_differ {
+            assert_same_metadata_but_mtimes(&set.metadata, &self.scratch.path(tree));
+        } else {
+            assert_same_metadata(&set.metadata, &self.scratch.path(tree));
         }
     }
 
@@ -195,14 +210,10 @@ impl<'a> Suite<'a> {
             self.archive,
             self.place(Role::Destination, self.file_system.tree(), "out")
         ));
-        let restored = self.scratch.path(self.place(Role::Destination, self.file_system.true_tree(), "out"));
-        self.latest().contents.assert_matches(&restored);
-        let metadata = &self.latest().metadata;
-        match (self.role, self.file_system) {
-            // bindfs ignores a new mtime that comes without a new atime, as it does for `tar -x` and `touch -m`.
-            (Role::Destination, FileSystem::TwoDisks) => assert_same_metadata_but_mtimes(metadata, &restored),
-            (Role::Destination, file_system) if !file_system.holds_metadata() => {}
-            _ => assert_same_metadata(metadata, &restored),
+        let restored = self.place(Role::Destination, self.file_system.true_tree(), "out");
+        self.latest().contents.assert_matches(&self.scratch.path(restored));
+        if self.role != Role::Destination || self.file_system.holds_metadata() {
+            self.assert_metadata(self.latest(), restored);
         }
     }
 
@@ -218,7 +229,7 @@ impl<'a> Suite<'a> {
         self.sis(&format!("export {} {tar}", self.archive));
         self.scratch.ok(&format!("mkdir unpacked; tar -xpf {tar} -C unpacked --xattrs --numeric-owner"));
         self.latest().contents.assert_matches(&self.scratch.path("unpacked"));
-        assert_same_metadata(&self.latest().metadata, &self.scratch.path("unpacked"));
+        self.assert_metadata(self.latest(), "unpacked");
     }
 }
 
