@@ -3,10 +3,12 @@
 use std::fs;
 use std::path::Path;
 
-use crate::archive::Writer;
 use crate::archive::crafted::{craft, entry, file_in, lying_files};
+use crate::archive::{Location, Writer};
 use crate::restore::{Request, Summary, restore};
-use crate::tree::{EntryId, Kind, Tree};
+use crate::tarball::export;
+use crate::tree::create::Existing;
+use crate::tree::{EntryId, FileData, Kind, Tree};
 
 fn names(directory: &Path) -> Vec<String> {
     let mut names: Vec<_> =
@@ -65,4 +67,34 @@ fn a_file_whose_bytes_do_not_match_its_signature_is_lost() {
     let (summary, names) = restored(|writer, tree, _| lying_files(writer, tree));
     assert_eq!(summary.lost, 2);
     assert_eq!(names, ["true"]);
+}
+
+#[test]
+fn a_full_check_and_an_export_miss_the_same_files_as_a_restore() {
+    let scratch = tempfile::tempdir().unwrap();
+    let archive = craft(&scratch.path().join("a.sis"), lying_files);
+    let mut lost: Vec<_> = archive.check(false).unwrap().lost_files.into_iter().map(|file| file.path.0).collect();
+    lost.sort();
+    assert_eq!(lost, ["large", "small"].map(Path::new));
+    let (set, tar) = (archive.set(&Default::default()).unwrap(), Location::new(scratch.path().join("a.tar")));
+    let exported = export(&archive, &set, &tar, Existing::Keep).unwrap();
+    assert!(exported.damaged && exported.files == 1);
+}
+
+#[test]
+fn a_full_check_finds_sound_chunks_in_the_wrong_order() {
+    let scratch = tempfile::tempdir().unwrap();
+    let archive = craft(&scratch.path().join("a.sis"), |writer, tree| {
+        let bytes: Vec<u8> = (0..1_500_000u32).flat_map(u32::to_le_bytes).collect();
+        let Kind::File(honest) = file_in(writer, &bytes) else { unreachable!() };
+        let mut chunks = honest.chunks().to_vec();
+        chunks.swap(0, 1);
+        chunks[0].offset = 0;
+        chunks[1].offset = chunks[0].length.into();
+        let swapped = FileData::new(honest.size, honest.digest, Vec::new(), chunks);
+        tree.push(EntryId::ROOT, entry("honest", Kind::File(honest)));
+        tree.push(EntryId::ROOT, entry("swapped", Kind::File(swapped)));
+    });
+    let lost: Vec<_> = archive.check(false).unwrap().lost_files.into_iter().map(|file| file.path.0).collect();
+    assert_eq!(lost, [Path::new("swapped")]);
 }

@@ -52,6 +52,8 @@ pub(super) struct Plan {
     going: BTreeMap<ObjectId, Remains>,
     /// Packs that will have the only copy of a blob which had several.
     verify: BTreeSet<ObjectId>,
+    /// Whether a used pack is in no index, as after a run that failed between writing the two.
+    has_unindexed: bool,
     level: i32,
     parity: u8,
     pub gain: Gain,
@@ -150,6 +152,7 @@ impl Archive<'_> {
         }
         for (id, place) in used_blobs() {
             let pack = index.pack_of(place).id;
+            plan.has_unindexed |= !index.pack_of(place).is_indexed;
             if let Some(remains) = plan.going.get_mut(&pack) {
                 remains.blobs.push(id);
             }
@@ -169,7 +172,8 @@ impl Archive<'_> {
 
     /// Carries out the plan that was made last.
     pub(super) fn reclaim(&self, plan: Plan, pace: Pace) -> Result<Gain> {
-        if plan.delete.is_empty() && plan.condemn.is_empty() && plan.going.values().all(|it| it.blobs.is_empty()) {
+        let copies_nothing = plan.going.values().all(|it| it.blobs.is_empty());
+        if plan.delete.is_empty() && plan.condemn.is_empty() && copies_nothing && !plan.has_unindexed {
             return self.objects.delete(plan.served).map(|()| plan.gain);
         }
         for &pack in &plan.verify {

@@ -6,6 +6,7 @@ use super::Source;
 use crate::archive::{Archive, Index, Origin, Set};
 use crate::error::Result;
 use crate::text::shown;
+use crate::tree::identity::lookalikes;
 use crate::tree::{Entry, EntryId, Tree};
 
 /// The newest set of the same host, root and user, of the same sources if there is one. Another user's set will not
@@ -35,6 +36,7 @@ pub fn compare(
     tree: &mut Tree,
 ) -> Result<()> {
     let sources: BTreeSet<EntryId> = source.parts.iter().filter_map(|part| tree.find(part)).collect();
+    let lookalikes = lookalikes(tree, source.devices());
     let mut emptied = BTreeSet::new();
     let visited = archive.visit(previous, |parent: Option<&Option<Counterpart>>, old| {
         let Some(&parent) = parent else {
@@ -49,7 +51,7 @@ pub fn compare(
             return None;
         };
         let old_device = old.stamp.device;
-        if index.is_some_and(|index| is_unchanged(&tree[id], &old, previous, index)) {
+        if index.is_some_and(|index| is_unchanged(&tree[id], &old, previous, index)) && !lookalikes.contains(&id) {
             (tree[id].kind, tree[id].meta.xattrs) = (old.kind, old.meta.xattrs);
         }
         Some(Counterpart { id, old_device, was_mount_point: old_device != parent.old_device })

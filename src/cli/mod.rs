@@ -149,10 +149,13 @@ pub fn main() -> ExitCode {
     let may_mount = matches!(&cli.command, Command::Restore(_) | Command::Volume(_))
         || matches!(&cli.command, Command::Mount(args) if !args.serves());
     let was_in_sight = may_mount.then(working_directory_is_in_sight).flatten();
-    let exit = cli.command.run(&terminal).unwrap_or_else(|error| terminal.fail(&error));
-    if let Some(aftermath) = aftermath.filter(|_| exit == Exit::Interrupted) {
-        terminal.note(aftermath);
-    }
+    let exit = cli.command.run(&terminal).unwrap_or_else(|error| {
+        let exit = terminal.fail(&error);
+        if let (Error::Interrupted, Some(aftermath)) = (error, aftermath) {
+            terminal.note(aftermath);
+        }
+        exit
+    });
     if was_in_sight == Some(true) && working_directory_is_in_sight() == Some(false) {
         terminal.advise(r#"A mount now covers this directory. To see its files in this shell, run: cd "$PWD""#);
     }

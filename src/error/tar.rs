@@ -11,7 +11,7 @@ pub enum TarError {
     #[error("not a tar, plain or compressed with gzip, xz or zstd")]
     NotATar,
     /// It is an archive of sis, which in one file is a tar of a kind.
-    #[error("this is a sis archive, not a tar to import; the order is `sis import TAR ARCHIVE`")]
+    #[error("this is a sis archive; swapped arguments? A tar comes first, not a sis archive: `sis import TAR ARCHIVE`")]
     IsAnArchive,
     /// It is compressed by a program that sis has no decoder for.
     #[error("compressed with {0}, which sis does not read; pipe it through `{0} -dc` into `sis import -`")]

@@ -45,6 +45,7 @@ pub fn mount_archive_in_background(
 
 /// Runs `sis mount` with these arguments until `path` is mounted.
 fn start<'a>(arguments: impl IntoIterator<Item = &'a OsStr>, path: &Path, monitor: &dyn Monitor) -> Result<()> {
+    crate::sys::mounts::require_proc().context("start the filter for", path)?;
     let mut command = this_program();
     command.args(["mount", "--detach", "--json"]).args(arguments).stdout(Stdio::piped()).stderr(Stdio::null());
     let mut filter = command.spawn().context("start the filter for", path)?;

@@ -146,12 +146,12 @@ impl<'a> Assembly<'a> {
     /// To be called after all chunks have come. If DEST failed, it writes each file in order and reads it back.
     pub fn make_good(self, archive: &Archive) -> Result<()> {
         let Progress { host, failure, .. } = *lock(&self.progress);
-        let target = self.target;
-        let files = &self.files[host..];
-        drop(self);
         if failure != Some(Failure::Dest) {
             return Ok(());
         }
+        // Now for its space, and again when this is dropped: a mount may upload it only some time after its close.
+        self.remove_temporary();
+        let (target, files) = (self.target, &self.files[host..]);
         let mut stage = Stage::in_memory(archive)?;
         files.iter().try_for_each(|&id| match target.parent(id) {
             Ok(parent) => match Staged::new(parent.as_fd()) {
@@ -160,6 +160,12 @@ impl<'a> Assembly<'a> {
             },
             Err(error) => target.settle(id, Err(error)),
         })
+    }
+
+    fn remove_temporary(&self) {
+        if let Progress { temporary: Some((name, _)), host, .. } = &*lock(&self.progress) {
+            let _ = self.target.parent(self.files[*host]).map(|parent| unlinkat(parent, name, AtFlags::empty()));
+        }
     }
 }
 
@@ -185,8 +191,6 @@ fn write_in_order(target: &Target, id: EntryId, mut staged: Staged, stage: &mut 
 impl Drop for Assembly<'_> {
     /// Removes what was not finished.
     fn drop(&mut self) {
-        if let Progress { temporary: Some((name, _)), host, .. } = &*lock(&self.progress) {
-            let _ = self.target.parent(self.files[*host]).map(|parent| unlinkat(parent, name, AtFlags::empty()));
-        }
+        self.remove_temporary();
     }
 }

@@ -115,7 +115,7 @@ impl Target<'_> {
             self.apply(id, inode)?;
         } else if found.meta.mtime != entry.meta.mtime {
             // It may be another user's, like /tmp.
-            let _ = twice(|| inode.set_mtime(entry.meta.mtime));
+            let _ = twice(|| inode.touch(entry.meta.mtime));
         }
         Ok(())
     }

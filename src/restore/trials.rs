@@ -49,7 +49,7 @@ impl Trials {
         if let Some(known) = lock(&self.losses).get(&key) {
             return known.clone();
         }
-        match keeping_mtime(directory, || try_metadata(directory, &key.1)) {
+        match try_metadata(directory, &key.1) {
             Ok(losses) => lock(&self.losses).entry(key).or_insert(losses.into()).clone(),
             Err(_) => Arc::default(),
         }
@@ -63,7 +63,7 @@ impl Trials {
 }
 
 fn try_metadata(directory: &Root, meta: &Meta) -> io::Result<Losses> {
-    let mut staged = Staged::new(directory.as_fd())?;
+    let mut staged = Staged::trial(directory.as_fd())?;
     staged.finish()?;
     let inode = Inode::Open(staged.file.as_fd());
     let (refused, status) = inode.apply_as(meta, None)?;

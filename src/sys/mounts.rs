@@ -48,8 +48,15 @@ fn unescape(field: &[u8]) -> PathBuf {
 pub fn resolve(path: &Path) -> io::Result<PathBuf> {
     let plain: PathBuf = std::path::absolute(path)?.components().collect();
     let place = rustix::fs::open(plain, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
-    let link = std::fs::read_link(format!("{OWN_PROCESS}/fd/{}", place.as_raw_fd()));
-    link.map_err(|_| io::Error::other("this needs /proc, which is not mounted"))
+    require_proc().and_then(|()| std::fs::read_link(format!("{OWN_PROCESS}/fd/{}", place.as_raw_fd())))
+}
+
+/// Fails in a bare chroot or sandbox, in words that say what is missing.
+pub fn require_proc() -> io::Result<()> {
+    match Path::new(OWN_PROCESS).join("fd").exists() {
+        true => Ok(()),
+        false => Err(io::Error::other("that needs /proc, which is not mounted")),
+    }
 }
 
 /// The mount that holds `path`, which need not exist.

@@ -14,15 +14,16 @@ use rustix::fs::{self, AtFlags, CWD, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::meta::{Inode, LINK_XATTR, proc_path};
-use super::{Root, Status};
+use super::{Root, Status, Time};
 use crate::content::{Hole, data_ranges, find_holes};
+use crate::sys::mounts::require_proc;
 use crate::sys::{check_close, drop_cache};
 
 const TEMPORARY_PREFIX: &str = ".sis-partial-";
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
 /// An unnamed file can be given a name by anyone only through /proc, and only where `link` works.
-static CAN_NAME_UNNAMED: LazyLock<AtomicBool> = LazyLock::new(|| std::path::Path::new("/proc/self/fd").exists().into());
+static CAN_NAME_UNNAMED: LazyLock<AtomicBool> = LazyLock::new(|| require_proc().is_ok().into());
 
 /// A name for work in progress that no other process or call gets.
 pub fn temporary_name() -> OsString {
@@ -86,9 +87,12 @@ pub fn make_then_rename(
     make: impl FnOnce(&OsStr) -> io::Result<()>,
 ) -> io::Result<()> {
     let temporary = temporary_name();
-    make(&temporary).and_then(|()| rename(directory, &temporary, name, existing)).inspect_err(|_| {
+    let outcome = make(&temporary).and_then(|()| rename(directory, &temporary, name, existing));
+    // A rename onto another name of the same inode succeeds, and leaves both.
+    if outcome.is_err() || existing == Existing::Replace {
         let _ = fs::unlinkat(directory, &temporary, AtFlags::empty());
-    })
+    }
+    outcome
 }
 
 /// A new file, mode 0600, that disappears unless it is published.
@@ -100,11 +104,21 @@ pub struct Staged<'a> {
     /// Whether the file has that name now, as where the file system has no unnamed files.
     is_named: bool,
     is_finished: bool,
+    /// What the directory's mtime goes back to when the temporary name is removed.
+    directory_mtime: Option<Time>,
 }
 
 impl<'a> Staged<'a> {
     pub fn new(directory: BorrowedFd<'a>) -> io::Result<Self> {
         Self::with_name(directory, None)
+    }
+
+    /// For a file that is only made to try something, and leaves the directory as it was.
+    pub fn trial(directory: BorrowedFd<'a>) -> io::Result<Self> {
+        let mtime = Status::of(directory)?.meta.mtime;
+        let mut staged = Self::new(directory)?;
+        staged.directory_mtime = Some(mtime);
+        Ok(staged)
     }
 
     /// For a file that will replace `name`, where nothing else clears leftovers away: this clears its own.
@@ -117,7 +131,14 @@ impl<'a> Staged<'a> {
         if CAN_NAME_UNNAMED.load(Ordering::Relaxed)
             && let Ok(file) = fs::openat(directory, ".", OFlags::RDWR | OFlags::TMPFILE | OFlags::CLOEXEC, PRIVATE)
         {
-            return Ok(Self { file: file.into(), directory, temporary: name, is_named: false, is_finished: false });
+            return Ok(Self {
+                file: file.into(),
+                directory,
+                temporary: name,
+                is_named: false,
+                is_finished: false,
+                directory_mtime: None,
+            });
         }
         let name = name.unwrap_or_else(temporary_name);
         create_new(directory, &name).map(|file| Self::adopt(directory, name, file))
@@ -125,7 +146,7 @@ impl<'a> Staged<'a> {
 
     /// Takes over a file that was built under a temporary name.
     pub fn adopt(directory: BorrowedFd<'a>, temporary: OsString, file: File) -> Self {
-        Self { file, directory, temporary: Some(temporary), is_named: true, is_finished: false }
+        Self { file, directory, temporary: Some(temporary), is_named: true, is_finished: false, directory_mtime: None }
     }
 
     pub fn directory(&self) -> BorrowedFd<'a> {
@@ -225,6 +246,9 @@ impl Drop for Staged<'_> {
     fn drop(&mut self) {
         if let Some(temporary) = self.temporary.as_ref().filter(|_| self.is_named) {
             let _ = fs::unlinkat(self.directory, temporary, AtFlags::empty());
+            if let Some(mtime) = self.directory_mtime {
+                let _ = Inode::Named(self.directory, ".".as_ref()).touch(mtime);
+            }
         }
     }
 }

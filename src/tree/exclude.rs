@@ -78,7 +78,7 @@ fn futility(pattern: &str, root: &Path, typed: &[(&Path, &Path)]) -> Option<&'st
     let is_home = path.contains('/') && path.strip_prefix('~').and_then(|it| it.split('/').next()).is_some_and(is_word);
     if (is_home || names.iter().any(is_variable)) && root.join(names.join("/")).symlink_metadata().is_err() {
         Some("is taken literally: ~ and variables are not expanded. Write the path out")
-    } else if !path.is_empty() && names.iter().any(|name| ["", ".", ".."].contains(name)) {
+    } else if names != [""] && names.iter().any(|name| ["", ".", ".."].contains(name)) {
         Some("matches nothing: no path in a tree has `//`, `.` or `..` in it")
     } else {
         None

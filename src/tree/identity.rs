@@ -1,13 +1,13 @@
 //! Whether two names are one file. Equal device and inode numbers prove that only on a native file system; on any
 //! other, the names must also agree in all else, and in their bytes.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags};
 
-use super::{EntryId, Kind, Root, Status, Tree, disk};
+use super::{Entry, EntryId, Kind, Root, Status, Tree, disk};
 use crate::content::Digest;
 
 /// Real device numbers end below this bit.
@@ -71,6 +71,15 @@ pub fn sharing<K: Ord>(keyed: impl Iterator<Item = (K, EntryId)>) -> Vec<Vec<Ent
     keyed.sort_by(|a, b| a.0.cmp(&b.0));
     let groups = keyed.chunk_by(|a, b| a.0 == b.0).filter(|group| group.len() > 1);
     groups.map(|group| group.iter().map(|&(_, id)| id).collect()).collect()
+}
+
+/// The regular files whose inode number, size and times are those of another file too. Had two of them changed places,
+/// only their bytes would show it.
+pub fn lookalikes(tree: &Tree, mut devices: Devices) -> HashSet<EntryId> {
+    let doubted = tree.unordered().filter(|&id| tree[id].file().is_some() && !devices.is_native(tree, id));
+    let looks = |entry: &Entry| (entry.stamp.identity(), entry.size(), entry.meta.mtime, entry.stamp.ctime);
+    let groups = sharing(doubted.map(|id| (looks(&tree[id]), id)));
+    groups.into_iter().filter(|names| names.len() > tree[names[0]].stamp.names as usize).flatten().collect()
 }
 
 /// Sorts names that have one inode number into the files that they really are. `digest` reads a regular file; one

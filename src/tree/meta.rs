@@ -10,6 +10,7 @@ use rustix::io::Errno;
 
 use super::{Meta, Status, Time, Xattr};
 use crate::error::is_disk_full;
+use crate::sys::mounts::require_proc;
 
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
@@ -100,9 +101,7 @@ impl Inode<'_> {
             Inode::Named(directory, name) => fs::llistxattr(proc_path(directory).join(name), buffer),
         }) {
             Err(Errno::NOTSUP | Errno::NOSYS) => Ok(Vec::new()),
-            Err(Errno::NOENT) if matches!(self, Inode::Named(directory, _) if !proc_path(directory).exists()) => {
-                Err(io::Error::other("that needs /proc, which is not mounted"))
-            }
+            Err(Errno::NOENT) => require_proc().and(Err(Errno::NOENT.into())),
             other => Ok(other?),
         }
     }
@@ -157,9 +156,19 @@ impl Inode<'_> {
         }
     }
 
+    /// Leaves the access time as it is.
     pub fn set_mtime(self, mtime: Time) -> io::Result<()> {
+        self.set_times(fs::UTIME_OMIT, mtime)
+    }
+
+    /// Also sets the access time to now. Mounts that are built on libfuse 2 ignore an mtime that comes alone.
+    pub fn touch(self, mtime: Time) -> io::Result<()> {
+        self.set_times(fs::UTIME_NOW, mtime)
+    }
+
+    fn set_times(self, access: fs::Nsecs, mtime: Time) -> io::Result<()> {
         let times = Timestamps {
-            last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
+            last_access: Timespec { tv_sec: 0, tv_nsec: access },
             last_modification: Timespec { tv_sec: mtime.seconds, tv_nsec: mtime.nanos.into() },
         };
         Ok(match self {
@@ -199,7 +208,7 @@ impl Inode<'_> {
             }
         }
         self.refuses(|| self.set_mode(mode))?;
-        let lacks_mtime = self.refuses(|| self.set_mtime(meta.mtime))?;
+        let lacks_mtime = self.refuses(|| self.touch(meta.mtime))?;
         // File systems ignore modes and owners, and clamp times, without a word. So what counts is what is there.
         let now = twice(|| self.status())?;
         let refused = Refused {

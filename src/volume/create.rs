@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 
-use rustix::fs::{Mode, mkdirat};
+use rustix::fs::{AtFlags, Mode, RenameFlags, mkdirat, renameat_with, unlinkat};
 
 use super::busy::{holder, immovable, inner_stub_volume};
 use super::catalog::Trust;
@@ -14,9 +14,11 @@ use super::scan::Scan;
 use super::{Lock, Method, PRIVATE, Volume, names};
 use crate::error::{Context, Result, VolumeError};
 use crate::monitor::Monitor;
-use crate::tree::create::{Existing, Staged, keeping_mtime, sync_directory};
+use crate::sys::mounts::require_proc;
+use crate::tree::create::{Existing, Staged, create_new, keeping_mtime, sync_directory, temporary_name};
+use crate::tree::disk::{self, Cloning};
 use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode, LINK_XATTR};
-use crate::tree::{Root, Selection, disk};
+use crate::tree::{Root, Selection};
 
 impl Volume {
     /// Makes an existing directory a volume, and gives it with its lock. A stub volume is not yet mounted.
@@ -33,14 +35,12 @@ impl Volume {
         Ok((volume.finish_moving(&lock, monitor)?.ok_or_else(gone)?, lock))
     }
 
-    /// Fails unless a clone volume would work in this directory.
-    pub fn require_clones(directory: &Root, path: &Path) -> Result<()> {
-        if disk::can_keep_clones(directory.as_fd()) {
-            Ok(())
-        } else if disk::can_clone(directory.as_fd()) {
-            Err(VolumeError::OnlyClones.at(path))
-        } else {
-            Err(VolumeError::NoClones.at(path))
+    /// Fails unless a clone volume would work at `path`, which has this kind of cloning.
+    pub fn require_clones(cloning: Cloning, path: &Path) -> Result<()> {
+        match cloning {
+            Cloning::Full => Ok(()),
+            Cloning::NewFilesOnly => Err(VolumeError::OnlyClones.at(path)),
+            Cloning::None => Err(VolumeError::NoClones.at(path)),
         }
     }
 
@@ -59,9 +59,12 @@ fn ensure_possible(directory: &Root, path: &Path, method: Method, monitor: &dyn 
         _ if Volume::unmarked(path).is_some() => return Err(Volume::absent(path)),
         _ => return refuse(VolumeError::NameTaken),
     }
-    let probe = Staged::new(directory.as_fd()).context("write to", path)?;
+    require_proc().context("make a volume of", path)?;
+    let probe = Staged::trial(directory.as_fd()).context("write to", path)?;
+    let takes_xattrs = Inode::Open(probe.file.as_fd()).set_xattr(LINK_XATTR, &[0]);
+    drop(probe);
     if method == Method::Clone {
-        Volume::require_clones(directory, path)?;
+        Volume::require_clones(Cloning::of(directory.as_fd()), path)?;
     }
     if !disk::is_native(directory) {
         let scan = Scan::of(directory, &Selection::everything(), &|_, _, _| true, monitor)?;
@@ -70,9 +73,13 @@ fn ensure_possible(directory: &Root, path: &Path, method: Method, monitor: &dyn 
     if method != Method::Stub {
         return Ok(());
     }
-    match Inode::Open(probe.file.as_fd()).set_xattr(LINK_XATTR, &[0]) {
+    match takes_xattrs {
         Err(error) if error.kind() == io::ErrorKind::Unsupported => return refuse(VolumeError::NoXattrs),
         other => other.context("write to", path)?,
+    }
+    if !disk::is_native(directory) && !can_move_names(directory).context("write to", path)? {
+        let cause = "this file system cannot rename without replacing, which making a stub volume needs".into();
+        return refuse(VolumeError::Immovable { path: path.into(), cause });
     }
     if let Some(inner) = inner_stub_volume(directory, monitor)? {
         let cause = "it is a stub volume, which cannot work inside another; expand it or move it".into();
@@ -81,6 +88,17 @@ fn ensure_possible(directory: &Root, path: &Path, method: Method, monitor: &dyn 
     let top = path.canonicalize().context("find", path)?;
     let obstacle = holder(&top).or_else(|| immovable(directory, Some(PRIVATE)));
     obstacle.map_or(Ok(()), |(path, cause)| refuse(VolumeError::Immovable { path, cause }))
+}
+
+/// Whether the call that moves the tree works here. A move that stopped at its first name would leave half a volume.
+fn can_move_names(directory: &Root) -> io::Result<bool> {
+    let (from, to) = (temporary_name(), temporary_name());
+    keeping_mtime(directory, || {
+        create_new(directory, &from)?;
+        let is_moved = renameat_with(directory, &from, directory, &to, RenameFlags::NOREPLACE).is_ok();
+        unlinkat(directory, if is_moved { &to } else { &from }, AtFlags::empty())?;
+        Ok(is_moved)
+    })
 }
 
 /// Makes `.sis/` with its marker.

@@ -11,6 +11,7 @@ use super::Volume;
 use super::marker::Marker;
 use crate::error::{Context, Result, VolumeError};
 use crate::monitor::Monitor;
+use crate::sys::mounts::require_proc;
 use crate::text::shown;
 
 const POLL: Duration = Duration::from_millis(20);
@@ -27,6 +28,7 @@ impl Volume {
         if !self.is_own() {
             return Err(self.error(VolumeError::NotOwner(self.status.meta.uid)));
         }
+        require_proc().context("change the volume", self.path())?;
         self.wait_for(FlockOperation::NonBlockingLockExclusive, monitor)
     }
 

@@ -93,3 +93,15 @@ fn an_archive_on_a_read_only_disk_is_restored() {
         scratch.run(&format!("sis backup src {archive}")).exits(1).says("Read-only file system");
     }
 }
+
+#[test]
+fn the_space_check_can_be_overridden_and_only_warns_where_data_may_compress() {
+    need_root!();
+    let scratch = Scratch::new();
+    scratch.ok("mkdir src; head -c 150M < <(yes) > src/text; sis backup src x.sis");
+    let _small = Disk::mount(&scratch, "small", "tmpfs", 2);
+    scratch.run("sis restore x.sis small/out").exits(1).says("--no-space-check");
+    scratch.run("sis restore x.sis small/out --no-space-check").exits(1).says("No space left on device");
+    let _disk = Disk::mount(&scratch, "disk", "btrfs", 120);
+    scratch.ok("sis restore x.sis disk/out --dry-run").says("may run out of space");
+}

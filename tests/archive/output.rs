@@ -14,7 +14,7 @@ fn on_terminal(scratch: &Scratch, command: &str) -> Outcome {
 
 #[test]
 fn results_go_to_stdout_and_without_a_terminal_nothing_else_is_printed() {
-    let scratch = with_tree();
+    let scratch = with_archive();
     for command in COMMANDS {
         let text = scratch.ok(&format!("sis {command}"));
         assert!(text.stdout.ends_with('\n') && !text.stdout.contains(['\x1b', '\r']), "{text:?}");

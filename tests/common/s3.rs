@@ -63,6 +63,8 @@ pub enum Action {
     CutReply,
     /// Answers with this status and S3 error code.
     Refuse(u16, &'static str),
+    /// Answers 404 with a web page, as a proxy does that has lost its server.
+    NotFoundPage,
 }
 
 /// A request that the server carried out.
@@ -142,18 +144,21 @@ impl S3 {
         let mut request = Request::receive(&client)?;
         let rule = self.rule.read().unwrap().clone();
         let action = rule(&mut request);
+        let own_reply = |status: u16, body: &str| {
+            (
+                format!("HTTP/1.1 {status} No\r\ncontent-length: {}\r\nconnection: close\r\n\r\n", body.len()),
+                body.into(),
+            )
+        };
         let (head, body) = match action {
             Action::Drop => return None,
             Action::Refuse(status, code) => {
-                let body = format!("<Error><Code>{code}</Code><Message>No.</Message></Error>");
-                (
-                    format!("HTTP/1.1 {status} No\r\ncontent-length: {}\r\nconnection: close\r\n\r\n", body.len()),
-                    body.into(),
-                )
+                own_reply(status, &format!("<Error><Code>{code}</Code><Message>No.</Message></Error>"))
             }
+            Action::NotFoundPage => own_reply(404, "<html><body><h1>Not Found</h1></body></html>"),
             _ => self.buckets.send(&request),
         };
-        if !matches!(action, Action::Refuse(..)) {
+        if !matches!(action, Action::Refuse(..) | Action::NotFoundPage) {
             let request = Request { body: Vec::new(), ..request };
             self.served.lock().unwrap().push(Served { request, reply_length: body.len() });
         }

@@ -193,7 +193,7 @@ fn a_file_of_zeros_on_the_inode_of_a_former_link_is_not_taken_for_a_damaged_one(
         live.ok("sis check --repair disk/v");
     }
     assert_eq!(live.log(), "");
-    live.ok("sis backup disk/v x.sis 2> warnings; test ! -s warnings; sis expand disk/v");
+    live.ok("sis backup original x.sis; sis backup disk/v x.sis 2> warnings; test ! -s warnings; sis expand disk/v");
     assert_eq!(live.ok("getfattr -R disk/v").stdout, "");
 }
 

@@ -126,3 +126,13 @@ fn the_commands_of_the_systemd_units_mount_merge_and_stop() {
     live.ok(&command("sis-mount", "ExecStop="));
     live.ok("test -d disk/v/.sis");
 }
+
+#[test]
+fn a_shell_in_the_directory_is_told_last_how_to_see_its_files_again() {
+    need_root!();
+    let live = Live::on_disk(16);
+    let script = "cd disk/v; seq 9000 > a; cp a b; sis dedupe-dir . --link stub 2>&1
+        test ! -e a; cd \"$PWD\"; cmp a b; cd ..; sis unmount -q v";
+    assert!(live.ok(script).stdout.ends_with("cd \"$PWD\"\n"));
+    assert!(!live.ok("sis mount disk/v; sis unmount disk/v").stdout.contains("PWD"));
+}

@@ -8,6 +8,8 @@ mod damage;
 mod diff;
 mod encryption;
 mod forget;
+#[cfg(feature = "s3")]
+mod lax_servers;
 mod place;
 mod power_cut;
 #[cfg(feature = "s3")]

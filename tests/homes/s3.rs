@@ -9,7 +9,7 @@ use crate::common::noise;
 use crate::common::s3::Action;
 use crate::place::{Home, Place};
 
-fn with_a_set() -> Place {
+pub fn with_a_set() -> Place {
     let place = Place::new(Home::S3);
     place.write("src/a", noise(1, 50_000));
     place.ok("sis backup src $A; mkdir new; echo new > new/b");
@@ -144,17 +144,6 @@ fn a_server_that_fails_to_answer_is_not_taken_for_damage() {
         }
         assert_eq!(place.objects(), before);
     }
-}
-
-#[test]
-fn a_server_that_ignores_conditions_gets_no_archive() {
-    let place = Place::new(Home::S3);
-    place.s3().set_rule(|request| {
-        request.headers.retain(|header| !header.starts_with("if-none-match"));
-        Action::Pass
-    });
-    place.run("mkdir src; sis backup src $A").exits(1).says("If-None-Match");
-    assert!(place.objects().is_empty());
 }
 
 #[test]

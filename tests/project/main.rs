@@ -7,6 +7,7 @@ mod docs;
 mod guard;
 mod man;
 mod page;
+mod units;
 
 use std::path::{Path, PathBuf};
 

@@ -11,7 +11,7 @@ fn imports_as_extracted(scratch: &Scratch, program: &str, flags: &[&str]) {
         scratch.ok(&format!("LC_ALL=C.UTF-8 {program} -cf t.tar {flags} -C src ."));
         trees::extract(scratch, program, &format!("theirs{case}"));
         let imported = scratch.ok(&format!("sis import t.tar x.sis; sis restore x.sis ours{case}"));
-        assert_eq!(imported.stderr, "");
+        assert!(imported.stderr.lines().all(|line| line.starts_with("note: made a new archive")), "{imported:?}");
         if program == "bsdtar" {
             // It leaves the time of the directory that it extracts into as it is.
             scratch.ok(&format!("touch -r ours{case} theirs{case}"));

@@ -3,6 +3,9 @@
 While the file FAULT exists, the upload of a large file fails. Its writes and syncs succeed, but closing it takes it
 back to what it was before them, so a new file ends up empty. If FAULT holds "reported", close answers ENOSPC. If it
 holds "silent", close succeeds. Each file that was lost gets a line in the file LOSSES.
+
+If FAULT holds "unreadable NAME START END" instead, a read that touches those bytes of a file with NAME in its path
+answers EIO.
 """
 
 import errno
@@ -40,6 +43,9 @@ class LossyFileSystem:
         operation: Callable[..., object] = getattr(self, name)
         return operation(self.backing + path, *arguments)
 
+    def current_fault(self) -> list[str]:
+        return self.fault.read_text().split() if self.fault.exists() else []
+
     def open(self, path: str, flags: int) -> int:
         # A writer's descriptor must be readable too, to remember what its writes replace.
         is_reader = flags & os.O_ACCMODE == os.O_RDONLY
@@ -49,6 +55,9 @@ class LossyFileSystem:
         return os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode)
 
     def read(self, path: str, size: int, offset: int, descriptor: int) -> bytes:
+        match self.current_fault():
+            case ["unreadable", name, start, end] if name in path and offset < int(end) and offset + size > int(start):
+                raise OSError(errno.EIO, "the sector is unreadable")
         return os.pread(descriptor, size, offset)
 
     def write(self, path: str, data: bytes, offset: int, descriptor: int) -> int:
@@ -61,13 +70,14 @@ class LossyFileSystem:
 
     def flush(self, path: str, descriptor: int) -> None:
         before = self.uploaded.pop(descriptor, None)
-        if before is None or not self.fault.exists() or os.fstat(descriptor).st_size <= LARGEST_SAFE_SIZE:
+        is_failing = self.current_fault() in (["reported"], ["silent"])
+        if before is None or not is_failing or os.fstat(descriptor).st_size <= LARGEST_SAFE_SIZE:
             return
         os.ftruncate(descriptor, 0)
         os.pwrite(descriptor, before, 0)
         with self.losses.open("a") as losses:
             print(path, file=losses)
-        if self.fault.read_text() == "reported":
+        if self.current_fault() == ["reported"]:
             raise OSError(errno.ENOSPC, "the upload failed")
 
     def release(self, path: str, descriptor: int) -> None:

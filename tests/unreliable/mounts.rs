@@ -3,6 +3,7 @@
 //! Each is mounted at `mnt`. All but exFAT show what the test has put in `back` beforehand.
 
 use std::fs::{self, File};
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::process::{Child, Command, Stdio};
 
@@ -91,6 +92,18 @@ impl<'a> Mount<'a> {
             CloseFault::Reported => self.scratch.write("../fault", "reported"),
             CloseFault::Silent => self.scratch.write("../fault", "silent"),
         }
+    }
+
+    /// From now on these bytes of each file with `name` in its path cannot be read through [`Mount::lossy`].
+    pub fn set_unreadable(&self, name: &str, bytes: Range<usize>) {
+        self.scratch.write("../fault", format!("unreadable {name} {} {}", bytes.start, bytes.end));
+    }
+
+    /// Leaves the mount without its daemon.
+    pub fn kill_daemon(&mut self) {
+        let mut daemon = self.daemon.take().unwrap();
+        daemon.kill().unwrap();
+        daemon.wait().unwrap();
     }
 
     /// Whether a [`CloseFault`] has struck.

@@ -176,13 +176,8 @@ impl<'a> Suite<'a> {
 
     #[track_caller]
     fn assert_metadata(&self, set: &Saved, tree: &str) {
-        // rclone changes the mtime of a file some time after it was closed. bindfs ignores a new mtime that comes
-        // without a new atime, also from `tar -x`.
-        let mtimes_may_differ = matches!(
-            (self.role, self.file_system),
-            (Role::Source, FileSystem::Rclone) | (Role::Destination, FileSystem::TwoDisks)
-        );
-        if mtimes_may_differ {
+        // rclone changes the mtime of a file some time after it was closed.
+        if matches!((self.role, self.file_system), (Role::Source, FileSystem::Rclone)) {
             assert_same_metadata_but_mtimes(&set.metadata, &self.scratch.path(tree));
         } else {
             assert_same_metadata(&set.metadata, &self.scratch.path(tree));

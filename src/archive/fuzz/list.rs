@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use crate::archive::crafted::entry;
 use crate::archive::list::{decode, encode};
-use crate::content::{Digest, MAX_CHUNK, Piece, data_ranges};
+use crate::content::{Digest, MAX_CHUNK, Piece, PieceHasher, data_ranges};
 use crate::fuzz;
 use crate::tree::{Device, Entry, EntryId, FileData, Kind, Stamp, Tree, Xattr};
 
@@ -12,7 +12,9 @@ use crate::tree::{Device, Entry, EntryId, FileData, Kind, Stamp, Tree, Xattr};
 pub fn sample_tree(small: &[u8]) -> Tree {
     let (digest, length) = (Digest::of(small), small.len() as u32);
     let chunks = [0, 1 << 20].map(|offset| Piece { offset, length, id: digest.id });
-    let large = FileData::new(3 << 20, Digest::of(b"large"), vec![4096..1 << 20, 2 << 20..3 << 20], chunks.into());
+    let mut whole = PieceHasher::new(3 << 20);
+    chunks.iter().for_each(|chunk| whole.update(chunk.offset, small));
+    let large = FileData::new(3 << 20, whole.finish(), vec![4096..1 << 20, 2 << 20..3 << 20], chunks.into());
     let small = Kind::File(FileData::new(length.into(), digest, Vec::new(), Vec::new()));
     let linked = |name| Entry { stamp: Stamp { inode: 9, names: 2, ..Stamp::default() }, ..entry(name, small.clone()) };
     let mut tree = Tree::new(entry("", Kind::Directory));

@@ -99,8 +99,9 @@ impl Nodes {
     }
 
     /// The inode number that the mount shows: the real one, with high bits set for other devices than the root's.
+    /// So has the number that FUSE keeps for the top of the mount, which a disk beneath a pool may use.
     pub fn number(&self, device: u64, inode: u64) -> INodeNo {
-        if device == self.root.0 {
+        if device == self.root.0 && inode != INodeNo::ROOT.0 {
             return INodeNo(inode);
         }
         let mut devices = lock(&self.devices);

@@ -24,6 +24,7 @@ pub use work::Seen;
 use super::{Volume, is_absent};
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::parallel::lock;
+use crate::sys::mounts::require_proc;
 use crate::sys::process::literal_path_vfs;
 use crate::tree::create::create_new;
 use crate::tree::meta::proc_path;
@@ -205,6 +206,7 @@ impl Volume {
         let mut connection = match slot.take().filter(|connection| connection.inode == inode) {
             Some(connection) => connection,
             None => {
+                require_proc().context("open", self.private.display(NAME.as_ref()))?;
                 let database = self.connect().map_err(failed)?;
                 match database.pragma_query_value(None, "user_version", |row| row.get(0)).map_err(failed)? {
                     FORMAT => Connection { database, inode },

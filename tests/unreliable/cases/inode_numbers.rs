@@ -250,13 +250,8 @@ fn assert_deduplicating_changes_no_byte(options: &str) {
     }
     scratch.ok("touch -d 2020-02-02 back/*/*");
     let before = scratch.contents("back");
-    let outcome = scratch.run(&format!("sis dedupe-dir mnt {options}"));
-    println!("{outcome:?}");
-    assert!(matches!(outcome.code, Some(0 | 1 | 3)));
-    // This brings the files back if a volume was made. What sis keeps for itself is no file of the user's.
-    scratch.run("sis expand mnt");
-    let mut after = scratch.contents("back");
-    after.0.retain(|name, _| !name.starts_with(".sis"));
+    scratch.run(&format!("sis dedupe-dir mnt {options}")).exits(1).says("one inode number");
+    let after = scratch.contents("back");
     assert_eq!(before.differences(&after), BTreeSet::new());
 }
 

@@ -11,7 +11,7 @@ use crate::monitor::Monitor;
 use crate::text::{bytes, count, quoted, shown};
 use crate::tree::Root;
 use crate::tree::create::Staged;
-use crate::tree::disk::{can_clone, can_keep_clones};
+use crate::tree::disk::Cloning;
 use crate::volume::merge::Target;
 use crate::volume::{Method, Volume};
 
@@ -30,10 +30,11 @@ impl Args {
             }
             None => {
                 root = Root::open(&self.directory)?;
-                let clones = can_keep_clones(root.as_fd());
-                let method = self.asked().unwrap_or(if clones { Method::Clone } else { Method::Stub });
-                if method == Method::Clone && !clones && Staged::new(root.as_fd()).is_ok() {
-                    Volume::require_clones(&root, &self.directory)?;
+                let cloning = Cloning::of(root.as_fd());
+                let method =
+                    self.asked().unwrap_or(if cloning == Cloning::Full { Method::Clone } else { Method::Stub });
+                if method == Method::Clone && Staged::trial(root.as_fd()).is_ok() {
+                    Volume::require_clones(cloning, &self.directory)?;
                 }
                 self.suits(method)?;
                 (Target { root: &root, volume: None, method, rehearse: true }, Path::new(""))
@@ -51,7 +52,7 @@ impl Args {
     }
 
     /// Where there are no clones: says what can be saved and how, and on a terminal asks which way.
-    pub(super) fn offer(&self, root: &Root, terminal: &Terminal) -> Result<Result<Method, Exit>> {
+    pub(super) fn offer(&self, root: &Root, cloning: Cloning, terminal: &Terminal) -> Result<Result<Method, Exit>> {
         let target = Target { root, volume: None, method: Method::Stub, rehearse: true };
         let mut report = grovel::grovel(target, None, &self.options(Path::new(""))?, &Progress(terminal))?;
         report.groups.clear();
@@ -60,7 +61,7 @@ impl Args {
             let files = count(report.files, "file");
             return terminal.summary(&outcome, |out| writeln!(out, "Found nothing to merge among {files}.")).map(Err);
         }
-        let lack = if can_clone(root.as_fd()) { "can clone, but cannot deduplicate" } else { "has no reflinks" };
+        let lack = if cloning == Cloning::None { "has no reflinks" } else { "can clone, but cannot deduplicate" };
         let finding = format!(
             "Merging {} would free up to {}. This file system {lack}, so choose how:\n  \
              stub  {STUB_MEANS}\n  hard  {HARD_MEANS}\n",

@@ -15,7 +15,7 @@ use crate::grovel::{self, Options, Report};
 use crate::monitor::Monitor;
 use crate::text::{bytes, count};
 use crate::tree::create::Staged;
-use crate::tree::disk::{SpaceCheck, can_keep_clones};
+use crate::tree::disk::{Cloning, SpaceCheck};
 use crate::tree::{Excludes, Root};
 use crate::volume::merge::Target;
 use crate::volume::{Lock, Method, Volume};
@@ -112,11 +112,11 @@ impl Args {
             return self.merge((volume, lock), &top, false, terminal);
         }
         let root = Root::open(&self.directory)?;
-        Staged::new(root.as_fd()).context("write to", &self.directory)?;
-        let clones = can_keep_clones(root.as_fd());
-        let method = match self.asked().or(clones.then_some(Method::Clone)) {
+        Staged::trial(root.as_fd()).context("write to", &self.directory)?;
+        let cloning = Cloning::of(root.as_fd());
+        let method = match self.asked().or((cloning == Cloning::Full).then_some(Method::Clone)) {
             Some(method) => method,
-            None => match self.offer(&root, terminal)? {
+            None => match self.offer(&root, cloning, terminal)? {
                 Ok(method) => method,
                 Err(exit) => return Ok(exit),
             },
@@ -125,8 +125,8 @@ impl Args {
         if method == Method::Stub && !self.no_mount {
             filter::available(&self.directory)?;
         }
-        if method == Method::Clone && !clones {
-            Volume::require_clones(&root, &self.directory)?;
+        if method == Method::Clone {
+            Volume::require_clones(cloning, &self.directory)?;
         }
         if Volume::open(&self.directory).is_ok_and(|volume| self.outgrows(&volume, Path::new(""))) {
             Volume::expand(&self.directory, SpaceCheck::On, terminal)?;

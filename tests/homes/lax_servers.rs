@@ -1,0 +1,105 @@
+//! Object stores, and proxies before them, that do not do what they acknowledge.
+
+use crate::common::noise;
+use crate::common::s3::{Action, Request};
+use crate::place::{Home, Place};
+use crate::s3::with_a_set;
+
+fn ignore_conditions(request: &mut Request) -> Action {
+    request.headers.retain(|header| !header.starts_with("if-none-match"));
+    Action::Pass
+}
+
+/// The server stores only the start of each object of this kind, and says that all is well.
+fn cut_short(place: &Place, kind: &'static str) {
+    place.s3().set_rule(move |request| {
+        if request.is("PUT", kind) {
+            request.body.truncate(100);
+            request.headers.retain(|header| !header.starts_with("content-length"));
+            request.headers.push("content-length: 100".into());
+        }
+        Action::Pass
+    });
+}
+
+#[test]
+fn a_server_that_ignores_conditions_gets_no_archive() {
+    let place = Place::new(Home::S3);
+    place.s3().set_rule(ignore_conditions);
+    place.run("mkdir src; sis backup src $A").exits(1).says("If-None-Match");
+    assert!(place.objects().is_empty());
+}
+
+#[test]
+fn an_archive_that_was_copied_to_such_a_server_is_read_and_takes_no_backup() {
+    let place = with_a_set();
+    place.set_object("lock", None);
+    let before = place.objects();
+    place.s3().set_rule(ignore_conditions);
+    let race = "for n in 1 2 3; do sis backup new $A & jobs[n]=$!; done
+        for job in ${jobs[@]}; do if wait $job; then echo succeeded; fi; done";
+    assert_eq!(place.ok(race).says("conditional writes").stdout, "");
+    place.run("tar -c new | sis import - $A").exits(1).says("conditional writes");
+    assert!(place.objects() == before);
+    place.assert_restores(1, "src");
+}
+
+#[test]
+fn a_writer_that_may_not_delete_tries_the_server_too() {
+    let place = with_a_set();
+    let no_deleting = |request: &Request| (request.method == "DELETE").then_some(Action::Refuse(403, "AccessDenied"));
+    place.s3().set_rule(move |request| no_deleting(request).unwrap_or_else(|| ignore_conditions(request)));
+    place.run("sis backup new $A").exits(1).says("If-None-Match");
+    assert_eq!(place.sets(), [1]);
+
+    place.s3().set_rule(move |request| no_deleting(request).unwrap_or(Action::Pass));
+    place.set_object("lock", None);
+    place.ok("sis backup new $A; sis backup new $A; sis check $A");
+    assert_eq!(place.sets(), [1, 2, 3]);
+}
+
+#[test]
+fn a_server_that_refuses_conditions_is_refused_in_the_same_words() {
+    let place = with_a_set();
+    place.s3().set_rule(|request| match request.headers.iter().any(|header| header.starts_with("if-none-match")) {
+        true => Action::Refuse(501, "NotImplemented"),
+        false => Action::Pass,
+    });
+    place.run("sis backup new $A").exits(1).says("conditional writes");
+}
+
+#[test]
+fn a_backup_fails_if_the_server_does_not_keep_its_pack_or_its_set() {
+    for (kind, cause) in [("/packs/", "did not keep"), ("/sets/", "does not read back")] {
+        let place = with_a_set();
+        cut_short(&place, kind);
+        place.run("sis backup new $A").exits(1).says(cause);
+        place.assert_restores(1, "src");
+    }
+}
+
+#[test]
+fn forget_deletes_no_pack_whose_copy_the_server_did_not_keep() {
+    let place = with_a_set();
+    place.write("src/passing", noise(2, 90_000));
+    place.write("src/staying", noise(3, 50_000));
+    place.ok("sis backup src $A; rm src/passing; sis backup src $A");
+    cut_short(&place, "/packs/");
+    place.run("sis forget $A 2 --grace 0").exits(1).says("does not read back").says("Forgot 1 set");
+    place.assert_restores(3, "src");
+}
+
+#[test]
+fn the_404_of_a_proxy_is_not_taken_for_a_lost_object() {
+    let place = with_a_set();
+    let before = place.objects();
+    for kind in ["/packs/", "/index/", "/sets/", "/config", "list-type"] {
+        place.s3().set_rule(move |request| if request.is("GET", kind) { Action::NotFoundPage } else { Action::Pass });
+        for command in ["check $A", "check $A --repair", "restore $A out", "backup src $A", "forget $A --keep-last 1"] {
+            let failed = place.run(&format!("AWS_MAX_ATTEMPTS=1 sis {command}"));
+            let failed = failed.exits(1).says("not that of an S3 server");
+            assert!(!failed.stderr.contains("damage") && !failed.stderr.contains("lost"), "{failed:?}");
+        }
+        assert!(place.objects() == before, "{kind}");
+    }
+}
