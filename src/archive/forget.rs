@@ -1,6 +1,7 @@
 //! Forgetting sets. A set goes before anything that it uses, so a run that is cut off only leaves space to give back.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
@@ -9,9 +10,8 @@ use super::name::Name;
 use super::reclaim::{Gain, Pace, Plan};
 use super::retention::{self, Period, Verdict};
 use super::{Archive, Choice, Set};
-use crate::content::Piece;
 use crate::error::{ArchiveError, Error, Result};
-use crate::text::some;
+use crate::text::{shown, some};
 use crate::tree::Time;
 
 #[derive(Debug, Default)]
@@ -58,6 +58,8 @@ impl Archive<'_> {
         let present: BTreeSet<u64> = sets.sound.iter().map(|set| set.number).chain(sets.damaged.clone()).collect();
         let verdict = retention::judge(&sets.sound, &request.rules, Time::now(), &TimeZone::system());
         let mut going = BTreeSet::from_iter(verdict.expired.iter().copied());
+        let spared = self.last_with_sources(&sets.sound, &going)?;
+        going.retain(|number| !spared.contains_key(number));
         let series = self.require_whole_successors(&sets.sound, &going)?;
         let gone = self.forgotten()?;
         for choice in &request.sets {
@@ -69,7 +71,7 @@ impl Archive<'_> {
                 _ => going.extend([self.resolve(choice)?]),
             }
         }
-        self.explain(&verdict, &going);
+        self.explain(&verdict, &spared, &going);
         let described = |&number: &u64| (number, sets.sound.iter().find(|set| set.number == number).cloned());
         let (forgotten, kept) = (going.iter().map(described).collect(), present.difference(&going).copied().collect());
         let mut summary = Summary { forgotten, kept, series, ..Summary::default() };
@@ -88,7 +90,7 @@ impl Archive<'_> {
         } else {
             let before = self.size()?;
             let outcome = self.objects.transact(|| {
-                self.remove_sets(&Vec::from_iter(going))?;
+                self.remove_sets_making_room(&Vec::from_iter(going))?;
                 summary.note(self.give_back(&plan, grace))
             });
             match outcome.and_then(|()| self.size()) {
@@ -100,7 +102,7 @@ impl Archive<'_> {
     }
 
     /// Names the sets that stay though the rules alone would not keep them.
-    fn explain(&self, verdict: &Verdict, going: &BTreeSet<u64>) {
+    fn explain(&self, verdict: &Verdict, spared: &BTreeMap<u64, PathBuf>, going: &BTreeSet<u64>) {
         for number in verdict.future.iter().filter(|number| !going.contains(number)) {
             self.monitor().warn(&format!(
                 "set {number} is dated in the future, so it is kept and no rule counts it; if this machine's clock is \
@@ -108,7 +110,10 @@ impl Archive<'_> {
             ));
         }
         for number in verdict.last_with_files.iter().filter(|number| !going.contains(number)) {
-            self.monitor().warn(&format!("set {number} is kept, as no later set of its host and source has any files"));
+            self.monitor().warn(&format!("set {number} is kept, as no later set of its host and source has any data"));
+        }
+        for (number, source) in spared.iter().filter(|(number, _)| !going.contains(number)) {
+            self.monitor().warn(&format!("set {number} is kept, as no later set has any data in {}", shown(source)));
         }
     }
 
@@ -117,6 +122,9 @@ impl Archive<'_> {
         if self.objects.home.rewrites_whole() {
             let no_room = || self.objects.error(ArchiveError::NoRoomToRewrite);
             return Err(if error.is_disk_full() { no_room() } else { error });
+        } else if error.is_disk_full() && self.frees_in_steps() {
+            self.monitor()
+                .warn("freeing space takes room for one pack first, 25 MB at the default level; make that room");
         }
         let Ok(present) = self.set_numbers() else {
             let numbers = some(summary.forgotten.iter().map(|(number, _)| number.to_string()));
@@ -134,27 +142,6 @@ impl Archive<'_> {
         Ok(Summary { kept: Vec::from_iter(present), freed_bytes, failure: Some(error), ..summary })
     }
 
-    /// A rule must not drop a set for a newer one that cannot be restored. Returns the number of series.
-    fn require_whole_successors(&self, sets: &[Set], expired: &BTreeSet<u64>) -> Result<u64> {
-        let newest: BTreeMap<_, &Set> = sets.iter().map(|set| (set.origin.series(), set)).collect();
-        let losing: BTreeSet<_> =
-            sets.iter().filter(|set| expired.contains(&set.number)).map(|set| set.origin.series()).collect();
-        // A set without files stands in for nothing.
-        let with_files: BTreeMap<_, &Set> =
-            sets.iter().filter(|set| set.files > 0).map(|set| (set.origin.series(), set)).collect();
-        for &set in losing.iter().map(|series| with_files.get(series).unwrap_or(&newest[series])) {
-            let (index, mut is_whole) = (self.index()?, true);
-            let is_there = |piece: Piece| index.places(piece.id).any(|place| !index.pack_of(place).is_resized);
-            self.visit(set, |_, entry| is_whole &= entry.file().is_none_or(|file| file.pieces().all(is_there)))?;
-            if !is_whole {
-                return Err(self
-                    .objects
-                    .damaged(format!("set {} has lost files, so no older set is forgotten for it", set.number)));
-            }
-        }
-        Ok(newest.len() as u64)
-    }
-
     fn give_back(&self, plan: &dyn Fn() -> Result<Plan>, grace: i64) -> Result<Gain> {
         let round = || self.reclaim(plan()?, Pace::ByFreeSpace);
         match round() {
@@ -163,6 +150,19 @@ impl Archive<'_> {
             Err(error) if error.is_disk_full() => self.delete_unused(&plan()?).and_then(|()| round()),
             // Without a grace period, what one round has condemned the next can delete.
             Ok(gain) if gain.waiting_bytes > 0 && grace == 0 => round(),
+            other => other,
+        }
+    }
+
+    /// On a full disk, packs that no set at all uses may make room for the record. A backup that filled it leaves some.
+    fn remove_sets_making_room(&self, numbers: &[u64]) -> Result<()> {
+        match self.remove_sets(numbers) {
+            Err(error) if error.is_disk_full() && self.frees_in_steps() => {
+                let plan = self.plan_reclaim(&|| self.sets(), 0).map_err(|_| error)?;
+                self.verify_survivors(&plan)?;
+                self.delete_unused(&plan)?;
+                self.objects.sync().and_then(|()| self.remove_sets(numbers))
+            }
             other => other,
         }
     }

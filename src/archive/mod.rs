@@ -30,6 +30,7 @@ pub mod retention;
 mod set;
 mod stage;
 pub mod stats;
+mod successors;
 mod writer;
 
 use std::sync::{Arc, Mutex};

@@ -1,7 +1,7 @@
 //! Getting blobs out of packs. No byte is handed out before it has been hashed and found to be what was asked for,
 //! except to a caller that says it will hash the whole content.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 
@@ -113,20 +113,28 @@ impl Archive<'_> {
         }
     }
 
-    /// A `forget` may have moved a blob to a new pack since `index` was read.
+    /// A `forget` may have moved a blob to a new pack since `index` was read, and may go on moving others.
     fn moved_blob(&self, index: &Arc<Index>, id: ContentId) -> Result<Option<Vec<u8>>> {
-        if index.places(id).next().is_none() {
-            return Ok(None);
-        }
-        if Arc::ptr_eq(index, &self.index()?) {
-            let is_there = |place| Ok(self.objects.range(Name::Pack(index.pack_of(place).id), 0..1)?.is_some());
-            if !index.places(id).map(is_there).collect::<Result<Vec<bool>>>()?.contains(&false) {
-                return Ok(None);
+        // The packs for which the index has been read anew. One that is still listed after that has not moved.
+        let (mut index, mut looked_for) = (index.clone(), HashSet::new());
+        loop {
+            let mut gone = Vec::new();
+            for pack in index.places(id).map(|place| index.pack_of(place).id) {
+                if !looked_for.contains(&pack) && self.objects.range(Name::Pack(pack), 0..1)?.is_none() {
+                    gone.push(pack);
+                }
             }
-            self.refresh();
+            if gone.is_empty() {
+                return Ok(None);
+            } else if Arc::ptr_eq(&index, &self.index()?) {
+                self.refresh();
+                looked_for.extend(gone);
+            }
+            index = self.index()?;
+            if let Some(blob) = self.blob_from(&index, id, index.places(id))? {
+                return Ok(Some(blob));
+            }
         }
-        let index = self.index()?;
-        self.blob_from(&index, id, index.places(id))
     }
 
     /// Fills `buffer` from a content at `offset`; past its end come zeros. A lost piece is a `Damaged` error.
@@ -213,5 +221,41 @@ impl Archive<'_> {
     /// How many blocks to work on at once: one for each core, and some more where requests take long.
     pub(super) fn threads(&self) -> usize {
         parallel::cores().max(self.objects.home.parallelism().min(4))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::crafted::{entry, file_in};
+    use super::super::{Access, Choice, Location, Origin, Owners, Settings, Unlock, forget};
+    use super::*;
+    use crate::tree::{EntryId, Kind, Tree};
+
+    #[test]
+    fn a_reader_follows_blobs_that_move_one_after_another() {
+        let scratch = tempfile::tempdir().unwrap();
+        let (location, settings, unlock) = (Location::new(scratch.path()), Settings::default(), Unlock::default());
+        let writer = Archive::open_or_create(&location, &settings, &unlock, &()).unwrap();
+        // Sets 1 and 2 each bring a pack, of which set 3 needs a half.
+        for contents in [["one", "passing"], ["two", "going"], ["one", "two"]] {
+            let origin = Origin::now(None, "/".as_ref(), &Default::default()).unwrap();
+            let added = writer.add_set(&settings, origin, |writer| {
+                let mut tree = Tree::new(entry("", Kind::Directory));
+                let [a, b] = contents.map(|content| file_in(writer, content.as_bytes()));
+                tree.attach(EntryId::ROOT, [entry("a", a), entry("b", b)]);
+                Ok((tree, Owners::default()))
+            });
+            added.unwrap();
+            writer.refresh();
+        }
+        drop(writer);
+        let reader = Archive::open(&location, Access::Read, &unlock, &()).unwrap();
+        let first_index = reader.index().unwrap();
+        for (set, content) in [(1, "one"), (2, "two")] {
+            let request = forget::Request { sets: vec![Choice::Number(set)], ..Default::default() };
+            Archive::open(&location, Access::Write, &unlock, &()).unwrap().forget(&request).unwrap();
+            let moved = reader.moved_blob(&first_index, ContentId::of(content.as_bytes())).unwrap();
+            assert_eq!(moved.as_deref(), Some(content.as_bytes()));
+        }
     }
 }

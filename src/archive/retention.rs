@@ -47,7 +47,7 @@ pub struct Verdict {
     pub expired: Vec<u64>,
     /// These are dated in the future. They are kept, and use up no rule.
     pub future: Vec<u64>,
-    /// Each of these is kept only because it is the last of its series that has files.
+    /// Each of these is kept only because it is the last of its series that has files, or that has any bytes in them.
     pub last_with_files: Vec<u64>,
 }
 
@@ -62,7 +62,9 @@ pub fn judge(sets: &[Set], rules: &[(Period, u32)], now: Time, zone: &TimeZone) 
     for mut series in all_series.into_values() {
         // The set made last stays even if the clock was wrong then.
         let mut kept = Vec::from_iter(series.iter().map(|set| set.number).max());
-        let last_with_files = series.iter().filter(|set| set.files > 0).map(|set| set.number).max();
+        // An empty file may be all that a bare mount point has, so a set with bytes goes before one without.
+        let with_files = series.iter().filter(|set| set.files > 0);
+        let last_with_files = with_files.max_by_key(|set| (set.bytes > 0, set.number)).map(|set| set.number);
         let future = series.extract_if(.., |set| set.origin.time.seconds > now.seconds + CLOCK_SKEW);
         verdict.future.extend(future.map(|set| set.number));
         series.sort_by_key(|set| std::cmp::Reverse((set.origin.time, set.number)));

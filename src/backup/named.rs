@@ -1,4 +1,4 @@
-//! Sources that are named on the command line and have no data of their own. Whoever names one nearly always means the
+//! Sources that have no data of their own. Whoever names one nearly always means the
 //! bytes behind it, and must not be left to think that those are saved.
 
 use std::fs;
@@ -14,7 +14,7 @@ use crate::tree::{Root, disk};
 const MAX_HOPS: usize = 40;
 
 /// For a source that is no directory. `source` is `given` with no symlink before its last name.
-pub fn require_data_or_warn(given: &Path, source: &Path, monitor: &dyn Monitor) -> Result<()> {
+pub fn require_data_or_warn(given: &Path, source: &Path, is_alone: bool, monitor: &dyn Monitor) -> Result<()> {
     let name = shown(given);
     if names_a_descriptor(source) {
         return Err(Error::Usage(format!(
@@ -22,8 +22,15 @@ pub fn require_data_or_warn(given: &Path, source: &Path, monitor: &dyn Monitor) 
              and back that up, or pipe a tar into `sis import - ARCHIVE`"
         )));
     }
-    let Ok(kind) = fs::metadata(source).map(|found| found.file_type()) else { return Ok(()) };
-    if kind.is_dir() {
+    let Ok(kind) = fs::metadata(source).map(|found| found.file_type()) else {
+        if source.is_symlink() {
+            monitor.warn(&format!("{name} is a symlink that leads nowhere, and is saved as one"));
+        }
+        return Ok(());
+    };
+    if is_alone && kind.is_file() && source.is_symlink() {
+        monitor.warn(&format!("{name} is a symlink and is saved as one, without the file that it leads to"));
+    } else if kind.is_dir() {
         let directory = quoted(given.join(""));
         monitor.warn(&format!("{name} is a symlink and is saved as one; {directory} is its directory"));
     } else if kind.is_fifo() || kind.is_block_device() || kind.is_char_device() {
@@ -32,6 +39,13 @@ pub fn require_data_or_warn(given: &Path, source: &Path, monitor: &dyn Monitor) 
             .warn(&format!("{name} is {what}: only its name is saved, and none of the data that can be read from it"));
     }
     Ok(())
+}
+
+/// For a source from a file list, which may well name all of `/dev`.
+pub fn warn_of_descriptor(given: &Path, source: &Path, monitor: &dyn Monitor) {
+    if source.is_symlink() && names_a_descriptor(source) {
+        monitor.warn(&format!("{} stands for a pipe or an open file, and only a symlink is saved", shown(given)));
+    }
 }
 
 /// Whether symlinks lead from `path` to one in `/proc/PID/fd`, as those of `/dev/stdin` and `<(command)` do.

@@ -18,16 +18,18 @@ pub fn find(archive: &Archive, origin: &Origin) -> Result<Option<Set>> {
     Ok(related.max_by_key(|set| (set.origin.selection == origin.selection, set.number)))
 }
 
-/// An entry of the last set whose path the new tree has too.
+/// What an entry of the last set hands down to its children.
 #[derive(Clone, Copy)]
-struct Counterpart {
-    id: EntryId,
+struct Parent {
+    /// The entry with its path in the new tree.
+    id: Option<EntryId>,
     old_device: u64,
-    was_mount_point: bool,
+    /// A source or a former mount point, this entry or above it, that has no data now.
+    bare: Option<EntryId>,
 }
 
-/// Warns of sources and mount points that have gone empty, as they do when a disk is not mounted. Given the index, it
-/// also gives each unchanged file of `tree` the content and xattrs that it has in `previous`.
+/// Warns of sources and mount points that have lost all their data, as they do when a disk is not mounted. Given the
+/// index, it also gives each unchanged file of `tree` the content and xattrs that it has in `previous`.
 pub fn compare(
     archive: &Archive,
     previous: &Set,
@@ -36,36 +38,49 @@ pub fn compare(
     tree: &mut Tree,
 ) -> Result<()> {
     let sources: BTreeSet<EntryId> = source.parts.iter().filter_map(|part| tree.find(part)).collect();
-    let lookalikes = lookalikes(tree, source.devices());
+    let (has_data, lookalikes) = (has_data(tree), lookalikes(tree, source.devices()));
     let mut emptied = BTreeSet::new();
-    let visited = archive.visit(previous, |parent: Option<&Option<Counterpart>>, old| {
-        let Some(&parent) = parent else {
-            return Some(Counterpart { id: EntryId::ROOT, old_device: old.stamp.device, was_mount_point: false });
+    let visited = archive.visit(previous, |parent: Option<&Parent>, old| {
+        let id = parent.map_or(Some(EntryId::ROOT), |parent| tree.child(parent.id?, &old.name));
+        let (old_device, bare_above) = (old.stamp.device, parent.and_then(|parent| parent.bare));
+        let was_mount_point = parent.is_some_and(|parent| parent.old_device != old_device);
+        let is_bare = |id: &EntryId| {
+            !has_data[id.index()] && tree[*id].is_directory() && (was_mount_point || sources.contains(id))
         };
-        let parent = parent?;
-        let Some(id) = tree.child(parent.id, &old.name) else {
-            let is_empty = tree[parent.id].is_directory() && tree.children(parent.id).next().is_none();
-            if is_empty && (parent.was_mount_point || sources.contains(&parent.id)) {
-                emptied.insert(parent.id);
-            }
-            return None;
-        };
-        let old_device = old.stamp.device;
-        if index.is_some_and(|index| is_unchanged(&tree[id], &old, previous, index)) && !lookalikes.contains(&id) {
+        let bare = bare_above.or(id.filter(is_bare));
+        if old.size() > 0 {
+            emptied.extend(bare_above);
+        }
+        if let Some((id, index)) = id.zip(index)
+            && is_unchanged(&tree[id], &old, previous, index)
+            && !lookalikes.contains(&id)
+        {
             (tree[id].kind, tree[id].meta.xattrs) = (old.kind, old.meta.xattrs);
         }
-        Some(Counterpart { id, old_device, was_mount_point: old_device != parent.old_device })
+        Parent { id, old_device, bare }
     });
     match visited {
         Err(damage) if damage.is_damage() => archive.monitor().warn(&damage.to_string()),
         other => other?,
     }
     // A set without any file gets a warning of its own.
-    for id in emptied.into_iter().filter(|&id| id != EntryId::ROOT) {
+    for id in emptied.into_iter().filter(|_| tree.unordered().any(|id| tree[id].file().is_some())) {
         let (path, number) = (shown(source.display(&tree.path(id))), previous.number);
-        archive.monitor().warn(&format!("{path} is empty, and in set {number} it was not; is a disk not mounted?"));
+        archive
+            .monitor()
+            .warn(&format!("{path} is empty of data, and in set {number} it was not; is a disk not mounted?"));
     }
     Ok(())
+}
+
+/// For each entry, whether it or anything below it is a file with bytes.
+fn has_data(tree: &Tree) -> Vec<bool> {
+    let mut has_data = vec![false; tree.capacity()];
+    for id in tree.unordered().rev() {
+        has_data[id.index()] |= tree[id].size() > 0;
+        has_data[tree.parent(id).index()] |= has_data[id.index()];
+    }
+    has_data
 }
 
 fn is_unchanged(new: &Entry, old: &Entry, previous: &Set, index: &Index) -> bool {

@@ -86,8 +86,11 @@ impl Source {
         let parts: Vec<&Path> = resolved.iter().filter_map(|(source, _)| source.strip_prefix(path).ok()).collect();
         for (given, (source, is_directory)) in sources.named.iter().zip(&resolved) {
             if !is_directory {
-                named::require_data_or_warn(given, source, monitor)?;
+                named::require_data_or_warn(given, source, is_alone, monitor)?;
             }
+        }
+        for (given, (source, _)) in sources.listed.iter().zip(&resolved[sources.named.len()..]) {
+            named::warn_of_descriptor(given, source, monitor);
         }
         let typed: Vec<_> = sources.named.iter().map(PathBuf::as_path).zip(parts.iter().copied()).collect();
         let excludes = Excludes::new(path, &typed, &sources.excludes)?;

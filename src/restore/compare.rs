@@ -12,7 +12,7 @@ use rustix::fs::FileType;
 use super::trials::{Losses, Times, Trials};
 use crate::content::Digest;
 use crate::tree::meta::{self, Inode, LINK_XATTR};
-use crate::tree::{Entry, Kind, Root, Status, Time, Xattr, disk};
+use crate::tree::{Entry, Kind, Root, Status, Time, Xattr};
 
 /// The second day of 1980. FAT has no times before the first, in whatever zone it is written.
 const FAT_EPOCH: i64 = 315_619_200;
@@ -52,14 +52,11 @@ impl Comparer {
     /// Compares owner, mode and xattrs, and the mtime of all but a directory.
     pub fn metadata(&self, entry: &Entry, directory: &Root, found: &Status) -> Difference {
         let inode = Inode::Named(directory.as_fd(), &entry.name);
-        let difference = metadata_difference(entry, inode, found, &Losses::default())?;
-        if found.file_type == FileType::Symlink {
-            // What a file keeps says nothing of a symlink, to which many mounts can give no metadata at all.
-            return disk::is_native(directory).then_some(difference);
-        }
+        // A trial is needed only where something differs.
+        metadata_difference(entry, inode, found, &Losses::default())?;
         let mount = found.is_mount_point.then(|| directory.directory(Path::new(&entry.name)).ok()).flatten();
         let mount = mount.map(|mount| Root::new(mount, Path::new(&entry.name)));
-        let losses = self.trials.losses(mount.as_ref().unwrap_or(directory), found.stamp.device, &entry.meta);
+        let losses = self.trials.losses(mount.as_ref().unwrap_or(directory), found, &entry.meta);
         metadata_difference(entry, inode, found, &losses)
     }
 }

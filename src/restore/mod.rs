@@ -193,7 +193,7 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
 fn require_outside_archives(archive: &Archive, tree: &Tree, dest: &Path) -> Result<()> {
     let real = dest.ancestors().find_map(|it| Path::new(".").join(it).canonicalize().ok()).unwrap_or_default();
     let own = archive.location().landmark(Access::Read);
-    let is_of_an_archive = ["config", "packs"].iter().all(|name| tree.find(Path::new(name)).is_some());
+    let is_of_an_archive = survey::is_archive_copy(tree, EntryId::ROOT);
     for directory in real.ancestors().filter(|it| it.is_dir()) {
         let which = if own.as_ref().is_some_and(|own| own.is_at(directory)) {
             "the archive itself".to_owned()

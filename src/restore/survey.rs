@@ -14,6 +14,7 @@ use super::UNFINISHED;
 use super::compare::Comparer;
 use super::plan::{Action, Finish, Plan};
 use super::why::Why;
+use crate::archive::Location;
 use crate::content;
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
@@ -149,6 +150,14 @@ impl<'a> Survey<'a> {
             self.leave_out(id, "it is a stub volume that is not mounted; mount it, or make it DEST");
             return Ok(());
         }
+        if id != EntryId::ROOT
+            && names().any(|name| name == "packs")
+            && !is_archive_copy(self.tree, id)
+            && Location::new(self.root.display(&path)).is_directory_archive()
+        {
+            self.leave_out(id, "a sis archive is there, and nothing is restored into that");
+            return Ok(());
+        }
         let private = self.tree.child(id, PRIVATE.as_ref()).filter(|_| is_volume);
         private.inspect(|&private| self.leave_out(private, NOT_INTO_PRIVATE));
         let leftovers = names().filter(|name| create::is_temporary(name) && self.tree.child(id, name).is_none());
@@ -252,4 +261,10 @@ impl<'a> Survey<'a> {
         }
         Ok(())
     }
+}
+
+/// Whether a directory of the set is itself an archive, and so may be restored over one.
+pub fn is_archive_copy(tree: &Tree, directory: EntryId) -> bool {
+    let has_file = |path: &str| tree.find(&tree.path(directory).join(path)).is_some_and(|id| tree[id].file().is_some());
+    has_file("config") && has_file("spares/config")
 }

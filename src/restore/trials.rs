@@ -6,7 +6,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
 
-use rustix::fs::{AtFlags, linkat, unlinkat};
+use rustix::fs::{AtFlags, FileType, linkat, symlinkat, unlinkat};
 
 use crate::parallel::lock;
 use crate::tree::create::{Staged, create_new, keeping_mtime, temporary_name};
@@ -35,21 +35,33 @@ pub struct Losses {
     pub xattrs: Vec<Vec<u8>>,
 }
 
+#[derive(PartialEq, Eq, Hash)]
+struct Question {
+    device: u64,
+    of_symlink: bool,
+    meta: Meta,
+}
+
 /// Each question is put to each device once.
 #[derive(Default)]
 pub struct Trials {
-    losses: Mutex<HashMap<(u64, Meta), Arc<Losses>>>,
+    losses: Mutex<HashMap<Question, Arc<Losses>>>,
     hard_links: Mutex<HashMap<u64, bool>>,
 }
 
 impl Trials {
-    /// What a new file in `directory`, which is on `device`, would lack of `meta`. Where none can be made, nothing.
-    pub fn losses(&self, directory: &Root, device: u64, meta: &Meta) -> Arc<Losses> {
-        let key = (device, Meta { mtime: ODD_TIME, ..meta.clone() });
+    /// What a new entry like `found` would lack of `meta` in `directory`. Where none can be made, nothing.
+    pub fn losses(&self, directory: &Root, found: &Status, meta: &Meta) -> Arc<Losses> {
+        let (device, of_symlink) = (found.stamp.device, found.file_type == FileType::Symlink);
+        let key = Question { device, of_symlink, meta: Meta { mtime: ODD_TIME, ..meta.clone() } };
+        // A trial of a symlink leaves a trace in the directory's ctime, and a native file system needs none.
+        if of_symlink && disk::is_native(directory) {
+            return Arc::default();
+        }
         if let Some(known) = lock(&self.losses).get(&key) {
             return known.clone();
         }
-        match try_metadata(directory, &key.1) {
+        match if of_symlink { try_symlink(directory, &key.meta) } else { try_file(directory, &key.meta) } {
             Ok(losses) => lock(&self.losses).entry(key).or_insert(losses.into()).clone(),
             Err(_) => Arc::default(),
         }
@@ -62,10 +74,24 @@ impl Trials {
     }
 }
 
-fn try_metadata(directory: &Root, meta: &Meta) -> io::Result<Losses> {
+fn try_file(directory: &Root, meta: &Meta) -> io::Result<Losses> {
     let mut staged = Staged::trial(directory.as_fd())?;
     staged.finish()?;
-    let inode = Inode::Open(staged.file.as_fd());
+    try_metadata(Inode::Open(staged.file.as_fd()), meta)
+}
+
+/// Many mounts give a symlink no metadata, or give that to its target. So this one leads nowhere.
+fn try_symlink(directory: &Root, meta: &Meta) -> io::Result<Losses> {
+    let name = temporary_name();
+    keeping_mtime(directory, || {
+        symlinkat(temporary_name(), directory, &name)?;
+        let losses = try_metadata(Inode::Named(directory.as_fd(), &name), meta);
+        let _ = unlinkat(directory, &name, AtFlags::empty());
+        losses
+    })
+}
+
+fn try_metadata(inode: Inode, meta: &Meta) -> io::Result<Losses> {
     let (refused, status) = inode.apply_as(meta, None)?;
     let (kept, _) = inode.readable_xattrs();
     let dropped = meta.xattrs.iter().filter(|xattr| match xattr.name == DEFAULT_ACL {

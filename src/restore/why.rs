@@ -23,9 +23,10 @@ pub enum Why {
 impl Why {
     /// For an entry whose place is taken, if a sibling's name differs from its own only in case.
     pub fn name_taken(tree: &Tree, id: EntryId) -> Option<Self> {
-        let folded = |id: EntryId| tree[id].name.to_string_lossy().to_uppercase();
-        let own = folded(id);
-        let twin = tree.children(tree.parent(id)).find(|&other| other != id && folded(other) == own)?;
+        let own = tree[id].name.to_string_lossy().to_uppercase();
+        let is_alike =
+            |other: EntryId| tree[other].name.to_string_lossy().chars().flat_map(char::to_uppercase).eq(own.chars());
+        let twin = tree.children(tree.parent(id)).find(|&other| other != id && is_alike(other))?;
         Some(Self::Twin(tree[twin].name.clone()))
     }
 

@@ -53,6 +53,12 @@ pub fn export(archive: &Archive, set: &Set, tar: &Location, existing: Existing) 
             return Err(Error::Usage("the archive cannot be exported over itself".into()));
         }
         Ok(_) if existing == Existing::Keep => return Err(in_the_way()),
+        Ok(_) if Location::new(tar).is_file_of_archive() => {
+            return Err(Error::Usage(format!(
+                "{} is a sis archive or lies in one, and is never overwritten",
+                shown(tar)
+            )));
+        }
         Ok(_) => tar.canonicalize(),
         Err(_) if tar.as_os_str().as_bytes().ends_with(b"/") => Err(io::ErrorKind::IsADirectory.into()),
         Err(_) => std::path::absolute(tar),

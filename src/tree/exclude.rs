@@ -65,17 +65,22 @@ fn futility(pattern: &str, root: &Path, typed: &[(&Path, &Path)]) -> Option<&'st
     if pattern.starts_with('#') {
         return Some(r"matches nothing: it is a comment. Write \# for a name that starts with #");
     }
+    if ['"', '\''].iter().any(|&quote| pattern.len() > 2 && pattern.starts_with(quote) && pattern.ends_with(quote)) {
+        return Some("matches only names with these quotes in them");
+    }
     let pattern = pattern.strip_prefix('!').unwrap_or(pattern);
     let below_source = typed.iter().find_map(|(typed, _)| Path::new(pattern).strip_prefix(typed).ok()?.to_str());
     let path = below_source.unwrap_or(pattern.strip_prefix("./").unwrap_or(pattern));
     let names: Vec<&str> = path.strip_prefix('/').unwrap_or(path).trim_end_matches('/').split('/').collect();
-    let is_word = |text: &str| text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-    // `$RECYCLE.BIN`, `$MFT` and `~$*.doc` are real names.
+    let is_word = |text: &str, others: &str| text.chars().all(|c| c.is_ascii_alphanumeric() || others.contains(c));
+    // `$RECYCLE.BIN`, `$MFT`, `$Extend` and `~$*.doc` are real names.
     let is_variable = |name: &&str| {
-        let is_bare = |word: &str| !word.is_empty() && is_word(word) && word == word.to_uppercase();
-        name.contains("${") || *name == "$HOME" || names.len() > 1 && name.strip_prefix('$').is_some_and(is_bare)
+        let is_bare =
+            |word: &str| !word.is_empty() && is_word(word, "_") && word == word.to_uppercase() && word != "MFT";
+        name.contains("${") || name.strip_prefix('$').is_some_and(is_bare)
     };
-    let is_home = path.contains('/') && path.strip_prefix('~').and_then(|it| it.split('/').next()).is_some_and(is_word);
+    let user = path.strip_prefix('~').and_then(|it| it.split('/').next());
+    let is_home = user.is_some_and(|user| user.is_empty() || names.len() > 1 && is_word(user, "_.-"));
     if (is_home || names.iter().any(is_variable)) && root.join(names.join("/")).symlink_metadata().is_err() {
         Some("is taken literally: ~ and variables are not expanded. Write the path out")
     } else if names != [""] && names.iter().any(|name| ["", ".", ".."].contains(name)) {
@@ -126,7 +131,10 @@ mod tests {
         let typed = [(Path::new("../src"), Path::new(""))];
         let warnings = |pattern: &str| Excludes::new(Path::new("/absent"), &typed, &[pattern.into()]).unwrap().warnings;
         let unexpanded = ["~/.cache", "!~/keep", "~bob/tmp", "$HOME/Downloads", "/home/$USER/x", "${TMP}", "$HOME"];
-        for pattern in unexpanded.into_iter().chain(["#recycle", "../other", "a//b", "a/./b"]) {
+        for pattern in unexpanded
+            .into_iter()
+            .chain(["~", "~j.doe/x", "$TMPDIR/", "\"*.o\"", "#recycle", "../other", "a//b", "a/./b"])
+        {
             assert_eq!(warnings(pattern).len(), 1, "{pattern}");
         }
         let literal = ["$RECYCLE.BIN/", "/$RECYCLE.BIN/x", "$MFT", "~$*.doc", "*~", "~*/x", r"\#x", "a$B/c"];

@@ -36,6 +36,30 @@ fn nothing_is_restored_into_another_archive() {
 }
 
 #[test]
+fn no_overwrite_replaces_a_part_of_another_archive() {
+    let scratch = with_archive();
+    scratch.ok("mkdir -p app/store/{config,packs} disk; sis backup src disk/store/; sis backup src disk/y.sis
+        sis backup app/store lookalike.sis; sis backup app above.sis");
+    let before = [scratch.snapshot("disk/store").0, scratch.snapshot("disk/y.sis").0];
+    scratch.run("sis restore lookalike.sis disk/store --overwrite").exits(2);
+    scratch.run("sis restore above.sis disk --overwrite").exits(3).says("a sis archive is there");
+    for target in ["disk/y.sis", "disk/store/config", "disk/store/sets/1"] {
+        scratch.run(&format!("sis export x.sis {target} --overwrite")).exits(2).says("never overwritten");
+    }
+    assert!([scratch.snapshot("disk/store").0, scratch.snapshot("disk/y.sis").0] == before);
+}
+
+#[test]
+fn a_disk_that_fails_every_other_read_is_not_called_damaged() {
+    let scratch = with_tree();
+    scratch.ok("sis backup src x/");
+    let flaky = "pack=$(ls -S $PWD/x/packs/* | sed -n 1p); strace -f -qq -o ../trace -P $pack -e trace=pread64 -e inject=pread64:error=EIO";
+    scratch.ok(&format!("{flaky}:when=1+2 sis check x; grep -q INJECTED ../trace"));
+    scratch.ok(&format!("{flaky}:when=1..2 sis check x; grep -q INJECTED ../trace"));
+    scratch.run(&format!("{flaky}:when=1+ sis check x")).exits(1).says("Input/output error");
+}
+
+#[test]
 fn a_backup_of_an_archive_is_restored_twice() {
     let scratch = with_tree();
     scratch.ok("sis backup src store/; sis backup store x.sis; sis restore x.sis copy; sis restore x.sis copy");

@@ -154,3 +154,37 @@ fn a_check_without_the_passphrase_finds_what_the_names_show_to_be_missing() {
         scratch.run("sis check --repair store").exits(4);
     }
 }
+
+#[test]
+fn rules_keep_the_last_set_in_which_each_source_has_data() {
+    let scratch = with_tree();
+    scratch.ok("mkdir -p srv/data spare; echo rows > srv/data/table; sis backup src srv/data spare x.sis");
+    scratch
+        .ok("sis backup src srv/data spare x.sis; rm srv/data/table; mkdir srv/data/old; touch srv/data/NOT_MOUNTED");
+    scratch.ok("sis backup --quiet src srv/data spare x.sis").says("srv/data is empty");
+    scratch.ok("sis backup src srv/data spare x.sis; sis forget --quiet x.sis --keep-last 1").says("set 2 is kept");
+    assert_eq!(scratch.set_numbers("x.sis"), [2, 4]);
+    scratch.ok("echo rows > srv/data/table; sis backup src srv/data spare x.sis; sis forget x.sis --keep-last 1");
+    assert_eq!(scratch.set_numbers("x.sis"), [5]);
+}
+
+#[test]
+fn an_empty_marker_file_does_not_pass_for_the_data() {
+    let scratch = with_archive();
+    scratch
+        .ok("find src -mindepth 1 -delete; touch src/NOT_MOUNTED; sis backup --quiet src x.sis")
+        .says("src is empty");
+    scratch.ok("sis forget --quiet x.sis --keep-last 1").says("set 1 is kept");
+}
+
+#[test]
+fn a_symlink_that_is_saved_in_place_of_data_gets_a_warning() {
+    let scratch = with_archive();
+    scratch
+        .ok("printf '/dev/stdin\\nsrc\\n' > list; sis backup --quiet --files-from list x.sis")
+        .says("only a symlink");
+    scratch
+        .ok("ln -s /absent/disk data; sis backup --quiet src data x.sis")
+        .says("data is a symlink that leads nowhere");
+    scratch.ok("ln -s src/a.txt link; sis backup --quiet link x.sis").says("without the file");
+}

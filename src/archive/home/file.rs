@@ -18,6 +18,7 @@ use crate::archive::envelope;
 use crate::archive::name::Name;
 use crate::parallel::{self, lock};
 use crate::sys::check_close;
+use crate::text::{cause, shown};
 use crate::tree::create::{Existing, Staged, not_kept, sync_directory};
 use crate::tree::meta::Inode;
 use crate::tree::{Meta, Time};
@@ -100,7 +101,10 @@ impl FileHome {
             for done in (0..member.length).step_by(buffer.len()) {
                 let part = buffer.len().min((member.length - done) as usize);
                 // A sector that cannot be read now must not become zeros for good.
-                state.file.read_exact_at(&mut buffer[..part], from + done)?;
+                state
+                    .file
+                    .read_exact_at(&mut buffer[..part], from + done)
+                    .map_err(|error| unread(&member.name, error))?;
                 append(&buffer[..part])?;
             }
             offset = member.end();
@@ -119,6 +123,11 @@ impl FileHome {
         (state.commit, state.end, state.flaws, state.bad_headers) = (commit, length, Vec::new(), Vec::new());
         sync_directory(&directory)
     }
+}
+
+fn unread(name: &str, error: io::Error) -> io::Error {
+    let (name, cause) = (shown(name), cause(&error));
+    io::Error::other(format!("{name} cannot be read for the new file: {cause}; see `sis check`"))
 }
 
 impl State {

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::directory::DirectoryHome;
+use super::framing::{HEAD, is_archive_start};
 use super::medium::Medium;
 use super::stream::{SyncOnFlush, spool_directory};
 use super::{FileHome, Home, StreamHome};
@@ -74,6 +75,13 @@ impl Location {
         DirectoryHome::new(&self.0).is_archive().unwrap_or(false)
     }
 
+    /// Whether this is a file that is seen to be an archive, or to be a part of one.
+    pub fn is_file_of_archive(&self) -> bool {
+        let start = File::open(&self.0).and_then(|file| file.read_range(0..HEAD));
+        start.is_ok_and(|start| is_archive_start(&start))
+            || self.resolved().ancestors().skip(1).take(2).any(|directory| Self::new(directory).is_directory_archive())
+    }
+
     pub fn error(&self, problem: ArchiveError) -> Error {
         Error::Archive { path: self.0.clone(), problem }
     }
@@ -132,7 +140,7 @@ impl Location {
         }
         let mut staged = Staged::new(parent.as_fd())?;
         staged.file.put(&FileHome::empty(), 0)?;
-        staged.make_durable(super::framing::HEAD)?;
+        staged.make_durable(HEAD)?;
         staged.publish(name, Existing::Keep)
     }
 

@@ -4,14 +4,19 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+use rustix::io::Errno;
 
 use crate::error::is_io_failure;
 use crate::sys::drop_cache;
 use crate::tree::create::not_kept;
 
 const PAGE: u64 = 4096;
-/// How often a page must fail before it counts as bad.
-const ATTEMPTS: usize = 3;
+/// The pauses before the rounds in which failed pages are read again.
+const PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(50), Duration::from_millis(300)];
+/// How often the first of them is tried in each round. The others are tried once, as a bad sector is slow to fail.
+const FIRST_PAGE_ATTEMPTS: usize = 4;
 
 pub trait Medium {
     fn length(&self) -> io::Result<u64>;
@@ -56,35 +61,46 @@ impl Medium for File {
         bytes.try_reserve_exact(wanted as usize - bytes.len())?;
         bytes.resize(wanted as usize, 0);
         // After the first failure the rest is read a page at a time, so that only bad pages are skipped.
-        let (mut done, mut careful) = (0, false);
+        let (mut done, mut careful, mut failed) = (0, false, Vec::new());
         while done < bytes.len() {
             let offset = range.start + done as u64;
             let end = if careful { bytes.len().min(done + (PAGE - offset % PAGE) as usize) } else { bytes.len() };
-            let part = &mut bytes[done..end];
-            match if careful { read_page(self, part, offset) } else { self.read_at(part, offset) } {
+            match self.read_at(&mut bytes[done..end], offset) {
                 Ok(0) => break,
                 Ok(length) => done += length,
                 Err(error) if is_io_failure(&error) && !careful => careful = true,
+                Err(error) if is_io_failure(&error) && (!failed.is_empty() || delivers_any(self)?) => {
+                    failed.push(done..end);
+                    done = end;
+                }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => return Err(error),
             }
         }
         bytes.truncate(done);
-        Ok(bytes)
+        read_again(self, &mut bytes, range.start, failed).map(|()| bytes)
     }
 }
 
-/// Reads within one page. It counts as a bad sector only if it fails again and again, while in between the disk
-/// delivers other parts of the file.
-fn read_page(file: &File, part: &mut [u8], offset: u64) -> io::Result<usize> {
-    for _ in 0..ATTEMPTS {
-        match file.read_at(part, offset) {
-            Err(error) if is_io_failure(&error) && delivers_any(file)? => {}
-            outcome => return outcome,
+/// Goes back to the `failed` pages of `bytes`, which belong at `start`. They count as bad sectors, and become zeros,
+/// only if not one of them ever reads while the disk delivers other parts of the file.
+fn read_again(file: &File, bytes: &mut [u8], start: u64, mut failed: Vec<Range<usize>>) -> io::Result<()> {
+    let (mut pauses, mut is_flaky) = (PAUSES.iter(), false);
+    while let Some(pause) = pauses.next().filter(|_| !failed.is_empty()) {
+        std::thread::sleep(*pause);
+        let (before, mut attempts) = (failed.len(), FIRST_PAGE_ATTEMPTS);
+        failed.retain(|page| {
+            let mut read = |_| file.read_exact_at(&mut bytes[page.clone()], start + page.start as u64).is_ok();
+            !(0..std::mem::replace(&mut attempts, 1)).any(&mut read)
+        });
+        if failed.len() < before {
+            (pauses, is_flaky) = (PAUSES.iter(), true);
+        } else if !delivers_any(file)? {
+            return Err(Errno::IO.into());
         }
     }
-    part.fill(0);
-    Ok(part.len())
+    failed.iter().for_each(|page| bytes[page.clone()].fill(0));
+    if is_flaky && !failed.is_empty() { Err(Errno::IO.into()) } else { Ok(()) }
 }
 
 /// Whether any of a few pages from all over the file can be read, and not from the cache.
