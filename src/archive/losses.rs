@@ -33,7 +33,7 @@ struct Tracer<'a> {
     quick: bool,
     /// Packs that are needed, and that no index has.
     unindexed: BTreeSet<ObjectId>,
-    /// For each chunked content that has been hashed, by its [`fingerprint`], whether it has its digest.
+    /// For each chunked content that has been hashed, by [`FileData::fingerprint`], whether it has its digest.
     verdicts: HashMap<blake3::Hash, bool>,
 }
 
@@ -74,7 +74,7 @@ impl Tracer<'_> {
                 self.found.report.lost_files.push(LostFile { set: set.number, path: trail.path().into() });
                 self.found.lost_contents.insert(file.digest.id, file.clone());
             } else if !self.quick && file.is_chunked() {
-                let key = fingerprint(file);
+                let key = file.fingerprint();
                 if !self.verdicts.contains_key(&key) {
                     unhashed.entry(key).or_insert_with(|| file.clone());
                 }
@@ -144,14 +144,4 @@ impl Tracer<'_> {
         }
         Ok(())
     }
-}
-
-/// Equal for entries that claim the same of the same chunks.
-fn fingerprint(file: &FileData) -> blake3::Hash {
-    let mut hasher = blake3::Hasher::new();
-    hasher.update(&file.size.to_le_bytes()).update(&file.digest.id.0).update(&file.digest.signature.0);
-    for chunk in file.chunks() {
-        hasher.update(&chunk.offset.to_le_bytes()).update(&chunk.id.0);
-    }
-    hasher.finalize()
 }

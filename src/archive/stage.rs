@@ -1,7 +1,7 @@
 //! Contents from start to end, for a tar or a hash. An archive has them in blocks, in order of likeness. So the pieces
 //! that come next are fetched together, each block decoded once for all of them, and wait in an unnamed file.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
@@ -11,9 +11,9 @@ use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::Archive;
 use super::home::spool_directory;
-use crate::content::{ContentId, Piece, PieceHasher};
+use crate::content::{ContentId, Digest, Piece, PieceHasher};
 use crate::error::{Context, Result};
-use crate::parallel::{self, lock};
+use crate::parallel::lock;
 use crate::tree::FileData;
 use crate::tree::disk::free_space;
 
@@ -24,17 +24,32 @@ const ENOUGH: u64 = 256 << 20;
 /// No round is larger, whatever the disk has free.
 const MOST: u64 = 4_000_000_000;
 
+/// A piece of this round.
+#[derive(Clone, Copy)]
+struct Fetched {
+    /// Where it is in the file.
+    offset: u64,
+    /// Of one that is a whole content. A chunk is only known to come from a sound block.
+    digest: Option<Digest>,
+}
+
+/// A piece's id and length, and whether it is a whole content.
+type Key = (ContentId, u32, bool);
+
 pub struct Stage<'a> {
     archive: &'a Archive<'a>,
     file: File,
     /// What messages call the file.
     place: PathBuf,
     room: u64,
-    /// Where each piece of this round is in the file; `None` if the archive has lost it.
-    offsets: HashMap<(ContentId, u32), Option<u64>>,
+    /// The pieces of this round; `None` for one that the archive has lost.
+    pieces: HashMap<Key, Option<Fetched>>,
+    /// The chunked contents that have been found to have their digests, by [`FileData::fingerprint`].
+    verified: HashSet<blake3::Hash>,
     buffer: Vec<u8>,
 }
 
+/// In its methods, `later` gives the contents that are wanted after the one at hand.
 impl<'a> Stage<'a> {
     /// For files that have `bytes` of data.
     pub fn new(archive: &'a Archive<'a>, bytes: u64) -> Result<Self> {
@@ -57,91 +72,112 @@ impl<'a> Stage<'a> {
     }
 
     fn with(archive: &'a Archive<'a>, file: File, place: PathBuf, room: u64) -> Self {
-        Self { archive, file, place, room, offsets: HashMap::new(), buffer: Vec::new() }
+        let (pieces, verified, buffer) = Default::default();
+        Self { archive, file, place, room, pieces, verified, buffer }
     }
 
-    /// Hands each piece of a content to `take`, in order. Says whether all were there, and are together the content
-    /// that the file's digest names. `later` gives the contents that are wanted after this one.
-    pub fn stream<'f, I: Iterator<Item = &'f FileData>>(
-        &mut self,
-        file: &FileData,
-        later: impl Fn() -> I,
-        mut take: impl FnMut(&Piece, &[u8]) -> Result<()>,
-    ) -> Result<bool> {
-        let mut hasher = PieceHasher::new(file.size);
-        let is_whole = self.each_piece(file, later, |piece, bytes| {
-            hasher.update(piece.offset, bytes);
-            take(piece, bytes)
-        })?;
-        Ok(is_whole && hasher.finish() == file.digest)
+    /// Whether all pieces of a content are there, and are together what its digest names.
+    pub fn verify<'f, I>(&mut self, file: &'f FileData, later: impl Fn() -> I) -> Result<bool>
+    where
+        I: Iterator<Item = &'f FileData>,
+    {
+        match keys(file).next() {
+            None if !file.is_chunked() => Ok(file.digest == Digest::of(&[])),
+            Some(key) if !file.is_chunked() => Ok(self
+                .find(key, || keys(file).chain(later().flat_map(keys)))?
+                .is_some_and(|it| it.digest == Some(file.digest))),
+            _ if self.verified.contains(&file.fingerprint()) => Ok(true),
+            // All in one round, as the caller will want the same pieces next.
+            _ => Ok(!self.lacks_any(file, &later)? && self.stream(file, later, |_, _| Ok(()))?),
+        }
     }
 
-    /// As [`stream`](Self::stream), for a content whose digest has been verified.
-    pub fn each_piece<'f, I: Iterator<Item = &'f FileData>>(
+    /// Hands each piece of a content to `take`, in order, and in the end says what [`verify`](Self::verify) would.
+    pub fn stream<'f, I>(
         &mut self,
-        file: &FileData,
+        file: &'f FileData,
         later: impl Fn() -> I,
         mut take: impl FnMut(&Piece, &[u8]) -> Result<()>,
-    ) -> Result<bool> {
-        for (at, piece) in file.pieces().enumerate() {
+    ) -> Result<bool>
+    where
+        I: Iterator<Item = &'f FileData>,
+    {
+        let unverified = file.is_chunked().then(|| file.fingerprint()).filter(|it| !self.verified.contains(it));
+        let mut hasher = unverified.map(|_| PieceHasher::new(file.size));
+        for (at, (piece, key)) in file.pieces().zip(keys(file)).enumerate() {
             self.archive.monitor().proceed()?;
-            if !self.knows(&piece) {
-                self.fetch(file.pieces().skip(at).chain(later().flat_map(FileData::pieces)))?;
+            let coming = || keys(file).skip(at).chain(later().flat_map(keys));
+            let Some(Fetched { offset, .. }) = self.find(key, coming)? else { return Ok(false) };
+            self.buffer.resize(self.buffer.len().max(piece.length as usize), 0);
+            let bytes = &mut self.buffer[..piece.length as usize];
+            self.file.read_exact_at(bytes, offset).context("read contents from", &self.place)?;
+            if let Some(hasher) = &mut hasher {
+                hasher.update(piece.offset, bytes);
             }
-            let Some(bytes) = self.read(&piece)? else { return Ok(false) };
             take(&piece, bytes)?;
         }
-        Ok(true)
+        if !file.is_chunked() {
+            return self.verify(file, later);
+        }
+        let is_right = hasher.is_none_or(|hasher| hasher.finish() == file.digest);
+        self.verified.extend(unverified.filter(|_| is_right));
+        Ok(is_right)
     }
 
-    /// Whether this round fetched the piece, or tried to.
-    pub fn knows(&self, piece: &Piece) -> bool {
-        self.offsets.contains_key(&(piece.id, piece.length))
+    /// Whether any piece of a content is seen to be lost, as far as one round shows.
+    pub fn lacks_any<'f, I>(&mut self, file: &'f FileData, later: impl Fn() -> I) -> Result<bool>
+    where
+        I: Iterator<Item = &'f FileData>,
+    {
+        let mut start = keys(file).zip(file.pieces()).take_while(|(_, piece)| piece.offset < IN_MEMORY);
+        if !start.all(|(key, _)| self.pieces.contains_key(&key)) {
+            self.fetch(keys(file).chain(later().flat_map(keys)))?;
+        }
+        let index = self.archive.index()?;
+        Ok(keys(file).any(|key| matches!(self.pieces.get(&key), Some(None)) || index.places(key.0).next().is_none()))
     }
 
-    pub fn has_lost(&self, piece: &Piece) -> bool {
-        self.offsets.get(&(piece.id, piece.length)) == Some(&None)
+    /// A piece, unless it is lost. If this round does not know it, a new one is started with what is `coming`.
+    fn find<I: Iterator<Item = Key>>(&mut self, key: Key, coming: impl FnOnce() -> I) -> Result<Option<Fetched>> {
+        if !self.pieces.contains_key(&key) {
+            self.fetch(coming())?;
+        }
+        Ok(self.pieces.get(&key).copied().flatten())
     }
 
     /// Starts a new round with the first of `coming`, and as many more as are worth it.
-    pub fn fetch(&mut self, coming: impl Iterator<Item = Piece>) -> Result<()> {
+    fn fetch(&mut self, coming: impl Iterator<Item = Key>) -> Result<()> {
         let index = self.archive.index()?;
         let (mut offsets, mut block_ends) = (HashMap::new(), HashMap::new());
         let (mut staged, mut decoded) = (0, 0);
-        for piece in coming {
-            offsets.entry((piece.id, piece.length)).or_insert_with(|| {
-                if let Some((block, offset)) = index.order(&piece) {
-                    let end: &mut u64 = block_ends.entry(block).or_default();
-                    let further = (u64::from(offset) + u64::from(piece.length)).saturating_sub(*end);
+        for key @ (id, length, _) in coming {
+            offsets.entry(key).or_insert_with(|| {
+                if let Some(place) = index.places(id).next() {
+                    let end: &mut u64 = block_ends.entry(place.block).or_default();
+                    let further = (u64::from(place.offset) + u64::from(length)).saturating_sub(*end);
                     (*end, decoded) = (*end + further, decoded + further);
                 }
-                staged += u64::from(piece.length);
-                Some(staged - u64::from(piece.length))
+                staged += u64::from(length);
+                staged - u64::from(length)
             });
             if staged >= self.room || staged >= ENOUGH && 2 * staged >= decoded {
                 break;
             }
         }
-        let lost = Mutex::new(Vec::new());
-        let wanted = offsets.iter().filter_map(|(&key, &offset)| Some((key.0, (key, offset?))));
-        self.archive.each_blob(wanted, |(): &mut (), &(key, offset), blob| {
-            let Some(blob) = blob.filter(|blob| blob.bytes.len() == key.1 as usize) else {
-                lock(&lost).push((key, None));
-                return Ok(());
-            };
-            self.file.write_all_at(blob.bytes, offset).context("keep contents in", &self.place)
-        })?;
-        offsets.extend(parallel::unshare(lost));
-        self.offsets = offsets;
-        Ok(())
+        self.pieces.clear();
+        let pieces = Mutex::new(&mut self.pieces);
+        let wanted = offsets.into_iter().map(|(key, offset)| (key.0, (key, offset)));
+        // Chunks are verified together, as their whole content.
+        let is_chunk = |&((.., is_whole), _): &(Key, u64)| !is_whole;
+        self.archive.each_blob_unless(wanted, is_chunk, |(): &mut (), &(key, offset), blob| {
+            let blob = blob.filter(|blob| blob.bytes.len() == key.1 as usize);
+            lock(&pieces).insert(key, blob.map(|blob| Fetched { offset, digest: blob.digest }));
+            blob.map_or(Ok(()), |blob| self.file.write_all_at(blob.bytes, offset))
+                .context("keep contents in", &self.place)
+        })
     }
+}
 
-    /// The bytes of a piece of this round, unless they are lost.
-    fn read(&mut self, piece: &Piece) -> Result<Option<&[u8]>> {
-        let Some(&Some(offset)) = self.offsets.get(&(piece.id, piece.length)) else { return Ok(None) };
-        self.buffer.resize(self.buffer.len().max(piece.length as usize), 0);
-        let bytes = &mut self.buffer[..piece.length as usize];
-        self.file.read_exact_at(bytes, offset).context("read contents from", &self.place)?;
-        Ok(Some(bytes))
-    }
+fn keys(file: &FileData) -> impl Iterator<Item = Key> + '_ {
+    file.pieces().map(|piece| (piece.id, piece.length, !file.is_chunked()))
 }

@@ -105,7 +105,7 @@ impl Target<'_> {
             other => other?,
         };
         let inode = Inode::Open(directory.as_fd());
-        let Some(&finish) = finish else { return self.apply(id, inode).map(drop) };
+        let Some(&finish) = finish else { return self.apply(id, inode) };
         let found = inode.status()?;
         if finish == Finish::Everything && metadata_difference(entry, inode, &found, &Losses::default()).is_some() {
             let (xattrs, _) = inode.readable_xattrs();

@@ -53,12 +53,14 @@ impl Target<'_> {
     pub fn publish_as(&self, id: EntryId, staged: &mut Staged, reads_back: bool) -> io::Result<()> {
         let data = self.data(id);
         self.linking.map_or(Ok(()), |linking| linking.vouch_for_zeros(&staged.file, data.size))?;
-        staged.finish()?;
+        if self.is_native {
+            staged.finish_on_trust()
+        } else {
+            staged.finish()?
+        }
         // Opened now, as its mode may forbid that.
         let reader = reads_back.then(|| staged.reopen()).transpose()?;
-        if self.apply(id, Inode::Open(staged.file.as_fd()))?.size != data.size {
-            return Err(not_kept());
-        }
+        self.apply(id, Inode::Open(staged.file.as_fd()))?;
         if reads_back || self.plan.action(id) == Action::Replace {
             // The old file goes with the rename, so the new one must be on the disk by then.
             staged.file.sync_all()?;

@@ -31,7 +31,7 @@ impl Target<'_> {
                 Kind::BlockDevice(device) => node(FileType::BlockDevice, device),
                 _ => node(FileType::Fifo, Device { major: 0, minor: 0 }),
             }?;
-            self.apply(id, Inode::Named(parent, name)).map(|_| self.make_way(id, parent))
+            self.apply(id, Inode::Named(parent, name)).map(|()| self.make_way(id, parent))
         })
     }
 

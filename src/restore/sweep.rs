@@ -106,6 +106,6 @@ impl Target<'_> {
         for child in self.tree.children(id).filter(|&child| self.plan.action(child).makes()) {
             self.visit(child, directory.as_fd(), make_file, buffer)?;
         }
-        self.settle(id, self.apply(id, Inode::Open(directory.as_fd())).map(drop))
+        self.settle(id, self.apply(id, Inode::Open(directory.as_fd())))
     }
 }

@@ -15,8 +15,9 @@ use crate::error::{Context, Result, is_disk_full};
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
 use crate::text::{self, cause_at, shown};
+use crate::tree::create::not_kept;
 use crate::tree::meta::{ACCESS_ACL, Inode, twice};
-use crate::tree::{EntryId, FileData, Root, Status, Tree};
+use crate::tree::{EntryId, FileData, Root, Tree, disk};
 use crate::volume::Linking;
 
 pub struct Target<'a> {
@@ -27,6 +28,8 @@ pub struct Target<'a> {
     pub clones: bool,
     /// Whether files must not share blocks, which a copy inside the kernel may make them do.
     pub own_blocks: bool,
+    /// Whether all of DEST is on one native file system, which spares each file three system calls.
+    pub is_native: bool,
     pub monitor: &'a dyn Monitor,
     /// Of the volume that DEST is in.
     pub linking: Option<&'a Linking<'a>>,
@@ -53,6 +56,7 @@ impl<'a> Target<'a> {
     pub fn new(root: &'a Root, tree: &'a Tree, plan: Plan, clones: bool, monitor: &'a dyn Monitor) -> Self {
         let (cloned_bytes, failed, lost, refusals) = Default::default();
         Self {
+            is_native: plan.mount_points.is_empty() && disk::is_native(root),
             root,
             tree,
             plan,
@@ -124,13 +128,23 @@ impl<'a> Target<'a> {
         }
     }
 
-    /// Gives a new inode its metadata, and returns its status.
-    pub fn apply(&self, id: EntryId, inode: Inode) -> io::Result<Status> {
+    /// Gives a new inode its metadata. Fails if it is a file that is seen not to have its size.
+    pub fn apply(&self, id: EntryId, inode: Inode) -> io::Result<()> {
         // A directory that was already there may have handed down an ACL.
         if !self.tree[id].is_directory() && self.plan.found.contains_key(&self.tree.parent(id)) {
             let _ = twice(|| inode.remove_xattr(ACCESS_ACL));
         }
-        let (refused, status) = inode.apply_as(&self.tree[id].meta, self.born_as)?;
+        let entry = &self.tree[id];
+        // All that Linux mounts natively hold the times from 1970 to 2038.
+        let refused = if self.is_native && (0..=i64::from(i32::MAX)).contains(&{ entry.meta.mtime.seconds }) {
+            inode.apply_on_trust(&entry.meta, self.born_as)?
+        } else {
+            let (refused, status) = inode.apply_and_look(&entry.meta, self.born_as)?;
+            if entry.file().is_some_and(|file| file.size != status.size) {
+                return Err(not_kept());
+            }
+            refused
+        };
         let kinds =
             [(refused.owner, "owner"), (refused.mode, "mode"), (refused.xattrs, "xattrs"), (refused.mtime, "mtime")];
         if kinds.iter().any(|&(is_refused, _)| is_refused) {
@@ -139,7 +153,7 @@ impl<'a> Target<'a> {
             refusals.first = Some(refusals.first.map_or(id, |first| first.min(id)));
             refusals.kinds.extend(kinds.into_iter().filter_map(|(is_refused, kind)| is_refused.then_some(kind)));
         }
-        Ok(status)
+        Ok(())
     }
 
     /// Removes an empty directory that is to be replaced, which a rename could not.

@@ -92,7 +92,7 @@ fn try_symlink(directory: &Root, meta: &Meta) -> io::Result<Losses> {
 }
 
 fn try_metadata(inode: Inode, meta: &Meta) -> io::Result<Losses> {
-    let (refused, status) = inode.apply_as(meta, None)?;
+    let (refused, status) = inode.apply_and_look(meta, None)?;
     let (kept, _) = inode.readable_xattrs();
     let dropped = meta.xattrs.iter().filter(|xattr| match xattr.name == DEFAULT_ACL {
         // Only a directory takes one. Where a directory would, a file gets this answer.

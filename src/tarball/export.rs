@@ -188,18 +188,12 @@ impl Job<'_> {
     /// Whether the file's content is there, as far as can be told before it is written.
     fn prepare(&mut self, file: Option<&FileData>, coming: &[Name]) -> Result<bool> {
         let Some(file) = file else { return Ok(true) };
-        let mut start = file.pieces().scan(0, |sum, piece| {
-            *sum += u64::from(piece.length);
-            (*sum <= FETCHED_WHOLE).then_some(piece)
-        });
-        if !start.all(|piece| self.stage.knows(&piece)) {
-            self.stage.fetch(contents(self.tree, coming).flat_map(FileData::pieces))?;
+        let later = || contents(self.tree, &coming[1..]);
+        if file.pieces().map(|piece| u64::from(piece.length)).sum::<u64>() <= FETCHED_WHOLE {
+            self.stage.verify(file, later)
+        } else {
+            self.stage.lacks_any(file, later).map(|lacks_any| !lacks_any)
         }
-        if is_fetched_whole(file) {
-            return self.stage.stream(file, || contents(self.tree, &coming[1..]), |_, _| Ok(()));
-        }
-        let index = self.archive.index()?;
-        Ok(file.pieces().all(|piece| !self.stage.has_lost(&piece) && index.order(&piece).is_some()))
     }
 
     fn copy(&mut self, file: &FileData, coming: &[Name]) -> Result<()> {
@@ -208,19 +202,11 @@ impl Job<'_> {
             self.archive.monitor().advance(piece.length.into());
             self.writer.data(piece.offset, bytes).context("write to", self.label)
         };
-        let is_whole = match is_fetched_whole(file) {
-            true => self.stage.each_piece(file, later, write)?,
-            false => self.stage.stream(file, later, write)?,
-        };
-        if is_whole {
+        if self.stage.stream(file, later, write)? {
             return Ok(());
         }
         let (location, what) =
             (self.archive.location(), format!("part of {} is lost", shown(self.tree.path(coming[0].0))));
         Err(location.error(ArchiveError::Damaged { what, archive: quoted(location.path()) }))
     }
-}
-
-fn is_fetched_whole(file: &FileData) -> bool {
-    file.pieces().map(|piece| u64::from(piece.length)).sum::<u64>() <= FETCHED_WHOLE
 }

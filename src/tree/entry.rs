@@ -129,6 +129,16 @@ impl FileData {
         (self.size > 0 && !self.is_chunked()).then_some(whole).into_iter().chain(self.chunks().iter().copied())
     }
 
+    /// Equal for entries that claim the same of the same chunks.
+    pub fn fingerprint(&self) -> blake3::Hash {
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&self.size.to_le_bytes()).update(&self.digest.id.0).update(&self.digest.signature.0);
+        for chunk in self.chunks() {
+            hasher.update(&chunk.offset.to_le_bytes()).update(&chunk.length.to_le_bytes()).update(&chunk.id.0);
+        }
+        hasher.finalize()
+    }
+
     /// The bytes that are not in holes.
     pub fn dense_size(&self) -> u64 {
         self.size - self.holes().iter().map(|hole| hole.end - hole.start).sum::<u64>()

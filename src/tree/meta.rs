@@ -188,36 +188,42 @@ impl Inode<'_> {
     /// The owner goes first, as `chown` clears setuid and capabilities. `user.*` xattrs need write permission, so
     /// they go before the ACL and the mode. Setuid and setgid are dropped where they would name the wrong owner.
     pub fn apply(self, meta: &Meta) -> io::Result<Refused> {
-        self.apply_as(meta, None).map(|(refused, _)| refused)
+        self.apply_and_look(meta, None).map(|(refused, _)| refused)
     }
 
     /// As [`apply`](Self::apply), for an inode that may be known to have this owner and group. Also gives its status.
-    pub fn apply_as(self, meta: &Meta, owner: Option<(u32, u32)>) -> io::Result<(Refused, Status)> {
-        let wanted_owner = (meta.uid, meta.gid);
-        let is_set_id = meta.mode & 0o6000 != 0;
-        if owner != Some(wanted_owner) && self.refuses(|| self.set_owner(Some(meta.uid), Some(meta.gid)))? {
+    /// File systems ignore modes and owners, and clamp times, without a word, so what counts is what is then there.
+    pub fn apply_and_look(self, meta: &Meta, owner: Option<(u32, u32)>) -> io::Result<(Refused, Status)> {
+        let said = self.apply_on_trust(meta, owner)?;
+        let now = twice(|| self.status())?;
+        let refused = Refused {
+            owner: (now.meta.uid, now.meta.gid) != (meta.uid, meta.gid),
+            xattrs: said.xattrs,
+            mode: now.meta.mode != safe_mode(meta, &now) && now.file_type != fs::FileType::Symlink,
+            mtime: said.mtime || !now.meta.mtime.is_near(meta.mtime),
+        };
+        Ok((refused, now))
+    }
+
+    /// As [`apply_and_look`](Self::apply_and_look), going by what each call answers.
+    pub fn apply_on_trust(self, meta: &Meta, owner: Option<(u32, u32)>) -> io::Result<Refused> {
+        let mut refused = Refused::default();
+        if owner != Some((meta.uid, meta.gid)) && self.refuses(|| self.set_owner(Some(meta.uid), Some(meta.gid)))? {
+            refused.owner = true;
             self.refuses(|| self.set_owner(None, Some(meta.gid)))?;
         }
+        let is_set_id = meta.mode & 0o6000 != 0;
         let mode = if is_set_id { safe_mode(meta, &twice(|| self.status())?) } else { meta.mode };
-        let mut lacks_xattrs = false;
         for acl in [false, true] {
             for xattr in
                 meta.xattrs.iter().filter(|xattr| xattr.name != LINK_XATTR && (xattr.name == ACCESS_ACL) == acl)
             {
-                lacks_xattrs |= self.refuses(|| self.set_xattr(&xattr.name, &xattr.value))?;
+                refused.xattrs |= self.refuses(|| self.set_xattr(&xattr.name, &xattr.value))?;
             }
         }
-        self.refuses(|| self.set_mode(mode))?;
-        let lacks_mtime = self.refuses(|| self.touch(meta.mtime))?;
-        // File systems ignore modes and owners, and clamp times, without a word. So what counts is what is there.
-        let now = twice(|| self.status())?;
-        let refused = Refused {
-            owner: (now.meta.uid, now.meta.gid) != wanted_owner,
-            xattrs: lacks_xattrs,
-            mode: now.meta.mode != mode && now.file_type != fs::FileType::Symlink,
-            mtime: lacks_mtime || !now.meta.mtime.is_near(meta.mtime),
-        };
-        Ok((refused, now))
+        refused.mode = self.refuses(|| self.set_mode(mode))?;
+        refused.mtime = self.refuses(|| self.touch(meta.mtime))?;
+        Ok(refused)
     }
 
     /// Whether a change of metadata fails. ext4 says "no space" also of an xattr that does not fit in a block.

@@ -88,6 +88,11 @@ impl<'a> Staged<'a> {
         Ok(())
     }
 
+    /// As [`finish`](Self::finish), on a native file system, where `close` has nothing to report.
+    pub fn finish_on_trust(&mut self) {
+        self.is_finished = true;
+    }
+
     /// Finishes the file, and opens it for reading back. Some mounts read nothing through a writer's descriptor.
     pub fn reopen(&mut self) -> io::Result<File> {
         self.finish()?;
