@@ -19,8 +19,8 @@ use crate::text::{bytes, count, latin1_mended};
 /// last set of the same host and source are read. The set's root is the sources' nearest common ancestor; for one
 /// directory, that directory.
 ///
-/// ARCHIVE is made if it is new, which is said even with --quiet. It is one file, unless it ends in / or is a directory already, or is
-/// s3://bucket/prefix. With - it goes to standard output.
+/// ARCHIVE is made if it is new, which is said even with --quiet. It is one file, unless it ends in / or is a directory
+/// already, or is s3://bucket/prefix. With - it goes to standard output.
 #[derive(clap::Args)]
 #[command(
     override_usage = "sis backup [OPTIONS] <SOURCE>... <ARCHIVE>",

@@ -20,7 +20,7 @@ use crate::text::{quoted, shown};
 use crate::tree::create::{Existing, Staged, sync_directory};
 use crate::tree::{EntryId, FileData, Root, Tree};
 
-/// A file of up to this size is fetched and verified before its header is written, so that it can be left out if it is lost.
+/// A file of up to this size is verified before its header is written, so that it can be left out if it is lost.
 const FETCHED_WHOLE: u64 = 64 << 20;
 
 #[derive(Debug, Default, Serialize)]

@@ -53,7 +53,8 @@ fn no_overwrite_replaces_a_part_of_another_archive() {
 fn a_disk_that_fails_every_other_read_is_not_called_damaged() {
     let scratch = with_tree();
     scratch.ok("sis backup src x/");
-    let flaky = "pack=$(ls -S $PWD/x/packs/* | sed -n 1p); strace -f -qq -o ../trace -P $pack -e trace=pread64 -e inject=pread64:error=EIO";
+    let flaky = "pack=$(ls -S $PWD/x/packs/* | sed -n 1p)
+        strace -f -qq -o ../trace -P $pack -e trace=pread64 -e inject=pread64:error=EIO";
     scratch.ok(&format!("{flaky}:when=1+2 sis check x; grep -q INJECTED ../trace"));
     scratch.ok(&format!("{flaky}:when=1..2 sis check x; grep -q INJECTED ../trace"));
     scratch.run(&format!("{flaky}:when=1+ sis check x")).exits(1).says("Input/output error");

@@ -84,7 +84,7 @@ impl Archive<'_> {
         Ok(())
     }
 
-    /// The packs with the least to copy go first. Until the end the index names packs that are gone, which does no harm.
+    /// The packs with the least to copy go first. Meanwhile the index names packs that are gone, which does no harm.
     fn repack_in_steps(&self, plan: &Plan, pace: Pace) -> Result<()> {
         let mut waiting = Vec::from_iter(plan.going.iter().filter(|(_, remains)| !remains.blobs.is_empty()));
         waiting.sort_by_key(|(_, remains)| remains.bytes);

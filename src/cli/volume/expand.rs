@@ -14,8 +14,8 @@ use crate::volume::Volume;
 /// Make a volume a plain tree again
 ///
 /// A stub volume is unmounted, checked, and its stubs get their bytes back; every file keeps its inode. Nothing is
-/// changed if that is sure not to fit, or if a file is damaged. Clones and hard links are plain files already, so they go
-/// on sharing their space, and only `.sis` is removed.
+/// changed if that is sure not to fit, or if a file is damaged. Clones and hard links are plain files already, so they
+/// go on sharing their space, and only `.sis` is removed.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
