@@ -40,6 +40,11 @@ pub struct Summary {
 }
 
 impl Summary {
+    /// The first few, for a message.
+    pub fn forgotten_numbers(&self) -> String {
+        some(self.forgotten.iter().map(|(number, _)| number.to_string()))
+    }
+
     /// Damage does not stop sets from being forgotten.
     fn note(&mut self, outcome: Result<Gain>) -> Result<()> {
         match outcome {
@@ -127,7 +132,7 @@ impl Archive<'_> {
                 .warn("freeing space takes room for one pack first, 25 MB at the default level; make that room");
         }
         let Ok(present) = self.set_numbers() else {
-            let numbers = some(summary.forgotten.iter().map(|(number, _)| number.to_string()));
+            let numbers = summary.forgotten_numbers();
             if !numbers.is_empty() {
                 self.monitor()
                     .warn(&format!("these sets may be forgotten: {numbers}; `sis list` shows which are left"));

@@ -70,10 +70,13 @@ impl Origin {
     }
 
     /// What sets of the same host and source have in common.
-    pub fn series(&self) -> (&OsString, &PathBuf, [u8; 16]) {
+    pub fn series(&self) -> Series<'_> {
         (&self.host, &self.root, self.selection)
     }
 }
+
+/// A host, a root and a selection.
+pub type Series<'a> = (&'a OsString, &'a PathBuf, [u8; 16]);
 
 /// The names that a set's user and group numbers had.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
+use super::set::Series;
 use super::{Archive, Set};
 use crate::content::Piece;
 use crate::error::Result;
@@ -11,8 +12,7 @@ impl Archive<'_> {
     /// The `expired` sets that are the last of their series to have data in one of several sources, each with that
     /// source. It has gone empty since, as it does when its disk is not mounted.
     pub(super) fn last_with_sources(&self, sets: &[Set], expired: &BTreeSet<u64>) -> Result<BTreeMap<u64, PathBuf>> {
-        let losing: BTreeSet<_> =
-            sets.iter().filter(|set| expired.contains(&set.number)).map(|set| set.origin.series()).collect();
+        let losing = series_that_lose(sets, expired);
         let (mut wanted, mut spared) = (BTreeMap::new(), BTreeMap::new());
         for set in sets.iter().rev().filter(|set| set.origin.sources.len() > 1 && losing.contains(&set.origin.series()))
         {
@@ -49,8 +49,7 @@ impl Archive<'_> {
     /// A rule must not drop a set for a newer one that cannot be restored. Returns the number of series.
     pub(super) fn require_whole_successors(&self, sets: &[Set], expired: &BTreeSet<u64>) -> Result<u64> {
         let newest: BTreeMap<_, &Set> = sets.iter().map(|set| (set.origin.series(), set)).collect();
-        let losing: BTreeSet<_> =
-            sets.iter().filter(|set| expired.contains(&set.number)).map(|set| set.origin.series()).collect();
+        let losing = series_that_lose(sets, expired);
         // A set without files stands in for nothing.
         let with_files: BTreeMap<_, &Set> =
             sets.iter().filter(|set| set.files > 0).map(|set| (set.origin.series(), set)).collect();
@@ -66,4 +65,8 @@ impl Archive<'_> {
         }
         Ok(newest.len() as u64)
     }
+}
+
+fn series_that_lose<'s>(sets: &'s [Set], expired: &BTreeSet<u64>) -> BTreeSet<Series<'s>> {
+    sets.iter().filter(|set| expired.contains(&set.number)).map(|set| set.origin.series()).collect()
 }

@@ -38,7 +38,8 @@ pub fn compare(
     tree: &mut Tree,
 ) -> Result<()> {
     let sources: BTreeSet<EntryId> = source.parts.iter().filter_map(|part| tree.find(part)).collect();
-    let (has_data, lookalikes) = (has_data(tree), lookalikes(tree, source.devices()));
+    let has_data = has_data(tree);
+    let lookalikes = index.map(|_| lookalikes(tree, source.devices())).unwrap_or_default();
     let mut emptied = BTreeSet::new();
     let visited = archive.visit(previous, |parent: Option<&Parent>, old| {
         let id = parent.map_or(Some(EntryId::ROOT), |parent| tree.child(parent.id?, &old.name));
@@ -64,7 +65,10 @@ pub fn compare(
         other => other?,
     }
     // A set without any file gets a warning of its own.
-    for id in emptied.into_iter().filter(|_| tree.unordered().any(|id| tree[id].file().is_some())) {
+    if tree.unordered().all(|id| tree[id].file().is_none()) {
+        return Ok(());
+    }
+    for id in emptied {
         let (path, number) = (shown(source.display(&tree.path(id))), previous.number);
         archive
             .monitor()

@@ -12,7 +12,7 @@ use crate::archive::retention::Period;
 use crate::archive::{Access, Choice};
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
-use crate::text::{bytes, count, some};
+use crate::text::{bytes, count};
 
 /// Delete sets, and give their space back
 ///
@@ -127,7 +127,7 @@ impl Args {
             }
         };
         if let Some(error) = &summary.failure {
-            let numbers = some(summary.forgotten.iter().map(|(number, _)| number.to_string()));
+            let numbers = summary.forgotten_numbers();
             let noun = if summary.forgotten.len() == 1 { "set" } else { "sets" };
             terminal
                 .warn(&format!("forgot {noun} {numbers}, but did not finish; run the same command to free the rest"));

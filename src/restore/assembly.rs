@@ -7,7 +7,7 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Mutex;
 
 use rustix::fs::{AtFlags, OFlags, openat, unlinkat};
@@ -154,10 +154,7 @@ impl<'a> Assembly<'a> {
         let (target, files) = (self.target, &self.files[host..]);
         let mut stage = Stage::in_memory(archive)?;
         files.iter().try_for_each(|&id| match target.parent(id) {
-            Ok(parent) => match Staged::new(parent.as_fd()) {
-                Ok(staged) => write_in_order(target, id, staged, &mut stage),
-                Err(error) => target.settle(id, Err(error)),
-            },
+            Ok(parent) => write_in_order(target, id, parent.as_fd(), &mut stage),
             Err(error) => target.settle(id, Err(error)),
         })
     }
@@ -169,7 +166,11 @@ impl<'a> Assembly<'a> {
     }
 }
 
-fn write_in_order(target: &Target, id: EntryId, mut staged: Staged, stage: &mut Stage) -> Result<()> {
+fn write_in_order(target: &Target, id: EntryId, parent: BorrowedFd<'_>, stage: &mut Stage) -> Result<()> {
+    let mut staged = match Staged::new(parent) {
+        Ok(staged) => staged,
+        Err(error) => return target.settle(id, Err(error)),
+    };
     let (data, file) = (target.data(id), &staged.file);
     let (mut written, mut end) = (if data.holes().is_empty() { Ok(()) } else { file.set_len(data.size) }, 0);
     let is_whole = stage.stream(data, std::iter::empty, |piece, bytes| {

@@ -23,7 +23,7 @@ use crate::text::{cause, cause_at};
 use crate::tree::identity::Landmark;
 use crate::tree::meta::{ACCESS_ACL, twice};
 use crate::tree::{EntryId, PRIVATE, Root, Status, Tree, create, list_directory};
-use crate::volume::{Content, Volume};
+use crate::volume::Volume;
 
 pub const NOT_INTO_PRIVATE: &str = "the name is a volume's own, and nothing is restored into that";
 
@@ -244,10 +244,7 @@ impl<'a> Survey<'a> {
                     is_stub = true;
                     return Ok(stub.digest);
                 }
-                match volume.content(file, &found)? {
-                    Content::Link(link) => link.digest(file, found.size),
-                    Content::Plain => content::digest_file(file, found.size, buffer),
-                }
+                volume.content(file, &found)?.digest(file, found.size, buffer)
             };
             match self.comparer.entry(entry, directory, &found, digest) {
                 Ok(Some(how)) => self.differs(id, &found, how),

@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use super::bytes::{all_windows, is_blank, union};
 use super::catalog::{Stored, Trust};
 use super::{Method, Partial, Stub, Volume, damage};
-use crate::content::{Digest, Hole, data_ranges, digest, find_holes};
+use crate::content::{Digest, Hole, data_ranges, digest, digest_file, find_holes};
 use crate::tree::Status;
 use crate::tree::meta::{Inode, LINK_XATTR};
 
@@ -22,6 +22,16 @@ pub enum Content {
     /// The file's own bytes, whatever xattr it has.
     Plain,
     Link(Link),
+}
+
+impl Content {
+    /// Of the true bytes of `file`, which has this content and this size. They are read.
+    pub fn digest(&self, file: &File, size: u64, buffer: &mut Vec<u8>) -> io::Result<Digest> {
+        match self {
+            Self::Plain => digest_file(file, size, buffer),
+            Self::Link(link) => link.digest(file, size),
+        }
+    }
 }
 
 /// A stub with its store file, whose size and signature agree with it.

@@ -99,14 +99,14 @@ impl Store {
     /// Hashes a store file, and gives it if its bytes have this digest.
     pub fn open_sound(&self, digest: Digest, size: u64, buffer: &mut Vec<u8>) -> Option<File> {
         let file = self.open_unchecked(digest.id).ok()?;
-        (file.metadata().ok()?.len() == size && digest_file(&file, size, buffer).ok()? == digest).then_some(file)
+        has_digest(&file, digest, size, buffer).ok()?.then_some(file)
     }
 
     /// Fails unless the disk gives a synced store file back with this digest. One that it does not is never believed.
     pub fn read_back(&self, digest: Digest, size: u64) -> io::Result<()> {
         let file = self.open_unchecked(digest.id)?;
         crate::sys::drop_cache(&file, 0, 0);
-        if file.metadata()?.len() == size && digest_file(&file, size, &mut Vec::new())? == digest {
+        if has_digest(&file, digest, size, &mut Vec::new())? {
             return Ok(());
         }
         Self::unsign(&file).and(Err(not_kept()))
@@ -228,4 +228,8 @@ impl Store {
         listing.contents.sort_unstable();
         Ok(listing)
     }
+}
+
+fn has_digest(file: &File, digest: Digest, size: u64, buffer: &mut Vec<u8>) -> io::Result<bool> {
+    Ok(file.metadata()?.len() == size && digest_file(file, size, buffer)? == digest)
 }

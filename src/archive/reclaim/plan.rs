@@ -79,8 +79,7 @@ impl Archive<'_> {
         if let Some(number) = sets.damaged.first() {
             return Err(self.objects.damaged(format!("set {number} is lost, so what it needs is unknown")));
         }
-        if sets.sound.is_empty() && self.known_numbers()?.is_empty() && self.forgotten()?.highest(&BTreeSet::new()) == 0
-        {
+        if sets.sound.is_empty() && self.set_numbers()?.is_empty() && self.forgotten()?.highest(&BTreeSet::new()) == 0 {
             // No set was ever forgotten, and none is listed. Either none was made yet, or they are out of sight, as on
             // a pool that lacks a disk. That must not cost every pack.
             return Ok(Plan::default());

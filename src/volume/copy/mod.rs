@@ -12,7 +12,7 @@ use rustix::fs::{self, FileType, Mode};
 use serde::Serialize;
 
 use super::{Content, Linking, Method, PRIVATE, Volume};
-use crate::content::{Digest, digest_file};
+use crate::content::Digest;
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
 use crate::text::{cause, cause_at, shown};
@@ -121,10 +121,7 @@ impl<'a> End<'a> {
     fn digest(&self, path: &Path) -> io::Result<Digest> {
         let file = self.root.read(path)?;
         let status = Status::of(&file)?;
-        match self.content(&file, &status)? {
-            Content::Plain => digest_file(&file, status.size, &mut Vec::new()),
-            Content::Link(link) => link.digest(&file, status.size),
-        }
+        self.content(&file, &status)?.digest(&file, status.size, &mut Vec::new())
     }
 }
 
