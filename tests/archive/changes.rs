@@ -1,8 +1,8 @@
 //! Later sets: they see every change, and pay for changes only.
 
 use crate::common::trace::{self, Paused, READS};
-use crate::common::{Scratch, noise};
-use crate::support::{let_files_age, with_tree};
+use crate::common::{Scratch, let_files_age, noise};
+use crate::support::with_tree;
 
 fn files_read(scratch: &Scratch, command: &str) -> String {
     let lines = trace::calls(scratch, READS, command);

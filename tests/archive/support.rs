@@ -23,11 +23,6 @@ pub fn with_archive() -> Scratch {
     scratch
 }
 
-/// Waits until files written so far are clearly older than the next set, which may then trust their times.
-pub fn let_files_age() {
-    std::thread::sleep(std::time::Duration::from_millis(3100));
-}
-
 impl Scratch {
     /// Backs `src` up into `x.sis`, restores it to a new `out`, and compares the two.
     #[track_caller]
@@ -62,8 +57,7 @@ impl Scratch {
 
     #[track_caller]
     pub fn set_numbers(&self, archive: &str) -> Vec<u64> {
-        let listing = self.ok(&format!("sis list --json {archive}")).json();
-        listing["sets"].as_array().unwrap().iter().map(|set| set["number"].as_u64().unwrap()).collect()
+        self.ok(&format!("sis list --json {archive}")).set_numbers()
     }
 
     /// Overwrites `length` bytes of a file with zeros, from where `marker` is found in it.

@@ -21,6 +21,11 @@ pub use needs::have_root;
 /// The user and group that tests without root run as.
 pub const NOBODY: u32 = 65534;
 
+/// Waits until files written so far are clearly older than the next set, which may then trust their times.
+pub fn let_files_age() {
+    std::thread::sleep(std::time::Duration::from_millis(3100));
+}
+
 /// Bytes that do not compress and are the same for the same seed.
 pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
@@ -64,6 +69,12 @@ impl Outcome {
     #[track_caller]
     pub fn json(&self) -> serde_json::Value {
         serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error}: {self:?}"))
+    }
+
+    /// The numbers of the sets, if this is the outcome of `sis list --json`.
+    #[track_caller]
+    pub fn set_numbers(&self) -> Vec<u64> {
+        self.json()["sets"].as_array().unwrap().iter().map(|set| set["number"].as_u64().unwrap()).collect()
     }
 }
 

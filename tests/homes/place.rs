@@ -98,8 +98,7 @@ impl Place {
     /// The numbers of the sets.
     #[track_caller]
     pub fn sets(&self) -> Vec<u64> {
-        let listing = self.ok("sis list $A --json").json();
-        listing["sets"].as_array().unwrap().iter().map(|set| set["number"].as_u64().unwrap()).collect()
+        self.ok("sis list $A --json").set_numbers()
     }
 
     #[track_caller]

@@ -24,23 +24,12 @@ pub fn wait_until(mut condition: impl FnMut() -> bool) -> bool {
     true
 }
 
-/// Waits until files written so far are clearly older than the next set, which may then trust their times.
-pub fn let_files_age() {
-    std::thread::sleep(Duration::from_millis(3100));
-}
-
 impl Outcome {
     /// Asserts that the command failed or left files out, and neither crashed nor claimed damage.
     #[track_caller]
     pub fn fails(self) -> Self {
         assert!(matches!(self.code, Some(1 | 3)), "{self:?}");
         self
-    }
-
-    /// The numbers of the sets, if this is the outcome of `sis list --json`.
-    #[track_caller]
-    pub fn set_numbers(&self) -> Vec<u64> {
-        self.json()["sets"].as_array().unwrap().iter().map(|set| set["number"].as_u64().unwrap()).collect()
     }
 }
 

@@ -5,11 +5,11 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 
 use crate::common::snapshot::Snapshot;
-use crate::common::{Scratch, noise};
+use crate::common::{Scratch, let_files_age, noise};
 use crate::contents::assert_same_metadata;
 use crate::mounts::Mount;
 use crate::need_root;
-use crate::support::{HOMES, let_files_age};
+use crate::support::HOMES;
 
 /// With this option of bindfs, files with equal mtimes have equal ctimes, as if written in one tick of the clock.
 const EQUAL_CTIMES: &str = "--ctime-from-mtime";

@@ -3,9 +3,8 @@
 use std::fs;
 
 use crate::common::snapshot::Snapshot;
-use crate::common::{Outcome, Scratch, noise};
+use crate::common::{Outcome, Scratch, let_files_age, noise};
 use crate::contents::Contents;
-use crate::support::let_files_age;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Job {
