@@ -15,9 +15,11 @@ mod fuzz;
 mod grovel;
 #[cfg(test)]
 mod hostile;
+mod memory;
 mod monitor;
 mod parallel;
 mod restore;
+mod stream;
 mod sys;
 mod tarball;
 mod text;

@@ -81,6 +81,20 @@ impl Archive<'_> {
         })
     }
 
+    /// `fill` stores the contents, and then gives their entries to the list. If it fails, there is no set.
+    pub fn write_set(
+        &self,
+        settings: &Settings,
+        origin: Origin,
+        fill: impl FnOnce(&Writer, &mut super::ListWriter) -> Result<Owners>,
+    ) -> Result<Added> {
+        self.add_set(settings, origin, |writer| {
+            let mut list = super::ListWriter::default();
+            let owners = fill(writer, &mut list)?;
+            Ok((list.finish(), owners))
+        })
+    }
+
     /// Such a set is not taken back: a `forget` may already have dropped an older one for it.
     fn warn_unconfirmed(&self, set: &Set) {
         self.monitor()

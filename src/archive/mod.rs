@@ -46,6 +46,7 @@ use format::{Config, MAX_RECORD};
 pub use home::framing::is_archive_start;
 pub use home::{Access, Location};
 pub use index::Index;
+pub use list::{Entries, ListWriter, Listed, Subtree};
 use name::Name;
 use objects::{Objects, Purpose};
 pub use pack::{DEFAULT_LEVEL, MAX_LEVEL};

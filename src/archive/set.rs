@@ -86,6 +86,16 @@ pub struct Owners {
 }
 
 impl Owners {
+    /// The names that this machine has for these numbers.
+    pub fn of(uids: BTreeSet<u32>, gids: BTreeSet<u32>) -> Self {
+        let user = |uid| Some((uid, uzers::get_user_by_uid(uid)?.name().into()));
+        let group = |gid| Some((gid, uzers::get_group_by_gid(gid)?.name().into()));
+        Self {
+            users: uids.into_iter().filter_map(user).collect(),
+            groups: gids.into_iter().filter_map(group).collect(),
+        }
+    }
+
     /// As this machine knows them.
     pub fn look_up(tree: &Tree) -> Self {
         let (uids, gids): (BTreeSet<u32>, BTreeSet<u32>) =

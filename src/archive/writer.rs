@@ -137,6 +137,16 @@ impl Writer<'_> {
         &self.index
     }
 
+    /// Whether the archive had this blob when this began, in a pack that a new set can rely on.
+    pub fn has(&self, id: ContentId) -> Result<bool> {
+        Ok(self.index.has(id))
+    }
+
+    /// As [`has`](Self::has), for all the blobs of a content.
+    pub fn has_all(&self, file: &FileData) -> Result<bool> {
+        Ok(self.index.has_all(file))
+    }
+
     pub(super) fn list_cuts(&self) -> Cuts {
         Cuts::for_lists(self.archive.chunk_seed())
     }

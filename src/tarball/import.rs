@@ -11,7 +11,6 @@ use std::path::Path;
 use super::builder::Builder;
 use super::reader::Reader;
 use super::{Body, Member};
-use crate::archive::list::memory_limit;
 use crate::archive::{Access, Added, Archive, Location, Origin, Owners, Settings, Unlock, Writer};
 use crate::error::{Context, Error, Result, TarError};
 use crate::monitor::Monitor;
@@ -60,7 +59,8 @@ fn store(
     writer: &Writer,
     monitor: &dyn Monitor,
 ) -> Result<(Tree, Owners)> {
-    let (mut builder, mut owners, mut buffer) = (Builder::new(memory_limit() / 2), Owners::default(), Vec::new());
+    let (mut builder, mut owners, mut buffer) =
+        (Builder::new(crate::memory::limit() / 2), Owners::default(), Vec::new());
     let mut has_warned = false;
     while let Some(Member { path, mut body, meta, user, group }) = next {
         monitor.proceed()?;

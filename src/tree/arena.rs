@@ -152,6 +152,16 @@ impl Tree {
         self.below(EntryId::ROOT)
     }
 
+    /// As [`ids`](Self::ids), each with its depth. That of the root is 0.
+    pub fn with_depths(&self) -> impl Iterator<Item = (usize, EntryId)> + '_ {
+        let mut pending = vec![(0, EntryId::ROOT)];
+        std::iter::from_fn(move || {
+            let (depth, id) = pending.pop()?;
+            pending.extend(self.children(id).rev().map(|child| (depth + 1, child)));
+            Some((depth, id))
+        })
+    }
+
     /// Every entry, more quickly, and in no order but that parents come first.
     pub fn unordered(&self) -> impl DoubleEndedIterator<Item = EntryId> + '_ {
         (0..self.nodes.len() as u32).map(EntryId).filter(|id| !self.nodes[id.index()].removed)
@@ -169,5 +179,61 @@ impl Index<EntryId> for Tree {
 impl IndexMut<EntryId> for Tree {
     fn index_mut(&mut self, id: EntryId) -> &mut Entry {
         &mut self.nodes[id.index()].entry
+    }
+}
+
+/// Makes a [`Tree`] of entries that come in tree order: each directory before what it holds, and siblings by name.
+#[derive(Default)]
+pub struct TreeBuilder {
+    /// In the order that they came in. Until `finish`, `children.end` counts a node's children.
+    nodes: Vec<Node>,
+    /// The last node of each depth.
+    path: Vec<EntryId>,
+}
+
+impl TreeBuilder {
+    pub fn len(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// The root has depth 0 and comes first. Any other entry lies in the last one of the depth above its own.
+    pub fn push(&mut self, depth: usize, entry: Entry) {
+        self.path.truncate(depth);
+        let parent = self.path.last().copied();
+        if let Some(parent) = parent {
+            self.nodes[parent.index()].children.end += 1;
+        }
+        self.path.push(EntryId(self.nodes.len() as u32));
+        self.nodes.push(Node { entry, parent: parent.unwrap_or(EntryId::ROOT), children: 0..0, removed: false });
+    }
+
+    /// The entry that came last at each depth, from the root down.
+    pub fn last_path(&self) -> impl Iterator<Item = &Entry> {
+        self.path.iter().map(|id| &self.nodes[id.index()].entry)
+    }
+
+    /// Puts siblings side by side. `None` if not even a root has come.
+    pub fn finish(self) -> Option<Tree> {
+        let mut nodes = self.nodes;
+        let (mut targets, mut free) = (vec![0u32; nodes.len()], 1);
+        for at in 0..nodes.len() {
+            if at > 0 {
+                let parent = nodes[at].parent.index();
+                targets[at] = nodes[parent].children.end;
+                nodes[parent].children.end += 1;
+                nodes[at].parent = EntryId(targets[parent]);
+            }
+            let count = nodes[at].children.end;
+            nodes[at].children = free..free;
+            free += count;
+        }
+        for at in 0..nodes.len() {
+            while targets[at] as usize != at {
+                let target = targets[at] as usize;
+                nodes.swap(at, target);
+                targets.swap(at, target);
+            }
+        }
+        (!nodes.is_empty()).then_some(Tree { nodes })
     }
 }

@@ -181,6 +181,17 @@ impl Entry {
         self.file().map_or(0, |file| file.size)
     }
 
+    /// About how many bytes of memory it takes in a tree.
+    pub fn footprint(&self) -> u64 {
+        let xattrs: usize = self.meta.xattrs.iter().map(|xattr| 96 + xattr.name.len() + xattr.value.len()).sum();
+        let of_kind = match &self.kind {
+            Kind::File(file) => size_of_val(file.holes()) + size_of_val(file.chunks()),
+            Kind::Symlink(target) => target.len(),
+            _ => 0,
+        };
+        (size_of::<Self>() + 32 + self.name.len() + xattrs + of_kind) as u64
+    }
+
     /// What the names of one hard-linked inode have in common.
     pub fn hard_link_group(&self) -> Option<(u64, u64)> {
         (self.stamp.names > 1 && !self.is_directory()).then(|| self.stamp.identity())

@@ -12,7 +12,7 @@ mod root;
 mod status;
 mod walk;
 
-pub use arena::{EntryId, Tree};
+pub use arena::{EntryId, Tree, TreeBuilder};
 pub use entry::{Device, Entry, FileData, Kind, Meta, Stamp, Time, Xattr};
 pub use exclude::Excludes;
 pub use root::Root;

@@ -3,12 +3,14 @@
 
 mod decode;
 mod encode;
+mod entries;
 
 use std::io::{self, Read};
 use std::path::PathBuf;
 
 pub use decode::decode;
 pub use encode::encode;
+pub use entries::{Entries, ListWriter, Listed, Subtree};
 
 use super::format::{self, BlobRecord};
 use super::pack::Role;
@@ -106,7 +108,7 @@ impl Archive<'_> {
                 set.number
             )))
         };
-        let budget = memory_limit() / 2;
+        let budget = crate::memory::limit() / 2;
         if set.entries.saturating_mul(size_of::<Entry>() as u64) > budget || set.entries > u32::MAX.into() {
             return Err(too_large());
         }
@@ -162,16 +164,4 @@ impl Archive<'_> {
     pub fn tree(&self, set: &Set) -> Result<Tree> {
         self.salvage_tree(set).and_then(|(tree, damage)| damage.map_or(Ok(tree), Err))
     }
-}
-
-/// The memory of the machine, or what this process may have of it.
-pub fn memory_limit() -> u64 {
-    use rustix::process::{Resource, getrlimit};
-    let machine = rustix::system::sysinfo();
-    let installed =
-        (machine.totalram as u64).saturating_add(machine.totalswap as u64).saturating_mul(machine.mem_unit.into());
-    [Resource::As, Resource::Data]
-        .into_iter()
-        .filter_map(|resource| getrlimit(resource).current)
-        .fold(installed, u64::min)
 }
