@@ -1,12 +1,14 @@
-//! The project around the program: its docs and man pages say what it does today.
+//! The project around the program: its docs and man pages say what it does today, and its source keeps its layers.
 
 #[path = "../common/mod.rs"]
 mod common;
 
 mod docs;
 mod guard;
+mod layers;
 mod man;
 mod page;
+mod source;
 mod units;
 
 use std::path::{Path, PathBuf};
