@@ -19,6 +19,8 @@ mod memory;
 mod monitor;
 mod parallel;
 mod restore;
+mod source;
+mod spill;
 mod stream;
 mod sys;
 mod tarball;

@@ -1,8 +1,10 @@
 //! The one stream that every operation on trees goes through: bounded batches, from a source to a sink.
 
 mod batch;
+mod links;
 
 pub use batch::{Batch, Batcher};
+pub use links::{HardLinks, LinkKey};
 
 use crate::error::Result;
 

@@ -1,0 +1,3 @@
+//! Where a stream of entries comes from.
+
+pub mod set;
