@@ -7,9 +7,7 @@ from statistics import median
 from machine import Cost, new_disk, remove, shell, size, timed, warm
 from results import spelled
 from session import Session
-from tools import SIS
-
-CHECK = 'sis check "$ARCHIVE"'
+from tools import CHECK, SIS
 
 
 def write_large_file(path: Path, length: int, random_share: float) -> None:
@@ -47,34 +45,27 @@ def insertion(session: Session) -> None:
     session.fact("Archives", subject, spelled(size(archive) - before, "B"), "under 5 MB")
 
 
-def costs_of_small_files(session: Session, count: int) -> dict[str, Cost]:
-    """Each command's median run."""
-    costs: dict[str, list[Cost]] = {}
-    commands = {"backup": SIS.backup, "restore": SIS.restore, "check": CHECK, "dedupe-dir": SIS.dedupe}
+def cost_of_dedupe(session: Session, count: int) -> Cost:
+    """The median run."""
+    costs = []
     for _ in range(session.runs):
-        remove(session.archive)
-        with new_disk(session.work, "xfs") as disk, new_disk(session.work, "tmpfs") as memory:
+        with new_disk(session.work, "xfs") as disk:
             write_small_files(disk / "tree", count)
-            places = {"TREE": disk / "tree", "ARCHIVE": session.archive, "DEST": memory / "out"}
-            for name, command in commands.items():
-                if "$TREE" in command:
-                    warm(disk / "tree")
-                costs.setdefault(name, []).append(timed(command, **places))
-    return {name: sorted(runs, key=lambda cost: cost.seconds)[len(runs) // 2] for name, runs in costs.items()}
+            warm(disk / "tree")
+            costs.append(timed(SIS.dedupe, TREE=disk / "tree"))
+    return sorted(costs, key=lambda cost: cost.seconds)[len(costs) // 2]
 
 
 def files(session: Session) -> None:
-    """100,000 against 1,000,000 files (slow)"""
+    """dedupe-dir of 100,000 against 1,000,000 files (slow)"""
     few, many = 100_000 // session.shrink, 1_000_000 // session.shrink
-    small, large = costs_of_small_files(session, few), costs_of_small_files(session, many)
-    for name in small:
-        before, after = small[name], large[name]
-        subject = f"`{name}` of {few:,} and of {many:,} files"
-        times = f"{spelled(before.seconds, 's')} and {spelled(after.seconds, 's')}"
-        session.fact("Scale", f"{subject}: time", f"{times}: {after.seconds / before.seconds:.1f}×", "at most 12×")
-        memory = f"{spelled(before.memory, 'B')} and {spelled(after.memory, 'B')}"
-        each = (after.memory - before.memory) / (many - few)
-        session.fact("Scale", f"{subject}: memory", f"{memory}: {each:.0f} B for each further file", "at most 500 MB")
+    before, after = cost_of_dedupe(session, few), cost_of_dedupe(session, many)
+    subject = f"`dedupe-dir` of {few:,} and of {many:,} files"
+    times = f"{spelled(before.seconds, 's')} and {spelled(after.seconds, 's')}"
+    session.fact("Scale", f"{subject}: time", f"{times}: {after.seconds / before.seconds:.1f}×", "at most 12×")
+    memory = f"{spelled(before.memory, 'B')} and {spelled(after.memory, 'B')}"
+    each = (after.memory - before.memory) / (many - few)
+    session.fact("Scale", f"{subject}: memory", f"{memory}: {each:.0f} B for each further file", "at most 500 MB")
 
 
 def large(session: Session) -> None:

@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 
@@ -20,7 +21,7 @@ class Cost:
     """The peak resident size, in bytes, of the largest process."""
 
 
-def shell(command: str, **variables: Path | int) -> str:
+def shell(command: str, **variables: Path | int | str) -> str:
     """Runs a command with `variables` in its environment, and returns what it printed. A failure ends the run."""
     environment = os.environ | {name: str(value) for name, value in variables.items()}
     done = subprocess.run(
@@ -36,7 +37,7 @@ def shell(command: str, **variables: Path | int) -> str:
     return done.stdout.strip()
 
 
-def timed(command: str, **variables: Path | int) -> Cost:
+def timed(command: str, **variables: Path | int | str) -> Cost:
     # What earlier commands left unwritten must not be charged to this one.
     os.sync()
     with tempfile.NamedTemporaryFile("r") as report:
@@ -53,6 +54,12 @@ def remove(*paths: Path) -> None:
 def size(path: Path) -> int:
     """The bytes in a file, or in all files below a directory."""
     return sum(int(line) for line in shell('find "$P" -type f -printf "%s\\n"', P=path).split())
+
+
+@cache
+def describe_tree(tree: Path) -> str:
+    files = len(shell('find "$P" -type f -printf .', P=tree))
+    return f"{files:,} files, {size(tree) / 1e6:,.0f} MB"
 
 
 def warm(tree: Path) -> None:

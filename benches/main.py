@@ -4,6 +4,7 @@ import argparse
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -11,14 +12,20 @@ from pathlib import Path
 
 import alone
 import on_corpora
-from machine import describe, remove, shell, size
+from bucket import bucket
+from machine import describe, remove
+from release import build_release, release
 from report import chart, markdown
 from results import Results
+from s3_server import find_minio
+from scale import millions
 from session import Session
 from tools import SIS, TOOLS
 
 HERE = Path(__file__).resolve().parent
-SECTIONS = {section.__name__: section.__doc__ for section in [*on_corpora.SECTIONS, *alone.SECTIONS]}
+CORPUS_SECTIONS = [*on_corpora.SECTIONS, release]
+OTHER_SECTIONS = [*alone.SECTIONS, bucket, millions]
+SECTIONS = {section.__name__: section.__doc__ for section in [*CORPUS_SECTIONS, *OTHER_SECTIONS]}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -27,6 +34,9 @@ def parse_arguments() -> argparse.Namespace:
 
     def names(text: str) -> list[str]:
         return text.split(",")
+
+    def counts(text: str) -> list[int]:
+        return [int(count) for count in names(text)]
 
     parser = argparse.ArgumentParser(
         prog="benches/run",
@@ -41,6 +51,8 @@ def parse_arguments() -> argparse.Namespace:
     add("--corpora", type=path, metavar="DIR", help="where corpora are, or are built (default: corpora in --dir)")
     add("--dir", type=path, default=HERE.parent / "target/bench", help="for work and results (default: target/bench)")
     add("--sis", type=path, metavar="FILE", help="measure this program instead of building one")
+    add("--released", type=path, metavar="FILE", help="the released sis (default: build it from git)")
+    add("--files", type=counts, default=[10**6, 10**7], metavar="N,M", help="the two sizes of the section `millions`")
     add("--runs", type=int, default=3, metavar="N", help="take the median of N runs (default: 3)")
     add("--shrink", type=int, default=1, metavar="N", help="make generated input N times smaller, for a trial")
     add("--report", action="store_true", help="measure nothing")
@@ -48,6 +60,8 @@ def parse_arguments() -> argparse.Namespace:
     arguments = parser.parse_args()
     for unknown in (set(arguments.sections) - set(SECTIONS)) | (set(arguments.tools or []) - set(tools)):
         parser.error(f"there is no section or tool named {unknown}")
+    if len(arguments.files) != 2 or not 100 * arguments.shrink <= arguments.files[0] < arguments.files[1]:
+        parser.error("--files takes two rising numbers, which --shrink must leave at 100 or more")
     if not arguments.report and os.geteuid() != 0:
         parser.error("measuring needs root, to mount file systems")
     arguments.corpora = arguments.corpora or arguments.dir / "corpora"
@@ -61,20 +75,22 @@ def build_sis() -> Path:
     return root / "bin/sis"
 
 
-def find_corpus(arguments: argparse.Namespace, name: str, results: Results) -> Path:
+def find_corpus(arguments: argparse.Namespace, name: str) -> Path:
     subprocess.run([HERE / "make-corpus", arguments.corpora, name], check=True)
     tree: Path = arguments.corpora / name
-    files = len(shell('find "$P" -type f -printf .', P=tree))
-    results.corpora[name] = f"{files:,} files, {size(tree) / 1e6:,.0f} MB"
     return tree
 
 
 def measure(arguments: argparse.Namespace, results: Results, top: Path) -> None:
     chosen = arguments.sections or SECTIONS
-    sections = [section for section in on_corpora.SECTIONS if section.__name__ in chosen]
-    trees = [find_corpus(arguments, name, results) for name in arguments.corpus if sections]
+    sections = [section for section in CORPUS_SECTIONS if section.__name__ in chosen]
+    trees = [find_corpus(arguments, name) for name in arguments.corpus if sections]
     shutil.copy(arguments.sis or build_sis(), top / "sis")
-    work = top / "work"
+    work, inputs = top / "work", arguments.dir / "inputs"
+    inputs.mkdir(exist_ok=True)
+    # Building and installing need the user's settings, which are dropped below.
+    released_sis = (arguments.released or build_release(inputs)) if release in sections else None
+    minio = find_minio(inputs) if bucket.__name__ in chosen else None
     # The peers keep their caches under HOME, and no setting of the user's may reach them.
     search_path = f"{top}:{os.environ['PATH']}"
     os.environ.clear()
@@ -83,7 +99,19 @@ def measure(arguments: argparse.Namespace, results: Results, top: Path) -> None:
 
     tools = [tool for tool in TOOLS if (tool.name in arguments.tools if arguments.tools else tool.is_installed())]
     results.versions[SIS.name] = SIS.version()
-    session = Session(work, tools, arguments.runs, arguments.shrink, results, arguments.dir / "results.json")
+    session = Session(
+        work=work,
+        inputs=inputs,
+        tools=tools,
+        runs=arguments.runs,
+        shrink=arguments.shrink,
+        file_counts=arguments.files,
+        released_sis=released_sis,
+        minio=minio,
+        results=results,
+        results_path=arguments.dir / "results.json",
+    )
+    os.environ.update(XDG_CACHE_HOME=str(session.cache))
 
     def afresh() -> Session:
         remove(work)
@@ -93,9 +121,9 @@ def measure(arguments: argparse.Namespace, results: Results, top: Path) -> None:
     for section in sections:
         for tree in trees:
             section(afresh(), tree)
-    for lone_section in alone.SECTIONS:
-        if lone_section.__name__ in chosen:
-            lone_section(afresh())
+    for other_section in OTHER_SECTIONS:
+        if other_section.__name__ in chosen:
+            other_section(afresh())
 
 
 def publish(results: Results) -> None:
@@ -108,8 +136,12 @@ def publish(results: Results) -> None:
 
 def main() -> None:
     arguments = parse_arguments()
+    # A run that is told to end still unmounts its file systems and stops its server.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     arguments.dir.mkdir(parents=True, exist_ok=True)
-    results = Results.load(arguments.dir / "results.json")
+    # A first run starts from the published results, so that publishing one section keeps the others.
+    earlier = arguments.dir / "results.json"
+    results = Results.load(earlier if earlier.exists() else HERE / "results.json")
     if not arguments.report:
         machine = describe(arguments.dir)
         if results.machine != machine:

@@ -15,6 +15,11 @@ def table(head: list[str], rows: Iterable[list[str]]) -> str:
     return "\n".join("| " + " | ".join(cells) + " |" for cells in [head, ["---"] * len(head), *rows])
 
 
+def against(text: str, is_met: bool) -> str:
+    """Marks a figure that misses its target."""
+    return text if is_met else f"behind: {text}"
+
+
 def verdict(row: Row, medians: dict[str, float]) -> str:
     peers = {name: value for name, value in medians.items() if name != SIS.name}
     if SIS.name not in medians or not peers:
@@ -30,7 +35,7 @@ def verdict(row: Row, medians: dict[str, float]) -> str:
             text += f", {peers[usual] / own:.2f}× {usual}"
     else:
         text = f"{own / max(peers[best], 1):.2f}× that of {best}"
-    return text if own <= peers[best] * 1.005 else f"behind: {text}"
+    return against(text, own <= peers[best] * 1.005)
 
 
 def comparison(results: Results, corpus: str, rows: list[Row]) -> Iterator[str]:
@@ -54,6 +59,8 @@ def markdown(results: Results) -> str:
         parts += comparison(results, corpus, in_place)
     for heading, facts in results.facts.items():
         parts += [f"### {heading}", table(["", "sis", "target"], ([name, *cells] for name, cells in facts.items()))]
+    for heading, own in results.tables.items():
+        parts += [f"### {heading}", own["caption"], table(own["head"], own["rows"])]
     return "\n\n".join(parts) + "\n"
 
 

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from enum import Enum
 from pathlib import Path
 from statistics import median
-from typing import Self
+from typing import Self, TypedDict
 
 
 class Row(Enum):
@@ -40,6 +40,12 @@ def spelled(value: float, unit: str) -> str:
     return f"{value:.{decimals}f}{'' if unit in '%×' else ' '}{unit}"
 
 
+class Table(TypedDict):
+    caption: str
+    head: list[str]
+    rows: list[list[str]]
+
+
 @dataclass
 class Results:
     machine: str = ""
@@ -49,6 +55,8 @@ class Results:
     """By corpus, row and tool."""
     facts: dict[str, dict[str, list[str]]] = field(default_factory=dict)
     """Figures of sis alone, by heading and subject: the value and its target."""
+    tables: dict[str, Table] = field(default_factory=dict)
+    """Those that a section lays out by itself, by heading."""
 
     @classmethod
     def load(cls, path: Path) -> Self:

@@ -37,6 +37,8 @@ SIS = Tool(
     dedupe='sis dedupe-dir "$TREE"',
 )
 
+CHECK = 'sis check "$ARCHIVE"'
+
 TOOLS = [
     SIS,
     Tool(
