@@ -7,9 +7,11 @@ mod sparse;
 
 pub use chunk::{Chunker, Cuts, MAX_CHUNK, Piece};
 pub use id::{ContentId, Digest, Hasher, PieceHasher, Signature};
-pub use sparse::{
-    Hole, data_ranges, digest, digest_file, digest_file_while, find_holes, is_zero, read_around_holes, scan,
-};
+pub use sparse::{Hole, data_ranges, digest, digest_file, digest_file_while, find_holes, read_around_holes, scan};
 
 /// Runs of zeros are recognised in aligned cells of this size, both for ids and for cuts.
 pub const CELL: usize = 64 << 10;
+
+pub fn is_zero(bytes: &[u8]) -> bool {
+    bytes.chunks(256).all(|run| run.iter().fold(0, |any, byte| any | byte) == 0)
+}

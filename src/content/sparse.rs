@@ -16,10 +16,6 @@ pub type Hole = Range<u64>;
 /// The most that [`scan`] hands over at once: small enough to be hashed while still in the CPU's cache.
 const WINDOW: u64 = 4 * CELL as u64;
 
-pub fn is_zero(bytes: &[u8]) -> bool {
-    bytes.chunks(256).all(|run| run.iter().fold(0, |any, byte| any | byte) == 0)
-}
-
 /// The holes in the first `size` bytes of a file; none where the file system cannot tell.
 pub fn find_holes(file: &File, size: u64) -> io::Result<Vec<Hole>> {
     let mut holes: Vec<Hole> = Vec::new();

@@ -13,7 +13,7 @@ use crate::error::{Context, Error, MountError, Result};
 use crate::monitor::Monitor;
 
 #[derive(Deserialize)]
-struct Outcome {
+struct StartReport {
     error: Option<String>,
     warnings: Vec<String>,
 }
@@ -53,9 +53,9 @@ fn start<'a>(arguments: impl IntoIterator<Item = &'a OsStr>, path: &Path, monito
     if let Some(mut pipe) = filter.stdout.take() {
         pipe.read_to_end(&mut output).context("start the filter for", path)?;
     }
-    let outcome = serde_json::from_slice::<Outcome>(&output).ok();
+    let outcome = serde_json::from_slice::<StartReport>(&output).ok();
     outcome.iter().flat_map(|outcome| &outcome.warnings).for_each(|warning| monitor.warn(warning));
-    if let Some(Outcome { error: None, .. }) = outcome {
+    if let Some(StartReport { error: None, .. }) = outcome {
         return Ok(());
     }
     let status = filter.wait().context("wait for the filter of", path)?;

@@ -22,7 +22,7 @@ const BUSY: Duration = Duration::from_secs(3);
 const LAST_WORK: Duration = Duration::from_secs(20);
 
 #[derive(PartialEq)]
-enum State {
+enum MountState {
     Absent,
     Live,
     /// Its filter was killed.
@@ -34,27 +34,27 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     mounts::resolve(path).context("find", path)
 }
 
-fn state(path: &Path) -> Result<State> {
+fn state(path: &Path) -> Result<MountState> {
     let table = mounts::of(Path::new(mounts::OWN_PROCESS)).context("read the mounts of", mounts::OWN_PROCESS)?;
     Ok(match table.iter().rfind(|mount| mount.target == path).is_some_and(|topmost| topmost.is_ours) {
-        false => State::Absent,
-        true if matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN | Errno::CONNABORTED)) => State::Dead,
-        true => State::Live,
+        false => MountState::Absent,
+        true if matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN | Errno::CONNABORTED)) => MountState::Dead,
+        true => MountState::Live,
     })
 }
 
 /// Whether a mount of ours is at `path`, even a dead one.
 pub fn is_mounted(path: &Path) -> Result<bool> {
-    Ok(state(&resolve(path)?)? != State::Absent)
+    Ok(state(&resolve(path)?)? != MountState::Absent)
 }
 
 /// Makes `path` ready to be mounted on, by clearing a dead mount. Returns it resolved.
 pub fn vacate(path: &Path, monitor: &dyn Monitor) -> Result<PathBuf> {
     let path = resolve(path)?;
     match state(&path)? {
-        State::Absent => {}
-        State::Live => return Err(MountError::AlreadyMounted(path.clone()).at(&path)),
-        State::Dead => {
+        MountState::Absent => {}
+        MountState::Live => return Err(MountError::AlreadyMounted(path.clone()).at(&path)),
+        MountState::Dead => {
             detach(&path, true).context("clear the dead mount at", &path)?;
             monitor.warn(&format!("cleared the dead mount that a killed filter left at {}", shown(&path)));
         }
@@ -66,9 +66,9 @@ pub fn vacate(path: &Path, monitor: &dyn Monitor) -> Result<PathBuf> {
 pub fn unmount(path: &Path, monitor: &dyn Monitor) -> Result<PathBuf> {
     let path = resolve(path)?;
     match state(&path)? {
-        State::Absent => return Err(MountError::NotMounted.at(&path)),
-        State::Dead => return detach(&path, true).context("unmount", &path).map(|()| path),
-        State::Live => {}
+        MountState::Absent => return Err(MountError::NotMounted.at(&path)),
+        MountState::Dead => return detach(&path, true).context("unmount", &path).map(|()| path),
+        MountState::Live => {}
     }
     // Attaching waits for pending work, however long. A filter that cannot be reached is unmounted all the same.
     let filter = Mounted::attach(&path).and_then(|_| Mounted::connect(&path)).ok().flatten();

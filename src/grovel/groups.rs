@@ -28,12 +28,12 @@ type ByKey = HashMap<(u64, u64), Vec<Stored>>;
 
 /// Keeps the files of each size at which something is new and could have an equal, and gives the store files of
 /// those sizes.
-pub fn keep_promising(target: Target<'_>, candidates: &mut Vec<Candidate>) -> Result<Samples> {
+pub fn keep_possible_duplicates(target: Target<'_>, candidates: &mut Vec<Candidate>) -> Result<Samples> {
     candidates.sort_unstable_by_key(|candidate| candidate.size);
     let classes = || candidates.chunk_by(|a, b| a.size == b.size);
     let mut stored = Vec::new();
     // A dry run makes do without a catalog that it may not repair.
-    if let Some(volume) = target.volume.filter(|volume| !target.rehearse || volume.is_trusted()) {
+    if let Some(volume) = target.volume.filter(|volume| !target.dry_run || volume.catalog.is_trusted()) {
         stored = volume.read_catalog(|catalog| {
             classes().map(|class| catalog.contents_of_size(class[0].size)).collect::<Result<Vec<_>, _>>()
         })?;
@@ -52,7 +52,7 @@ pub fn keep_promising(target: Target<'_>, candidates: &mut Vec<Candidate>) -> Re
     Ok(relevant)
 }
 
-pub struct Work<'a> {
+pub struct GroupMerger<'a> {
     pub target: Target<'a>,
     pub tree: &'a Tree,
     pub options: &'a Options,
@@ -60,7 +60,7 @@ pub struct Work<'a> {
     pub monitor: &'a dyn Monitor,
 }
 
-impl Work<'_> {
+impl GroupMerger<'_> {
     /// Gives what `--ignore-mtime` would have freed besides.
     pub fn run(&self, mut candidates: Vec<Candidate>, stored: Samples) -> Result<u64> {
         self.take_samples(&mut candidates)?;
@@ -79,7 +79,7 @@ impl Work<'_> {
         }
         let bytes = |group: &[Candidate]| group[0].size.saturating_mul(group.len() as u64);
         self.monitor.phase("merging", Some(groups.iter().fold(0, |sum, group| bytes(group).saturating_add(sum))));
-        let forgone = AtomicU64::new(0);
+        let missed_saving = AtomicU64::new(0);
         parallel::for_each(groups, |(): &mut (), group| {
             let (size, sample) = (group[0].size, group[0].sample.unwrap_or_default());
             let stored = stored.get(&(size, sample)).map_or(&[][..], Vec::as_slice);
@@ -87,21 +87,21 @@ impl Work<'_> {
             let is_new =
                 group.iter().any(|file| !file.settled) || stored.iter().any(|at| newly_sampled.contains_key(at));
             if is_new && self.target.method == Method::Hard {
-                forgone.fetch_add(self.merge_hard(files, sample)?, Ordering::Relaxed);
+                missed_saving.fetch_add(self.merge_hard(files, sample)?, Ordering::Relaxed);
             } else if is_new {
                 self.merge(self.merger, files, stored, sample)?;
             }
             self.monitor.advance(bytes(group));
             self.merger.flush_if_full()
         })?;
-        if let Some(volume) = self.target.volume.filter(|_| !self.target.rehearse && !newly_sampled.is_empty()) {
+        if let Some(volume) = self.target.volume.filter(|_| !self.target.dry_run && !newly_sampled.is_empty()) {
             volume.write_catalog(|catalog| {
                 newly_sampled
                     .iter()
                     .try_for_each(|(&stored, &sample)| catalog.add_content(stored, Some(sample)).map(drop))
             })?;
         }
-        Ok(forgone.into_inner())
+        Ok(missed_saving.into_inner())
     }
 
     /// Drops the files that cannot be read.
@@ -181,10 +181,10 @@ impl Work<'_> {
         Ok(())
     }
 
-    /// Hard links share an inode, so only files with the same metadata can be merged. Gives the bytes forgone for
+    /// Hard links share an inode, so only files with the same metadata can be merged. Gives the bytes missed_saving for
     /// differing mtimes.
     fn merge_hard(&self, files: Vec<EntryId>, sample: u64) -> Result<u64> {
-        let mut forgone = 0;
+        let mut missed_saving = 0;
         let owner = |id: EntryId| {
             let (meta, stamp) = (&self.tree[id].meta, &self.tree[id].stamp);
             (stamp.device, meta.uid, meta.gid, meta.mode)
@@ -193,16 +193,16 @@ impl Work<'_> {
             let by_mtime = split(files.clone(), |id| (!self.options.ignore_mtime).then_some(self.tree[id].meta.mtime));
             if by_mtime.len() > 1 {
                 let saving = |files| {
-                    let merger = self.merger.silent_rehearsal();
+                    let merger = self.merger.silent_dry_run();
                     self.merge(&merger, files, &[], sample)?;
                     merger.finish().map(|tally| tally.freed.max(0) as u64)
                 };
                 let apart: u64 = by_mtime.iter().cloned().map(saving).sum::<Result<_>>()?;
-                forgone += saving(files)?.saturating_sub(apart);
+                missed_saving += saving(files)?.saturating_sub(apart);
             }
             by_mtime.into_iter().try_for_each(|files| self.merge(self.merger, files, &[], sample))?;
         }
-        Ok(forgone)
+        Ok(missed_saving)
     }
 }
 

@@ -2,9 +2,9 @@
 //! then compares bytes. The catalog remembers, so a file that has not changed is not opened again.
 
 mod groups;
-mod manners;
-mod memory;
+mod history;
 mod sample;
+mod throttle;
 mod watch;
 
 use std::ffi::OsStr;
@@ -18,9 +18,9 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::text::{JsonPath, shown};
 use crate::tree::{EntryId, Excludes, Selection, Status, Tree};
-use crate::volume::merge::{Merger, Tally, Target};
+use crate::volume::merge::{EqualFiles, Merger, Tally, Target};
 use crate::volume::scan::{Scan, inodes, wait_for_the_clock};
-use crate::volume::{Lock, Method};
+use crate::volume::{Lock, Method, garbage};
 
 pub struct Options {
     /// The part of the tree to work on, from which the excludes count.
@@ -85,19 +85,19 @@ impl Options {
     }
 }
 
-/// One pass over a tree. `lock` is the volume's, unless this is a rehearsal.
+/// One pass over a tree. `lock` is the volume's, unless this is a dry run.
 pub fn grovel(target: Target<'_>, lock: Option<&Lock>, options: &Options, monitor: &dyn Monitor) -> Result<Report> {
     monitor.phase("scanning", None);
     let scan = options.scan(target, &options.everything(), monitor)?;
-    announce(target, &scan, monitor);
+    report_skipped(target, &scan, monitor);
     if let Some(volume) = target.volume.filter(|_| lock.is_some()) {
-        memory::forget_the_absent(volume, &scan, monitor)?;
+        history::forget_absent_files(volume, &scan, monitor)?;
     }
     merge(target, lock, &scan, options, monitor)
 }
 
 /// Names what a scan did not go into.
-fn announce(target: Target<'_>, scan: &Scan, monitor: &dyn Monitor) {
+fn report_skipped(target: Target<'_>, scan: &Scan, monitor: &dyn Monitor) {
     for (path, cause) in &scan.unreadable {
         monitor.left_out(&target.root.display(path), cause);
     }
@@ -123,19 +123,19 @@ fn merge(
         (report.files, report.bytes) = (report.files + 1, report.bytes.saturating_add(tree[id].size()));
     }
     let (files, names) = inodes(tree, scan.files());
-    let mut candidates = memory::recall(target, tree, files, options, monitor)?;
-    let stored = groups::keep_promising(target, &mut candidates)?;
+    let mut candidates = history::recall(target, tree, files, options, monitor)?;
+    let stored = groups::keep_possible_duplicates(target, &mut candidates)?;
     wait_for_the_clock(candidates.iter().map(|candidate| &tree[candidate.id]));
 
     if let Some(volume) =
-        target.volume.filter(|_| target.method == Method::Hard && !target.rehearse && !candidates.is_empty())
+        target.volume.filter(|_| target.method == Method::Hard && !target.dry_run && !candidates.is_empty())
     {
         // A file that is on disk must not be given up for an equal one that is not yet.
         volume.sync_all()?;
     }
 
     let merger = Merger::new(target, tree, &names, monitor);
-    let work = groups::Work { target, tree, options, merger: &merger, monitor };
+    let work = groups::GroupMerger { target, tree, options, merger: &merger, monitor };
     let outcome = work.run(candidates, stored);
     // What was compared before an interruption or a failure is still worth recording.
     let Tally { merged, freed, groups } = merger.finish()?;
@@ -143,14 +143,14 @@ fn merge(
     (report.merged, report.freed_bytes) = (merged, freed.max(0) as u64);
     report.groups = listed(target, tree, groups);
     if let (Some(volume), Some(lock)) = (target.volume, lock) {
-        report.store_files_removed = volume.collect(lock)?;
-        volume.replenish_reserve();
+        report.store_files_removed = garbage::collect(volume, lock)?;
+        volume.catalog.replenish_reserve();
     }
     Ok(report)
 }
 
-fn listed(target: Target<'_>, tree: &Tree, groups: Vec<crate::volume::merge::Group>) -> Vec<Group> {
-    let list = |group: crate::volume::merge::Group| {
+fn listed(target: Target<'_>, tree: &Tree, groups: Vec<EqualFiles>) -> Vec<Group> {
+    let list = |group: EqualFiles| {
         let mut files: Vec<JsonPath> =
             group.files.iter().map(|&id| target.root.display(&tree.path(id)).into()).collect();
         files.sort();

@@ -13,7 +13,7 @@ pub const OWN_PROCESS: &str = "/proc/self";
 pub const SUBTYPE: &str = "sis";
 
 /// A line of `mountinfo`.
-pub struct Mount {
+pub struct MountEntry {
     pub device: Vec<u8>,
     /// The directory that is mounted, from the top of its file system.
     pub source: PathBuf,
@@ -23,12 +23,12 @@ pub struct Mount {
 }
 
 /// The mounts that a process sees, given its directory in `/proc`. A mount comes after those that it covers.
-pub fn of(process: &Path) -> io::Result<Vec<Mount>> {
+pub fn of(process: &Path) -> io::Result<Vec<MountEntry>> {
     let parse = |line: &[u8]| {
         let mut fields = line.split(|&byte| byte == b' ').skip(2);
         let (device, source, target) = (fields.next()?.into(), unescape(fields.next()?), unescape(fields.next()?));
         let kind = fields.skip_while(|field| field != b"-").nth(1)?;
-        Some(Mount { device, source, target, is_ours: kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()) })
+        Some(MountEntry { device, source, target, is_ours: kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()) })
     };
     Ok(std::fs::read(process.join("mountinfo"))?.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
@@ -60,7 +60,7 @@ pub fn require_proc() -> io::Result<()> {
 }
 
 /// The mount that holds `path`, which need not exist.
-pub fn holding(path: &Path) -> Option<Mount> {
+pub fn holding(path: &Path) -> Option<MountEntry> {
     let path = std::path::absolute(path).ok()?.ancestors().find_map(|it| resolve(it).ok())?;
     let above = of(Path::new(OWN_PROCESS)).ok()?.into_iter().filter(|mount| path.starts_with(&mount.target));
     above.max_by_key(|mount| mount.target.as_os_str().len())

@@ -17,7 +17,7 @@ use crate::tree::{Root, Selection, Status};
 
 /// Something below `top`, an absolute path without symlinks, that is mounted or held, and by what.
 /// Only the processes that the caller may inspect are seen.
-pub fn holder(top: &Path) -> Option<(PathBuf, String)> {
+pub fn find_user(top: &Path) -> Option<(PathBuf, String)> {
     let below = |path: &Path, top: &Path| path.starts_with(top) && path != top;
     let mounts = |process: &Path| mounts::of(process).unwrap_or_default();
     let own = mounts(Path::new(mounts::OWN_PROCESS));
@@ -54,13 +54,13 @@ pub fn holder(top: &Path) -> Option<(PathBuf, String)> {
 }
 
 /// A stub volume below `directory` that is not mounted.
-pub fn inner_stub_volume(directory: &Root, monitor: &dyn Monitor) -> Result<Option<PathBuf>> {
+pub fn find_inner_stub_volume(directory: &Root, monitor: &dyn Monitor) -> Result<Option<PathBuf>> {
     let scan = Scan::of(directory, &Selection::everything(), &|_, _, status| status.file_type.is_dir(), monitor)?;
     Ok(scan.nested.iter().find(|path| Volume::hides_its_tree(directory, path)).map(|path| directory.display(path)))
 }
 
 /// A name in `directory` that the caller could not move to another one, and why.
-pub fn immovable(directory: &Root, except: Option<&str>) -> Option<(PathBuf, String)> {
+pub fn find_immovable(directory: &Root, except: Option<&str>) -> Option<(PathBuf, String)> {
     let user = rustix::process::geteuid();
     let top = Status::of(directory).ok()?;
     let is_own = |uid| user.is_root() || uid == user.as_raw();

@@ -8,73 +8,56 @@ use std::path::Path;
 use rustix::fs::{FallocateFlags, fallocate};
 
 use super::catalog::{Mark, Stored};
-use super::disturbed::Disturbed;
-use super::{Content, FileKey, Link, LinkId, SYNC_SINGLY, Stub, Volume, guard};
+use super::saved_metadata::SavedMetadata;
+use super::{Content, FileKey, Link, LinkId, Stub, Volume, guard};
 use crate::content::Digest;
 use crate::error::{Context, Result};
 use crate::sys::lease::{Against, Leased};
 use crate::tree::{Status, Time};
 
-impl Volume {
-    /// Makes an empty file a stub of a content that is durably in the store. The caller holds the lock.
-    pub fn new_link(&self, file: &File, digest: Digest, size: u64, path: &Path) -> Result<Stub> {
-        let shown = self.tree.display(path);
-        let link = LinkId::new(self.key(file, &Status::of(file).context("read", &shown)?));
-        self.write_catalog(|catalog| {
-            catalog.add_backpointer(link, catalog.add_content(Stored { digest, size }, None)?, None, path)
-        })?;
-        let stub = Stub { digest, size, link, partial: None };
-        let made = guard::with_write_permission(file, || stub.write(file)).and_then(|()| file.set_len(size));
-        made.inspect_err(|_| drop(Stub::remove(file))).context("link", shown).map(|()| stub)
-    }
+/// Makes an empty file a stub of a content that is durably in the store. The caller holds the lock.
+pub fn new_link(volume: &Volume, file: &File, digest: Digest, size: u64, path: &Path) -> Result<Stub> {
+    let shown = volume.tree.display(path);
+    let link = LinkId::new(volume.key(file, &Status::of(file).context("read", &shown)?));
+    volume.write_catalog(|catalog| {
+        catalog.add_backpointer(link, catalog.add_content(Stored { digest, size }, None)?, None, path)
+    })?;
+    let stub = Stub { digest, size, link, partial: None };
+    let made = guard::with_write_permission(file, || stub.write(file)).and_then(|()| file.set_len(size));
+    made.inspect_err(|_| drop(Stub::remove(file))).context("link", shown).map(|()| stub)
+}
 
-    /// Takes a file away from everyone, if it is as it was when its bytes were compared.
-    pub(super) fn hold_unchanged(&self, path: &Path, key: FileKey, compared: Mark) -> io::Result<Leased> {
-        let (file, status) = guard::open(&self.tree, path, Against::Everyone)?;
-        if (self.key(&*file, &status), Mark::of(&status)) == (key, compared) { Ok(file) } else { Err(guard::changed()) }
-    }
+/// Takes a file away from everyone, if it is as it was when its bytes were compared.
+pub(super) fn hold_unchanged(volume: &Volume, path: &Path, key: FileKey, compared: Mark) -> io::Result<Leased> {
+    let (file, status) = guard::open(&volume.tree, path, Against::Everyone)?;
+    if (volume.key(&*file, &status), Mark::of(&status)) == (key, compared) { Ok(file) } else { Err(guard::changed()) }
+}
 
-    /// Frees the blocks of a file whose xattr is durable, unless it was written to since. Gives the bytes freed and
-    /// the file's new mark. `compared` is its mtime when its bytes were found equal to the store file's, if they just were.
-    pub(super) fn free_blocks(
-        &self,
-        path: &Path,
-        link: LinkId,
-        compared: Option<Time>,
-    ) -> io::Result<(u64, Option<Mark>)> {
-        let (file, status) = guard::open_to_write(&self.tree, path)?;
-        let Some(stub) = Stub::read(&file)?.filter(|stub| stub.link == link && stub.partial.is_none()) else {
-            return Ok((0, None));
-        };
-        self.store.open(stub.digest, stub.size)?;
-        // A write beneath the mount would have left the xattr as it is.
-        let is_unchanged = compared == Some(status.meta.mtime) && status.size == stub.size;
-        if !is_unchanged && !matches!(self.content(&file, &status)?, Content::Link(Link { copied: false, .. })) {
-            file.intact()?;
-            return guard::with_write_permission(&file, || Stub::remove(&file)).map(|()| (0, None));
-        }
-        let record = Disturbed::of(self, &file, &status, path)?;
-        // The kernel lets a waiter in after a while, whatever the holder of the lease does.
+/// Frees the blocks of a file whose xattr is durable, unless it was written to since. Gives the bytes freed and
+/// the file's new mark. `compared` is its mtime when its bytes were found equal to the store file's, if they just were.
+pub(super) fn free_blocks(
+    volume: &Volume,
+    path: &Path,
+    link: LinkId,
+    compared: Option<Time>,
+) -> io::Result<(u64, Option<Mark>)> {
+    let (file, status) = guard::open_to_write(&volume.tree, path)?;
+    let Some(stub) = Stub::read(&file)?.filter(|stub| stub.link == link && stub.partial.is_none()) else {
+        return Ok((0, None));
+    };
+    volume.store.open(stub.digest, stub.size)?;
+    // A write beneath the mount would have left the xattr as it is.
+    let is_unchanged = compared == Some(status.meta.mtime) && status.size == stub.size;
+    if !is_unchanged && !matches!(volume.content(&file, &status)?, Content::Link(Link { copied: false, .. })) {
         file.intact()?;
-        punch(&file, status.size).and(record.put_back(&file))?;
-        let after = Status::of(&*file)?;
-        Ok((status.allocated.saturating_sub(after.allocated), Some(Mark::of(&after))))
+        return guard::with_write_permission(&file, || Stub::remove(&file)).map(|()| (0, None));
     }
-
-    /// Makes changes to these files durable: a few one by one, many with the whole file system.
-    pub(super) fn sync_tree<'a>(&self, paths: impl Iterator<Item = &'a Path>) -> Result<()> {
-        let paths: Vec<&Path> = paths.take(SYNC_SINGLY + 1).collect();
-        let sync = |path: &&Path| self.tree.read(path).and_then(|file| file.sync_all()).is_ok();
-        if paths.len() <= SYNC_SINGLY && paths.iter().all(sync) {
-            return Ok(());
-        }
-        self.sync_all()
-    }
-
-    pub fn sync_all(&self) -> Result<()> {
-        let directory = self.private.read(Path::new("")).context("sync", self.path())?;
-        rustix::fs::syncfs(directory).context("sync", self.path())
-    }
+    let record = SavedMetadata::of(volume.key(&*file, &status), &file, &status, path)?;
+    // The kernel lets a waiter in after a while, whatever the holder of the lease does.
+    file.intact()?;
+    punch(&file, status.size).and(record.restore(&file))?;
+    let after = Status::of(&*file)?;
+    Ok((status.allocated.saturating_sub(after.allocated), Some(Mark::of(&after))))
 }
 
 fn punch(file: &File, size: u64) -> io::Result<()> {

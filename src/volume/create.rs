@@ -6,10 +6,9 @@ use std::path::Path;
 
 use rustix::fs::{AtFlags, Mode, RenameFlags, mkdirat, renameat_with, unlinkat};
 
-use super::busy::{holder, immovable, inner_stub_volume};
-use super::catalog::Trust;
-use super::marker::{Marker, State};
-use super::moving::remove_empty_private;
+use super::busy::{find_immovable, find_inner_stub_volume, find_user};
+use super::marker::{Marker, TreeState};
+use super::moving::{finish_moving, remove_empty_private, remove_private};
 use super::scan::Scan;
 use super::{Lock, Method, PRIVATE, Volume, names};
 use crate::error::{Context, Result, VolumeError};
@@ -20,33 +19,26 @@ use crate::tree::disk::{self, Cloning};
 use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode, LINK_XATTR};
 use crate::tree::{Root, Selection};
 
-impl Volume {
-    /// Makes an existing directory a volume, and gives it with its lock. A stub volume is not yet mounted.
-    pub fn create(path: &Path, method: Method, monitor: &dyn Monitor) -> Result<(Self, Lock)> {
-        let directory = Root::open(path)?;
-        ensure_possible(&directory, path, method, monitor)?;
-        make_private(&directory, path, method)
-            .inspect_err(|_| drop(remove_empty_private(&directory)))
-            .context("create", path.join(PRIVATE))?;
-        let gone = || VolumeError::NotAVolume.at(path);
-        let volume = Self::load(&directory, path)?.ok_or_else(gone)?;
-        let lock = volume.lock(monitor)?;
-        volume.start_catalog().inspect_err(|_| drop(volume.remove_private()))?;
-        Ok((volume.finish_moving(&lock, monitor)?.ok_or_else(gone)?, lock))
-    }
+/// Makes an existing directory a volume, and gives it with its lock. A stub volume is not yet mounted.
+pub fn create(path: &Path, method: Method, monitor: &dyn Monitor) -> Result<(Volume, Lock)> {
+    let directory = Root::open(path)?;
+    ensure_possible(&directory, path, method, monitor)?;
+    make_private(&directory, path, method)
+        .inspect_err(|_| drop(remove_empty_private(&directory)))
+        .context("create", path.join(PRIVATE))?;
+    let gone = || VolumeError::NotAVolume.at(path);
+    let volume = Volume::load(&directory, path)?.ok_or_else(gone)?;
+    let lock = volume.lock(monitor)?;
+    volume.catalog.initialize().inspect_err(|_| drop(remove_private(&volume)))?;
+    Ok((finish_moving(volume, &lock, monitor)?.ok_or_else(gone)?, lock))
+}
 
-    /// Fails unless a clone volume would work at `path`, which has this kind of cloning.
-    pub fn require_clones(cloning: Cloning, path: &Path) -> Result<()> {
-        match cloning {
-            Cloning::Full => Ok(()),
-            Cloning::NewFilesOnly => Err(VolumeError::OnlyClones.at(path)),
-            Cloning::None => Err(VolumeError::NoClones.at(path)),
-        }
-    }
-
-    pub(super) fn start_catalog(&self) -> Result<()> {
-        self.reset_catalog()?;
-        self.write_catalog(|catalog| catalog.set_trust(Trust::Complete))
+/// Fails unless a clone volume would work at `path`, which has this kind of cloning.
+pub fn require_clones(cloning: Cloning, path: &Path) -> Result<()> {
+    match cloning {
+        Cloning::Full => Ok(()),
+        Cloning::NewFilesOnly => Err(VolumeError::OnlyClones.at(path)),
+        Cloning::None => Err(VolumeError::NoClones.at(path)),
     }
 }
 
@@ -56,7 +48,7 @@ fn ensure_possible(directory: &Root, path: &Path, method: Method, monitor: &dyn 
         // An empty one is what a command leaves that was killed at its first or last step.
         Ok(names) if names.is_empty() => {}
         Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-        _ if Volume::unmarked(path).is_some() => return Err(Volume::absent(path)),
+        _ if Volume::with_lost_marker(path).is_some() => return Err(Volume::why_absent(path)),
         _ => return refuse(VolumeError::NameTaken),
     }
     require_proc().context("make a volume of", path)?;
@@ -64,7 +56,7 @@ fn ensure_possible(directory: &Root, path: &Path, method: Method, monitor: &dyn 
     let takes_xattrs = Inode::Open(probe.file.as_fd()).set_xattr(LINK_XATTR, &[0]);
     drop(probe);
     if method == Method::Clone {
-        Volume::require_clones(Cloning::of(directory.as_fd()), path)?;
+        require_clones(Cloning::of(directory.as_fd()), path)?;
     }
     if !disk::is_native(directory) {
         let scan = Scan::of(directory, &Selection::everything(), &|_, _, _| true, monitor)?;
@@ -81,12 +73,12 @@ fn ensure_possible(directory: &Root, path: &Path, method: Method, monitor: &dyn 
         let cause = "this file system cannot rename without replacing, which making a stub volume needs".into();
         return refuse(VolumeError::Immovable { path: path.into(), cause });
     }
-    if let Some(inner) = inner_stub_volume(directory, monitor)? {
+    if let Some(inner) = find_inner_stub_volume(directory, monitor)? {
         let cause = "it is a stub volume, which cannot work inside another; expand it or move it".into();
         return refuse(VolumeError::Immovable { path: inner, cause });
     }
     let top = path.canonicalize().context("find", path)?;
-    let obstacle = holder(&top).or_else(|| immovable(directory, Some(PRIVATE)));
+    let obstacle = find_user(&top).or_else(|| find_immovable(directory, Some(PRIVATE)));
     obstacle.map_or(Ok(()), |(path, cause)| refuse(VolumeError::Immovable { path, cause }))
 }
 
@@ -112,7 +104,7 @@ fn make_private(directory: &Root, path: &Path, method: Method) -> io::Result<()>
     // What the store inherited could open it to others.
     [DEFAULT_ACL, ACCESS_ACL].iter().try_for_each(|acl| Inode::Open(open.as_fd()).remove_xattr(acl))?;
     Inode::Open(open.as_fd()).set_mode(0o700)?;
-    let state = if method == Method::Stub { State::MovingIn } else { State::Ready };
+    let state = if method == Method::Stub { TreeState::MovingIn } else { TreeState::Ready };
     Marker { method, state }.write(&private, Existing::Keep)?;
     sync_directory(directory)
 }

@@ -6,8 +6,9 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::check::{Depth, Finding, Kind, Report, Survey};
-use super::disturbed::Disturbed;
+use super::check::{CheckReport, Depth, Finding, FindingKind, Survey, survey_and_repair};
+use super::recover::recover;
+use super::saved_metadata::SavedMetadata;
 use super::{Content, LinkId, Method, Partial, Stub, Volume, guard, moving};
 use crate::content::ContentId;
 use crate::error::{Context, Error, MountError, Result, VolumeError};
@@ -39,128 +40,129 @@ struct Task {
     is_last: bool,
 }
 
-impl Volume {
-    /// Fails if the volume is mounted, here or elsewhere.
-    pub fn expand(path: &Path, space: SpaceCheck, monitor: &dyn Monitor) -> Result<Expansion> {
-        let Some(volume) = Self::find(path)? else {
-            // An empty `.sis` is all that is left when the last run was killed at its last step.
-            let absent = Self::absent(path);
-            return moving::remove_empty_private(&Root::open(path)?).map(|()| Expansion::default()).or(Err(absent));
-        };
-        let lock = volume.lock(monitor)?;
-        if volume.mounted.is_some() || volume.has_new_filter() {
-            return Err(MountError::ServedElsewhere.at(path));
-        }
-        let Some(volume) = volume.finish_moving(&lock, monitor)? else { return Ok(Expansion::default()) };
-        volume.ensure_movable()?;
-        let mut expansion = Expansion::default();
-        if volume.method == Method::Stub {
-            let mut report = Report::new(volume.method);
-            let survey = volume.repair(&lock, Depth::Full, None, &mut report, monitor)?;
-            let tasks = volume.plan(&survey, &report)?;
-            space.require(&volume.private, space_needed(&tasks), path, monitor)?;
-            monitor.phase("expanding", Some(tasks.iter().map(|task| task.space).sum()));
-            for batch in batches(&tasks) {
-                volume.fill(&survey, batch, monitor)?;
-                expansion.filled += batch.len() as u64;
-                expansion.bytes += batch.iter().map(|task| task.space).sum::<u64>();
-            }
-            volume.unmark_zeros(&survey);
-        } else if volume.is_trusted() {
-            volume.recover(&lock, monitor)?;
-        }
-        volume.dissolve(&lock).map(|()| expansion)
+/// Fails if the volume is mounted, here or elsewhere.
+pub fn expand(path: &Path, space: SpaceCheck, monitor: &dyn Monitor) -> Result<Expansion> {
+    let Some(volume) = Volume::open_in_any_state(path)? else {
+        // An empty `.sis` is all that is left when the last run was killed at its last step.
+        let absent = Volume::why_absent(path);
+        return moving::remove_empty_private(&Root::open(path)?).map(|()| Expansion::default()).or(Err(absent));
+    };
+    let lock = volume.lock(monitor)?;
+    if volume.mounted.is_some() || volume.has_new_filter() {
+        return Err(MountError::ServedElsewhere.at(path));
     }
-
-    /// Fails unless every stub was found and can be filled.
-    fn plan(&self, survey: &Survey<'_>, report: &Report) -> Result<Vec<Task>> {
-        let refuse = |cause| Err(self.error(VolumeError::Damaged { cause, volume: self.path() }));
-        let is_lost = |finding: &&Finding| matches!(finding.kind, Kind::DamagedFile | Kind::LostXattr);
-        let lost: Vec<_> = report.findings.iter().filter(is_lost).filter(|finding| !finding.repaired).collect();
-        if let Some(first) = lost.first() {
-            let (files, path) = (count(lost.len() as u64, "file"), shown(&first.path.0));
-            return refuse(format!("{files} would be lost, as {path}: {}; heal or delete them first", first.cause));
-        } else if !survey.complete {
-            return refuse("not every file could be read, so stubs could be left behind".into());
+    let Some(volume) = moving::finish_moving(volume, &lock, monitor)? else { return Ok(Expansion::default()) };
+    moving::ensure_movable(&volume)?;
+    let mut expansion = Expansion::default();
+    if volume.method == Method::Stub {
+        let mut report = CheckReport::new(volume.method);
+        let survey = survey_and_repair(&volume, &lock, Depth::Full, None, &mut report, monitor)?;
+        let tasks = plan(&volume, &survey, &report)?;
+        space.require(&volume.private, space_needed(&tasks), path, monitor)?;
+        monitor.phase("expanding", Some(tasks.iter().map(|task| task.space).sum()));
+        for batch in batches(&tasks) {
+            fill(&volume, &survey, batch, monitor)?;
+            expansion.filled += batch.len() as u64;
+            expansion.bytes += batch.iter().map(|task| task.space).sum::<u64>();
         }
-        let mut tasks = Vec::new();
-        for found in &survey.links {
-            let content = found.stored.digest.id;
-            let stored = || self.store.open_unchecked(content).and_then(Status::of).map(|status| status.allocated);
-            let known = survey.store.get(content).filter(|file| file.sound).map(|file| file.allocated);
-            let space = known.map_or_else(stored, Ok).context("read", self.store_path(content))?;
-            tasks.push(Task { id: found.id, link: found.link, content, space, is_last: false });
-        }
-        tasks.sort_unstable_by_key(|task| (task.content, task.id));
-        tasks.chunk_by_mut(|a, b| a.content == b.content).for_each(|same| same[same.len() - 1].is_last = true);
-        Ok(tasks)
+        unmark_zeros(&volume, &survey);
+    } else if volume.catalog.is_trusted() {
+        recover(&volume, &lock, monitor)?;
     }
+    moving::remove_volume(&volume, &lock).map(|()| expansion)
+}
 
-    fn fill(&self, survey: &Survey<'_>, batch: &[Task], monitor: &dyn Monitor) -> Result<()> {
-        let failed = |path: &Path, error: io::Error| {
-            let source = io::Error::new(error.kind(), guard::cause(&error));
-            Error::Io { action: "expand", path: self.tree.display(path), source }
-        };
-        let record = |task: &Task| {
-            let path = survey.tree.path(task.id);
-            let record = self.tree.read(&path).and_then(|file| Disturbed::of(self, &file, &Status::of(&file)?, &path));
-            record.map_err(|error| failed(&path, error))
-        };
-        let records: Vec<Disturbed> = batch.iter().map(record).collect::<Result<_>>()?;
-        self.write_catalog(|catalog| records.iter().try_for_each(|record| catalog.add_disturbed(record)))?;
-        let paths = || records.iter().map(|record| record.path.as_path());
-
-        crate::parallel::for_each(records.iter().zip(batch), |(): &mut (), (record, task)| {
-            monitor.proceed()?;
-            self.fill_one(record).map_err(|error| failed(&record.path, error))?;
-            monitor.advance(task.space);
-            Ok(())
-        })?;
-        self.sync_tree(paths())?;
-        crate::parallel::for_each(&records, |(): &mut (), record| {
-            self.read_back(&record.path).map_err(|error| failed(&record.path, error))
-        })?;
-        for path in paths() {
-            let unmark = |file| guard::with_write_permission(&file, || Stub::remove(&file));
-            self.tree.read(path).and_then(unmark).map_err(|error| failed(path, error))?;
-        }
-        self.sync_tree(paths())?;
-        for task in batch.iter().filter(|task| task.is_last) {
-            self.store.remove(task.content).context("remove", self.store_path(task.content))?;
-        }
-        self.write_catalog(|catalog| {
-            for Task { link, .. } in batch {
-                catalog.drop_backpointer(*link)?;
-                catalog.forget_disturbed(link.file)?;
-            }
-            Ok(())
-        })
+/// Fails unless every stub was found and can be filled.
+fn plan(volume: &Volume, survey: &Survey<'_>, report: &CheckReport) -> Result<Vec<Task>> {
+    let refuse = |cause| Err(volume.error(VolumeError::Damaged { cause, volume: volume.path() }));
+    let is_lost = |finding: &&Finding| matches!(finding.kind, FindingKind::DamagedFile | FindingKind::LostXattr);
+    let lost: Vec<_> = report.findings.iter().filter(is_lost).filter(|finding| !finding.repaired).collect();
+    if let Some(first) = lost.first() {
+        let (files, path) = (count(lost.len() as u64, "file"), shown(&first.path.0));
+        return refuse(format!("{files} would be lost, as {path}: {}; heal or delete them first", first.cause));
+    } else if !survey.complete {
+        return refuse("not every file could be read, so stubs could be left behind".into());
     }
-
-    /// Outside a volume the mark means nothing, so one that stays does no harm.
-    fn unmark_zeros(&self, survey: &Survey<'_>) {
-        let files = survey.files().filter_map(|id| self.tree.read(&survey.tree.path(id)).ok());
-        for file in files.filter(Stub::has_own_zeros) {
-            let _ = guard::with_write_permission(&file, || Stub::remove(&file));
-        }
+    let mut tasks = Vec::new();
+    for found in &survey.links {
+        let content = found.stored.digest.id;
+        let stored = || volume.store.open_unchecked(content).and_then(Status::of).map(|status| status.allocated);
+        let known = survey.store.get(content).filter(|file| file.sound).map(|file| file.allocated);
+        let space = known.map_or_else(stored, Ok).context("read", volume.store_path(content))?;
+        tasks.push(Task { id: found.id, link: found.link, content, space, is_last: false });
     }
+    tasks.sort_unstable_by_key(|task| (task.content, task.id));
+    tasks.chunk_by_mut(|a, b| a.content == b.content).for_each(|same| same[same.len() - 1].is_last = true);
+    Ok(tasks)
+}
 
-    fn fill_one(&self, record: &Disturbed) -> io::Result<()> {
-        let (file, status) = guard::open_to_write(&self.tree, &record.path)?;
-        let Content::Link(link) = self.content(&file, &status)? else { return Ok(()) };
-        if link.stub.partial.is_none() {
-            let partial = Stub { partial: Some(Partial::whole(link.stub.size)), ..link.stub.clone() };
-            guard::with_write_permission(&file, || partial.write(&file))?;
-        }
-        link.fill(&file).and_then(|()| crate::sys::check_close(&file)).and(record.put_back(&file))
+fn fill(volume: &Volume, survey: &Survey<'_>, batch: &[Task], monitor: &dyn Monitor) -> Result<()> {
+    let failed = |path: &Path, error: io::Error| {
+        let source = io::Error::new(error.kind(), guard::cause(&error));
+        Error::Io { action: "expand", path: volume.tree.display(path), source }
+    };
+    let record = |task: &Task| {
+        let path = survey.tree.path(task.id);
+        let record = volume.tree.read(&path).and_then(|file| {
+            let status = Status::of(&file)?;
+            SavedMetadata::of(volume.key(&file, &status), &file, &status, &path)
+        });
+        record.map_err(|error| failed(&path, error))
+    };
+    let records: Vec<SavedMetadata> = batch.iter().map(record).collect::<Result<_>>()?;
+    volume.write_catalog(|catalog| records.iter().try_for_each(|record| catalog.saved_metadata().add(record)))?;
+    let paths = || records.iter().map(|record| record.path.as_path());
+
+    crate::parallel::for_each(records.iter().zip(batch), |(): &mut (), (record, task)| {
+        monitor.proceed()?;
+        fill_one(volume, record).map_err(|error| failed(&record.path, error))?;
+        monitor.advance(task.space);
+        Ok(())
+    })?;
+    volume.sync_tree(paths())?;
+    crate::parallel::for_each(&records, |(): &mut (), record| {
+        read_back(volume, &record.path).map_err(|error| failed(&record.path, error))
+    })?;
+    for path in paths() {
+        let unmark = |file| guard::with_write_permission(&file, || Stub::remove(&file));
+        volume.tree.read(path).and_then(unmark).map_err(|error| failed(path, error))?;
     }
-
-    fn read_back(&self, path: &Path) -> io::Result<()> {
-        let file = self.tree.read(path)?;
-        match self.content(&file, &Status::of(&file)?)? {
-            Content::Link(link) => link.read_back(&file),
-            Content::Plain => Ok(()),
+    volume.sync_tree(paths())?;
+    for task in batch.iter().filter(|task| task.is_last) {
+        volume.store.remove(task.content).context("remove", volume.store_path(task.content))?;
+    }
+    volume.write_catalog(|catalog| {
+        for Task { link, .. } in batch {
+            catalog.drop_backpointer(*link)?;
+            catalog.saved_metadata().remove(link.file)?;
         }
+        Ok(())
+    })
+}
+
+/// Outside a volume the mark means nothing, so one that stays does no harm.
+fn unmark_zeros(volume: &Volume, survey: &Survey<'_>) {
+    let files = survey.files().filter_map(|id| volume.tree.read(&survey.tree.path(id)).ok());
+    for file in files.filter(Stub::has_own_zeros) {
+        let _ = guard::with_write_permission(&file, || Stub::remove(&file));
+    }
+}
+
+fn fill_one(volume: &Volume, record: &SavedMetadata) -> io::Result<()> {
+    let (file, status) = guard::open_to_write(&volume.tree, &record.path)?;
+    let Content::Link(link) = volume.content(&file, &status)? else { return Ok(()) };
+    if link.stub.partial.is_none() {
+        let partial = Stub { partial: Some(Partial::whole(link.stub.size)), ..link.stub.clone() };
+        guard::with_write_permission(&file, || partial.write(&file))?;
+    }
+    link.fill(&file).and_then(|()| crate::sys::check_close(&file)).and(record.restore(&file))
+}
+
+fn read_back(volume: &Volume, path: &Path) -> io::Result<()> {
+    let file = volume.tree.read(path)?;
+    match volume.content(&file, &Status::of(&file)?)? {
+        Content::Link(link) => link.read_back(&file),
+        Content::Plain => Ok(()),
     }
 }
 

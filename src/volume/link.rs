@@ -1,22 +1,14 @@
-//! What a file in a volume really holds. Nobody may read a stub's zeros as data, nor lose bytes to a forged xattr.
+//! Reading the true bytes of a file in a volume, which for a stub lie in its store file.
 
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
-use super::bytes::{all_windows, is_blank, union};
-use super::catalog::{Stored, Trust};
-use super::{Method, Partial, Stub, Volume, damage};
+use super::bytes::union;
+use super::catalog::Stored;
+use super::{Partial, Stub};
 use crate::content::{Digest, Hole, data_ranges, digest, digest_file, find_holes};
-use crate::tree::Status;
-use crate::tree::meta::{Inode, LINK_XATTR};
-
-pub const LOST_XATTR: &str = "it is a stub that lost its user.sis xattr";
-
-pub const TORN: &str = "it is a partly written link that lost its user.sis xattr, so some of its zeros are not its \
-                        own; restore the file or delete it";
 
 pub enum Content {
     /// The file's own bytes, whatever xattr it has.
@@ -40,92 +32,6 @@ pub struct Link {
     pub store: File,
     /// The xattr was made for another inode, so this link may have no backpointer.
     pub copied: bool,
-}
-
-impl Volume {
-    /// Decides what a regular file of the tree is. A link that cannot be read is `InvalidData`, with the cause.
-    pub fn content(&self, file: &File, status: &Status) -> io::Result<Content> {
-        let Some((stub, copied)) = self.stub(file, status)? else {
-            return match self.method == Method::Stub && self.lost_its_xattr(file, status)? {
-                true => Err(damage(LOST_XATTR)),
-                false => Ok(Content::Plain),
-            };
-        };
-        Ok(Content::Link(Link { store: self.store.open(stub.digest, stub.size)?, stub, copied }))
-    }
-
-    /// The record of a file that needs its store file, and whether it was copied from another inode.
-    pub fn stub(&self, file: &File, status: &Status) -> io::Result<Option<(Stub, bool)>> {
-        if self.method != Method::Stub {
-            return Ok(None);
-        }
-        let xattr = Inode::Open(file.as_fd()).xattr(LINK_XATTR)?;
-        let Some(xattr) = xattr.filter(|xattr| xattr != Stub::OWN_ZEROS) else { return Ok(None) };
-        if xattr == Stub::TORN {
-            return Err(damage(TORN));
-        }
-        let blank = || io::Result::Ok(status.allocated == 0 && is_hollow(file) || is_blank(file, status.size)?);
-        let Some(mut stub) = Stub::decode(&xattr) else {
-            return if status.size > 0 && blank()? { Err(damage("its user.sis xattr is damaged")) } else { Ok(None) };
-        };
-        let copied = stub.link.file != self.key(file, status);
-        if let Some(partial) = &mut stub.partial {
-            partial.truncate(status.size);
-        } else if status.size != stub.size || !blank()? {
-            if copied || status.size == 0 {
-                return Ok(None);
-            }
-            // A merge that was cut short leaves some of the content in the stub, and nothing else.
-            if status.size != stub.size || !self.holds_only_content(file, &stub)? {
-                return match find_holes(file, status.size)?.is_empty() {
-                    true => Ok(None),
-                    false => Err(damage("it is a stub that was written to beneath the mount")),
-                };
-            }
-        }
-        Ok(Some((stub, copied)))
-    }
-
-    fn holds_only_content(&self, file: &File, stub: &Stub) -> io::Result<bool> {
-        let compare = || {
-            let store = self.store.open(stub.digest, stub.size)?;
-            let holes = find_holes(file, stub.size)?;
-            let agree = |own: &[u8], stored: &[u8]| Ok(own == stored || crate::content::is_zero(own));
-            all_windows([file, &store], data_ranges(&holes, 0..stub.size).collect(), |own, stored| {
-                // Where no byte is in a hole, a window of zeros is the owner's, and not a remnant.
-                if holes.is_empty() { Ok(own == stored) } else { agree(own, stored) }
-            })
-        };
-        match compare() {
-            Err(error) if error.kind() == io::ErrorKind::InvalidData => Ok(false),
-            other => other,
-        }
-    }
-
-    /// Whether a file without the xattr is only zeros where the catalog expects a stub. In a copied volume, where
-    /// the catalog knows no inode, having the size of a store file is enough.
-    fn lost_its_xattr(&self, file: &File, status: &Status) -> io::Result<bool> {
-        if status.size == 0 || Stub::has_own_zeros(file) || !is_blank(file, status.size)? {
-            return Ok(false);
-        }
-        let key = self.key(file, status);
-        Ok(match self.read_catalog(|catalog| Ok((catalog.trust()?, catalog.backpointer(key)?))) {
-            Ok((Trust::Foreign, _)) | Err(_) => self.store_sizes().contains(&status.size),
-            Ok((_, None)) => false,
-            Ok((_, Some(backpointer))) => backpointer.stored.size == status.size && !self.is_zeros(backpointer.stored),
-        })
-    }
-
-    pub(super) fn is_zeros(&self, Stored { digest, size }: Stored) -> bool {
-        self.store.open(digest, size).and_then(|store| is_blank(&store, size)).unwrap_or(false)
-    }
-
-    fn store_sizes(&self) -> &std::collections::HashSet<u64> {
-        self.store_sizes.get_or_init(|| {
-            let size = |id| Some(self.store.open_unchecked(id).ok()?.metadata().ok()?.len());
-            self.store.list().unwrap_or_default().contents.into_iter().filter_map(size).collect()
-        })
-    }
 }
 
 /// Whether a file has no data at all. Its block count alone may lag behind a write.

@@ -13,7 +13,7 @@ use rustix::fs::{Mode, OFlags, ioctl_ficlone, openat};
 
 use super::bytes::is_blank;
 use super::catalog::{Catalog, Mark, Query, Stored, Trust};
-use super::{LinkId, Lock, Method, Stub, Volume};
+use super::{LinkId, Lock, Method, Stub, Volume, garbage};
 use crate::error::Result;
 use crate::parallel::lock;
 use crate::tree::Status;
@@ -21,19 +21,19 @@ use crate::tree::meta::{Inode, LINK_XATTR};
 
 const BATCH: usize = 16_384;
 
-type Row = (LinkId, Stored, Option<Mark>, PathBuf);
+type NewBackpointer = (LinkId, Stored, Option<Mark>, PathBuf);
 
 #[derive(Default)]
-struct Batch {
+struct PendingBackpointers {
     /// Links whose inodes were deleted. They go first, as a new link may have the same inode number.
     gone: Vec<LinkId>,
-    rows: Vec<Row>,
+    rows: Vec<NewBackpointer>,
 }
 
 pub struct Linking<'a> {
     pub volume: &'a Volume,
     lock: &'a Lock,
-    batch: Mutex<Batch>,
+    batch: Mutex<PendingBackpointers>,
     /// What the catalog is to say in the end. It also keeps batches in order.
     trust: Mutex<Trust>,
 }
@@ -75,7 +75,7 @@ impl<'a> Linking<'a> {
 
     /// To be called once a link has its metadata and its name, `path` in the tree.
     pub fn record(&self, link: LinkId, stored: Stored, file: &File, path: PathBuf) -> Result<()> {
-        let mark = Status::of(file).ok().and_then(|status| Mark::if_telling(&status));
+        let mark = Status::of(file).ok().and_then(|status| Mark::if_reliable(&status));
         let mut batch = lock(&self.batch);
         batch.rows.push((link, stored, mark, path));
         let is_full = batch.rows.len() == BATCH;
@@ -105,12 +105,12 @@ impl<'a> Linking<'a> {
     /// To be called once every link is recorded. If this never is, the next command walks the volume.
     pub fn finish(self) -> Result<()> {
         self.write(true)?;
-        self.volume.collect(self.lock).map(drop)
+        garbage::collect(self.volume, self.lock).map(drop)
     }
 
     fn write(&self, is_last: bool) -> Result<()> {
         let mut trust = lock(&self.trust);
-        let Batch { gone, mut rows } = std::mem::take(&mut *lock(&self.batch));
+        let PendingBackpointers { gone, mut rows } = std::mem::take(&mut *lock(&self.batch));
         // If this batch is lost, so is the trust.
         let lowered = if *trust == Trust::Complete { Trust::Linking } else { *trust };
         let before = std::mem::replace(&mut *trust, lowered);
@@ -120,7 +120,7 @@ impl<'a> Linking<'a> {
         rows.sort_unstable_by_key(|(link, ..)| link.file);
         self.volume.write_catalog(|catalog| {
             gone.iter().try_for_each(|&link| catalog.drop_backpointer(link))?;
-            let mut backpointers = Backpointers::new(catalog);
+            let mut backpointers = BackpointerWriter::new(catalog);
             rows.iter().try_for_each(|(link, stored, mark, path)| backpointers.add(*link, *stored, *mark, path))?;
             if is_last { catalog.set_trust(before) } else { Ok(()) }
         })?;
@@ -130,12 +130,12 @@ impl<'a> Linking<'a> {
 }
 
 /// Adds backpointers with their contents, and spares the catalog the question for a content that it has just seen.
-pub(super) struct Backpointers<'a> {
+pub(super) struct BackpointerWriter<'a> {
     catalog: &'a Catalog<'a>,
     numbers: HashMap<Stored, i64>,
 }
 
-impl<'a> Backpointers<'a> {
+impl<'a> BackpointerWriter<'a> {
     pub fn new(catalog: &'a Catalog<'a>) -> Self {
         Self { catalog, numbers: HashMap::new() }
     }

@@ -7,12 +7,11 @@ use std::time::Duration;
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 
-use super::Volume;
 use super::marker::Marker;
 use crate::error::{Context, Result, VolumeError};
 use crate::monitor::Monitor;
-use crate::sys::mounts::require_proc;
 use crate::text::shown;
+use crate::tree::Root;
 
 const POLL: Duration = Duration::from_millis(20);
 const POLLS_IN_SILENCE: u32 = 100;
@@ -22,48 +21,41 @@ pub struct Lock {
     _directory: File,
 }
 
-impl Volume {
-    /// Waits until no other command works on the volume, which must be the caller's own.
-    pub fn lock(&self, monitor: &dyn Monitor) -> Result<Lock> {
-        if !self.is_own() {
-            return Err(self.error(VolumeError::NotOwner(self.status.meta.uid)));
-        }
-        require_proc().context("change the volume", self.path())?;
-        self.wait_for(FlockOperation::NonBlockingLockExclusive, monitor)
-    }
+#[derive(Clone, Copy)]
+pub enum LockKind {
+    Shared,
+    Exclusive,
+}
 
-    /// Waits until no other command changes the volume. While this is held, no store file is deleted.
-    pub fn lock_shared(&self, monitor: &dyn Monitor) -> Result<Lock> {
-        self.wait_for(FlockOperation::NonBlockingLockShared, monitor)
-    }
-
-    /// The exclusive lock, if it is free.
-    pub fn try_lock(&self) -> Result<Option<Lock>> {
-        self.attempt(FlockOperation::NonBlockingLockExclusive)
-    }
-
-    fn wait_for(&self, operation: FlockOperation, monitor: &dyn Monitor) -> Result<Lock> {
+impl Lock {
+    /// Waits for the lock on `private`, which is the `.sis/` of the volume at the path `volume`.
+    pub(super) fn wait_for(private: &Root, volume: &Path, kind: LockKind, monitor: &dyn Monitor) -> Result<Lock> {
         let mut polls = 0_u32;
         loop {
-            if let Some(lock) = self.attempt(operation)? {
+            if let Some(lock) = Self::try_take(private, volume, kind)? {
                 // The last holder may have expanded the volume.
-                let text = Marker::read(&self.private, Path::new("")).context("read the volume", self.path())?;
-                return Marker::parse(&text).map(|_| lock).ok_or_else(|| self.error(VolumeError::NotAVolume));
+                let text = Marker::read(private, Path::new("")).context("read the volume", volume)?;
+                return Marker::parse(&text).map(|_| lock).ok_or_else(|| VolumeError::NotAVolume.at(volume));
             }
             monitor.proceed()?;
             polls = polls.saturating_add(1);
             if polls == POLLS_IN_SILENCE {
-                monitor.warn(&format!("waiting for another sis command to finish with {}", shown(self.path())));
+                monitor.warn(&format!("waiting for another sis command to finish with {}", shown(volume)));
             }
             std::thread::sleep(POLL);
         }
     }
 
-    fn attempt(&self, operation: FlockOperation) -> Result<Option<Lock>> {
-        let directory = self.private.read(Path::new("")).context("lock", self.path())?;
+    /// Takes the lock if it is free.
+    pub(super) fn try_take(private: &Root, volume: &Path, kind: LockKind) -> Result<Option<Lock>> {
+        let operation = match kind {
+            LockKind::Shared => FlockOperation::NonBlockingLockShared,
+            LockKind::Exclusive => FlockOperation::NonBlockingLockExclusive,
+        };
+        let directory = private.read(Path::new("")).context("lock", volume)?;
         match flock(&directory, operation) {
             Err(Errno::WOULDBLOCK) => Ok(None),
-            other => other.map(|()| Some(Lock { _directory: directory })).context("lock", self.path()),
+            other => other.map(|()| Some(Lock { _directory: directory })).context("lock", volume),
         }
     }
 }

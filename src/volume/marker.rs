@@ -32,7 +32,7 @@ impl Method {
 
 /// Whether a stub volume's tree is all in one place.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum State {
+pub enum TreeState {
     MovingIn,
     Ready,
     MovingOut,
@@ -41,15 +41,15 @@ pub enum State {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Marker {
     pub method: Method,
-    pub state: State,
+    pub state: TreeState,
 }
 
 impl Marker {
     fn text(self) -> String {
         let state = match self.state {
-            State::MovingIn => "moving-in",
-            State::Ready => "ready",
-            State::MovingOut => "moving-out",
+            TreeState::MovingIn => "moving-in",
+            TreeState::Ready => "ready",
+            TreeState::MovingOut => "moving-out",
         };
         format!("sis volume\nformat {FORMAT}\nmethod {}\nstate {state}\n", self.method.name())
     }
@@ -61,7 +61,7 @@ impl Marker {
             return Some(Err(VolumeError::Newer(format)));
         }
         let in_each_state =
-            |method| [State::MovingIn, State::Ready, State::MovingOut].map(|state| Self { method, state });
+            |method| [TreeState::MovingIn, TreeState::Ready, TreeState::MovingOut].map(|state| Self { method, state });
         let mut all = [Method::Clone, Method::Stub, Method::Hard].into_iter().flat_map(in_each_state);
         all.find(|marker| marker.text().as_bytes() == text).map(Ok)
     }
@@ -94,7 +94,7 @@ mod tests {
     #[test]
     fn only_the_exact_text_is_a_marker() {
         let parsed = Marker::parse(b"sis volume\nformat 1\nmethod stub\nstate ready\n");
-        assert_eq!(parsed.unwrap().unwrap(), Marker { method: Method::Stub, state: State::Ready });
+        assert_eq!(parsed.unwrap().unwrap(), Marker { method: Method::Stub, state: TreeState::Ready });
         assert!(matches!(Marker::parse(b"sis volume\nformat 2\n"), Some(Err(VolumeError::Newer(2)))));
         assert!(Marker::parse(b"sis volume\nformat 1\nmethod stub\n").is_none());
         assert!(Marker::parse(b"").is_none());

@@ -5,13 +5,15 @@ mod busy;
 pub mod bytes;
 pub mod catalog;
 pub mod check;
-mod convert;
+pub mod convert;
 pub mod copy;
 mod create;
-mod disturbed;
+mod detect;
 mod expand;
-mod find;
+mod files;
+pub mod garbage;
 pub mod guard;
+mod keys;
 mod link;
 mod linking;
 mod lock;
@@ -20,49 +22,56 @@ pub mod merge;
 pub mod mounted;
 mod moving;
 mod note;
+mod open;
 mod partial;
+mod prepare;
+mod recover;
+mod saved_metadata;
 pub mod scan;
 mod stats;
 mod store;
 mod stub;
+mod swap;
 
-use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, OnceLock};
 
-use rustix::io::Errno;
+use rustix::fs::OFlags;
 
 pub use check::{Contents, Donor};
+pub use create::require_clones;
+pub use expand::expand;
+pub use files::{damage, is_absent};
+pub use keys::FileKey;
 pub use link::{Content, Link};
 pub use linking::Linking;
 pub use lock::Lock;
 pub use marker::Method;
 pub use mounted::Mounted;
 pub use partial::Partial;
+pub use prepare::put_in_order;
+pub use stats::stats;
 pub use store::{Published, Store};
-pub use stub::{FileKey, LinkId, Stub};
+pub use stub::{LinkId, Stub};
 
 use crate::content::ContentId;
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
-use crate::parallel;
+use crate::sys::mounts::require_proc;
 pub use crate::tree::PRIVATE;
-use crate::tree::{Root, Status, Time, list_directory};
-use marker::State;
+use crate::tree::{EntryId, Root, Status, Time, Tree};
+use catalog::{Catalog, Database, Query};
+use detect::StubDetector;
+use files::{SYNC_SINGLY, TREE, names};
+use keys::FileKeys;
+use lock::LockKind;
+use marker::TreeState;
 
-/// Where below `PRIVATE` a stub volume keeps the user's tree.
-const TREE: &str = "tree";
-/// What an unmounted stub volume shows in place of the tree.
-const NOTE: &str = "NOT-MOUNTED.txt";
-/// Up to this many files are synced one by one, which spares other users of the disk a `syncfs`.
-const SYNC_SINGLY: usize = 16;
-
+/// An open volume. The ways to find and open one are in `open.rs`.
 pub struct Volume {
-    /// First, so that it is closed first: SQLite reaches its files through the descriptor in `private`.
-    catalog: Mutex<Option<catalog::Connection>>,
     pub method: Method,
     /// The volume's directory itself, beneath the mount if there is one.
     pub directory: Root,
@@ -71,23 +80,43 @@ pub struct Volume {
     /// The user's files: `directory`, or `.sis/tree` in a stub volume. Messages call both by the volume's path.
     pub tree: Root,
     pub store: Store,
+    pub catalog: Database,
     /// The filter that serves the volume, at its path or elsewhere.
     pub mounted: Option<Mounted>,
     /// Whether the path that the volume was opened by shows the user's files.
     pub shows_tree: bool,
     /// Of the filter that had served it last when it was opened.
     last_socket: Option<Vec<u8>>,
-    state: State,
+    state: TreeState,
     /// What a filter had pending before this time, it finished before the volume was open.
     opened: Time,
     /// Of `.sis/`.
     status: Status,
-    /// By device number, for btrfs subvolumes.
-    salts: Mutex<HashMap<u64, u64>>,
-    store_sizes: OnceLock<HashSet<u64>>,
+    keys: FileKeys,
 }
 
 impl Volume {
+    /// See [`create::create`].
+    pub fn create(path: &Path, method: Method, monitor: &dyn Monitor) -> Result<(Self, Lock)> {
+        create::create(path, method, monitor)
+    }
+
+    /// Opens and locks a volume, and first finishes whatever a killed command left undone.
+    pub fn open_to_change(path: &Path, monitor: &dyn Monitor) -> Result<(Self, Lock)> {
+        let absent = || Self::why_absent(path);
+        prepare::prepare(Self::open_in_any_state(path)?.ok_or_else(absent)?, monitor)?.ok_or_else(absent)
+    }
+
+    /// As [`open_to_change`](Self::open_to_change), for the nearest volume that holds `path`. Another user's volume
+    /// counts only if `path` is its directory or it has stubs, and is then an error.
+    pub fn enclosing_to_change(path: &Path, monitor: &dyn Monitor) -> Result<Option<(Self, Lock, PathBuf)>> {
+        let Some((volume, inside)) = Self::enclosing_in_any_state(path)? else { return Ok(None) };
+        if !volume.is_own() && volume.method != Method::Stub && !inside.as_os_str().is_empty() {
+            return Ok(None);
+        }
+        Ok(prepare::prepare(volume, monitor)?.map(|(volume, lock)| (volume, lock, inside)))
+    }
+
     /// As it was given.
     pub fn path(&self) -> PathBuf {
         self.directory.display(Path::new(""))
@@ -108,23 +137,86 @@ impl Volume {
         self.status.meta.uid == rustix::process::geteuid().as_raw()
     }
 
-    /// The inode number, mixed on btrfs with the id of a subvolume other than the volume's own. `open` gives anything
-    /// on the inode's device, and is called once for each.
-    pub fn key_with(&self, (device, inode): (u64, u64), open: impl FnOnce() -> io::Result<OwnedFd>) -> FileKey {
-        if device == self.status.stamp.device {
-            return FileKey(inode);
+    /// Waits until no other command works on the volume, which must be the caller's own.
+    pub fn lock(&self, monitor: &dyn Monitor) -> Result<Lock> {
+        if !self.is_own() {
+            return Err(self.error(VolumeError::NotOwner(self.status.meta.uid)));
         }
-        let mut salts = parallel::lock(&self.salts);
-        let salt = salts.entry(device).or_insert_with(|| {
-            // Unlike the device number, this id is the same after the next mount.
-            let id = open().ok().and_then(|inside| rustix::fs::fstatvfs(inside).ok()).map_or(device, |fs| fs.f_fsid);
-            id.wrapping_mul(0x9e37_79b9_7f4a_7c15) | 1 << 63
-        });
-        FileKey(inode ^ *salt)
+        require_proc().context("change the volume", self.path())?;
+        Lock::wait_for(&self.private, &self.path(), LockKind::Exclusive, monitor)
+    }
+
+    /// Waits until no other command changes the volume. While this is held, no store file is deleted.
+    pub fn lock_shared(&self, monitor: &dyn Monitor) -> Result<Lock> {
+        Lock::wait_for(&self.private, &self.path(), LockKind::Shared, monitor)
+    }
+
+    /// The exclusive lock, if it is free.
+    pub fn try_lock(&self) -> Result<Option<Lock>> {
+        Lock::try_take(&self.private, &self.path(), LockKind::Exclusive)
+    }
+
+    /// See [`Database::read`].
+    pub fn read_catalog<T>(&self, work: impl FnOnce(&Catalog<'_>) -> Query<T>) -> Result<T> {
+        self.catalog.read(work)
+    }
+
+    /// See [`Database::write`].
+    pub fn write_catalog<T>(&self, work: impl FnMut(&Catalog<'_>) -> Query<T>) -> Result<T> {
+        self.catalog.write(work)
+    }
+
+    /// See [`Database::is_foreign`].
+    pub fn is_foreign(&self) -> bool {
+        self.catalog.is_foreign()
+    }
+
+    /// See [`StubDetector::content`]. Only a stub volume has files that are not plain.
+    pub fn content(&self, file: &File, status: &Status) -> io::Result<Content> {
+        if self.method == Method::Stub { self.detector().content(file, status) } else { Ok(Content::Plain) }
+    }
+
+    /// See [`StubDetector::stub`].
+    pub fn stub(&self, file: &File, status: &Status) -> io::Result<Option<(Stub, bool)>> {
+        if self.method == Method::Stub { self.detector().stub(file, status) } else { Ok(None) }
+    }
+
+    fn detector(&self) -> StubDetector<'_> {
+        StubDetector { store: &self.store, keys: &self.keys, catalog: &self.catalog }
+    }
+
+    /// Makes changes to these files durable: a few one by one, many with the whole file system.
+    fn sync_tree<'a>(&self, paths: impl Iterator<Item = &'a Path>) -> Result<()> {
+        let paths: Vec<&Path> = paths.take(SYNC_SINGLY + 1).collect();
+        let sync = |path: &&Path| self.tree.read(path).and_then(|file| file.sync_all()).is_ok();
+        if paths.len() <= SYNC_SINGLY && paths.iter().all(sync) {
+            return Ok(());
+        }
+        self.sync_all()
+    }
+
+    pub fn sync_all(&self) -> Result<()> {
+        let directory = self.private.read(Path::new("")).context("sync", self.path())?;
+        rustix::fs::syncfs(directory).context("sync", self.path())
+    }
+
+    /// Whether a filter has started since the volume was opened. What it moves, nobody is told.
+    fn has_new_filter(&self) -> bool {
+        mounted::last_socket(&self.directory) != self.last_socket
+    }
+
+    /// See [`FileKeys::of_inode`].
+    pub fn key_with(&self, identity: (u64, u64), open: impl FnOnce() -> io::Result<OwnedFd>) -> FileKey {
+        self.keys.of_inode(identity, open)
     }
 
     pub fn key(&self, file: impl AsFd, status: &Status) -> FileKey {
-        self.key_with(status.stamp.identity(), || file.as_fd().try_clone_to_owned())
+        self.keys.of_file(file, status)
+    }
+
+    /// Returns the key of an entry that a scan of the volume's tree found.
+    pub fn key_of(&self, tree: &Tree, id: EntryId) -> FileKey {
+        self.keys.of_inode(tree[id].stamp.identity(), || self.tree.open_at(&tree.path(id), OFlags::PATH))
     }
 
     /// The device and inode of a file that was seen through the mount, as they are beneath it.
@@ -144,24 +236,7 @@ impl Volume {
     /// What a mount over a stub volume would hide.
     pub fn stray_files(&self) -> Result<Vec<OsString>> {
         let mut names = names(&self.directory).context("read the directory", self.path())?;
-        names.retain(|name| name != PRIVATE && (name != NOTE || !self.has_note()));
+        names.retain(|name| name != PRIVATE && (name != note::NAME || !note::is_in(&self.directory)));
         Ok(names)
     }
-}
-
-/// The names in a directory, in order.
-fn names(directory: &Root) -> io::Result<Vec<OsString>> {
-    let mut names = list_directory(directory.read(Path::new(""))?.as_fd())?;
-    names.sort();
-    Ok(names)
-}
-
-/// Why a link cannot be read.
-fn damage(cause: &'static str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, cause)
-}
-
-/// Whether opening failed because nothing of the wanted kind has that name.
-pub fn is_absent(error: &io::Error) -> bool {
-    matches!(Errno::from_io_error(error), Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP))
 }

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 
-use super::{PRIVATE, TREE, Volume};
+use super::{PRIVATE, TREE};
 use crate::content::ContentId;
 use crate::parallel::lock;
 use crate::tree::Root;
@@ -39,16 +39,9 @@ fn is_served(volume: &Root) -> bool {
     top.is_ok_and(|top| matches!(top.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock)))
 }
 
-impl Volume {
-    /// Whether a filter has started since the volume was opened. What it moves, nobody is told.
-    pub(super) fn has_new_filter(&self) -> bool {
-        last_socket(&self.directory) != self.last_socket
-    }
-}
-
 /// What a command can ask of the filter: one byte, answered by at least one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Ask {
+pub enum ControlRequest {
     /// Finish pending work, then send the covered directory.
     Directory = 1,
     /// Make the kernel forget the names and attributes that it has cached.
@@ -59,7 +52,7 @@ pub enum Ask {
     Moves = 4,
 }
 
-impl Ask {
+impl ControlRequest {
     pub fn from_byte(byte: u8) -> Option<Self> {
         [Self::Directory, Self::Refresh, Self::WatchMoves, Self::Moves].into_iter().find(|&ask| ask as u8 == byte)
     }
@@ -119,7 +112,7 @@ impl Mounted {
         if rustix::net::sockopt::socket_peercred(&filter)?.uid != rustix::process::geteuid() {
             return Err(rustix::io::Errno::ACCESS.into());
         }
-        filter.write_all(&[Ask::Directory as u8])?;
+        filter.write_all(&[ControlRequest::Directory as u8])?;
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
         rustix::io::retry_on_intr(|| {
@@ -139,18 +132,18 @@ impl Mounted {
 
     /// Makes the mount show at once what was changed beneath it.
     pub fn refresh(&self) -> io::Result<()> {
-        ask(&mut lock(&self.filter), Ask::Refresh).map(drop)
+        ask(&mut lock(&self.filter), ControlRequest::Refresh).map(drop)
     }
 
     /// To be called before a walk that must see every link.
     pub fn watch_moves(&self) -> io::Result<()> {
-        ask(&mut lock(&self.filter), Ask::WatchMoves).map(drop)
+        ask(&mut lock(&self.filter), ControlRequest::WatchMoves).map(drop)
     }
 
     /// What moved since [`watch_moves`](Self::watch_moves).
     pub fn moves(&self) -> io::Result<Moves> {
         let mut filter = lock(&self.filter);
-        let mut moves = Moves { directories: ask(&mut filter, Ask::Moves)? != 0, ..Moves::default() };
+        let mut moves = Moves { directories: ask(&mut filter, ControlRequest::Moves)? != 0, ..Moves::default() };
         for _ in 0..u32::from_le_bytes(receive(&mut filter)?) {
             moves.contents.insert(ContentId(receive(&mut filter)?));
         }
@@ -165,7 +158,7 @@ impl Drop for Mounted {
     }
 }
 
-fn ask(filter: &mut UnixStream, ask: Ask) -> io::Result<u8> {
+fn ask(filter: &mut UnixStream, ask: ControlRequest) -> io::Result<u8> {
     filter.write_all(&[ask as u8])?;
     receive(filter).map(|[answer]| answer)
 }

@@ -7,7 +7,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use rustix::fs::{FileType, OFlags};
+use rustix::fs::FileType;
 
 use super::{FileKey, Method, PRIVATE, Volume, is_absent};
 use crate::content::digest_file;
@@ -18,7 +18,7 @@ use crate::tree::identity::{sharing, tell_apart};
 use crate::tree::{Admit, Entry, EntryId, Root, Selection, Status, Time, Tree, Visitor, disk, walk};
 
 /// Says of a name in a directory whether to keep it.
-pub type Filter<'a> = &'a (dyn Fn(&Path, &OsStr, &Status) -> bool + Sync);
+pub type KeepName<'a> = &'a (dyn Fn(&Path, &OsStr, &Status) -> bool + Sync);
 
 pub struct Scan {
     /// Directories and regular files.
@@ -31,16 +31,16 @@ pub struct Scan {
     pub nested: Vec<PathBuf>,
 }
 
-struct Steering<'a> {
+struct ScanVisitor<'a> {
     root: &'a Root,
-    filter: Filter<'a>,
+    filter: KeepName<'a>,
     into_private: bool,
     unreadable: Mutex<Vec<(PathBuf, String)>>,
     covered: Mutex<Vec<PathBuf>>,
     marked: Mutex<Vec<PathBuf>>,
 }
 
-impl Visitor for Steering<'_> {
+impl Visitor for ScanVisitor<'_> {
     fn admit(&self, directory: &Path, _: &Status, name: &OsStr, status: &Status) -> Admit {
         if !matches!(status.file_type, FileType::Directory | FileType::RegularFile) {
             return Admit::Skip;
@@ -63,8 +63,8 @@ impl Visitor for Steering<'_> {
 
 impl Scan {
     /// Leaves out other volumes, whole.
-    pub fn of(root: &Root, selection: &Selection, filter: Filter<'_>, monitor: &dyn Monitor) -> Result<Self> {
-        let mut scan = Self::steered(root, selection, filter, false, monitor)?;
+    pub fn of(root: &Root, selection: &Selection, filter: KeepName<'_>, monitor: &dyn Monitor) -> Result<Self> {
+        let mut scan = Self::walk(root, selection, filter, false, monitor)?;
         for id in scan.nested.iter().filter_map(|path| scan.tree.find(path)).collect::<Vec<_>>() {
             scan.tree.remove(id);
         }
@@ -75,28 +75,34 @@ impl Scan {
     /// into what looks like another volume. Fails if two of them have one inode number.
     pub fn whole(volume: &Volume, monitor: &dyn Monitor) -> Result<Self> {
         let scan = match volume.method {
-            Method::Stub => Self::steered(&volume.tree, &Selection::everything(), &|_, _, _| true, true, monitor),
+            Method::Stub => Self::walk(&volume.tree, &Selection::everything(), &|_, _, _| true, true, monitor),
             _ => Self::of(&volume.tree, &Selection::everything(), &|_, _, _| true, monitor),
         }?;
         scan.require_distinct_inodes(&volume.tree, volume.method).map(|()| scan)
     }
 
-    fn steered(
+    fn walk(
         root: &Root,
         selection: &Selection,
-        filter: Filter<'_>,
+        filter: KeepName<'_>,
         into_private: bool,
         monitor: &dyn Monitor,
     ) -> Result<Self> {
-        let (unreadable, covered, marked) = Default::default();
-        let steering = Steering { root, filter, into_private, unreadable, covered, marked };
-        let tree = walk(root, selection, &steering, monitor)?;
-        let mut nested = unshare(steering.marked);
+        let visitor = ScanVisitor {
+            root,
+            filter,
+            into_private,
+            unreadable: Mutex::default(),
+            covered: Mutex::default(),
+            marked: Mutex::default(),
+        };
+        let tree = walk(root, selection, &visitor, monitor)?;
+        let mut nested = unshare(visitor.marked);
         nested.retain(|path| !path.as_os_str().is_empty());
         nested.sort();
-        let mut unreadable = unshare(steering.unreadable);
+        let mut unreadable = unshare(visitor.unreadable);
         unreadable.sort();
-        Ok(Self { tree, unreadable, covered: unshare(steering.covered), nested })
+        Ok(Self { tree, unreadable, covered: unshare(visitor.covered), nested })
     }
 
     pub fn files(&self) -> impl Iterator<Item = EntryId> + '_ {
@@ -153,15 +159,9 @@ pub fn wait_for_the_clock<'a>(entries: impl Iterator<Item = &'a Entry>) {
     }
 }
 
-impl Volume {
-    pub fn key_of(&self, tree: &Tree, id: EntryId) -> FileKey {
-        self.key_with(tree[id].stamp.identity(), || self.tree.open_at(&tree.path(id), OFlags::PATH))
-    }
-
-    /// A name for each of these inodes that a walk finds.
-    pub fn locate(&self, files: &[FileKey], monitor: &dyn Monitor) -> Result<HashMap<FileKey, PathBuf>> {
-        let (wanted, Scan { tree, .. }): (HashSet<_>, _) = (files.iter().collect(), Scan::whole(self, monitor)?);
-        let keys = tree.ids().map(|id| (self.key_of(&tree, id), id));
-        Ok(keys.filter(|(key, _)| wanted.contains(key)).map(|(key, id)| (key, tree.path(id))).collect())
-    }
+/// A name for each of these inodes that a walk finds.
+pub fn locate(volume: &Volume, files: &[FileKey], monitor: &dyn Monitor) -> Result<HashMap<FileKey, PathBuf>> {
+    let (wanted, Scan { tree, .. }): (HashSet<_>, _) = (files.iter().collect(), Scan::whole(volume, monitor)?);
+    let keys = tree.ids().map(|id| (volume.key_of(&tree, id), id));
+    Ok(keys.filter(|(key, _)| wanted.contains(key)).map(|(key, id)| (key, tree.path(id))).collect())
 }

@@ -1,14 +1,17 @@
 //! The common store: one immutable file for each content, named by its id. A name never shows a half-written file.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use rustix::fs::{AtFlags, Mode, mkdirat, unlinkat};
 use rustix::io::Errno;
 
+use super::bytes::is_blank;
 use super::{damage, is_absent};
 use crate::content::{CELL, ContentId, Digest, Hasher, digest_file, find_holes, scan};
 use crate::text::unhex;
@@ -23,6 +26,7 @@ const SIGNATURE_XATTR: &[u8] = b"user.sis.signature";
 pub struct Store {
     /// `.sis/`
     private: Root,
+    sizes: OnceLock<HashSet<u64>>,
 }
 
 /// What [`Store::publish`] found under the content's name.
@@ -45,7 +49,7 @@ pub struct Listing {
 
 impl Store {
     pub(super) fn new(private: Root) -> Self {
-        Self { private }
+        Self { private, sizes: OnceLock::new() }
     }
 
     /// From `.sis/`.
@@ -110,6 +114,18 @@ impl Store {
             return Ok(());
         }
         Self::unsign(&file).and(Err(not_kept()))
+    }
+
+    /// Whether a content is in the store and is nothing but zeros.
+    pub fn is_zeros(&self, digest: Digest, size: u64) -> bool {
+        self.open(digest, size).and_then(|file| is_blank(&file, size)).unwrap_or(false)
+    }
+
+    /// Whether any store file had this size. The store is listed only once, at the first call.
+    pub fn had_file_of_size(&self, size: u64) -> bool {
+        let size_of = |id| Some(self.open_unchecked(id).ok()?.metadata().ok()?.len());
+        let sizes = || self.list().unwrap_or_default().contents.into_iter().filter_map(size_of).collect();
+        self.sizes.get_or_init(sizes).contains(&size)
     }
 
     /// An empty file that can become a store file.

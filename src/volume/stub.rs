@@ -4,15 +4,11 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 
-use super::Partial;
+use super::{FileKey, Partial};
 use crate::content::{ContentId, Digest, Signature};
 use crate::tree::meta::{Inode, LINK_XATTR};
 
 const VERSION: u8 = 1;
-
-/// Tells an inode from all others in its volume, across mounts. See [`Volume::key`](super::Volume::key).
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct FileKey(pub u64);
 
 /// Names one backpointer. The serial is random, so a later link on the same inode is another link.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

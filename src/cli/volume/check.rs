@@ -7,13 +7,13 @@ use super::{Exit, Terminal};
 use crate::error::Result;
 use crate::text::{count, quoted, shown};
 use crate::volume::Contents;
-use crate::volume::check::{Kind, Options, Report};
+use crate::volume::check::{CheckOptions, CheckReport, FindingKind};
 
 /// How many findings of one harmless kind the text shows. JSON has all.
 const SHOWN_OF_A_KIND: usize = 20;
 
 pub fn check(path: &Path, repair: bool, quick: bool, from: Option<&dyn Contents>, terminal: &Terminal) -> Result<Exit> {
-    let report = crate::volume::check::check(path, Options { repair, quick, from }, terminal)?;
+    let report = crate::volume::check::check(path, CheckOptions { repair, quick, from }, terminal)?;
     // Damage is named even with --quiet.
     let exit = terminal.listing(&report, |out| {
         list(&report, terminal.style.quiet, out)?;
@@ -22,7 +22,7 @@ pub fn check(path: &Path, repair: bool, quick: bool, from: Option<&dyn Contents>
     Ok(if report.damage_count > 0 { Exit::Damage } else { exit })
 }
 
-fn list(report: &Report, only_damage: bool, out: &mut dyn Write) -> io::Result<()> {
+fn list(report: &CheckReport, only_damage: bool, out: &mut dyn Write) -> io::Result<()> {
     for alike in report.findings.chunk_by(|a, b| (a.kind, a.repaired) == (b.kind, b.repaired)) {
         let (label, limit) = match &alike[0] {
             first if first.damage && !first.repaired => ("damage", usize::MAX),
@@ -40,13 +40,13 @@ fn list(report: &Report, only_damage: bool, out: &mut dyn Write) -> io::Result<(
     Ok(())
 }
 
-fn conclude(report: &Report, path: &Path, repair: bool, out: &mut dyn Write) -> io::Result<()> {
+fn conclude(report: &CheckReport, path: &Path, repair: bool, out: &mut dyn Write) -> io::Result<()> {
     write!(out, "Checked {} and {}", count(report.links, "link"), count(report.store_files, "store file"))?;
     if report.repaired_count > 0 {
         write!(out, ", and made {}", count(report.repaired_count, "repair"))?;
     }
     let command = format!("sis check --repair {}", quoted(path));
-    let is_untidy = report.findings.iter().any(|finding| finding.kind != Kind::StrayFile);
+    let is_untidy = report.findings.iter().any(|finding| finding.kind != FindingKind::StrayFile);
     match (report.damage_count, repair) {
         (0, false) if is_untidy => writeln!(out, ": no damage. `{command}` tidies up."),
         (0, _) => writeln!(out, ": no damage{}.", if report.repaired_count > 0 { " remains" } else { "" }),

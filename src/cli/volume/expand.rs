@@ -9,7 +9,7 @@ use crate::cli::space::Space;
 use crate::error::Result;
 use crate::filter;
 use crate::text::{bytes, count, shown};
-use crate::volume::Volume;
+use crate::volume::{self, Volume};
 
 /// Make a volume a plain tree again
 ///
@@ -37,7 +37,7 @@ impl Args {
         if was_mounted {
             filter::unmount(&self.volume, terminal)?;
         }
-        let expansion = Volume::expand(&self.volume, self.space.check(), terminal).inspect_err(|_| {
+        let expansion = volume::expand(&self.volume, self.space.check(), terminal).inspect_err(|_| {
             if was_mounted && Volume::open(&self.volume).is_ok() {
                 // The first error is the one to report; an unmounted volume says how to mount it.
                 let _ = filter::mount_in_background(&self.volume, was_read_only, &());

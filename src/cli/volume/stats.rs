@@ -7,10 +7,10 @@ use indicatif::HumanCount;
 use super::{Exit, Terminal};
 use crate::error::Result;
 use crate::text::bytes;
-use crate::volume::Volume;
+use crate::volume::{self, Volume};
 
 pub fn stats(path: &Path, terminal: &Terminal) -> Result<Exit> {
-    let stats = Volume::open(path)?.stats(terminal)?;
+    let stats = volume::stats(&Volume::open(path)?, terminal)?;
     terminal.listing(&stats, |out| {
         let share = (100.0 * stats.saved_by_links as f64 / stats.logical_bytes.max(1) as f64).min(100.0);
         writeln!(out, "link method   {}", stats.method.name())?;

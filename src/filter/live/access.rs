@@ -45,7 +45,7 @@ pub fn despite_mode<T>(file: &File, access: impl Fn() -> io::Result<T>) -> io::R
 }
 
 /// Runs `write`, then puts back what writing disturbs: the mtime, setuid and setgid, and capabilities.
-pub fn unnoticed<T>(file: &File, write: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+pub fn keeping_metadata<T>(file: &File, write: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     let inode = Inode::Open(file.as_fd());
     let (before, capability) = (inode.status()?.meta, inode.xattr(CAPABILITY)?);
     let outcome = write();

@@ -6,19 +6,22 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
 use rustix::fs::{self, AtFlags, CWD, Timespec, Timestamps, XattrFlags};
 use rustix::io::Errno;
 
-use super::Filter;
 use super::access::{read_stub, reopen, set_mode};
-use super::handles::Opened;
-use super::nodes::Node;
-use crate::tree::Time;
+use super::caller::Caller;
+use super::handles::Handles;
+use super::nodes::Nodes;
 use crate::tree::meta::{LINK_XATTR, proc_path};
+use crate::tree::{Status, Time};
+use crate::volume::Volume;
 use crate::volume::mounted::SOCKET_XATTR;
+use crate::volume::{Store, Stub};
 
 /// The kernel's limit on a value, and on a list of names.
 const XATTR_MAX: usize = 64 << 10;
@@ -32,25 +35,6 @@ pub struct Changes {
     pub size: Option<u64>,
     pub atime: Option<TimeOrNow>,
     pub mtime: Option<TimeOrNow>,
-}
-
-/// Who made a request.
-#[derive(Clone, Copy)]
-pub struct Caller {
-    pub uid: u32,
-    pub gid: u32,
-    pub pid: u32,
-}
-
-impl Caller {
-    fn may_keep_setgid(self, gid: u32) -> bool {
-        let in_other_group = || {
-            let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap_or_default();
-            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-            groups.split_whitespace().any(|group| group.parse() == Ok(gid))
-        };
-        self.uid == 0 || self.gid == gid || in_other_group()
-    }
 }
 
 fn is_ours(name: &[u8]) -> bool {
@@ -70,39 +54,34 @@ fn timespec(time: Option<TimeOrNow>) -> Timespec {
     Timespec { tv_sec: seconds, tv_nsec: nanos.into() }
 }
 
-impl Filter {
-    /// A descriptor of the node's real file, perhaps only an `O_PATH` one.
-    pub(super) fn place(&self, node: &Node, opened: &Option<Opened>) -> io::Result<File> {
-        match opened {
-            Some(opened) => opened.file.try_clone(),
-            None => self.nodes.reach(&self.volume.tree, node),
-        }
-    }
+/// Answers the requests for attributes and xattrs.
+pub struct Attributes {
+    pub volume: Arc<Volume>,
+    pub nodes: Arc<Nodes>,
+    pub handles: Arc<Handles>,
+    /// The name of the control socket, which the root of the mount shows as an xattr.
+    pub socket_name: String,
+}
 
-    pub(super) fn inspect<T>(&self, id: INodeNo, look: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
-        let node = self.nodes.get(id)?;
-        let slot = node.read();
-        look(&self.place(&node, &slot)?)
-    }
-
+impl Attributes {
     /// A regular file is held open meanwhile. That waits for a merge, which would put the old metadata back.
     fn alter<T>(&self, id: INodeNo, alter: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
         let node = self.nodes.get(id)?;
         let slot = node.write();
-        let place = self.place(&node, &slot)?;
-        let _held = (slot.is_none() && place.metadata()?.is_file()).then(|| reopen(&place, false));
-        alter(&place)
+        let real = self.nodes.descriptor(&node, &slot)?;
+        let _held = (slot.is_none() && real.metadata()?.is_file()).then(|| reopen(&real, false));
+        alter(&real)
     }
 
     /// The caller holds the node's lock, or the copy-on-close might show.
-    pub(super) fn attributes_of(&self, place: &File) -> io::Result<FileAttr> {
-        let status = place.metadata()?;
+    pub fn of_file(&self, real: &File) -> io::Result<FileAttr> {
+        let status = real.metadata()?;
         let mut attributes = FileAttr::try_from(&status)?;
         attributes.ino = self.nodes.number(status.dev(), status.ino());
         if attributes.kind == FileType::RegularFile && attributes.size > 0 {
             let dense = attributes.size.div_ceil(512);
             // `tar -S` would take a file with no blocks for all holes, so in doubt it has them all.
-            attributes.blocks = match read_stub(place) {
+            attributes.blocks = match read_stub(real) {
                 Ok(None) => attributes.blocks,
                 Ok(Some(stub)) => match self.store_blocks(&stub) {
                     Ok(blocks) if stub.partial.is_none() => blocks.max(attributes.blocks),
@@ -115,24 +94,24 @@ impl Filter {
         Ok(attributes)
     }
 
-    pub(super) fn attributes(&self, id: INodeNo) -> io::Result<FileAttr> {
-        self.nodes.note_told(id);
-        self.inspect(id, |place| self.attributes_of(place))
+    pub fn get(&self, id: INodeNo) -> io::Result<FileAttr> {
+        self.nodes.note_cached(id);
+        self.nodes.inspect(id, |real| self.of_file(real))
     }
 
-    pub(super) fn set_attributes(&self, id: INodeNo, changes: &Changes, unprivileged: bool) -> io::Result<FileAttr> {
+    pub fn set(&self, id: INodeNo, changes: &Changes, unprivileged: bool) -> io::Result<FileAttr> {
         if let Some(size) = changes.size {
-            self.change(id, unprivileged, |opened| self.truncate(opened, size))?;
+            self.handles.change(id, unprivileged, |opened| self.handles.truncate(opened, size))?;
         }
-        self.nodes.note_told(id);
-        self.alter(id, |place| {
-            let path = proc_path(place.as_fd());
+        self.nodes.note_cached(id);
+        self.alter(id, |real| {
+            let path = proc_path(real.as_fd());
             // An empty request is `chown(-1, -1)`, or comes before a write that must clear setuid, as that call does.
             if changes.uid.is_some() || changes.gid.is_some() || *changes == Changes::default() {
                 std::os::unix::fs::chown(&path, changes.uid, changes.gid)?;
             }
             if let Some(mode) = changes.mode {
-                set_mode(place, mode)?;
+                set_mode(real, mode)?;
             }
             if changes.atime.is_some() || changes.mtime.is_some() {
                 let mut times =
@@ -143,23 +122,23 @@ impl Filter {
                 }
                 fs::utimensat(CWD, &path, &times, AtFlags::empty())?;
             }
-            self.attributes_of(place)
+            self.of_file(real)
         })
     }
 
-    pub(super) fn read_link(&self, id: INodeNo) -> io::Result<Vec<u8>> {
-        self.inspect(id, |place| Ok(fs::readlinkat(place, "", Vec::new())?.into_bytes()))
+    pub fn read_link(&self, id: INodeNo) -> io::Result<Vec<u8>> {
+        self.nodes.inspect(id, |real| Ok(fs::readlinkat(real, "", Vec::new())?.into_bytes()))
     }
 
-    pub(super) fn xattr(&self, id: INodeNo, name: &OsStr) -> io::Result<Vec<u8>> {
+    pub fn xattr(&self, id: INodeNo, name: &OsStr) -> io::Result<Vec<u8>> {
         if id == INodeNo::ROOT && name == SOCKET_XATTR {
             return Ok(self.socket_name.clone().into_bytes());
         } else if is_ours(name.as_bytes()) {
             return Err(Errno::NODATA.into());
         }
-        self.inspect(id, |place| {
+        self.nodes.inspect(id, |real| {
             let mut value = Vec::with_capacity(XATTR_MAX);
-            match fs::getxattr(proc_path(place.as_fd()), name, rustix::buffer::spare_capacity(&mut value)) {
+            match fs::getxattr(proc_path(real.as_fd()), name, rustix::buffer::spare_capacity(&mut value)) {
                 // The kernel asks for ACLs to check permissions, and fails the access on any other error.
                 Err(Errno::NOTSUP) if name.as_bytes().starts_with(b"system.posix_acl") => Err(Errno::NODATA.into()),
                 outcome => Ok(outcome.map(|_| value)?),
@@ -167,17 +146,17 @@ impl Filter {
         })
     }
 
-    pub(super) fn xattr_names(&self, id: INodeNo, caller: Caller) -> io::Result<Vec<u8>> {
+    pub fn xattr_names(&self, id: INodeNo, caller: Caller) -> io::Result<Vec<u8>> {
         let mut names = Vec::with_capacity(XATTR_MAX);
-        self.inspect(id, |place| {
-            Ok(fs::listxattr(proc_path(place.as_fd()), rustix::buffer::spare_capacity(&mut names))?)
+        self.nodes.inspect(id, |real| {
+            Ok(fs::listxattr(proc_path(real.as_fd()), rustix::buffer::spare_capacity(&mut names))?)
         })?;
         let shown =
             |name: &&[u8]| !is_ours(&name[..name.len() - 1]) && (caller.uid == 0 || !name.starts_with(b"trusted."));
         Ok(names.split_inclusive(|&byte| byte == 0).filter(shown).flatten().copied().collect())
     }
 
-    pub(super) fn set_xattr(
+    pub fn set_xattr(
         &self,
         id: INodeNo,
         name: &OsStr,
@@ -188,24 +167,28 @@ impl Filter {
         if is_ours(name.as_bytes()) {
             return Err(Errno::PERM.into());
         }
-        self.alter(id, |place| {
-            fs::setxattr(proc_path(place.as_fd()), name, value, flags)?;
-            let status = place.metadata()?;
+        self.alter(id, |real| {
+            fs::setxattr(proc_path(real.as_fd()), name, value, flags)?;
+            let status = real.metadata()?;
             // An ACL sets the mode, under the rule of `chmod`.
             if name == "system.posix_acl_access"
                 && status.mode() & libc::S_ISGID != 0
                 && !caller.may_keep_setgid(status.gid())
             {
-                set_mode(place, status.mode() & !libc::S_ISGID)?;
+                set_mode(real, status.mode() & !libc::S_ISGID)?;
             }
             Ok(())
         })
     }
 
-    pub(super) fn remove_xattr(&self, id: INodeNo, name: &OsStr) -> io::Result<()> {
+    pub fn remove_xattr(&self, id: INodeNo, name: &OsStr) -> io::Result<()> {
         if is_ours(name.as_bytes()) {
             return Err(Errno::NODATA.into());
         }
-        self.alter(id, |place| Ok(fs::removexattr(proc_path(place.as_fd()), name)?))
+        self.alter(id, |real| Ok(fs::removexattr(proc_path(real.as_fd()), name)?))
+    }
+
+    fn store_blocks(&self, stub: &Stub) -> io::Result<u64> {
+        Ok(Status::at(&self.volume.private, Store::path(stub.digest.id).as_os_str())?.allocated / 512)
     }
 }

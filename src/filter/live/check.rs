@@ -2,27 +2,30 @@
 
 use std::collections::HashSet;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Stdio};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use fuser::INodeNo;
 
-use super::Filter;
-use super::worker::Job;
+use super::jobs::{Job, JobQueue};
+use super::nodes::Nodes;
 use crate::filter::background::this_program;
 use crate::parallel::lock;
 use crate::text::{cause, quoted, shown};
 
-#[derive(Default)]
 pub struct Checks {
+    mount_point: PathBuf,
+    read_only: bool,
+    nodes: Arc<Nodes>,
+    jobs: JobQueue,
     /// A file that a check could not heal must not start one at every open.
     suspects: Mutex<HashSet<INodeNo>>,
-    state: Mutex<State>,
+    state: Mutex<CheckState>,
 }
 
 #[derive(Default)]
-struct State {
+struct CheckState {
     wanted: bool,
     running: Option<Child>,
 }
@@ -33,18 +36,29 @@ fn start(volume: &Path) -> io::Result<Child> {
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()
 }
 
-impl Filter {
+impl Checks {
+    pub fn new(mount_point: &Path, read_only: bool, nodes: Arc<Nodes>, jobs: JobQueue) -> Self {
+        Self {
+            mount_point: mount_point.into(),
+            read_only,
+            nodes,
+            jobs,
+            suspects: Mutex::default(),
+            state: Mutex::default(),
+        }
+    }
+
     /// Reports what is wrong with a file, and has a check run. Once for each file.
-    pub(super) fn suspect(&self, id: INodeNo, problem: &str) {
-        if lock(&self.checks.suspects).insert(id) {
-            self.worker.send(Job::Warn(format!("{}: {problem}", shown(self.shown_path(id)))));
-            lock(&self.checks.state).wanted = !self.read_only;
+    pub fn suspect(&self, id: INodeNo, problem: &str) {
+        if lock(&self.suspects).insert(id) {
+            self.jobs.send(Job::Warn(format!("{}: {problem}", shown(self.nodes.shown_path(id)))));
+            lock(&self.state).wanted = !self.read_only;
         }
     }
 
     /// Called often. Starts a check if one is wanted and none runs, and reports on one that ended.
-    pub(super) fn tend_check(&self) {
-        let mut state = lock(&self.checks.state);
+    pub fn poll(&self) {
+        let mut state = lock(&self.state);
         let report = match state.running.as_mut().map(Child::try_wait) {
             Some(Ok(None)) => return,
             Some(ended) => {
@@ -52,20 +66,26 @@ impl Filter {
                 if ended.is_ok_and(|status| status.is_some_and(|status| status.success())) {
                     return;
                 }
-                format!("a check could not repair everything; `sis check {}` says what is left", quoted(&self.path))
+                format!(
+                    "a check could not repair everything; `sis check {}` says what is left",
+                    quoted(&self.mount_point)
+                )
             }
             None if !std::mem::take(&mut state.wanted) => return,
-            None => match start(&self.path) {
-                Ok(child) => return state.running = Some(child),
-                Err(error) => format!("cannot start a check of {}: {}", shown(&self.path), cause(&error)),
+            None => match start(&self.mount_point) {
+                Ok(child) => {
+                    state.running = Some(child);
+                    return;
+                }
+                Err(error) => format!("cannot start a check of {}: {}", shown(&self.mount_point), cause(&error)),
             },
         };
-        self.worker.send(Job::Warn(report));
+        self.jobs.send(Job::Warn(report));
     }
 
     /// A check survives being killed at any step.
-    pub(super) fn end_check(&self) {
-        if let Some(mut child) = lock(&self.checks.state).running.take() {
+    pub fn stop(&self) {
+        if let Some(mut child) = lock(&self.state).running.take() {
             let _ = child.kill().and_then(|()| child.wait());
         }
     }

@@ -4,31 +4,38 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
 
 use fuser::INodeNo;
 use rustix::io::Errno;
 
-use super::Filter;
 use super::access::despite_mode;
-use super::handles::{Opened, in_use};
+use super::backpointers::Backpointers;
+use super::handles::Handles;
 use super::link::OpenLink;
+use super::nodes::Nodes;
+use super::real_file::{RealFile, in_use};
 use crate::error::Error;
 use crate::sys::lease::is_only_user;
-use crate::volume::{Link, Stub};
+use crate::volume::Volume;
+use crate::volume::{Link, Stub, convert};
 
-impl Filter {
+/// Answers `copy_file_range`.
+pub struct RangeCopier {
+    pub volume: Arc<Volume>,
+    pub nodes: Arc<Nodes>,
+    pub handles: Arc<Handles>,
+    pub backpointers: Arc<Backpointers>,
+}
+
+impl RangeCopier {
     /// Copies from a file and offset to another. On `EOPNOTSUPP` the kernel copies by reading and writing.
-    pub(super) fn copy(
-        &self,
-        (source, from): (INodeNo, u64),
-        (target, to): (INodeNo, u64),
-        length: u64,
-    ) -> io::Result<u64> {
+    pub fn copy(&self, (source, from): (INodeNo, u64), (target, to): (INodeNo, u64), length: u64) -> io::Result<u64> {
         // One file is locked at a time, so copies in opposite directions cannot block each other.
         let (file, size, link) = {
             let node = self.nodes.get(source)?;
             let slot = node.read();
-            let Opened { file, link, .. } = in_use(slot.as_ref())?;
+            let RealFile { file, link, .. } = in_use(slot.as_ref())?;
             let link = link.as_ref().map(|link| link.store.try_clone().map(|store| (link.stub.clone(), store)));
             (file.try_clone()?, file.metadata()?.len(), link.transpose()?)
         };
@@ -36,7 +43,7 @@ impl Filter {
         if length == 0 {
             return Ok(0);
         }
-        self.change(target, false, |opened| match link {
+        self.handles.change(target, false, |opened| match link {
             None if opened.link.is_none() => {
                 let (mut from, mut to) = (from, to);
                 Ok(rustix::fs::copy_file_range(file, Some(&mut from), &opened.file, Some(&mut to), length as usize)?
@@ -56,7 +63,7 @@ impl Filter {
     fn share(
         &self,
         id: INodeNo,
-        target: &mut Opened,
+        target: &mut RealFile,
         source: &Stub,
         store: File,
         range: Range<u64>,
@@ -81,13 +88,14 @@ impl Filter {
 
     /// `None` while another command has the volume, or if the store file went with the source's last name.
     fn new_link(&self, id: INodeNo, empty: &File, source: &Stub, store: &File) -> io::Result<Option<Stub>> {
-        let link = || match self.volume.new_link(empty, source.digest, source.size, &self.nodes.path(id)) {
+        let link = || match convert::new_link(&self.volume, empty, source.digest, source.size, &self.nodes.path(id)) {
             Ok(stub) => Ok(Some(stub)),
             Err(Error::Io { source, .. }) => Err(source),
             Err(other) => Err(io::Error::other(other)),
         };
-        let made =
-            self.with_lock(|_| if store.metadata()?.nlink() == 0 { Ok(None) } else { despite_mode(empty, link) });
+        let made = self
+            .backpointers
+            .with_lock(|_| if store.metadata()?.nlink() == 0 { Ok(None) } else { despite_mode(empty, link) });
         made.unwrap_or(Ok(None))
     }
 }

@@ -1,4 +1,4 @@
-//! The kernel's requests, each turned into a call on the [`Filter`] and its outcome into a reply.
+//! Turns each of the kernel's requests into a call on one part of the filter, and its outcome into a reply.
 
 use std::cell::RefCell;
 use std::ffi::OsStr;
@@ -14,11 +14,16 @@ use fuser::{
 };
 use rustix::fs::{self, AtFlags, FallocateFlags, OFlags, RenameFlags, XattrFlags};
 
-use super::attributes::{Caller, Changes};
-use super::handles::Caching;
-use super::listing::Listed;
-use super::names::{Birth, Found};
-use super::{Filter, TTL};
+use super::attributes::{Attributes, Changes};
+use super::backpointers::Backpointers;
+use super::caller::{Caller, as_user};
+use super::copy::RangeCopier;
+use super::data::FileData;
+use super::handles::{Caching, Handles};
+use super::kernel::{Kernel, TTL};
+use super::listing::{Listed, Lister};
+use super::names::{Creation, Lookup, Namespace};
+use super::nodes::Nodes;
 use crate::filter::reply::{self, answer};
 
 /// Handles have no state of their own: all that have a file open share its node's.
@@ -28,7 +33,20 @@ thread_local! {
     static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
-pub struct Requests(pub Arc<Filter>);
+/// The file system as the kernel sees it. Each field answers one kind of request.
+pub struct Filter {
+    /// The user that the filter runs as.
+    pub own: Owner,
+    pub kernel: Arc<Kernel>,
+    pub nodes: Arc<Nodes>,
+    pub backpointers: Arc<Backpointers>,
+    pub attributes: Arc<Attributes>,
+    pub namespace: Arc<Namespace>,
+    pub lister: Lister,
+    pub handles: Arc<Handles>,
+    pub data: FileData,
+    pub copier: RangeCopier,
+}
 
 fn caller(request: &Request) -> Caller {
     Caller { uid: request.uid().unwrap_or(u32::MAX), gid: request.gid().unwrap_or(u32::MAX), pid: request.pid() }
@@ -47,11 +65,11 @@ fn done(reply: ReplyEmpty, outcome: io::Result<()>) {
     answer!(reply, outcome, |()| reply.ok());
 }
 
-fn entry(reply: ReplyEntry, outcome: io::Result<Found>) {
+fn entry(reply: ReplyEntry, outcome: io::Result<Lookup>) {
     answer!(reply, outcome, |(attributes, generation)| reply.entry(&TTL, &attributes, generation));
 }
 
-fn created(reply: ReplyCreate, outcome: io::Result<(Found, FopenFlags)>) {
+fn created(reply: ReplyCreate, outcome: io::Result<(Lookup, FopenFlags)>) {
     answer!(reply, outcome, |((attributes, generation), how)| reply.created(
         &TTL,
         &attributes,
@@ -63,22 +81,23 @@ fn created(reply: ReplyCreate, outcome: io::Result<(Found, FopenFlags)>) {
 
 // One line to a signature: the trait dictates them, and they would otherwise be most of the file.
 #[rustfmt::skip]
-impl Filesystem for Requests {
+impl Filesystem for Filter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        self.0.negotiate(config);
+        self.kernel.negotiate(config, self.own.uid == 0);
         Ok(())
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, self.0.directory(parent).and_then(|directory| self.0.look_up(parent, &directory, name)));
+        let directory = self.nodes.directory(parent);
+        entry(reply, directory.and_then(|directory| self.namespace.look_up(parent, &directory, name)));
     }
 
     fn forget(&self, _: &Request, id: INodeNo, lookups: u64) {
-        self.0.forget(id, lookups);
+        self.backpointers.forget(id, lookups);
     }
 
     fn getattr(&self, _: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.0.attributes(id), |attributes| reply.attr(&TTL, &attributes));
+        answer!(reply, self.attributes.get(id), |attributes| reply.attr(&TTL, &attributes));
     }
 
     fn setattr(
@@ -88,11 +107,11 @@ impl Filesystem for Requests {
         unprivileged: bool, reply: ReplyAttr,
     ) {
         let changes = Changes { mode, uid, gid, size, atime, mtime };
-        answer!(reply, self.0.set_attributes(id, &changes, unprivileged), |attributes| reply.attr(&TTL, &attributes));
+        answer!(reply, self.attributes.set(id, &changes, unprivileged), |attributes| reply.attr(&TTL, &attributes));
     }
 
     fn readlink(&self, _: &Request, id: INodeNo, reply: ReplyData) {
-        answer!(reply, self.0.read_link(id), |target| reply.data(&target));
+        answer!(reply, self.attributes.read_link(id), |target| reply.data(&target));
     }
 
     fn mknod(
@@ -101,58 +120,59 @@ impl Filesystem for Requests {
     ) {
         let kind = fs::FileType::from_raw_mode(mode);
         let make = |directory: &_, mode| fs::mknodat(directory, name, kind, mode, device.into());
-        entry(reply, self.0.make(parent, name, Birth { owner, mode, umask }, make));
+        entry(reply, self.namespace.make(parent, name, Creation { owner, mode, umask }, make));
     }
 
     fn mkdir(
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry,
     ) {
         let make = |directory: &_, mode| fs::mkdirat(directory, name, mode);
-        entry(reply, self.0.make(parent, name, Birth { owner, mode, umask }, make));
+        entry(reply, self.namespace.make(parent, name, Creation { owner, mode, umask }, make));
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let make = |directory: &_, _| fs::symlinkat(target, directory, name);
-        entry(reply, self.0.make(parent, name, Birth { owner, mode: 0, umask: 0 }, make));
+        entry(reply, self.namespace.make(parent, name, Creation { owner, mode: 0, umask: 0 }, make));
     }
 
     fn create(
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        created(reply, self.0.create(parent, Some(name), Birth { owner, mode, umask }, open_flags(flags)));
+        created(reply, self.namespace.create(parent, Some(name), Creation { owner, mode, umask }, open_flags(flags)));
     }
 
     fn tmpfile(
         &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        created(reply, self.0.create(parent, None, Birth { owner, mode, umask }, open_flags(flags)));
+        created(reply, self.namespace.create(parent, None, Creation { owner, mode, umask }, open_flags(flags)));
     }
 
     fn link(&self, _: &Request, id: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, self.0.link(id, parent, name));
+        entry(reply, self.namespace.link(id, parent, name));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(reply, self.0.remove(parent, name, AtFlags::empty()));
+        done(reply, self.namespace.remove(parent, name, AtFlags::empty()));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(reply, self.0.remove(parent, name, AtFlags::REMOVEDIR));
+        done(reply, self.namespace.remove(parent, name, AtFlags::REMOVEDIR));
     }
 
     fn rename(
         &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
         flags: fuser::RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
-        done(reply, self.0.rename((parent, name), (new_parent, new_name), RenameFlags::from_bits_retain(flags.bits())));
+        let flags = RenameFlags::from_bits_retain(flags.bits());
+        done(reply, self.namespace.rename((parent, name), (new_parent, new_name), flags));
     }
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
         // The kernel will write as whoever registers the file.
-        let backing = |file: &_| self.0.as_user(user(request), || reply.open_backing(file));
-        let outcome = self.0.open(id, open_flags(flags.0), unprivileged, backing);
+        let backing = |file: &_| as_user(self.own, user(request), || reply.open_backing(file));
+        let outcome = self.handles.open(id, open_flags(flags.0), unprivileged, backing);
         answer!(reply, outcome, |caching| match caching {
             Caching::Passthrough(backing) => reply.opened_passthrough(HANDLE, FopenFlags::empty(), &backing),
             Caching::Served(how) => reply.opened(HANDLE, how),
@@ -163,13 +183,13 @@ impl Filesystem for Requests {
         &self, request: &Request, id: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        if self.0.read_by_splice(id, request.unique(), offset, size) {
+        if self.data.read_by_splice(id, request.unique(), offset, size) {
             // Dropping it would answer a second time. It owns nothing but a count on the connection.
             return std::mem::forget(reply);
         }
         BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
-            let read = self.0.read(id, &mut buffer[..size as usize], offset);
+            let read = self.data.read(id, &mut buffer[..size as usize], offset);
             answer!(reply, read, |length| reply.data(&buffer[..length]));
         });
     }
@@ -179,9 +199,9 @@ impl Filesystem for Requests {
         flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let written = self.0.as_user(user(request), || self.0.write(id, bytes, offset, unprivileged));
+        let written = as_user(self.own, user(request), || self.data.write(id, bytes, offset, unprivileged));
         // On a file that bypasses its cache the kernel leaves `O_SYNC` to the filter.
-        let sync = || if flags.0 & libc::O_DSYNC == 0 { Ok(()) } else { self.0.sync(id, false) };
+        let sync = || if flags.0 & libc::O_DSYNC == 0 { Ok(()) } else { self.data.sync(id, false) };
         answer!(reply, written.and_then(|written| sync().map(|()| written)), |written| reply.written(written as u32));
     }
 
@@ -189,12 +209,12 @@ impl Filesystem for Requests {
         &self, request: &Request, id: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty,
     ) {
         let flags = FallocateFlags::from_bits_retain(mode as u32);
-        done(reply, self.0.as_user(user(request), || self.0.allocate(id, flags, offset..offset + length)));
+        done(reply, as_user(self.own, user(request), || self.data.allocate(id, flags, offset..offset + length)));
     }
 
     fn lseek(&self, _: &Request, id: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
-        answer!(reply, self.0.seek(id, offset, whence == libc::SEEK_DATA), |found| reply.offset(found as i64));
+        answer!(reply, self.data.seek(id, offset, whence == libc::SEEK_DATA), |found| reply.offset(found as i64));
     }
 
     fn copy_file_range(
@@ -202,64 +222,66 @@ impl Filesystem for Requests {
         length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
         let length = length.min(u64::from(u32::MAX) & !0xfff);
-        let copied = self.0.as_user(user(request), || self.0.copy((source, from), (target, to), length));
+        let copied = as_user(self.own, user(request), || self.copier.copy((source, from), (target, to), length));
         answer!(reply, copied, |copied| reply.written(copied as u32));
     }
 
     fn fsync(&self, _: &Request, id: INodeNo, _: FileHandle, data_only: bool, reply: ReplyEmpty) {
-        done(reply, self.0.sync(id, data_only));
+        done(reply, self.data.sync(id, data_only));
     }
 
     fn flush(&self, _: &Request, id: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        done(reply, self.0.flush(id));
+        done(reply, self.data.flush(id));
     }
 
     fn release(
         &self, _: &Request, id: INodeNo, _: FileHandle, flags: OpenFlags, _: Option<LockOwner>, _: bool,
         reply: ReplyEmpty,
     ) {
-        done(reply, self.0.release(id, open_flags(flags.0)));
+        done(reply, self.handles.release(id, open_flags(flags.0)));
     }
 
     fn readdir(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
-        let listed = self.0.list(id, offset, |_, name| !reply.add(name.number, name.next, name.kind, name.name));
+        let add = |_: &_, name: Listed| !reply.add(name.number, name.next, name.kind, name.name);
+        let listed = self.lister.list(id, offset, add);
         answer!(reply, listed, |()| reply.ok());
     }
 
     fn readdirplus(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
-        let add = |name: &Listed, (attributes, generation): &Found| {
+        let add = |name: &Listed, (attributes, generation): &Lookup| {
             !reply.add(attributes.ino, name.next, name.name, &TTL, attributes, *generation)
         };
-        let listed = self.0.list_and_look_up(id, offset, add);
+        let listed = self.lister.list_and_look_up(id, offset, add);
         answer!(reply, listed, |()| reply.ok());
     }
 
     fn fsyncdir(&self, _: &Request, id: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        done(reply, self.0.sync_directory(id));
+        done(reply, self.lister.sync_directory(id));
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        answer!(reply, fs::fstatvfs(&self.0.volume.tree).map_err(io::Error::from), |disk| reply.statfs(
+        answer!(reply, fs::fstatvfs(&self.nodes.tree).map_err(io::Error::from), |disk| reply.statfs(
             disk.f_blocks, disk.f_bfree, disk.f_bavail, disk.f_files, disk.f_ffree,
             disk.f_bsize as u32, disk.f_namemax as u32, disk.f_frsize as u32,
         ));
     }
 
     fn getxattr(&self, _: &Request, id: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        reply::xattr(reply, room, self.0.xattr(id, name));
+        reply::xattr(reply, room, self.attributes.xattr(id, name));
     }
 
     fn listxattr(&self, request: &Request, id: INodeNo, room: u32, reply: ReplyXattr) {
-        reply::xattr(reply, room, self.0.xattr_names(id, caller(request)));
+        reply::xattr(reply, room, self.attributes.xattr_names(id, caller(request)));
     }
 
     fn setxattr(
         &self, request: &Request, id: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty,
     ) {
-        done(reply, self.0.set_xattr(id, name, value, XattrFlags::from_bits_retain(flags as u32), caller(request)));
+        let flags = XattrFlags::from_bits_retain(flags as u32);
+        done(reply, self.attributes.set_xattr(id, name, value, flags, caller(request)));
     }
 
     fn removexattr(&self, _: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(reply, self.0.remove_xattr(id, name));
+        done(reply, self.attributes.remove_xattr(id, name));
     }
 }

@@ -5,7 +5,6 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -13,32 +12,22 @@ use fuser::{BackingId, FopenFlags, INodeNo};
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use super::Filter;
-use super::access::{despite_mode, reopen};
+use super::access::{despite_mode, drop_privileges, reopen};
+use super::backpointers::Backpointers;
+use super::check::Checks;
+use super::jobs::Job;
+use super::jobs::JobQueue;
+use super::kernel::Kernel;
 use super::link::OpenLink;
-use super::nodes::Node;
-use super::worker::Job;
+use super::node::Node;
+use super::nodes::Nodes;
+use super::real_file::{RealFile, close, in_use};
 use crate::tree::Status;
-use crate::tree::meta::{Inode, LINK_XATTR};
-use crate::volume::bytes::is_blank;
-use crate::volume::{Content, Stub};
+use crate::volume::Content;
+use crate::volume::Volume;
 
 /// The kernel's mark on a file that `execve` opened.
 const EXECUTE: OFlags = OFlags::from_bits_retain(0x20);
-
-/// A regular file in use, shared by all who have it open.
-pub struct Opened {
-    pub file: File,
-    writable: bool,
-    pub link: Option<OpenLink>,
-    pub handles: usize,
-    /// How many of the handles are of running programs.
-    running: usize,
-    /// The file that the kernel reads and writes by itself. All handles must agree on it.
-    pub backing: Option<Arc<BackingId>>,
-    /// Whether the worker has been told of writes to sync.
-    pub sync_is_due: bool,
-}
 
 /// How the kernel is to treat a new handle.
 pub enum Caching {
@@ -46,88 +35,42 @@ pub enum Caching {
     Served(FopenFlags),
 }
 
-impl Opened {
-    pub fn new(file: File, writable: bool) -> Self {
-        Self { file, writable, link: None, handles: 0, running: 0, backing: None, sync_is_due: false }
-    }
-
-    pub fn make_writable(&mut self) -> io::Result<()> {
-        if !self.writable {
-            self.file = despite_mode(&self.file, || reopen(&self.file, true))?;
-            // A stray `user.sis` would be believed once the file is all zeros.
-            if self.link.is_none() && despite_mode(&self.file, || Stub::read(&self.file))?.is_some() {
-                self.make_plain()?;
-            }
-            self.writable = true;
-        }
-        Ok(())
-    }
-
-    /// Ends a link whose stub holds all of its bytes, on disk.
-    pub fn make_plain(&mut self) -> io::Result<()> {
-        let (file, size) = (&self.file, self.file.metadata()?.len());
-        // In one step, since its backpointer is still there.
-        let blank = size > 0 && is_blank(file, size)?;
-        let inode = Inode::Open(file.as_fd());
-        despite_mode(file, || if blank { inode.set_xattr(LINK_XATTR, Stub::OWN_ZEROS) } else { Stub::remove(file) })?;
-        self.link = None;
-        Ok(())
-    }
-
-    /// Marks a plain file that is all zeros as its user's own, and unmarks one that no longer is.
-    pub fn mark_zeros(&self) -> io::Result<()> {
-        let (file, size) = (&self.file, self.file.metadata()?.len());
-        let blank = size > 0 && is_blank(file, size)?;
-        despite_mode(file, || {
-            let inode = Inode::Open(file.as_fd());
-            match inode.xattr(LINK_XATTR)? {
-                None if blank => inode.set_xattr(LINK_XATTR, Stub::OWN_ZEROS),
-                Some(mark) if !blank && mark == Stub::OWN_ZEROS => Stub::remove(file),
-                _ => Ok(()),
-            }
-        })
-    }
-
-    pub fn is_partial_link(&self) -> bool {
-        self.link.as_ref().is_some_and(|link| !link.is_whole())
-    }
-}
-
 fn writes(flags: OFlags) -> bool {
     flags.intersects(OFlags::WRONLY | OFlags::RDWR | OFlags::TRUNC)
 }
 
-pub fn close(slot: &mut Option<Opened>) {
-    if let Some(opened @ Opened { writable: true, link: None, .. }) = slot.take() {
-        // Without the mark the file still reads right, unless it is mistaken for a damaged link.
-        let _ = opened.mark_zeros();
-    }
+/// Opens and closes the real files, and runs the changes to their content.
+pub struct Handles {
+    pub volume: Arc<Volume>,
+    pub nodes: Arc<Nodes>,
+    pub kernel: Arc<Kernel>,
+    pub jobs: JobQueue,
+    pub checks: Arc<Checks>,
+    pub backpointers: Arc<Backpointers>,
+    pub read_only: bool,
 }
 
-pub fn in_use<T>(opened: Option<T>) -> io::Result<T> {
-    Ok(opened.ok_or(Errno::BADF)?)
-}
-
-impl Filter {
+impl Handles {
     /// Opens the real file, and finds out what it is.
-    fn first_open(&self, node: &Node) -> io::Result<Opened> {
-        let place = self.nodes.reach(&self.volume.tree, node)?;
-        let found = despite_mode(&place, || {
-            let file = reopen(&place, false)?;
+    fn first_open(&self, node: &Node) -> io::Result<RealFile> {
+        let real = self.nodes.reach(node)?;
+        let found = despite_mode(&real, || {
+            let file = reopen(&real, false)?;
             let content = self.volume.content(&file, &Status::of(&file)?)?;
-            Ok((Opened::new(file, false), content))
+            Ok((RealFile::new(file, false), content))
         });
         match found {
             Ok((opened, Content::Plain)) => Ok(opened),
-            Ok((opened, Content::Link(link))) => {
+            Ok((mut opened, Content::Link(link))) => {
                 if !node.verified.swap(true, Ordering::Relaxed) {
-                    self.worker.send(Job::Verify(node.id, (!link.copied).then_some(link.stub.link)));
+                    self.jobs.send(Job::Verify(node.id, (!link.copied).then_some(link.stub.link)));
                 }
-                Ok(Opened { link: Some(OpenLink::new(link)), ..opened })
+                opened.link = Some(OpenLink::new(link));
+                Ok(opened)
             }
             Err(error) => {
                 if error.kind() == io::ErrorKind::InvalidData {
-                    self.suspect(node.id, &error.to_string());
+                    self.checks.suspect(node.id, &error.to_string());
                 }
                 Err(error)
             }
@@ -135,11 +78,11 @@ impl Filter {
     }
 
     /// Runs `work` on the file, which is opened for it if need be, and stays open if it has handles afterwards.
-    pub(super) fn with_file<T>(
+    fn with_file<T>(
         &self,
         node: &Arc<Node>,
         writable: bool,
-        work: impl FnOnce(&mut Opened) -> io::Result<T>,
+        work: impl FnOnce(&mut RealFile) -> io::Result<T>,
     ) -> io::Result<T> {
         if writable && self.read_only {
             return Err(Errno::ROFS.into());
@@ -154,12 +97,12 @@ impl Filter {
         outcome
     }
 
-    fn close_if_unused(&self, node: &Arc<Node>, slot: &mut Option<Opened>) {
+    fn close_if_unused(&self, node: &Arc<Node>, slot: &mut Option<RealFile>) {
         match slot.as_mut().filter(|opened| opened.handles == 0) {
             Some(opened) if opened.is_partial_link() && !self.read_only => {
                 opened.backing = None;
                 self.nodes.hold(node.id);
-                self.worker.send(Job::Fill(node.clone()));
+                self.jobs.send(Job::Fill(node.clone()));
             }
             Some(_) => close(slot),
             None => {}
@@ -167,7 +110,7 @@ impl Filter {
     }
 
     /// `backing` registers a file for passthrough.
-    pub(super) fn open(
+    pub fn open(
         &self,
         id: INodeNo,
         flags: OFlags,
@@ -190,28 +133,69 @@ impl Filter {
                     // `cp` may be about to make it a link.
                     None => (!writes(flags) || opened.file.metadata()?.len() > 0).then_some(&opened.file),
                 };
-                opened.backing =
-                    file.filter(|_| self.kernel().passthrough).and_then(|file| backing(file).ok()).map(Arc::new);
+                opened.backing = file
+                    .filter(|_| self.kernel.features().passthrough)
+                    .and_then(|file| backing(file).ok())
+                    .map(Arc::new);
             }
             opened.handles += 1;
             opened.running += usize::from(flags.contains(EXECUTE));
-            Ok(opened.backing.clone().map_or_else(|| Caching::Served(self.served(opened, flags)), Caching::Passthrough))
+            Ok(match &opened.backing {
+                Some(backing) => Caching::Passthrough(backing.clone()),
+                None => Caching::Served(opened.caching_flags(self.kernel.features().maps_direct_files, flags)),
+            })
         })
     }
 
-    /// Links stay out of the page cache, where their store file already is, unless they could not be mapped then.
-    pub(super) fn served(&self, opened: &Opened, flags: OFlags) -> FopenFlags {
-        let direct = self.kernel().maps_direct_files && (opened.link.is_some() || flags.contains(OFlags::WRONLY));
-        if direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() }
-    }
-
-    pub(super) fn release(&self, id: INodeNo, flags: OFlags) -> io::Result<()> {
+    pub fn release(&self, id: INodeNo, flags: OFlags) -> io::Result<()> {
         let node = self.nodes.get(id)?;
         let mut slot = node.write();
         let opened = in_use(slot.as_mut())?;
         opened.handles = opened.handles.saturating_sub(1);
         opened.running = opened.running.saturating_sub(flags.contains(EXECUTE).into());
         self.close_if_unused(&node, &mut slot);
+        Ok(())
+    }
+
+    /// Runs a change to the content of an open file.
+    pub fn change<T>(
+        &self,
+        id: INodeNo,
+        unprivileged: bool,
+        change: impl FnOnce(&mut RealFile) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let node = self.nodes.get(id)?;
+        self.with_file(&node, true, |opened| {
+            self.clear_setuid(id, opened, unprivileged)?;
+            let outcome = change(opened);
+            if opened.is_partial_link() && !std::mem::replace(&mut opened.sync_is_due, true) {
+                self.jobs.send(Job::Sync(node.clone()));
+            }
+            outcome
+        })
+    }
+
+    /// For a caller without the privilege to keep them, a change clears setuid and setgid.
+    fn clear_setuid(&self, id: INodeNo, opened: &RealFile, unprivileged: bool) -> io::Result<()> {
+        if unprivileged && drop_privileges(&opened.file)? {
+            self.kernel.expire_attributes(id);
+        }
+        Ok(())
+    }
+
+    pub fn truncate(&self, opened: &mut RealFile, size: u64) -> io::Result<()> {
+        let Some(link) = &mut opened.link else {
+            let was_empty = opened.file.metadata()?.len() == 0;
+            opened.file.set_len(size)?;
+            // At once, because a new disk image may stay open for long.
+            return if was_empty { opened.mark_zeros().or(Ok(())) } else { Ok(()) };
+        };
+        link.truncate(&opened.file, size)?;
+        if size == 0 {
+            let link = link.stub.link;
+            opened.make_plain()?;
+            self.backpointers.unlinked(&opened.file, link);
+        }
         Ok(())
     }
 }

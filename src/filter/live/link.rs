@@ -12,7 +12,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
 
-use super::access::{despite_mode, unnoticed};
+use super::access::{despite_mode, keeping_metadata};
 use crate::content::data_ranges;
 use crate::sys::check_close;
 use crate::volume::bytes::read_back;
@@ -213,7 +213,7 @@ impl OpenLink {
     /// there was nothing left of either.
     pub fn fill_some(&mut self, own: &File) -> io::Result<bool> {
         if let Some((step, _)) = self.step_from(self.filled) {
-            unnoticed(own, || Partial::copy_in(own, &self.store, step.clone()))?;
+            keeping_metadata(own, || Partial::copy_in(own, &self.store, step.clone()))?;
             self.filled = step.end;
             return Ok(true);
         }

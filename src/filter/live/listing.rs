@@ -6,13 +6,17 @@ use std::io;
 use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
 
 use fuser::{FileAttr, FileType, Generation, INodeNo};
 use rustix::fs::{self, AtFlags, RawDir, SeekFrom};
 
-use super::Filter;
 use super::access::reopen;
-use super::names::Found;
+use super::attributes::Attributes;
+use super::backpointers::Backpointers;
+use super::names::Lookup;
+use super::names::Namespace;
+use super::nodes::Nodes;
 
 /// One name in a listing.
 pub struct Listed<'a> {
@@ -23,10 +27,18 @@ pub struct Listed<'a> {
     pub next: u64,
 }
 
-impl Filter {
+/// Answers the requests on open directories.
+pub struct Lister {
+    pub nodes: Arc<Nodes>,
+    pub attributes: Arc<Attributes>,
+    pub namespace: Arc<Namespace>,
+    pub backpointers: Arc<Backpointers>,
+}
+
+impl Lister {
     /// Gives `take` the open directory and each name from `offset` on, until it has no more room and returns false.
-    pub(super) fn list(&self, id: INodeNo, offset: u64, mut take: impl FnMut(&File, Listed) -> bool) -> io::Result<()> {
-        let directory = reopen(&self.directory(id)?, false)?;
+    pub fn list(&self, id: INodeNo, offset: u64, mut take: impl FnMut(&File, Listed) -> bool) -> io::Result<()> {
+        let directory = reopen(&self.nodes.directory(id)?, false)?;
         let device = directory.metadata()?.dev();
         fs::seek(&directory, SeekFrom::Start(offset))?;
         let mut buffer = [MaybeUninit::uninit(); 8 << 10];
@@ -50,25 +62,27 @@ impl Filter {
     }
 
     /// As [`list`](Self::list), with a lookup of each name that `take` has room for.
-    pub(super) fn list_and_look_up(
+    pub fn list_and_look_up(
         &self,
         id: INodeNo,
         offset: u64,
-        mut take: impl FnMut(&Listed, &Found) -> bool,
+        mut take: impl FnMut(&Listed, &Lookup) -> bool,
     ) -> io::Result<()> {
         let (mut any, mut failure) = (false, Ok(()));
         let listed = self.list(id, offset, |directory, name| {
             // The kernel counts no lookup for these two, and takes only their type and number.
             let is_dot = name.name == "." || name.name == "..";
             let found = match is_dot {
-                true => self.attributes_of(directory).map(|own| (FileAttr { ino: name.number, ..own }, Generation(0))),
-                false => self.look_up(id, directory, name.name),
+                true => {
+                    self.attributes.of_file(directory).map(|own| (FileAttr { ino: name.number, ..own }, Generation(0)))
+                }
+                false => self.namespace.look_up(id, directory, name.name),
             };
             match found {
                 Ok(found) => {
                     let taken = take(&name, &found);
                     if !taken && !is_dot {
-                        self.forget(found.0.ino, 1);
+                        self.backpointers.forget(found.0.ino, 1);
                     }
                     any = true;
                     taken
@@ -84,8 +98,8 @@ impl Filter {
         if any { Ok(()) } else { listed.and(failure) }
     }
 
-    pub(super) fn sync_directory(&self, id: INodeNo) -> io::Result<()> {
-        reopen(&self.directory(id)?, false)?.sync_all()
+    pub fn sync_directory(&self, id: INodeNo) -> io::Result<()> {
+        reopen(&self.nodes.directory(id)?, false)?.sync_all()
     }
 }
 

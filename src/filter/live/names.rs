@@ -9,117 +9,117 @@ use std::sync::Arc;
 use fuser::{FileAttr, FopenFlags, Generation, INodeNo, Owner};
 use rustix::fs::{self, AtFlags, CWD, Mode, OFlags, RenameFlags};
 
-use super::Filter;
-use super::access::{despite_mode, read_stub};
-use super::handles::Opened;
-use super::nodes::{Name, Node};
-use super::worker::Job;
+use super::attributes::Attributes;
+use super::backpointers::Backpointers;
+use super::caller::as_user;
+use super::jobs::Job;
+use super::jobs::JobQueue;
+use super::kernel::Kernel;
+use super::move_log::MoveLog;
+use super::node::Node;
+use super::nodes::Nodes;
+use super::real_file::RealFile;
 use crate::error::VolumeError;
 use crate::tree::meta::proc_path;
-use crate::volume::catalog::Rename;
 
 /// What a lookup tells the kernel. Each one counts until it is forgotten.
-pub type Found = (FileAttr, Generation);
+pub type Lookup = (FileAttr, Generation);
 
 /// Who makes a new file, and with what mode.
 #[derive(Clone, Copy)]
-pub struct Birth {
+pub struct Creation {
     pub owner: Owner,
     pub mode: u32,
     pub umask: u32,
 }
 
-fn place_in(directory: &File, name: &OsStr) -> io::Result<File> {
+fn open_path_in(directory: &File, name: &OsStr) -> io::Result<File> {
     Ok(fs::openat(directory, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?.into())
 }
 
-impl Filter {
-    pub(super) fn directory(&self, id: INodeNo) -> io::Result<File> {
-        self.nodes.reach(&self.volume.tree, &*self.nodes.get(id)?)
-    }
+/// Answers the requests that find, make, move and remove names.
+pub struct Namespace {
+    pub nodes: Arc<Nodes>,
+    pub kernel: Arc<Kernel>,
+    pub jobs: JobQueue,
+    pub attributes: Arc<Attributes>,
+    pub backpointers: Arc<Backpointers>,
+    pub moves: Arc<MoveLog>,
+    /// The user that the filter runs as.
+    pub own: Owner,
+    /// Whether the files beneath the mount are on a file system of the kernel itself.
+    pub is_on_native_disk: bool,
+}
 
+impl Namespace {
     /// The kernel knows a file by its inode number. So one whose number another has is refused, or either name could
     /// lead to the other's bytes.
     fn learn(&self, file: &File, parent: INodeNo, name: Option<&OsStr>) -> io::Result<Arc<Node>> {
-        let (status, tree) = (file.metadata()?, &self.volume.tree);
+        let (status, tree) = (file.metadata()?, &self.nodes.tree);
         if !self.is_on_native_disk {
             let path = self.nodes.path(parent).join(name.unwrap_or_default());
-            if let Some(rival) = self.nodes.rival(tree, &path, &status) {
-                let shared = VolumeError::SharedInode { one: tree.display(&rival), other: tree.display(&path) };
-                self.worker.send(Job::Warn(shared.to_string()));
+            if let Some(collision) = self.nodes.find_collision(&path, &status) {
+                let shared = VolumeError::SharedInode { one: tree.display(&collision), other: tree.display(&path) };
+                self.jobs.send(Job::Warn(shared.to_string()));
                 return Err(rustix::io::Errno::IO.into());
             }
         }
         Ok(self.nodes.learn(&status, name.map(|name| (parent, name))))
     }
 
-    pub(super) fn look_up(&self, parent: INodeNo, directory: &File, name: &OsStr) -> io::Result<Found> {
+    pub fn look_up(&self, parent: INodeNo, directory: &File, name: &OsStr) -> io::Result<Lookup> {
         let still = self.nodes.keep_names_still();
-        let place = place_in(directory, name)?;
-        let node = self.learn(&place, parent, Some(name))?;
+        let real = open_path_in(directory, name)?;
+        let node = self.learn(&real, parent, Some(name))?;
         drop(still);
         let attributes = {
             let _still = node.read();
-            self.attributes_of(&place)
+            self.attributes.of_file(&real)
         };
-        attributes.map(|attributes| (attributes, node.generation)).inspect_err(|_| self.forget(node.id, 1))
-    }
-
-    /// A deleted link keeps its backpointer until here, when nobody can open it any more.
-    pub(super) fn forget(&self, id: INodeNo, lookups: u64) {
-        if let Some(node) = self.nodes.forget(id, lookups) {
-            self.retire(&node);
-        }
-    }
-
-    pub(super) fn retire(&self, node: &Node) {
-        if let Some(file) = node.deleted()
-            && let Ok(Some(stub)) = despite_mode(file, || read_stub(file))
-        {
-            self.unlinked(file, stub.link);
-        }
+        attributes.map(|attributes| (attributes, node.generation)).inspect_err(|_| self.backpointers.forget(node.id, 1))
     }
 
     /// Runs `make` on the parent and the final mode, as the new file's owner.
-    fn give_birth<T>(
+    fn create_as_owner<T>(
         &self,
         directory: &File,
-        birth: Birth,
+        creation: Creation,
         make: impl FnOnce(Mode) -> rustix::io::Result<T>,
     ) -> io::Result<T> {
         // A default ACL takes the place of the umask.
         let inherits = || fs::getxattr(proc_path(directory.as_fd()), "system.posix_acl_default", &mut [0; 0]).is_ok();
-        let umask = if birth.mode & birth.umask != 0 && !inherits() { birth.umask } else { 0 };
-        self.as_user(birth.owner, || Ok(make(Mode::from_raw_mode(birth.mode & !umask))?))
+        let umask = if creation.mode & creation.umask != 0 && !inherits() { creation.umask } else { 0 };
+        as_user(self.own, creation.owner, || Ok(make(Mode::from_raw_mode(creation.mode & !umask))?))
     }
 
     /// Makes anything but an open file.
-    pub(super) fn make(
+    pub fn make(
         &self,
         parent: INodeNo,
         name: &OsStr,
-        birth: Birth,
+        creation: Creation,
         make: impl FnOnce(&File, Mode) -> rustix::io::Result<()>,
-    ) -> io::Result<Found> {
-        let directory = self.directory(parent)?;
-        self.give_birth(&directory, birth, |mode| make(&directory, mode))?;
+    ) -> io::Result<Lookup> {
+        let directory = self.nodes.directory(parent)?;
+        self.create_as_owner(&directory, creation, |mode| make(&directory, mode))?;
         self.look_up(parent, &directory, name)
     }
 
     /// Makes and opens a regular file; without a name, as `O_TMPFILE` does.
-    pub(super) fn create(
+    pub fn create(
         &self,
         parent: INodeNo,
         name: Option<&OsStr>,
-        birth: Birth,
+        creation: Creation,
         flags: OFlags,
-    ) -> io::Result<(Found, FopenFlags)> {
-        let directory = self.directory(parent)?;
+    ) -> io::Result<(Lookup, FopenFlags)> {
+        let directory = self.nodes.directory(parent)?;
         let how = OFlags::RDWR
             | OFlags::CLOEXEC
             | if name.is_some() { OFlags::CREATE | OFlags::EXCL } else { OFlags::TMPFILE };
-        let made =
-            self.give_birth(&directory, birth, |mode| fs::openat(&directory, name.unwrap_or(".".as_ref()), how, mode));
+        let made = self.create_as_owner(&directory, creation, |mode| {
+            fs::openat(&directory, name.unwrap_or(".".as_ref()), how, mode)
+        });
         let file = match made {
             // Another command has just made it. The kernel will look again, and check the caller's rights to it.
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists && !flags.contains(OFlags::EXCL) => {
@@ -127,54 +127,46 @@ impl Filter {
             }
             made => File::from(made?),
         };
-        let attributes = self.attributes_of(&file)?;
-        let place =
-            name.is_none().then(|| fs::open(proc_path(file.as_fd()), OFlags::PATH | OFlags::CLOEXEC, Mode::empty()));
-        let place = place.transpose()?;
+        let attributes = self.attributes.of_file(&file)?;
+        let real = match name {
+            Some(_) => None,
+            None => Some(fs::open(proc_path(file.as_fd()), OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?),
+        };
         let node = self.learn(&file, parent, name)?;
-        if let Some(place) = place {
-            node.keep(place.into());
+        if let Some(real) = real {
+            node.keep(real.into());
         }
         let mut slot = node.write();
-        let opened = slot.get_or_insert_with(|| Opened::new(file, true));
+        let opened = slot.get_or_insert_with(|| RealFile::new(file, true));
         opened.handles += 1;
-        Ok(((attributes, node.generation), self.served(opened, flags)))
+        Ok(((attributes, node.generation), opened.caching_flags(self.kernel.features().maps_direct_files, flags)))
     }
 
-    pub(super) fn link(&self, id: INodeNo, parent: INodeNo, name: &OsStr) -> io::Result<Found> {
-        let (node, directory) = (self.nodes.get(id)?, self.directory(parent)?);
-        let place = self.place(&node, &node.read())?;
-        self.guests.moving([&place], || {
-            Ok(fs::linkat(CWD, proc_path(place.as_fd()), &directory, name, AtFlags::SYMLINK_FOLLOW)?)
+    pub fn link(&self, id: INodeNo, parent: INodeNo, name: &OsStr) -> io::Result<Lookup> {
+        let (node, directory) = (self.nodes.get(id)?, self.nodes.directory(parent)?);
+        let real = self.nodes.descriptor(&node, &node.read())?;
+        self.moves.moving([&real], || {
+            Ok(fs::linkat(CWD, proc_path(real.as_fd()), &directory, name, AtFlags::SYMLINK_FOLLOW)?)
         })?;
         // The new name is the likelier to stay, as when `ln` and `rm` stand in for a rename.
         let new = (parent, name.to_owned());
-        self.hint(&place, &new, &new);
+        self.backpointers.renamed(&real, &new, &new);
         self.look_up(parent, &directory, name)
     }
 
-    /// Tells the catalog the new path of a link or a directory.
-    fn hint(&self, file: &File, from: &Name, to: &Name) {
-        let matters = file.metadata().is_ok_and(|status| status.is_dir()) || matches!(read_stub(file), Ok(Some(_)));
-        if matters && let Ok(file) = self.key(file) {
-            let path = |(parent, name): &Name| self.nodes.path(*parent).join(name);
-            self.worker.send(Job::Renamed(Rename { file, from: path(from), to: path(to) }));
-        }
-    }
-
-    pub(super) fn remove(&self, parent: INodeNo, name: &OsStr, flags: AtFlags) -> io::Result<()> {
-        let directory = self.directory(parent)?;
-        let place = place_in(&directory, name)?;
-        let status = place.metadata()?;
+    pub fn remove(&self, parent: INodeNo, name: &OsStr, flags: AtFlags) -> io::Result<()> {
+        let directory = self.nodes.directory(parent)?;
+        let real = open_path_in(&directory, name)?;
+        let status = real.metadata()?;
         let _changing = self.nodes.change_names();
         fs::unlinkat(&directory, name, flags)?;
-        self.nodes.rename(place, &status, &(parent, name.to_owned()), None);
+        self.nodes.rename(real, &status, &(parent, name.to_owned()), None);
         Ok(())
     }
 
-    pub(super) fn rename(&self, from: (INodeNo, &OsStr), to: (INodeNo, &OsStr), flags: RenameFlags) -> io::Result<()> {
-        let (old_directory, new_directory) = (self.directory(from.0)?, self.directory(to.0)?);
-        let (moved, other) = (place_in(&old_directory, from.1)?, place_in(&new_directory, to.1));
+    pub fn rename(&self, from: (INodeNo, &OsStr), to: (INodeNo, &OsStr), flags: RenameFlags) -> io::Result<()> {
+        let (old_directory, new_directory) = (self.nodes.directory(from.0)?, self.nodes.directory(to.0)?);
+        let (moved, other) = (open_path_in(&old_directory, from.1)?, open_path_in(&new_directory, to.1));
         let other = match other {
             Ok(other) => Some((other.metadata()?, other)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
@@ -186,9 +178,11 @@ impl Filter {
         let _changing = self.nodes.change_names();
         let rename = || Ok(fs::renameat_with(&old_directory, &from.1, &new_directory, &to.1, flags)?);
         let swapped = other.as_ref().filter(|_| exchange).map(|(_, other)| other);
-        self.guests.moving(swapped.into_iter().chain([&moved]), rename)?;
-        self.hint(&moved, &from, &to);
-        swapped.inspect(|other| self.hint(other, &to, &from));
+        self.moves.moving(swapped.into_iter().chain([&moved]), rename)?;
+        self.backpointers.renamed(&moved, &from, &to);
+        if let Some(other) = swapped {
+            self.backpointers.renamed(other, &to, &from);
+        }
         if let Some((status, other)) = other {
             self.nodes.rename(other, &status, &to, exchange.then_some(&from));
         }

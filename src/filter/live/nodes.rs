@@ -4,88 +4,49 @@
 //! What a name leads to is used only if it is still the same inode.
 
 use std::collections::{BTreeSet, HashMap};
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::time::{Duration, Instant};
 
-use fuser::{Generation, INodeNo};
+use fuser::INodeNo;
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use super::handles::Opened;
+use super::node::{Name, Node};
+use super::real_file::RealFile;
 use crate::parallel::lock;
 use crate::tree::Root;
 
-/// A name in a directory.
-pub type Name = (INodeNo, OsString);
-
-pub struct Node {
-    pub id: INodeNo,
-    /// Tells the node from an earlier file with its inode number.
-    pub generation: Generation,
-    /// Whether its backpointer was looked for, which is done once.
-    pub verified: AtomicBool,
-    identity: (u64, u64),
-    /// The way to a file that has no name left.
-    nameless: OnceLock<File>,
-    opened: RwLock<Option<Opened>>,
-}
-
-impl Node {
-    /// Held shared, this keeps the file's content and attributes still.
-    pub fn read(&self) -> RwLockReadGuard<'_, Option<Opened>> {
-        self.opened.read().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn write(&self) -> RwLockWriteGuard<'_, Option<Opened>> {
-        self.opened.write().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Keeps an `O_PATH` descriptor as the way to the file from now on.
-    pub fn keep(&self, file: File) {
-        let _ = self.nameless.set(file);
-    }
-
-    /// The file, if it was deleted through the mount and has no other name.
-    pub fn deleted(&self) -> Option<&File> {
-        self.nameless.get().filter(|file| file.metadata().is_ok_and(|status| status.nlink() == 0))
-    }
-
-    fn is(&self, status: &Metadata) -> bool {
-        (self.identity, self.generation) == ((status.dev(), status.ino()), generation(status))
-    }
-}
-
-fn generation(status: &Metadata) -> Generation {
-    let born = status.created().ok().and_then(|born| born.duration_since(UNIX_EPOCH).ok());
-    Generation(u64::from(born.map_or(0, |born| born.as_nanos() as u32)))
-}
-
-struct Known {
+struct TableEntry {
     node: Arc<Node>,
     lookups: u64,
     names: BTreeSet<Name>,
     /// When the kernel was last told something that it may cache.
-    told: Instant,
+    cached_at: Instant,
 }
 
-impl Known {
+impl TableEntry {
     fn new(id: INodeNo, status: &Metadata, lookups: u64) -> Self {
-        let (identity, generation) = ((status.dev(), status.ino()), generation(status));
-        let (verified, nameless, opened) = Default::default();
-        let node = Node { id, generation, verified, identity, nameless, opened };
-        Self { node: Arc::new(node), lookups, names: BTreeSet::new(), told: Instant::now() }
+        let node = Node::new(id, status);
+        Self { node: Arc::new(node), lookups, names: BTreeSet::new(), cached_at: Instant::now() }
     }
 }
 
+enum NthPath {
+    Lookup(PathBuf),
+    ParentForgotten,
+    NoMoreNames,
+}
+
 pub struct Nodes {
+    /// The real files. Messages call it by the mount point.
+    pub tree: Root,
     root: (u64, u64),
-    known: Mutex<HashMap<INodeNo, Known>>,
+    known: Mutex<HashMap<INodeNo, TableEntry>>,
     /// The devices met below the root's, as btrfs subvolumes are.
     devices: Mutex<Vec<u64>>,
     /// Exclusive while a name goes or moves, shared while one is followed or learnt.
@@ -93,9 +54,9 @@ pub struct Nodes {
 }
 
 impl Nodes {
-    pub fn new(root: &Metadata) -> Self {
-        let known = Mutex::new(HashMap::from([(INodeNo::ROOT, Known::new(INodeNo::ROOT, root, 1))]));
-        Self { root: (root.dev(), root.ino()), known, devices: Mutex::default(), naming: RwLock::default() }
+    pub fn new(tree: Root, root: &Metadata) -> Self {
+        let known = Mutex::new(HashMap::from([(INodeNo::ROOT, TableEntry::new(INodeNo::ROOT, root, 1))]));
+        Self { tree, root: (root.dev(), root.ino()), known, devices: Mutex::default(), naming: RwLock::default() }
     }
 
     /// The inode number that the mount shows: the real one, with high bits set for other devices than the root's.
@@ -128,17 +89,17 @@ impl Nodes {
     pub fn learn(&self, status: &Metadata, name: Option<(INodeNo, &OsStr)>) -> Arc<Node> {
         let id = self.number(status.dev(), status.ino());
         let mut table = lock(&self.known);
-        let known = table.entry(id).or_insert_with(|| Known::new(id, status, 0));
+        let known = table.entry(id).or_insert_with(|| TableEntry::new(id, status, 0));
         if !known.node.is(status) {
             // Another command replaced the file. The kernel will still forget the old one, by the same id.
-            *known = Known::new(id, status, known.lookups);
+            *known = TableEntry::new(id, status, known.lookups);
         }
         if status.is_dir() || status.nlink() == 1 {
             known.names.clear();
         }
         known.names.extend(name.map(|(parent, name)| (parent, name.to_owned())));
         known.lookups += 1;
-        known.told = Instant::now();
+        known.cached_at = Instant::now();
         known.node.clone()
     }
 
@@ -166,7 +127,7 @@ impl Nodes {
         let Some(known) = table.get_mut(&id).filter(|known| known.node.is(status)) else { return };
         known.names.remove(from);
         known.names.extend(to.cloned());
-        known.told = Instant::now();
+        known.cached_at = Instant::now();
         let (node, nameless) = (known.node.clone(), known.names.is_empty());
         // Closing a deleted file can take long.
         drop(table);
@@ -175,35 +136,57 @@ impl Nodes {
         }
     }
 
-    pub fn note_told(&self, id: INodeNo) {
-        lock(&self.known).entry(id).and_modify(|known| known.told = Instant::now());
+    pub fn note_cached(&self, id: INodeNo) {
+        lock(&self.known).entry(id).and_modify(|known| known.cached_at = Instant::now());
     }
 
     /// The nodes, with their names, that the kernel was told of within `period`.
-    pub fn told_within(&self, period: Duration) -> Vec<(INodeNo, BTreeSet<Name>)> {
+    pub fn cached_within(&self, period: Duration) -> Vec<(INodeNo, BTreeSet<Name>)> {
         let (table, now) = (lock(&self.known), Instant::now());
-        let recent = table.iter().filter(|(_, known)| now - known.told <= period);
+        let recent = table.iter().filter(|(_, known)| now - known.cached_at <= period);
         recent.map(|(&id, known)| (id, known.names.clone())).collect()
     }
 
-    /// The path from the root by the node's `nth` name, or `Some(None)` if a directory on the way was forgotten.
-    fn nth_path(&self, id: INodeNo, nth: usize) -> Option<Option<PathBuf>> {
+    /// The path from the root by the node's `nth` name.
+    fn nth_path(&self, id: INodeNo, nth: usize) -> NthPath {
         let table = lock(&self.known);
         if id == INodeNo::ROOT {
-            return (nth == 0).then(|| Some(PathBuf::new()));
+            return if nth == 0 { NthPath::Lookup(PathBuf::new()) } else { NthPath::NoMoreNames };
         }
-        let mut steps = vec![table.get(&id)?.names.iter().nth(nth)?];
-        while let Some(&&(parent, _)) = steps.last().filter(|(parent, _)| *parent != INodeNo::ROOT) {
+        let Some(name) = table.get(&id).and_then(|known| known.names.iter().nth(nth)) else {
+            return NthPath::NoMoreNames;
+        };
+        let mut steps = vec![name];
+        let mut parent = name.0;
+        while parent != INodeNo::ROOT {
             match table.get(&parent).and_then(|known| known.names.first()) {
-                Some(step) if steps.len() <= table.len() => steps.push(step),
-                _ => return Some(None),
+                Some(step) if steps.len() <= table.len() => {
+                    steps.push(step);
+                    parent = step.0;
+                }
+                _ => return NthPath::ParentForgotten,
             }
         }
-        Some(Some(steps.iter().rev().map(|(_, name)| name).collect()))
+        NthPath::Lookup(steps.iter().rev().map(|(_, name)| name).collect())
     }
 
+    /// Each path is looked up only when it is asked for, since the first nearly always leads to the file.
     fn paths(&self, id: INodeNo) -> impl Iterator<Item = PathBuf> {
-        (0..).map_while(move |nth| self.nth_path(id, nth)).flatten()
+        let mut positions = 0..;
+        std::iter::from_fn(move || {
+            loop {
+                match self.nth_path(id, positions.next()?) {
+                    NthPath::Lookup(path) => return Some(path),
+                    NthPath::ParentForgotten => {}
+                    NthPath::NoMoreNames => return None,
+                }
+            }
+        })
+    }
+
+    /// What messages call the node.
+    pub fn shown_path(&self, id: INodeNo) -> PathBuf {
+        self.tree.display(Path::new("")).join(self.path(id))
     }
 
     /// A path of the node, for messages and as a hint to the catalog.
@@ -212,28 +195,28 @@ impl Nodes {
     }
 
     /// The path of a known file that has the inode number of the one at `path`, and plainly is another file.
-    pub fn rival(&self, tree: &Root, path: &Path, status: &Metadata) -> Option<PathBuf> {
-        let is_rival = |other: &Metadata| {
+    pub fn find_collision(&self, path: &Path, status: &Metadata) -> Option<PathBuf> {
+        let collides = |other: &Metadata| {
             let has_one_name = status.is_dir() || status.nlink() == 1 && other.nlink() == 1;
             let looks = |it: &Metadata| (it.file_type(), it.len(), it.mtime(), it.mtime_nsec());
             (other.dev(), other.ino()) == (status.dev(), status.ino())
                 && (has_one_name || looks(other) != looks(status))
         };
-        let look = |path: &Path| tree.open_at(path, OFlags::PATH).and_then(|it| File::from(it).metadata());
+        let look = |path: &Path| self.tree.open_at(path, OFlags::PATH).and_then(|it| File::from(it).metadata());
         let mut others = self.paths(self.number(status.dev(), status.ino())).filter(|other| other != path);
-        others.find(|other| look(other).is_ok_and(|it| is_rival(&it)))
+        others.find(|other| look(other).is_ok_and(|it| collides(&it)))
     }
 
     /// An `O_PATH` descriptor of the node's real file.
-    pub fn reach(&self, tree: &Root, node: &Node) -> io::Result<File> {
+    pub fn reach(&self, node: &Node) -> io::Result<File> {
         let _still = self.keep_names_still();
-        if let Some(file) = node.nameless.get() {
+        if let Some(file) = node.kept() {
             return file.try_clone();
         }
         // On ESTALE the kernel looks the path up afresh.
         let mut failure = Errno::STALE.into();
         for path in self.paths(node.id) {
-            match tree.open_at(&path, OFlags::PATH).map(File::from) {
+            match self.tree.open_at(&path, OFlags::PATH).map(File::from) {
                 Ok(file) if node.is(&file.metadata()?) => return Ok(file),
                 Ok(_) => {}
                 Err(error) => match Errno::from_io_error(&error) {
@@ -243,5 +226,23 @@ impl Nodes {
             }
         }
         Err(failure)
+    }
+
+    /// A descriptor of the node's real file, perhaps only an `O_PATH` one.
+    pub fn descriptor(&self, node: &Node, opened: &Option<RealFile>) -> io::Result<File> {
+        match opened {
+            Some(opened) => opened.file.try_clone(),
+            None => self.reach(node),
+        }
+    }
+
+    pub fn inspect<T>(&self, id: INodeNo, look: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
+        let node = self.get(id)?;
+        let slot = node.read();
+        look(&self.descriptor(&node, &slot)?)
+    }
+
+    pub fn directory(&self, id: INodeNo) -> io::Result<File> {
+        self.reach(&*self.get(id)?)
     }
 }

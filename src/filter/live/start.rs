@@ -19,7 +19,7 @@ use crate::tree::Status;
 use crate::tree::meta::Inode;
 use crate::volume::catalog::RESERVE;
 use crate::volume::mounted::SOCKET_XATTR;
-use crate::volume::{Method, Volume};
+use crate::volume::{Method, Volume, put_in_order};
 
 /// Opens a volume that may be mounted.
 pub fn open(path: &Path, monitor: &dyn Monitor) -> Result<Volume> {
@@ -45,19 +45,20 @@ pub fn open(path: &Path, monitor: &dyn Monitor) -> Result<Volume> {
 /// Finishes what a killed command left, and rebuilds a catalog that cannot be trusted.
 pub fn recover(volume: &Volume, monitor: &dyn Monitor) {
     // Links read right without any of this, so a full disk or a busy volume must not keep them from their users.
-    let recovered = volume.try_lock().and_then(|lock| lock.map(|lock| volume.put_in_order(&lock, monitor)).transpose());
+    let recovered =
+        volume.try_lock().and_then(|lock| lock.map(|lock| put_in_order(volume, &lock, monitor)).transpose());
     if let Err(error) = recovered {
         monitor.warn(&error.to_string());
     }
 }
 
 /// Locks the top of the tree, as the sign that a filter serves it.
-pub fn claim(volume: &Volume, path: &Path, monitor: &dyn Monitor) -> Result<File> {
+pub fn lock_tree(volume: &Volume, path: &Path, monitor: &dyn Monitor) -> Result<File> {
     let top = File::from(volume.tree.directory(Path::new("")).context("open", path)?);
-    let claim = access::despite_mode(&top, || access::reopen(&top, false)).context("open", path)?;
+    let locked = access::despite_mode(&top, || access::reopen(&top, false)).context("open", path)?;
     // A filter that was just killed or unmounted may need a moment to end.
-    match session::wait_until(Duration::from_secs(5), monitor, || claim.try_lock().is_ok())? {
-        true => Ok(claim),
+    match session::wait_until(Duration::from_secs(5), monitor, || locked.try_lock().is_ok())? {
+        true => Ok(locked),
         false => Err(MountError::ServedElsewhere.at(path)),
     }
 }

@@ -3,67 +3,32 @@
 //! A backpointer goes only after the end of its link is on disk, and a store file only under the volume's lock,
 //! which a check holds while it runs. Work lost to a kill leaves a partial link or a stale backpointer, and no harm.
 
+use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use fuser::INodeNo;
 use rustix::io::Errno;
 
-use super::Filter;
-use super::handles::{Opened, close};
-use super::nodes::Node;
+use super::backpointers::Backpointers;
+use super::jobs::Job;
+use super::node::Node;
+use super::nodes::Nodes;
+use super::real_file::{RealFile, close};
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
 use crate::text::{cause, shown};
-use crate::volume::LinkId;
+use crate::volume::Volume;
 use crate::volume::catalog::Rename;
+use crate::volume::{LinkId, garbage};
 
-/// How long chores gather into a batch. It bounds the writes to a partial link that a power cut can undo.
+/// How long pending gather into a batch. It bounds the writes to a partial link that a power cut can undo.
 const BATCH: Duration = Duration::from_secs(2);
 
-pub enum Job {
-    /// A partial link had its last close. The job holds one lookup of the node.
-    Fill(Arc<Node>),
-    /// A partial link was written to.
-    Sync(Arc<Node>),
-    /// A link was deleted, or became a plain file.
-    Unlinked(LinkId),
-    /// A link, or a directory, has another path.
-    Renamed(Rename),
-    /// A link was opened, and should have this backpointer. One that was copied beneath the mount can have none.
-    Verify(INodeNo, Option<LinkId>),
-    Warn(String),
-    /// Do all that is pending, then drop the sender.
-    Settle(Sender<()>),
-    Stop,
-}
-
-pub struct Worker(Sender<Job>);
-
-impl Worker {
-    pub fn new() -> (Self, Receiver<Job>) {
-        let (sender, jobs) = channel();
-        (Self(sender), jobs)
-    }
-
-    pub fn send(&self, job: Job) {
-        // The worker stops only after the mount has ended.
-        let _ = self.0.send(job);
-    }
-
-    /// Waits until all jobs sent so far are done.
-    pub fn settle(&self) {
-        let (sender, done) = channel();
-        self.send(Job::Settle(sender));
-        let _ = done.recv();
-    }
-}
-
 #[derive(Default)]
-struct Chores {
+struct PendingWork {
     unsynced: Vec<Arc<Node>>,
     unlinked: Vec<LinkId>,
     renames: Vec<Rename>,
@@ -72,67 +37,86 @@ struct Chores {
     due: Option<Instant>,
 }
 
-impl Chores {
-    fn are_pending(&self) -> bool {
+impl PendingWork {
+    fn has_work(&self) -> bool {
         self.garbage || !self.unsynced.is_empty() || !self.unlinked.is_empty() || !self.renames.is_empty()
     }
 }
 
-impl Filter {
-    pub(super) fn work(&self, jobs: &Receiver<Job>, monitor: &dyn Monitor) {
+/// Does the jobs of the queue, on a thread of its own.
+pub struct Worker {
+    pub volume: Arc<Volume>,
+    pub nodes: Arc<Nodes>,
+    pub backpointers: Arc<Backpointers>,
+    pub read_only: bool,
+    /// The top of the tree.
+    pub top: Arc<File>,
+}
+
+impl Worker {
+    pub fn run(&self, jobs: &Receiver<Job>, monitor: &dyn Monitor) {
         // The last filter may have ended while another command had the lock.
-        let mut chores = Chores { garbage: !self.read_only, due: Some(Instant::now() + BATCH), ..Chores::default() };
+        let mut pending =
+            PendingWork { garbage: !self.read_only, due: Some(Instant::now() + BATCH), ..PendingWork::default() };
         loop {
-            let wait = chores.due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
-            match if wait.is_zero() { Err(RecvTimeoutError::Timeout) } else { jobs.recv_timeout(wait) } {
+            let wait = pending.due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
+            let job = if wait.is_zero() { Err(RecvTimeoutError::Timeout) } else { jobs.recv_timeout(wait) };
+            match job {
                 Ok(Job::Fill(node)) => {
-                    chores.unlinked.extend(self.copy_on_close(&node, monitor));
-                    self.forget(node.id, 1);
+                    pending.unlinked.extend(self.copy_on_close(&node, monitor));
+                    self.backpointers.forget(node.id, 1);
                 }
-                Ok(Job::Sync(node)) => chores.unsynced.push(node),
-                Ok(Job::Unlinked(link)) => chores.unlinked.push(link),
-                Ok(Job::Renamed(rename)) => chores.renames.push(rename),
-                Ok(Job::Verify(id, link)) => self.verify(id, link),
+                Ok(Job::Sync(node)) => pending.unsynced.push(node),
+                Ok(Job::Unlinked(link)) => pending.unlinked.push(link),
+                Ok(Job::Renamed(rename)) => pending.renames.push(rename),
+                Ok(Job::Verify(id, link)) => self.backpointers.verify(id, link),
                 Ok(Job::Warn(message)) => monitor.warn(&message),
-                Ok(Job::Settle(_done)) => self.do_chores(&mut chores, monitor),
-                Err(RecvTimeoutError::Timeout) => self.do_chores(&mut chores, monitor),
-                Ok(Job::Stop) | Err(RecvTimeoutError::Disconnected) => return self.do_chores(&mut chores, monitor),
+                Ok(Job::Drain(_done)) => self.do_pending(&mut pending, monitor),
+                Err(RecvTimeoutError::Timeout) => self.do_pending(&mut pending, monitor),
+                Ok(Job::Stop) | Err(RecvTimeoutError::Disconnected) => return self.do_pending(&mut pending, monitor),
             }
-            if chores.are_pending() {
-                chores.due.get_or_insert_with(|| Instant::now() + BATCH);
+            if pending.has_work() {
+                pending.due.get_or_insert_with(|| Instant::now() + BATCH);
             }
         }
     }
 
-    fn do_chores(&self, chores: &mut Chores, monitor: &dyn Monitor) {
-        for node in chores.unsynced.drain(..) {
+    fn do_pending(&self, pending: &mut PendingWork, monitor: &dyn Monitor) {
+        for node in pending.unsynced.drain(..) {
             if let Some(opened) = node.write().as_mut() {
                 opened.sync_is_due = false;
                 if let Some(Err(error)) = opened.link.as_mut().map(|link| link.sync(&opened.file)) {
-                    monitor.warn(&format!("cannot sync {}: {}", shown(self.shown_path(node.id)), cause(&error)));
+                    monitor.warn(&format!("cannot sync {}: {}", shown(self.nodes.shown_path(node.id)), cause(&error)));
                 }
             }
         }
-        if !chores.renames.is_empty() {
+        if !pending.renames.is_empty() {
             // Paths in the catalog are hints, which a check corrects.
-            let _ = self.volume.renamed(&std::mem::take(&mut chores.renames));
+            let renames = std::mem::take(&mut pending.renames);
+            let _ = self.volume.write_catalog(|catalog| renames.iter().try_for_each(|rename| catalog.follow(rename)));
         }
-        if let Err(error) = self.drop_backpointers(chores) {
+        if let Err(error) = self.drop_backpointers(pending) {
             monitor.warn(&format!("{error}; `sis check --repair` frees the store files that no link uses"));
-            chores.garbage = false;
+            pending.garbage = false;
         }
-        chores.due = None;
+        pending.due = None;
     }
 
-    fn drop_backpointers(&self, chores: &mut Chores) -> Result<()> {
-        let unlinked = std::mem::take(&mut chores.unlinked);
+    fn drop_backpointers(&self, pending: &mut PendingWork) -> Result<()> {
+        let unlinked = std::mem::take(&mut pending.unlinked);
         if !unlinked.is_empty() {
-            rustix::fs::syncfs(&self.claim).context("sync", &self.path)?;
-            self.volume.drop_backpointers(&unlinked)?;
-            chores.garbage = true;
+            // Once the links are durably gone, dropping their backpointers is safe however late, and needs no lock.
+            rustix::fs::syncfs(&self.top).context("sync", self.volume.path())?;
+            self.volume
+                .write_catalog(|catalog| unlinked.iter().try_for_each(|&link| catalog.drop_backpointer(link)))?;
+            pending.garbage = true;
         }
-        if chores.garbage {
-            chores.garbage = self.with_lock(|lock| self.volume.collect(lock)).transpose()?.is_none();
+        if pending.garbage {
+            // While another command has the lock, the garbage stays for the next round.
+            if let Some(collected) = self.backpointers.with_lock(|lock| garbage::collect(&self.volume, lock)) {
+                collected?;
+                pending.garbage = false;
+            }
         }
         Ok(())
     }
@@ -143,7 +127,11 @@ impl Filter {
         loop {
             let mut slot = node.write();
             let opened = slot.as_mut().filter(|opened| opened.handles == 0)?;
-            let link = opened.link.as_ref().map(|link| link.stub.link).filter(|&link| self.owns(&opened.file, link));
+            let link = opened
+                .link
+                .as_ref()
+                .map(|link| link.stub.link)
+                .filter(|&link| self.backpointers.owns(&opened.file, link));
             match self.fill_step(opened, monitor) {
                 Ok(true) => {
                     // The lock is not fair: without a pause, nobody who waits for the file would get it.
@@ -154,7 +142,7 @@ impl Filter {
                 Ok(false) => {}
                 Err(error) => {
                     let kept = opened.link.as_mut().map_or(Ok(()), |link| link.sync(&opened.file));
-                    let (path, error) = (shown(self.shown_path(node.id)), cause(&kept.err().unwrap_or(error)));
+                    let (path, error) = (shown(self.nodes.shown_path(node.id)), cause(&kept.err().unwrap_or(error)));
                     monitor.warn(&format!("{path} stays a partial link until it is next closed: {error}"));
                 }
             }
@@ -165,12 +153,12 @@ impl Filter {
     }
 
     /// Returns whether there is more to do.
-    fn fill_step(&self, opened: &mut Opened, monitor: &dyn Monitor) -> io::Result<bool> {
+    fn fill_step(&self, opened: &mut RealFile, monitor: &dyn Monitor) -> io::Result<bool> {
         if opened.file.metadata()?.nlink() == 0 {
             return Ok(false);
         }
         opened.make_writable()?;
-        let Opened { file, link: Some(link), .. } = opened else { return Ok(false) };
+        let RealFile { file, link: Some(link), .. } = opened else { return Ok(false) };
         if link.become_whole(file)? {
             return Ok(false);
         }

@@ -10,15 +10,15 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use super::manners::Manners;
-use super::{Options, Report, announce, memory, merge};
+use super::throttle::Throttle;
+use super::{Options, Report, history, merge, report_skipped};
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::parallel::{lock, unshare};
 use crate::tree::{Selection, Status, Time};
 use crate::volume::merge::Target;
 use crate::volume::scan::Scan;
-use crate::volume::{FileKey, Volume, guard};
+use crate::volume::{FileKey, Volume, guard, put_in_order};
 use events::{Event, Events};
 use index::Index;
 
@@ -52,10 +52,10 @@ struct Watcher<'a> {
 
 /// Runs until it is interrupted, and then gives the totals. `on_batch` hears of each batch that changed something.
 pub fn watch(volume: &Volume, options: &Options, monitor: &dyn Monitor, on_batch: impl Fn(&Report)) -> Result<Report> {
-    // Manners spare the disk; this spares the processor. Threads started from here inherit it.
+    // Throttle spare the disk; this spares the processor. Threads started from here inherit it.
     let _ = rustix::process::nice(19);
     let target = Target::real(volume);
-    let saved: HashSet<PathBuf> = volume.read_catalog(|catalog| catalog.queued())?.into_iter().collect();
+    let saved: HashSet<PathBuf> = volume.read_catalog(|catalog| catalog.queue().all())?.into_iter().collect();
     let queue = saved.iter().map(|path| (path.clone(), Instant::now())).collect();
     let (index, urgent, backlog, unnamed) = Default::default();
     let events = Events::new();
@@ -81,7 +81,7 @@ pub fn watch(volume: &Volume, options: &Options, monitor: &dyn Monitor, on_batch
 
 impl Watcher<'_> {
     fn run(&mut self, done: &mut dyn FnMut(Report)) -> Result<()> {
-        let (mut manners, mut warned) = (Manners::default(), false);
+        let (mut throttle, mut warned) = (Throttle::default(), false);
         let (mut rescan, mut resume, mut next_look) = (Some(Instant::now()), Instant::now(), Instant::now());
         loop {
             self.monitor.proceed()?;
@@ -105,11 +105,11 @@ impl Watcher<'_> {
                     self.rescan()?;
                     rescan = self.events.is_exhausted().then(|| Instant::now() + RETRY.max(20 * started.elapsed()));
                 } else if next_look <= started {
-                    self.look_at_the_settled()?;
+                    self.scan_settled_paths()?;
                     next_look = Instant::now() + 4 * TICK;
                 } else if has_work && resume <= started {
                     let (report, work) = self.batch()?;
-                    resume = Instant::now() + manners.pause_after(work.0, work.1, self.is_nearly_full());
+                    resume = Instant::now() + throttle.pause_after(work.0, work.1, self.is_nearly_full());
                     done(report);
                 }
                 Ok(())
@@ -130,17 +130,17 @@ impl Watcher<'_> {
         self.index = Index::default();
         self.events.watch(&self.volume.tree, &self.options.top);
         let scan = self.scan_and_watch(&self.options.everything())?;
-        announce(self.target, &scan, self.monitor);
+        report_skipped(self.target, &scan, self.monitor);
         let lock = self.volume.lock(self.monitor)?;
-        self.volume.put_in_order(&lock, self.monitor)?;
-        memory::forget_the_absent(self.volume, &scan, self.monitor)?;
+        put_in_order(self.volume, &lock, self.monitor)?;
+        history::forget_absent_files(self.volume, &scan, self.monitor)?;
         self.backlog = self.take_in(&scan);
         // Even with no file left, store files may be waiting to go.
         self.backlog.insert(0);
         Ok(())
     }
 
-    fn look_at_the_settled(&mut self) -> Result<()> {
+    fn scan_settled_paths(&mut self) -> Result<()> {
         let now = Instant::now();
         let mut selection = Selection::default();
         let settled: Vec<PathBuf> = self.queue.extract_if(|_, due| *due <= now).map(|(path, _)| path).collect();
@@ -169,7 +169,7 @@ impl Watcher<'_> {
             }
             admitted
         };
-        Scan::of(root, selection, &filter, &Quiet::new(self.monitor))
+        Scan::of(root, selection, &filter, &BatchMonitor::new(self.monitor))
     }
 
     /// Indexes the files of a scan, and gives their sizes. Those that changed just now are queued instead.
@@ -202,11 +202,11 @@ impl Watcher<'_> {
         files.iter().for_each(|(path, _)| selection.add(path));
 
         let lock = self.volume.lock(self.monitor)?;
-        self.volume.put_in_order(&lock, self.monitor)?;
+        put_in_order(self.volume, &lock, self.monitor)?;
         let mut gone = std::mem::take(&mut self.unnamed);
         gone.retain(|&file| !self.index.has(file));
-        memory::forget(self.volume, &gone)?;
-        let (started, quiet) = (Instant::now(), Quiet::new(self.monitor));
+        history::forget(self.volume, &gone)?;
+        let (started, quiet) = (Instant::now(), BatchMonitor::new(self.monitor));
         let scan = self.options.scan(self.target, &selection, &quiet)?;
         quiet.work.store(0, Ordering::Relaxed);
         let is_last = self.urgent.is_empty() && self.backlog.is_empty();
@@ -214,7 +214,7 @@ impl Watcher<'_> {
         let work = (quiet.work.into_inner(), started.elapsed());
 
         let links = self.volume.read_catalog(|catalog| {
-            files.iter().map(|&(_, file)| Ok(catalog.link_mark(file)?.is_some())).collect::<Result<Vec<_>, _>>()
+            files.iter().map(|&(_, file)| catalog.has_backpointer(file)).collect::<Result<Vec<_>, _>>()
         })?;
         for ((path, _), _) in files.into_iter().zip(links).filter(|(_, is_link)| *is_link) {
             self.index.mark_as_link(path);
@@ -236,8 +236,8 @@ impl Watcher<'_> {
         let removed: Vec<PathBuf> = self.saved.iter().filter(is_done).cloned().collect();
         if !added.is_empty() || !removed.is_empty() {
             self.volume.write_catalog(|catalog| {
-                added.iter().try_for_each(|path| catalog.enqueue(path))?;
-                removed.iter().try_for_each(|path| catalog.dequeue(path))
+                added.iter().try_for_each(|path| catalog.queue().add(path))?;
+                removed.iter().try_for_each(|path| catalog.queue().remove(path))
             })?;
             self.saved.extend(added.into_iter().cloned());
             removed.iter().for_each(|path| _ = self.saved.remove(path));
@@ -251,19 +251,19 @@ impl Watcher<'_> {
 }
 
 /// Counts the work of a batch, and keeps files that are in use for later instead of naming them.
-struct Quiet<'a> {
+struct BatchMonitor<'a> {
     monitor: &'a dyn Monitor,
     work: AtomicU64,
     in_use: Mutex<Vec<PathBuf>>,
 }
 
-impl<'a> Quiet<'a> {
+impl<'a> BatchMonitor<'a> {
     fn new(monitor: &'a dyn Monitor) -> Self {
         Self { monitor, work: AtomicU64::new(0), in_use: Mutex::default() }
     }
 }
 
-impl Monitor for Quiet<'_> {
+impl Monitor for BatchMonitor<'_> {
     fn advance(&self, bytes: u64) {
         self.work.fetch_add(bytes.min(BATCH_BYTES) + FILE_WORK, Ordering::Relaxed);
     }

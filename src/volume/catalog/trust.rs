@@ -4,10 +4,9 @@ use std::os::fd::AsFd;
 
 use rustix::fs::{AtFlags, StatxFlags, XattrFlags, getxattr, setxattr, statx};
 
-use super::{Catalog, Query};
-use crate::tree::Time;
+use super::sql::{Query, Sql};
 use crate::tree::meta::proc_path;
-use crate::volume::Volume;
+use crate::tree::{Root, Time};
 
 /// On `.sis/`: how many transactions the catalog has had at least that added backpointers.
 const GENERATION_XATTR: &str = "user.sis.generation";
@@ -25,69 +24,59 @@ pub enum Trust {
     Foreign = 3,
 }
 
-impl Catalog<'_> {
-    pub fn trust(&self) -> Query<Trust> {
+/// The catalog's record of its own trust, and the directory `.sis/` that the record is compared with.
+pub struct TrustRecord<'a> {
+    pub sql: Sql<'a>,
+    pub private: &'a Root,
+    pub private_inode: u64,
+}
+
+impl TrustRecord<'_> {
+    pub fn get(&self) -> Query<Trust> {
         let read = |row: &rusqlite::Row<'_>| <(u8, i64)>::try_from(row);
-        Ok(
-            match self.row("SELECT doubt, generation FROM volume WHERE identity = ?", [self.volume.identity()], read)? {
-                None => Trust::Foreign,
-                Some((_, generation)) if generation < self.volume.generation() => Trust::Behind,
-                Some((0, _)) => Trust::Complete,
-                Some((1, _)) => Trust::Linking,
-                Some(_) => Trust::Behind,
-            },
-        )
+        let sql = "SELECT doubt, generation FROM volume WHERE identity = ?";
+        Ok(match self.sql.row(sql, [identity(self.private, self.private_inode)], read)? {
+            None => Trust::Foreign,
+            Some((_, recorded)) if recorded < generation(self.private) => Trust::Behind,
+            Some((0, _)) => Trust::Complete,
+            Some((1, _)) => Trust::Linking,
+            Some(_) => Trust::Behind,
+        })
     }
 
-    pub fn set_trust(&self, trust: Trust) -> Query<()> {
-        let identity = (trust != Trust::Foreign).then(|| self.volume.identity());
-        self.run("UPDATE volume SET identity = ?, doubt = ?", (identity, trust as u8)).map(drop)
+    pub fn set(&self, trust: Trust) -> Query<()> {
+        let identity = (trust != Trust::Foreign).then(|| identity(self.private, self.private_inode));
+        self.sql.run("UPDATE volume SET identity = ?, doubt = ?", (identity, trust as u8)).map(drop)
     }
 
     /// Before any change, so that later generations cannot hide that the catalog was behind.
-    pub(super) fn catch_up(&self) -> Query<()> {
+    pub fn catch_up(&self) -> Query<()> {
         let sql = "UPDATE volume SET doubt = ?1, generation = ?2 WHERE generation < ?2";
-        self.run(sql, (Trust::Behind as u8, self.volume.generation())).map(drop)
+        self.sql.run(sql, (Trust::Behind as u8, generation(self.private))).map(drop)
     }
 
-    /// Counts this transaction, if it added backpointers.
-    pub(super) fn next_generation(&self) -> Query<Option<i64>> {
-        if !self.has_new_links.get() {
-            return Ok(None);
-        }
-        self.run("UPDATE volume SET generation = generation + 1", [])?;
-        self.row("SELECT generation FROM volume", [], |row| row.get(0))
+    /// Counts a transaction that added backpointers, and returns the new count.
+    pub fn next_generation(&self) -> Query<Option<i64>> {
+        self.sql.run("UPDATE volume SET generation = generation + 1", [])?;
+        self.sql.row("SELECT generation FROM volume", [], |row| row.get(0))
     }
 }
 
-impl Volume {
-    /// Whether every link is known to have a backpointer. If not, `sis check --repair` is due.
-    pub fn is_trusted(&self) -> bool {
-        self.read_catalog(|catalog| catalog.trust()).is_ok_and(|trust| trust == Trust::Complete)
-    }
+/// Differs in a copy of the volume, where inode numbers mean something else.
+fn identity(private: &Root, inode: u64) -> Vec<u8> {
+    let found = statx(private, "", AtFlags::EMPTY_PATH, StatxFlags::BTIME);
+    let born = found.ok().filter(|found| found.stx_mask & StatxFlags::BTIME.bits() != 0);
+    let born = born.map_or(0, |found| Time::from(found.stx_btime).as_nanos() as u64);
+    [inode, born].map(u64::to_le_bytes).concat()
+}
 
-    /// Whether the catalog says nothing of these inodes.
-    pub fn is_foreign(&self) -> bool {
-        !self.read_catalog(|catalog| catalog.trust()).is_ok_and(|trust| trust != Trust::Foreign)
-    }
+fn generation(private: &Root) -> i64 {
+    let mut bytes = [0; 8];
+    let read = getxattr(proc_path(private.as_fd()), GENERATION_XATTR, &mut bytes);
+    read.map_or(0, |_| i64::from_le_bytes(bytes).min(i64::MAX / 2))
+}
 
-    /// Differs in a copy of the volume, where inode numbers mean something else.
-    fn identity(&self) -> Vec<u8> {
-        let found = statx(&self.private, "", AtFlags::EMPTY_PATH, StatxFlags::BTIME);
-        let born = found.ok().filter(|found| found.stx_mask & StatxFlags::BTIME.bits() != 0);
-        let born = born.map_or(0, |found| Time::from(found.stx_btime).as_nanos() as u64);
-        [self.status.stamp.inode, born].map(u64::to_le_bytes).concat()
-    }
-
-    fn generation(&self) -> i64 {
-        let mut bytes = [0; 8];
-        let read = getxattr(proc_path(self.private.as_fd()), GENERATION_XATTR, &mut bytes);
-        read.map_or(0, |_| i64::from_le_bytes(bytes).min(i64::MAX / 2))
-    }
-
-    /// A number that is too low only misses an old catalog, so a failure is ignored.
-    pub(super) fn note_generation(&self, generation: i64) {
-        let _ =
-            setxattr(proc_path(self.private.as_fd()), GENERATION_XATTR, &generation.to_le_bytes(), XattrFlags::empty());
-    }
+/// A number that is too low only misses an old catalog, so a failure is ignored.
+pub fn note_generation(private: &Root, generation: i64) {
+    let _ = setxattr(proc_path(private.as_fd()), GENERATION_XATTR, &generation.to_le_bytes(), XattrFlags::empty());
 }

@@ -4,11 +4,11 @@ use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
-use super::links::key;
-use super::{Catalog, Mark, Query};
+use super::records::Mark;
+use super::sql::{Query, Sql, key};
 use crate::tree::Time;
 use crate::volume::FileKey;
-use crate::volume::disturbed::Disturbed;
+use crate::volume::saved_metadata::SavedMetadata;
 
 /// A file that the groveler compared with all that might equal it, and left as it is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,43 +21,45 @@ fn path(bytes: Vec<u8>) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
-impl Catalog<'_> {
-    pub fn seen(&self, file: FileKey) -> Query<Option<Seen>> {
+/// The table of the files that the groveler has seen.
+pub struct SeenFiles<'a>(pub(super) Sql<'a>);
+
+impl SeenFiles<'_> {
+    pub fn get(&self, file: FileKey) -> Query<Option<Seen>> {
         let read = |row: &rusqlite::Row<'_>| Ok(Seen { mark: Mark(row.get(0)?), sample: row.get::<_, i64>(1)? as u64 });
-        self.row("SELECT stamp, sample FROM seen WHERE file = ?", [file.0 as i64], read)
+        self.0.row("SELECT stamp, sample FROM seen WHERE file = ?", [file.0 as i64], read)
     }
 
-    /// Whether any file has a backpointer, and whether any was seen.
-    pub fn knows_files(&self) -> Query<(bool, bool)> {
-        let sql = "SELECT EXISTS (SELECT 1 FROM links), EXISTS (SELECT 1 FROM seen)";
-        self.database.query_row(sql, [], |row| row.try_into())
+    pub fn is_empty(&self) -> Query<bool> {
+        self.0.0.query_row("SELECT NOT EXISTS (SELECT 1 FROM seen)", [], |row| row.get(0))
     }
 
-    pub(super) fn decode_seen(&self) -> Query<()> {
-        self.rows("SELECT stamp, sample FROM seen", [], |row| <(i64, i64)>::try_from(row).map(drop)).map(drop)
+    pub(super) fn decode_all(&self) -> Query<()> {
+        self.0.rows("SELECT stamp, sample FROM seen", [], |row| <(i64, i64)>::try_from(row).map(drop)).map(drop)
     }
 
-    pub fn seen_files(&self) -> Query<Vec<FileKey>> {
-        self.rows("SELECT file FROM seen", [], |row| key(row, 0))
+    pub fn files(&self) -> Query<Vec<FileKey>> {
+        self.0.rows("SELECT file FROM seen", [], |row| key(row, 0))
     }
 
-    pub fn add_seen(&self, file: FileKey, seen: Seen) -> Query<()> {
-        self.run("INSERT OR REPLACE INTO seen VALUES (?, ?, ?)", (file.0 as i64, seen.mark.0, seen.sample as i64))
+    pub fn add(&self, file: FileKey, seen: Seen) -> Query<()> {
+        self.0
+            .run("INSERT OR REPLACE INTO seen VALUES (?, ?, ?)", (file.0 as i64, seen.mark.0, seen.sample as i64))
             .map(drop)
     }
 
-    /// For a copied volume, where the inode numbers are other files'.
-    pub fn forget_all_files(&self) -> Query<()> {
-        self.database.execute_batch("DELETE FROM links; DELETE FROM seen; DELETE FROM disturbed")
+    pub fn remove(&self, file: FileKey) -> Query<()> {
+        self.0.run("DELETE FROM seen WHERE file = ?", [file.0 as i64]).map(drop)
     }
+}
 
-    pub fn forget_seen(&self, file: FileKey) -> Query<()> {
-        self.run("DELETE FROM seen WHERE file = ?", [file.0 as i64]).map(drop)
-    }
+/// The metadata of the files that are being written to. The format calls this table `disturbed`.
+pub struct SavedMetadataTable<'a>(pub(super) Sql<'a>);
 
-    pub(in crate::volume) fn disturbed(&self) -> Query<Vec<Disturbed>> {
-        self.rows("SELECT * FROM disturbed", [], |row| {
-            Ok(Disturbed {
+impl SavedMetadataTable<'_> {
+    pub fn all(&self) -> Query<Vec<SavedMetadata>> {
+        self.0.rows("SELECT * FROM disturbed", [], |row| {
+            Ok(SavedMetadata {
                 file: key(row, 0)?,
                 path: path(row.get(1)?),
                 merging: row.get(2)?,
@@ -70,26 +72,31 @@ impl Catalog<'_> {
     }
 
     /// An earlier record of the same inode stays: it has the metadata from before any step.
-    pub(in crate::volume) fn add_disturbed(&self, record: &Disturbed) -> Query<()> {
-        let Disturbed { file, path, merging, mode, mtime, capability, since } = record;
+    pub fn add(&self, record: &SavedMetadata) -> Query<()> {
+        let SavedMetadata { file, path, merging, mode, mtime, capability, since } = record;
         let path = path.as_os_str().as_bytes();
         let row = (file.0 as i64, path, merging, mode, mtime.seconds, mtime.nanos, capability, since);
-        self.run("INSERT OR IGNORE INTO disturbed VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
+        self.0.run("INSERT OR IGNORE INTO disturbed VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
     }
 
-    pub(in crate::volume) fn forget_disturbed(&self, file: FileKey) -> Query<()> {
-        self.run("DELETE FROM disturbed WHERE file = ?", [file.0 as i64]).map(drop)
+    pub fn remove(&self, file: FileKey) -> Query<()> {
+        self.0.run("DELETE FROM disturbed WHERE file = ?", [file.0 as i64]).map(drop)
+    }
+}
+
+/// The paths that the watching groveler has yet to look at.
+pub struct Queue<'a>(pub(super) Sql<'a>);
+
+impl Queue<'_> {
+    pub fn all(&self) -> Query<Vec<PathBuf>> {
+        self.0.rows("SELECT path FROM queue", [], |row| row.get(0).map(path))
     }
 
-    pub fn queued(&self) -> Query<Vec<PathBuf>> {
-        self.rows("SELECT path FROM queue", [], |row| row.get(0).map(path))
+    pub fn add(&self, path: &Path) -> Query<()> {
+        self.0.run("INSERT OR IGNORE INTO queue VALUES (?)", [path.as_os_str().as_bytes()]).map(drop)
     }
 
-    pub fn enqueue(&self, path: &Path) -> Query<()> {
-        self.run("INSERT OR IGNORE INTO queue VALUES (?)", [path.as_os_str().as_bytes()]).map(drop)
-    }
-
-    pub fn dequeue(&self, path: &Path) -> Query<()> {
-        self.run("DELETE FROM queue WHERE path = ?", [path.as_os_str().as_bytes()]).map(drop)
+    pub fn remove(&self, path: &Path) -> Query<()> {
+        self.0.run("DELETE FROM queue WHERE path = ?", [path.as_os_str().as_bytes()]).map(drop)
     }
 }

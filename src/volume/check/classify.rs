@@ -5,8 +5,9 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 
+use super::depth::Depth;
 use super::store::StoreFile;
-use super::survey::{Condition, Depth, Found, Survey};
+use super::survey::{Condition, FoundLink, Survey};
 use crate::content::ContentId;
 use crate::monitor::Monitor;
 use crate::sys::extents::Extents;
@@ -21,7 +22,7 @@ pub enum Verdict {
     Plain,
     /// Plain, but with a `user.sis` xattr.
     Stray,
-    Link(Found),
+    Link(FoundLink),
     /// With the content that it names.
     Broken(String, Option<ContentId>),
 }
@@ -43,7 +44,7 @@ pub fn could_be_stub_of(volume: &Volume, file: &File, stored: Stored) -> bool {
         && !written_to
         && !Stub::has_own_zeros(file)
         && is_blank(file, stored.size).unwrap_or(false)
-        && !volume.is_zeros(stored)
+        && !volume.store.is_zeros(stored.digest, stored.size)
 }
 
 impl<'a> Classifier<'a> {
@@ -78,9 +79,9 @@ impl<'a> Classifier<'a> {
             Method::Stub => self.stub(id, key, &file, &status, row)?,
             _ => self.clone_of(id, key, &file, &status, row)?.map_or(Verdict::Plain, Verdict::Link),
         };
-        if let Verdict::Link(found @ Found { condition: Condition::Sound, .. }) = &mut verdict {
+        if let Verdict::Link(found @ FoundLink { condition: Condition::Sound, .. }) = &mut verdict {
             found.condition = match row.filter(|row| (row.link, row.stored) == (found.link, found.stored)) {
-                Some(row) if row.mark == found.mark && self.paths.path(&row.place) == path => Condition::Sound,
+                Some(row) if row.mark == found.mark && self.paths.path(&row.entry) == path => Condition::Sound,
                 Some(_) => Condition::Touched,
                 // The filter drops a backpointer just after its link has gone.
                 None if volume.mounted.is_some() && !is_still_stub(&file, found.link)? => return Ok(Verdict::Plain),
@@ -100,7 +101,7 @@ impl<'a> Classifier<'a> {
     ) -> io::Result<Verdict> {
         let volume = self.survey.volume;
         let link = |link, stored, condition| {
-            Verdict::Link(Found { id, link, stored, mark: Mark::if_telling(status), condition })
+            Verdict::Link(FoundLink { id, link, stored, mark: Mark::if_reliable(status), condition })
         };
         let recalled = || {
             let row = row.filter(|row| could_be_stub_of(volume, file, row.stored))?;
@@ -138,16 +139,16 @@ impl<'a> Classifier<'a> {
         file: &File,
         status: &Status,
         row: Option<&Backpointer>,
-    ) -> io::Result<Option<Found>> {
+    ) -> io::Result<Option<FoundLink>> {
         let (survey, size) = (self.survey, status.size);
         let found =
-            |stored, mark, condition| Ok(Some(Found { id, link: LinkId::of_clone(key), stored, mark, condition }));
+            |stored, mark, condition| Ok(Some(FoundLink { id, link: LinkId::of_clone(key), stored, mark, condition }));
         let untouched = row.is_some_and(|row| row.mark == Some(Mark::of(status)));
-        let mark = if untouched { Some(Mark::of(status)) } else { Mark::if_telling(status) };
+        let mark = if untouched { Some(Mark::of(status)) } else { Mark::if_reliable(status) };
         let fingerprint = Extents::of(file, size)?.fingerprint();
         let sharing = self.by_extents.binary_search_by_key(&(fingerprint, size), |it| (it.fingerprint, it.stored.size));
         if let Ok(stored) = sharing.map(|at| self.by_extents[at].stored) {
-            return found(stored, mark, if survey.is_sound(stored) { Condition::Sound } else { Condition::Rotten });
+            return found(stored, mark, if survey.is_sound(stored) { Condition::Sound } else { Condition::Corrupt });
         }
         let Some(&Backpointer { stored, mark: old_mark, .. }) = row.filter(|row| row.stored.size == size) else {
             return Ok(None);
@@ -166,7 +167,7 @@ impl<'a> Classifier<'a> {
         if digest_unless_lost(file, size, self.monitor)? == Some(stored.digest) {
             found(stored, mark, Condition::Unshared)
         } else if untouched && Some(Mark::of(&Status::of(file)?)) == mark {
-            found(stored, mark, Condition::Rotten)
+            found(stored, mark, Condition::Corrupt)
         } else {
             Ok(None)
         }

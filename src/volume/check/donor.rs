@@ -22,12 +22,12 @@ pub trait Contents {
 
 /// Files of a tree, each hashed at most once, and only if its size is asked for.
 #[derive(Default)]
-pub(super) struct Pool {
+pub(super) struct FilesBySize {
     unread: HashMap<u64, Vec<EntryId>>,
     read: HashMap<ContentId, EntryId>,
 }
 
-impl Pool {
+impl FilesBySize {
     pub fn new(tree: &Tree, files: impl Iterator<Item = EntryId>) -> Self {
         let mut pool = Self::default();
         files.for_each(|id| pool.unread.entry(tree[id].size()).or_default().push(id));
@@ -49,7 +49,7 @@ pub struct Donor {
     volume: Option<Volume>,
     root: Root,
     tree: Tree,
-    pool: Mutex<Pool>,
+    pool: Mutex<FilesBySize>,
 }
 
 impl Donor {
@@ -60,7 +60,7 @@ impl Donor {
             None => Root::open(path)?,
         };
         let scan = Scan::of(&root, &Selection::everything(), &|_, _, _| true, monitor)?;
-        let pool = Mutex::new(Pool::new(&scan.tree, scan.files()));
+        let pool = Mutex::new(FilesBySize::new(&scan.tree, scan.files()));
         Ok(Self { volume: volume.map(|(volume, _)| volume), root, tree: scan.tree, pool })
     }
 }

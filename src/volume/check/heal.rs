@@ -5,7 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use super::donor::{Contents, Pool};
+use super::donor::{Contents, FilesBySize};
 use super::survey::{Condition, Survey};
 use crate::error::{Context, Result};
 use crate::sys::extents::Extents;
@@ -14,8 +14,8 @@ use crate::tree::create::{Staged, copy_range};
 use crate::tree::{EntryId, Status};
 use crate::volume::bytes::{copy, digest, pieces, union};
 use crate::volume::catalog::{Mark, Stored};
-use crate::volume::disturbed::Disturbed;
 use crate::volume::merge::share_all;
+use crate::volume::saved_metadata::SavedMetadata;
 use crate::volume::scan::inodes;
 use crate::volume::{Method, guard, store};
 
@@ -25,7 +25,7 @@ pub struct Healer<'a> {
     survey: &'a Survey<'a>,
     from: Option<&'a dyn Contents>,
     /// The volume's files that have bytes of their own.
-    pool: Option<Pool>,
+    pool: Option<FilesBySize>,
     /// Of the files that are no links, in a clone volume.
     others: Option<Vec<(EntryId, Extents)>>,
 }
@@ -40,10 +40,10 @@ impl<'a> Healer<'a> {
         let Survey { volume, tree, .. } = self.survey;
         let pool = self.pool.get_or_insert_with(|| {
             let has_bytes = |&id: &EntryId| match self.survey.link(volume.key_of(tree, id)) {
-                Some(found) => volume.method == Method::Clone && found.condition != Condition::Rotten,
+                Some(found) => volume.method == Method::Clone && found.condition != Condition::Corrupt,
                 None => true,
             };
-            Pool::new(tree, self.survey.files().filter(has_bytes))
+            FilesBySize::new(tree, self.survey.files().filter(has_bytes))
         });
         let (id, size, store) = (wanted.digest.id, wanted.size, volume.private.display(store::NAME.as_ref()));
         let verified = |staged: Staged<'a>| {
@@ -101,8 +101,8 @@ impl<'a> Healer<'a> {
         if !tree[id].is_current(&status) {
             return Err(guard::changed());
         }
-        let record = Disturbed::of(volume, &file, &status, &path)?;
-        volume.write_catalog(|catalog| catalog.add_disturbed(&record)).map_err(io::Error::other)?;
+        let record = SavedMetadata::of(volume.key(&*file, &status), &file, &status, &path)?;
+        volume.write_catalog(|catalog| catalog.saved_metadata().add(&record)).map_err(io::Error::other)?;
         drop(file);
         let write = || {
             let (file, now) = guard::open_to_write(&volume.tree, &path)?;
@@ -114,12 +114,12 @@ impl<'a> Healer<'a> {
                 None => rustix::fs::ioctl_ficlone(&*file, sound).map_err(io::Error::from),
                 Some(ranges) => ranges.iter().try_for_each(|range| copy_range(sound, &file, range.clone())),
             };
-            written.and(record.put_back(&file))?;
+            written.and(record.restore(&file))?;
             file.sync_all()?;
-            Ok(Mark::if_telling(&Status::of(&*file)?))
+            Ok(Mark::if_reliable(&Status::of(&*file)?))
         };
         let mark = write();
-        volume.write_catalog(|catalog| catalog.forget_disturbed(record.file)).map_err(io::Error::other)?;
+        volume.write_catalog(|catalog| catalog.saved_metadata().remove(record.file)).map_err(io::Error::other)?;
         mark
     }
 

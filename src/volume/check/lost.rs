@@ -4,8 +4,9 @@ use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use super::classify::could_be_stub_of;
+use super::depth::Depth;
 use super::store::StoreFile;
-use super::survey::{Condition, Depth, Found, Survey};
+use super::survey::{Condition, FoundLink, Survey};
 use crate::error::Result;
 use crate::tree::{EntryId, Status};
 use crate::volume::bytes::{all_windows, data_in_any};
@@ -13,132 +14,131 @@ use crate::volume::catalog::{Backpointer, Stored, Trust};
 use crate::volume::scan::inodes;
 use crate::volume::{Content, FileKey, LinkId, Method};
 
-impl Survey<'_> {
-    /// Zeros that were written through the mount just now may be the owner's, since the filter's backpointers lag a
-    /// little. Their store file is kept, and the next check decides.
-    pub(super) fn defer_the_recent(&mut self) {
-        let Self { volume, tree, links, pinned, stale, .. } = self;
-        let is_recent = |found: &mut Found| {
-            matches!(found.condition, Condition::Lost | Condition::Suspect)
-                && volume.mounted.is_some()
-                && !tree[found.id].stamp.ctime.is_clearly_before(volume.opened)
-        };
-        let deferred: HashSet<_> = links.extract_if(.., is_recent).map(|found| found.stored.digest.id).collect();
-        stale.retain(|(row, ..)| !deferred.contains(&row.stored.digest.id));
-        pinned.extend(deferred);
-    }
+/// Zeros that were written through the mount just now may be the owner's, since the filter's backpointers lag a
+/// little. Their store file is kept, and the next check decides.
+pub(super) fn defer_recent_zeros(survey: &mut Survey<'_>) {
+    let Survey { volume, tree, links, pinned, stale, .. } = survey;
+    let is_recent = |found: &mut FoundLink| {
+        matches!(found.condition, Condition::Lost | Condition::Suspect)
+            && volume.mounted.is_some()
+            && !tree[found.id].stamp.ctime.is_clearly_before(volume.opened)
+    };
+    let deferred: HashSet<_> = links.extract_if(.., is_recent).map(|found| found.stored.digest.id).collect();
+    stale.retain(|(row, ..)| !deferred.contains(&row.stored.digest.id));
+    pinned.extend(deferred);
+}
 
-    /// Goes through the backpointers that no link confirmed. Where a file of zeros has taken the place of a stub,
-    /// the stub was copied without its xattr. Gives the contents of a copied volume that have a link unaccounted for.
-    pub(super) fn match_backpointers(&mut self, undecided: &HashSet<FileKey>) -> Result<Vec<Stored>> {
-        let foreign = self.trust == Trust::Foreign;
-        let rows = self.unconfirmed(undecided)?;
-        if rows.is_empty() {
-            return Ok(Vec::new());
-        }
-        let present: HashSet<FileKey> = self.files().map(|id| self.volume.key_of(&self.tree, id)).collect();
-        // A path is only a hint, and proves nothing if links to two contents were last seen there.
-        let mut claims = HashMap::<&Path, HashSet<Stored>>::new();
-        rows.iter().for_each(|(row, path)| _ = claims.entry(path).or_default().insert(row.stored));
-        let (mut lost, mut unmatched) = (HashMap::new(), Vec::new());
-        for (row, path) in &rows {
-            let exists = !foreign && present.contains(&row.link.file);
-            // In a volume that is no copy, a new inode under the old name may as well be the owner's new file.
-            let is_sure = foreign && claims[path.as_path()].len() == 1 && row.link != LinkId::of_suspect(row.link.file);
-            let condition = if is_sure { Condition::Lost } else { Condition::Suspect };
-            let id = self.tree.find(path).filter(|_| !exists);
-            let found = id.and_then(|id| self.blank(id, row.stored, condition).or_else(|| self.torn(id, row.stored)));
-            if foreign && !(is_sure && found.is_some()) {
-                unmatched.push(row.stored);
-            }
-            if !foreign && (found.is_some() || !self.moves.contents.contains(&row.stored.digest.id)) {
-                self.stale.push((row.clone(), path.clone(), exists));
-            }
-            lost.extend(found.map(|found| (found.link.file, found)));
-        }
-        self.add_links(lost.into_values());
-        Ok(unmatched)
+/// Goes through the backpointers that no link confirmed. Where a file of zeros has taken the place of a stub,
+/// the stub was copied without its xattr. Gives the contents of a copied volume that have a link unaccounted for.
+pub(super) fn match_backpointers(survey: &mut Survey<'_>, undecided: &HashSet<FileKey>) -> Result<Vec<Stored>> {
+    let foreign = survey.trust == Trust::Foreign;
+    let rows = unconfirmed(survey, undecided)?;
+    if rows.is_empty() {
+        return Ok(Vec::new());
     }
+    let present: HashSet<FileKey> = survey.files().map(|id| survey.volume.key_of(&survey.tree, id)).collect();
+    // A path is only a hint, and proves nothing if links to two contents were last seen there.
+    let mut claims = HashMap::<&Path, HashSet<Stored>>::new();
+    rows.iter().for_each(|(row, path)| _ = claims.entry(path).or_default().insert(row.stored));
+    let (mut lost, mut unmatched) = (HashMap::new(), Vec::new());
+    for (row, path) in &rows {
+        let exists = !foreign && present.contains(&row.link.file);
+        // In a volume that is no copy, a new inode under the old name may as well be the owner's new file.
+        let is_sure = foreign && claims[path.as_path()].len() == 1 && row.link != LinkId::of_suspect(row.link.file);
+        let condition = if is_sure { Condition::Lost } else { Condition::Suspect };
+        let id = survey.tree.find(path).filter(|_| !exists);
+        let found = id.and_then(|id| {
+            as_blank_stub(survey, id, row.stored, condition).or_else(|| as_torn_link(survey, id, row.stored))
+        });
+        if foreign && !(is_sure && found.is_some()) {
+            unmatched.push(row.stored);
+        }
+        if !foreign && (found.is_some() || !survey.moves.contents.contains(&row.stored.digest.id)) {
+            survey.stale.push((row.clone(), path.clone(), exists));
+        }
+        lost.extend(found.map(|found| (found.link.file, found)));
+    }
+    add_links(survey, lost.into_values());
+    Ok(unmatched)
+}
 
-    /// With their last known paths. In a copied volume a stub confirms the backpointer whose serial it has.
-    fn unconfirmed(&self, undecided: &HashSet<FileKey>) -> Result<Vec<(Backpointer, PathBuf)>> {
-        let foreign = self.trust == Trust::Foreign;
-        let mut files = self.query(|catalog| catalog.linked_files())?;
-        files.retain(|file| foreign || self.link(*file).is_none() && !undecided.contains(file));
-        if files.is_empty() || foreign && self.volume.method != Method::Stub {
-            return Ok(Vec::new());
-        }
-        let serial =
-            |found: &Found| if let Condition::Copied { serial } = found.condition { serial } else { found.link.serial };
-        let met: HashSet<_> =
-            self.links.iter().filter(|_| foreign).map(|found| (found.stored, serial(found))).collect();
-        self.query(|catalog| {
-            let (paths, mut rows) = (catalog.paths()?, Vec::new());
-            for &file in &files {
-                let row = catalog.backpointer(file)?.filter(|row| !met.contains(&(row.stored, row.link.serial)));
-                rows.extend(row.map(|row| (row.clone(), paths.path(&row.place))));
-            }
-            Ok(rows)
-        })
+/// With their last known paths. In a copied volume a stub confirms the backpointer whose serial it has.
+fn unconfirmed(survey: &Survey<'_>, undecided: &HashSet<FileKey>) -> Result<Vec<(Backpointer, PathBuf)>> {
+    let foreign = survey.trust == Trust::Foreign;
+    let mut files = survey.query(|catalog| catalog.linked_files())?;
+    files.retain(|file| foreign || survey.link(*file).is_none() && !undecided.contains(file));
+    if files.is_empty() || foreign && survey.volume.method != Method::Stub {
+        return Ok(Vec::new());
     }
+    let serial =
+        |found: &FoundLink| if let Condition::Copied { serial } = found.condition { serial } else { found.link.serial };
+    let met: HashSet<_> = survey.links.iter().filter(|_| foreign).map(|found| (found.stored, serial(found))).collect();
+    survey.query(|catalog| {
+        let (paths, mut rows) = (catalog.paths()?, Vec::new());
+        for &file in &files {
+            let row = catalog.backpointer(file)?.filter(|row| !met.contains(&(row.stored, row.link.serial)));
+            rows.extend(row.map(|row| (row.clone(), paths.path(&row.entry))));
+        }
+        Ok(rows)
+    })
+}
 
-    /// The file as what is left of a partial link, if the volume was copied without xattrs and it has a zero where
-    /// `stored` has none.
-    fn torn(&self, id: EntryId, stored: Stored) -> Option<Found> {
-        let (volume, key) = (self.volume, self.volume.key_of(&self.tree, id));
-        let lost_xattrs = self.trust == Trust::Foreign && !self.store.get(stored.digest.id)?.signed;
-        if !lost_xattrs || self.tree[id].is_directory() || self.link(key).is_some() {
-            return None;
-        }
-        let (file, store) =
-            (volume.tree.read(&self.tree.path(id)).ok()?, volume.store.open_unchecked(stored.digest.id).ok()?);
-        let ranges = data_in_any(&[&store], stored.size.min(self.tree[id].size())).ok()?;
-        let lacks_nothing =
-            |own: &[u8], theirs: &[u8]| Ok(own.iter().zip(theirs).all(|(&own, &theirs)| own != 0 || theirs == 0));
-        let found = Found { id, link: LinkId::of_suspect(key), stored, mark: None, condition: Condition::Torn };
-        (!all_windows([&file, &store], ranges, lacks_nothing).ok()?).then_some(found)
+/// The file as what is left of a partial link, if the volume was copied without xattrs and it has a zero where
+/// `stored` has none.
+fn as_torn_link(survey: &Survey<'_>, id: EntryId, stored: Stored) -> Option<FoundLink> {
+    let (volume, key) = (survey.volume, survey.volume.key_of(&survey.tree, id));
+    let lost_xattrs = survey.trust == Trust::Foreign && !survey.store.get(stored.digest.id)?.signed;
+    if !lost_xattrs || survey.tree[id].is_directory() || survey.link(key).is_some() {
+        return None;
     }
+    let (file, store) =
+        (volume.tree.read(&survey.tree.path(id)).ok()?, volume.store.open_unchecked(stored.digest.id).ok()?);
+    let ranges = data_in_any(&[&store], stored.size.min(survey.tree[id].size())).ok()?;
+    let lacks_nothing =
+        |own: &[u8], theirs: &[u8]| Ok(own.iter().zip(theirs).all(|(&own, &theirs)| own != 0 || theirs == 0));
+    let found = FoundLink { id, link: LinkId::of_suspect(key), stored, mark: None, condition: Condition::Torn };
+    (!all_windows([&file, &store], ranges, lacks_nothing).ok()?).then_some(found)
+}
 
-    /// A file of zeros with the size of an unused store file, or of an `unmatched` one, may be all that is left of a
-    /// stub to it. That cannot be so of a store file that a trusted catalog never heard of: a killed command left it.
-    pub(super) fn find_suspects(&mut self, unmatched: Vec<Stored>) {
-        if self.depth == Depth::KnownLinks {
-            return;
-        }
-        let unused = self.unreferenced().into_iter().filter(|file| file.catalogued || self.trust == Trust::Foreign);
-        let wanting = unused.map(|file| file.stored).chain(unmatched);
-        let by_size: HashMap<u64, Stored> = wanting.map(|stored| (stored.size, stored)).collect();
-        let (files, _) = inodes(&self.tree, self.files());
-        let suspect = |id: EntryId| self.blank(id, *by_size.get(&self.tree[id].size())?, Condition::Suspect);
-        let suspects: Vec<Found> = files.into_iter().filter_map(suspect).collect();
-        self.add_links(suspects);
-        let suspects = self.links.iter().filter(|found| found.condition == Condition::Suspect);
-        let sizes: HashSet<u64> = suspects.map(|found| found.stored.size).collect();
-        self.pinned.extend(self.store.iter().filter(|file| sizes.contains(&file.stored.size)).map(StoreFile::id));
+/// A file of zeros with the size of an unused store file, or of an `unmatched` one, may be all that is left of a
+/// stub to it. That cannot be so of a store file that a trusted catalog never heard of: a killed command left it.
+pub(super) fn find_suspects(survey: &mut Survey<'_>, unmatched: Vec<Stored>) {
+    if survey.depth == Depth::KnownLinks {
+        return;
     }
+    let unused = survey.unreferenced().into_iter().filter(|file| file.catalogued || survey.trust == Trust::Foreign);
+    let wanting = unused.map(|file| file.stored).chain(unmatched);
+    let by_size: HashMap<u64, Stored> = wanting.map(|stored| (stored.size, stored)).collect();
+    let (files, _) = inodes(&survey.tree, survey.files());
+    let suspect = |id: EntryId| as_blank_stub(survey, id, *by_size.get(&survey.tree[id].size())?, Condition::Suspect);
+    let suspects: Vec<FoundLink> = files.into_iter().filter_map(suspect).collect();
+    add_links(survey, suspects);
+    let suspects = survey.links.iter().filter(|found| found.condition == Condition::Suspect);
+    let sizes: HashSet<u64> = suspects.map(|found| found.stored.size).collect();
+    survey.pinned.extend(survey.store.iter().filter(|file| sizes.contains(&file.stored.size)).map(StoreFile::id));
+}
 
-    fn add_links(&mut self, more: impl IntoIterator<Item = Found>) {
-        self.links.extend(more);
-        self.links.sort_unstable_by_key(|found| found.link.file);
-        let mut broken = std::mem::take(&mut self.broken);
-        broken.retain(|&(id, _)| self.link(self.volume.key_of(&self.tree, id)).is_none());
-        self.broken = broken;
-    }
+fn add_links(survey: &mut Survey<'_>, more: impl IntoIterator<Item = FoundLink>) {
+    survey.links.extend(more);
+    survey.links.sort_unstable_by_key(|found| found.link.file);
+    let mut broken = std::mem::take(&mut survey.broken);
+    broken.retain(|&(id, _)| survey.link(survey.volume.key_of(&survey.tree, id)).is_none());
+    survey.broken = broken;
+}
 
-    /// The file as a link to `stored`, if it is no link yet, but zeros of the size of a content that is not.
-    fn blank(&self, id: EntryId, stored: Stored, condition: Condition) -> Option<Found> {
-        let (volume, key) = (self.volume, self.volume.key_of(&self.tree, id));
-        if volume.method != Method::Stub || self.tree[id].size() != stored.size || self.link(key).is_some() {
-            return None;
-        }
-        let file = volume.tree.read(&self.tree.path(id)).ok()?;
-        // On a mounted volume this may be a sound link that moved out of the walk's way and back, or another file.
-        let status = Status::of(&file).ok()?;
-        let is_same = status.stamp.identity() == self.tree[id].stamp.identity();
-        if !is_same || matches!(volume.content(&file, &status), Ok(Content::Link(_))) {
-            return None;
-        }
-        let link = if condition == Condition::Suspect { LinkId::of_suspect(key) } else { LinkId::new(key) };
-        could_be_stub_of(volume, &file, stored).then_some(Found { id, link, stored, mark: None, condition })
+/// The file as a link to `stored`, if it is no link yet, but zeros of the size of a content that is not.
+fn as_blank_stub(survey: &Survey<'_>, id: EntryId, stored: Stored, condition: Condition) -> Option<FoundLink> {
+    let (volume, key) = (survey.volume, survey.volume.key_of(&survey.tree, id));
+    if volume.method != Method::Stub || survey.tree[id].size() != stored.size || survey.link(key).is_some() {
+        return None;
     }
+    let file = volume.tree.read(&survey.tree.path(id)).ok()?;
+    // On a mounted volume this may be a sound link that moved out of the walk's way and back, or another file.
+    let status = Status::of(&file).ok()?;
+    let is_same = status.stamp.identity() == survey.tree[id].stamp.identity();
+    if !is_same || matches!(volume.content(&file, &status), Ok(Content::Link(_))) {
+        return None;
+    }
+    let link = if condition == Condition::Suspect { LinkId::of_suspect(key) } else { LinkId::new(key) };
+    could_be_stub_of(volume, &file, stored).then_some(FoundLink { id, link, stored, mark: None, condition })
 }

@@ -8,9 +8,10 @@ use std::os::fd::AsFd;
 use rustix::fs::{AtFlags, unlinkat};
 
 use super::classify::could_be_stub_of;
+use super::depth::Depth;
 use super::donor::Contents;
 use super::heal::Healer;
-use super::survey::{Condition, Depth, Found, Survey};
+use super::survey::{Condition, FoundLink, Survey};
 use crate::content::ContentId;
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
@@ -18,14 +19,15 @@ use crate::sys::lease::Against;
 use crate::tree::meta::{Inode, LINK_XATTR};
 use crate::tree::{EntryId, Status};
 use crate::volume::catalog::{Mark, Stored, Trust};
-use crate::volume::disturbed::Disturbed;
 use crate::volume::link::is_hollow;
-use crate::volume::linking::Backpointers;
+use crate::volume::linking::BackpointerWriter;
+use crate::volume::recover::finish_interrupted_writes;
+use crate::volume::saved_metadata::SavedMetadata;
 use crate::volume::{Method, Store, Stub, guard};
 
 /// What a repair achieved.
 #[derive(Default)]
-pub struct Mended {
+pub struct Repairs {
     /// Store files that are sound again.
     pub healed: HashMap<ContentId, Stored>,
     /// Files that could not be changed, and why.
@@ -37,102 +39,102 @@ pub struct Mended {
     marks: HashMap<EntryId, Option<Mark>>,
 }
 
-impl Mended {
+impl Repairs {
     fn note<T>(&mut self, id: EntryId, result: io::Result<T>) -> Option<T> {
         result.inspect_err(|error| drop(self.failed.insert(id, guard::cause(error)))).ok()
     }
 }
 
-pub fn repair(survey: &Survey<'_>, from: Option<&dyn Contents>, monitor: &dyn Monitor) -> Result<Mended> {
+pub fn repair(survey: &Survey<'_>, from: Option<&dyn Contents>, monitor: &dyn Monitor) -> Result<Repairs> {
     let volume = survey.volume;
-    let mut mended = Mended::default();
+    let mut repairs = Repairs::default();
     monitor.phase("repairing", None);
-    let unrecorded = |found: &Found| !matches!(found.condition, Condition::Sound | Condition::Touched);
+    let unrecorded = |found: &FoundLink| !matches!(found.condition, Condition::Sound | Condition::Touched);
     if survey.trust == Trust::Complete && survey.links.iter().any(unrecorded) {
         volume.write_catalog(|catalog| catalog.set_trust(Trust::Linking))?;
     }
-    heal_contents(survey, from, &mut mended, monitor)?;
-    let dense = if volume.method == Method::Stub { mark_stubs(survey, &mut mended, monitor)? } else { Vec::new() };
+    heal_contents(survey, from, &mut repairs, monitor)?;
+    let dense = if volume.method == Method::Stub { mark_stubs(survey, &mut repairs, monitor)? } else { Vec::new() };
     // Only now, as store files without their xattr are what shows that a copy lost its stubs' xattrs too.
     for file in
-        survey.store.iter().filter(|file| !(file.signed && file.sound || mended.healed.contains_key(&file.id())))
+        survey.store.iter().filter(|file| !(file.signed && file.sound || repairs.healed.contains_key(&file.id())))
     {
         let mark = |open| if file.sound { Store::sign(&open, file.stored.digest) } else { Store::unsign(&open) };
         volume.store.open_unchecked(file.id()).and_then(mark).context("write to", volume.store_path(file.id()))?;
     }
     // What was found to be gone or to have its own bytes must be so on disk, before the catalog counts on it.
     volume.sync_all()?;
-    let deletable = write_backpointers(survey, &mut mended, &dense)?;
+    let deletable = write_backpointers(survey, &mut repairs, &dense)?;
     if survey.depth == Depth::Full && survey.complete {
         for id in deletable {
             volume.store.remove(id).context("remove", volume.store_path(id))?;
         }
-        for path in &survey.debris {
+        for path in &survey.foreign_names {
             let _ = unlinkat(&volume.private, path, AtFlags::empty());
         }
-        mended.deleted = true;
+        repairs.deleted = true;
     }
-    volume.finish_disturbed(monitor)?;
-    volume.replenish_reserve();
-    Ok(mended)
+    finish_interrupted_writes(volume, monitor)?;
+    volume.catalog.replenish_reserve();
+    Ok(repairs)
 }
 
 /// A damaged store file is replaced after its clones are healed: until then it shows which ones share the damage.
 fn heal_contents(
     survey: &Survey<'_>,
     from: Option<&dyn Contents>,
-    mended: &mut Mended,
+    repairs: &mut Repairs,
     monitor: &dyn Monitor,
 ) -> Result<()> {
     let volume = survey.volume;
-    let mut ailing = BTreeMap::<(ContentId, u64), Vec<&Found>>::new();
+    let mut damaged = BTreeMap::<(ContentId, u64), Vec<&FoundLink>>::new();
     for found in &survey.links {
-        if !survey.is_sound(found.stored) || matches!(found.condition, Condition::Rotten | Condition::Unshared) {
-            ailing.entry((found.stored.digest.id, found.stored.size)).or_default().push(found);
+        if !survey.is_sound(found.stored) || matches!(found.condition, Condition::Corrupt | Condition::Unshared) {
+            damaged.entry((found.stored.digest.id, found.stored.size)).or_default().push(found);
         }
     }
     let mut healer = Healer::new(survey, from);
-    for ((id, size), links) in ailing {
+    for ((id, size), links) in damaged {
         monitor.proceed()?;
         let (path, old) = (volume.store_path(id), volume.store.open_unchecked(id));
         if survey.is_sound(links[0].stored) {
-            heal_clones(&healer, &links, &old.context("open", path)?, mended);
+            heal_clones(&healer, &links, &old.context("open", path)?, repairs);
         } else if let Some((mut staged, stored)) = healer.sound_copy(links[0].stored)? {
             staged.file.sync_all().context("write", &path)?;
             if volume.method == Method::Clone {
                 let edited = old.map(|old| healer.sharing_damage(&old, &staged.file, size)).unwrap_or_default();
                 for (file, ranges) in edited {
-                    mended.note(file, healer.rewrite(file, &staged.file, Some(&ranges)));
-                    mended.edited.push(file);
+                    repairs.note(file, healer.rewrite(file, &staged.file, Some(&ranges)));
+                    repairs.edited.push(file);
                 }
-                heal_clones(&healer, &links, &staged.file, mended);
+                heal_clones(&healer, &links, &staged.file, repairs);
             }
             volume.store.publish(&mut staged, stored.digest).context("write", &path)?;
-            mended.healed.insert(id, stored);
+            repairs.healed.insert(id, stored);
         }
     }
     Ok(())
 }
 
-fn heal_clones(healer: &Healer<'_>, links: &[&Found], sound: &File, mended: &mut Mended) {
+fn heal_clones(healer: &Healer<'_>, links: &[&FoundLink], sound: &File, repairs: &mut Repairs) {
     for found in links {
-        if found.condition != Condition::Rotten {
-            mended.note(found.id, healer.share(found.id, sound));
-        } else if let Some(mark) = mended.note(found.id, healer.rewrite(found.id, sound, None)) {
-            mended.marks.insert(found.id, mark);
+        if found.condition != Condition::Corrupt {
+            repairs.note(found.id, healer.share(found.id, sound));
+        } else if let Some(mark) = repairs.note(found.id, healer.rewrite(found.id, sound, None)) {
+            repairs.marks.insert(found.id, mark);
         }
     }
 }
 
 /// Gives stubs the right xattr, and takes it from plain files. Gives the stubs that a copy filled with zeros.
-fn mark_stubs(survey: &Survey<'_>, mended: &mut Mended, monitor: &dyn Monitor) -> Result<Vec<Disturbed>> {
+fn mark_stubs(survey: &Survey<'_>, repairs: &mut Repairs, monitor: &dyn Monitor) -> Result<Vec<SavedMetadata>> {
     let Survey { volume, tree, .. } = survey;
     let open = |id: EntryId| {
         let (file, status) = guard::open(&volume.tree, &tree.path(id), Against::Everyone)?;
         if tree[id].is_current(&status) { Ok((file, status)) } else { Err(guard::changed()) }
     };
     let mut dense = Vec::new();
-    let needs_xattr = |found: &&Found| matches!(found.condition, Condition::Copied { .. } | Condition::Lost);
+    let needs_xattr = |found: &&FoundLink| matches!(found.condition, Condition::Copied { .. } | Condition::Lost);
     for found in survey.links.iter().filter(needs_xattr) {
         monitor.proceed()?;
         let mut mark = || {
@@ -147,46 +149,50 @@ fn mark_stubs(survey: &Survey<'_>, mended: &mut Mended, monitor: &dyn Monitor) -
             let stub = stub.ok_or_else(guard::changed)?;
             guard::with_write_permission(&file, || stub.write(&file))?;
             if stub.partial.is_none() && !is_hollow(&file) {
-                let record = Disturbed::of(volume, &file, &status, &tree.path(found.id));
-                dense.extend(record.ok().map(|record| Disturbed { merging: true, ..record }));
+                let record = SavedMetadata::of(volume.key(&*file, &status), &file, &status, &tree.path(found.id));
+                dense.extend(record.ok().map(|record| SavedMetadata { merging: true, ..record }));
             }
             Ok(Mark::of(&Status::of(&*file)?))
         };
-        let mark = mended.note(found.id, mark());
-        mended.marks.insert(found.id, mark);
+        let mark = repairs.note(found.id, mark());
+        repairs.marks.insert(found.id, mark);
     }
     for found in survey.links.iter().filter(|found| found.condition == Condition::Torn) {
         let bar = |file: &File| Inode::Open(file.as_fd()).set_xattr(LINK_XATTR, Stub::TORN);
-        mended.note(found.id, open(found.id).and_then(|(file, _)| guard::with_write_permission(&file, || bar(&file))));
+        repairs.note(found.id, open(found.id).and_then(|(file, _)| guard::with_write_permission(&file, || bar(&file))));
     }
     for &id in &survey.strays {
-        mended.note(id, open(id).and_then(|(file, _)| guard::with_write_permission(&file, || Stub::remove(&file))));
+        repairs.note(id, open(id).and_then(|(file, _)| guard::with_write_permission(&file, || Stub::remove(&file))));
     }
     Ok(dense)
 }
 
 /// Gives the store files that are then left with no backpointer.
-fn write_backpointers(survey: &Survey<'_>, mended: &mut Mended, dense: &[Disturbed]) -> Result<HashSet<ContentId>> {
+fn write_backpointers(
+    survey: &Survey<'_>,
+    repairs: &mut Repairs,
+    dense: &[SavedMetadata],
+) -> Result<HashSet<ContentId>> {
     let Survey { volume, tree, .. } = survey;
     let walked = survey.depth != Depth::KnownLinks;
     // A clone needs no store file, so nothing is lost by believing what a walk of a clone volume saw.
     let believed = survey.complete && walked || volume.method != Method::Stub;
-    mended.dropped_stale = walked && survey.complete;
+    repairs.dropped_stale = walked && survey.complete;
     let unreferenced = survey.unreferenced();
     volume.write_catalog(|catalog| {
         if survey.trust == Trust::Foreign {
             catalog.forget_all_files()?;
         }
-        for (row, ..) in survey.stale.iter().filter(|_| mended.dropped_stale) {
+        for (row, ..) in survey.stale.iter().filter(|_| repairs.dropped_stale) {
             catalog.drop_backpointer(row.link)?;
         }
-        let mut backpointers = Backpointers::new(catalog);
+        let mut backpointers = BackpointerWriter::new(catalog);
         for found in survey.links.iter().filter(|found| found.condition != Condition::Sound) {
-            let stored = mended.healed.get(&found.stored.digest.id).copied().unwrap_or(found.stored);
-            let mark = mended.marks.get(&found.id).copied().unwrap_or(found.mark);
+            let stored = repairs.healed.get(&found.stored.digest.id).copied().unwrap_or(found.stored);
+            let mark = repairs.marks.get(&found.id).copied().unwrap_or(found.mark);
             backpointers.add(found.link, stored, mark, &tree.path(found.id))?;
         }
-        dense.iter().try_for_each(|record| catalog.add_disturbed(record))?;
+        dense.iter().try_for_each(|record| catalog.saved_metadata().add(record))?;
         // A store file that the catalog does not list is out of reach of all but a full check.
         let full = survey.depth == Depth::Full && survey.complete;
         for Stored { digest, .. } in catalog.unreferenced()? {

@@ -5,16 +5,17 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::repair::Mended;
-use super::survey::{Condition, Depth, Found, Survey};
+use super::depth::Depth;
+use super::repair::Repairs;
+use super::survey::{Condition, FoundLink, Survey};
 use crate::text::JsonPath;
 use crate::volume::Method;
 use crate::volume::catalog::Trust;
-use crate::volume::link::{LOST_XATTR, TORN};
+use crate::volume::detect::{LOST_XATTR, TORN};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Kind {
+pub enum FindingKind {
     Marker,
     HalfMoved,
     Catalog,
@@ -38,7 +39,7 @@ pub enum Kind {
 
 #[derive(Serialize)]
 pub struct Finding {
-    pub kind: Kind,
+    pub kind: FindingKind,
     #[serde(flatten)]
     pub path: JsonPath,
     pub cause: String,
@@ -48,7 +49,7 @@ pub struct Finding {
 }
 
 #[derive(Serialize)]
-pub struct Report {
+pub struct CheckReport {
     pub method: Method,
     pub links: u64,
     pub store_files: u64,
@@ -58,106 +59,121 @@ pub struct Report {
     pub findings: Vec<Finding>,
 }
 
-impl Report {
+impl CheckReport {
     pub fn new(method: Method) -> Self {
         Self { method, links: 0, store_files: 0, damage_count: 0, repaired_count: 0, findings: Vec::new() }
     }
 
-    pub(super) fn add(&mut self, kind: Kind, path: PathBuf, cause: &str, repaired: bool) {
-        let damage = kind <= Kind::MissingBackpointer;
+    pub(super) fn add(&mut self, kind: FindingKind, path: PathBuf, cause: &str, repaired: bool) {
+        let damage = kind <= FindingKind::MissingBackpointer;
         self.damage_count += u64::from(damage && !repaired);
         self.repaired_count += u64::from(repaired);
         self.findings.push(Finding { kind, path: JsonPath(path), cause: cause.into(), damage, repaired });
     }
 
-    pub(super) fn describe(&mut self, survey: &Survey<'_>, mended: Option<&Mended>) {
+    pub(super) fn describe(&mut self, survey: &Survey<'_>, repairs: Option<&Repairs>) {
         let Survey { volume, tree, .. } = survey;
         let shown = |id| volume.tree.display(&tree.path(id));
-        let is_done = |id| mended.is_some_and(|mended| !mended.failed.contains_key(&id));
+        let is_done = |id| repairs.is_some_and(|repairs| !repairs.failed.contains_key(&id));
         self.links = survey.links.len() as u64;
         self.store_files = survey.store.iter().len() as u64;
 
-        let mut ailing = BTreeSet::new();
+        let mut damaged = BTreeSet::new();
         for found in &survey.links {
-            self.describe_link(survey, found, mended);
-            ailing.extend((!survey.is_sound(found.stored)).then_some(found.stored.digest.id));
+            self.describe_link(survey, found, repairs);
+            damaged.extend((!survey.is_sound(found.stored)).then_some(found.stored.digest.id));
         }
-        for id in ailing {
-            let healed = mended.is_some_and(|mended| mended.healed.contains_key(&id));
+        for id in damaged {
+            let healed = repairs.is_some_and(|repairs| repairs.healed.contains_key(&id));
             match survey.store.get(id).is_some() {
-                true => {
-                    self.add(Kind::DamagedStoreFile, volume.store_path(id), "its bytes do not match its name", healed)
+                true => self.add(
+                    FindingKind::DamagedStoreFile,
+                    volume.store_path(id),
+                    "its bytes do not match its name",
+                    healed,
+                ),
+                false => {
+                    self.add(FindingKind::MissingStoreFile, volume.store_path(id), "the store file is missing", healed)
                 }
-                false => self.add(Kind::MissingStoreFile, volume.store_path(id), "the store file is missing", healed),
             }
         }
-        for &id in mended.iter().flat_map(|mended| &mended.edited) {
-            self.add(Kind::DamagedFile, shown(id), "it is an edited clone that shares a damaged block", is_done(id));
+        for &id in repairs.iter().flat_map(|repairs| &repairs.edited) {
+            self.add(
+                FindingKind::DamagedFile,
+                shown(id),
+                "it is an edited clone that shares a damaged block",
+                is_done(id),
+            );
         }
         for (id, cause) in &survey.broken {
-            self.add(Kind::DamagedFile, shown(*id), cause, false);
+            self.add(FindingKind::DamagedFile, shown(*id), cause, false);
         }
         for &id in &survey.strays {
             let cause = "it has its own bytes, and a user.sis xattr that is not its own";
-            self.add(Kind::StrayXattr, shown(id), cause, is_done(id));
+            self.add(FindingKind::StrayXattr, shown(id), cause, is_done(id));
         }
         for (_, path, exists) in survey.stale.iter().filter(|_| survey.complete) {
             let (kind, cause) = match (volume.method, exists) {
-                (Method::Clone, true) => (Kind::RewrittenClone, "the clone was rewritten"),
-                _ => (Kind::StaleBackpointer, "it has a backpointer, but the link is gone"),
+                (Method::Clone, true) => (FindingKind::RewrittenClone, "the clone was rewritten"),
+                _ => (FindingKind::StaleBackpointer, "it has a backpointer, but the link is gone"),
             };
-            self.add(kind, volume.tree.display(path), cause, mended.is_some_and(|mended| mended.dropped_stale));
+            self.add(kind, volume.tree.display(path), cause, repairs.is_some_and(|repairs| repairs.dropped_stale));
         }
         if survey.complete && survey.depth != Depth::KnownLinks {
-            let deleted = mended.is_some_and(|mended| mended.deleted);
+            let deleted = repairs.is_some_and(|repairs| repairs.deleted);
             for file in survey.unreferenced() {
-                self.add(Kind::UnreferencedStoreFile, volume.store_path(file.id()), "no link uses it", deleted);
+                self.add(FindingKind::UnreferencedStoreFile, volume.store_path(file.id()), "no link uses it", deleted);
             }
-            for path in &survey.debris {
-                self.add(Kind::Leftover, volume.private.display(path), "it is not a store file", deleted);
+            for path in &survey.foreign_names {
+                self.add(FindingKind::Leftover, volume.private.display(path), "it is not a store file", deleted);
             }
         }
         self.findings.sort_by(|a, b| (a.kind, &a.path).cmp(&(b.kind, &b.path)));
     }
 
-    fn describe_link(&mut self, survey: &Survey<'_>, found: &Found, mended: Option<&Mended>) {
+    fn describe_link(&mut self, survey: &Survey<'_>, found: &FoundLink, repairs: Option<&Repairs>) {
         let (is_stub, id) = (survey.volume.method == Method::Stub, found.stored.digest.id);
-        let failure = mended.and_then(|mended| mended.failed.get(&found.id));
-        let healed = mended.and_then(|mended| mended.healed.get(&id));
+        let failure = repairs.and_then(|repairs| repairs.failed.get(&found.id));
+        let healed = repairs.and_then(|repairs| repairs.healed.get(&id));
         let has_content =
             survey.is_sound(found.stored) || healed.is_some_and(|stored| !is_stub || *stored == found.stored);
         let mut add = |kind, cause: &str, repaired| {
             let cause = failure.map_or(cause.into(), |failure| format!("{cause}, and {failure}"));
             self.add(kind, survey.volume.tree.display(&survey.tree.path(found.id)), &cause, repaired);
         };
-        let done = mended.is_some() && failure.is_none();
-        let unrecorded =
-            if is_stub && survey.trust == Trust::Complete { Kind::MissingBackpointer } else { Kind::UnrecordedLink };
+        let done = repairs.is_some() && failure.is_none();
+        let unrecorded = if is_stub && survey.trust == Trust::Complete {
+            FindingKind::MissingBackpointer
+        } else {
+            FindingKind::UnrecordedLink
+        };
         match found.condition {
             Condition::Sound | Condition::Touched => {}
             // The catalog's own finding says it for all links.
             Condition::Unrecorded | Condition::Copied { .. } if survey.trust == Trust::Foreign => {}
-            Condition::Unrecorded => add(unrecorded, "the link has no backpointer", mended.is_some()),
+            Condition::Unrecorded => add(unrecorded, "the link has no backpointer", repairs.is_some()),
             Condition::Copied { .. } => {
-                add(unrecorded, "its user.sis xattr was copied from another file", mended.is_some())
+                add(unrecorded, "its user.sis xattr was copied from another file", repairs.is_some())
             }
-            Condition::Lost => add(Kind::LostXattr, &format!("{LOST_XATTR}, or has a wrong signature in it"), done),
+            Condition::Lost => {
+                add(FindingKind::LostXattr, &format!("{LOST_XATTR}, or has a wrong signature in it"), done)
+            }
             Condition::Suspect => {
                 let cause = "it seems to be a stub that lost its user.sis xattr: it is zeros, and has the size of a store \
                              file that lacks a link; restore the file or delete it";
-                add(Kind::LostXattr, cause, false);
+                add(FindingKind::LostXattr, cause, false);
             }
-            Condition::Torn => add(Kind::LostXattr, TORN, false),
+            Condition::Torn => add(FindingKind::LostXattr, TORN, false),
             Condition::Unshared if survey.is_sound(found.stored) => {
-                add(Kind::UnsharedClone, "the clone no longer shares its blocks", done);
+                add(FindingKind::UnsharedClone, "the clone no longer shares its blocks", done);
             }
             Condition::Unshared => {}
-            Condition::Rotten => add(Kind::DamagedFile, "the clone's bytes are damaged", done && has_content),
+            Condition::Corrupt => add(FindingKind::DamagedFile, "the clone's bytes are damaged", done && has_content),
         }
         if is_stub && !survey.is_sound(found.stored) {
             let cause =
                 if survey.store.get(id).is_some() { "its store file is damaged" } else { "its store file is missing" };
-            add(Kind::DamagedFile, cause, has_content);
+            add(FindingKind::DamagedFile, cause, has_content);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! What the store really holds.
 
-use super::survey::Depth;
+use super::depth::Depth;
 use crate::content::{ContentId, Digest, Signature};
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;

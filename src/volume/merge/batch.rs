@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 
-use super::{Merger, Open, Source};
+use super::{LeasedFile, Merger, Original};
 use crate::error::{Context, Result};
 use crate::parallel::lock;
 use crate::tree::EntryId;
 use crate::volume::catalog::{Catalog, Mark, Query, Seen, Stored};
-use crate::volume::disturbed::Disturbed;
+use crate::volume::saved_metadata::SavedMetadata;
 use crate::volume::{FileKey, LinkId, Method, Volume};
 
 /// A link whose records are still to be written.
@@ -18,11 +18,11 @@ pub struct NewLink {
     pub stored: Stored,
     pub sample: Option<u64>,
     pub mark: Mark,
-    pub disturbed: Option<Disturbed>,
+    pub disturbed: Option<SavedMetadata>,
 }
 
 #[derive(Default)]
-pub struct Batch {
+pub struct PendingRecords {
     pub links: Vec<NewLink>,
     pub seen: Vec<(FileKey, Seen)>,
     pub bytes: u64,
@@ -30,14 +30,14 @@ pub struct Batch {
 
 impl<'a> Merger<'a> {
     pub(super) fn writable(&self) -> Option<&'a Volume> {
-        self.target.volume.filter(|_| !self.target.rehearse)
+        self.target.volume.filter(|_| !self.target.dry_run)
     }
 
-    pub(super) fn note(&self, source: &Source, open: &Open, sample: Option<u64>) -> Result<()> {
+    pub(super) fn note(&self, source: &Original, open: &LeasedFile, sample: Option<u64>) -> Result<()> {
         let (Some(volume), Some(stored)) = (self.writable(), source.stored) else { return Ok(()) };
-        let record = || Disturbed::of(volume, &open.file, &open.status, &open.path);
+        let record = || SavedMetadata::of(volume.key(&*open.file, &open.status), &open.file, &open.status, &open.path);
         let disturbed = match (volume.method == Method::Stub).then(record).transpose() {
-            Ok(record) => record.map(|record| Disturbed { merging: true, ..record }),
+            Ok(record) => record.map(|record| SavedMetadata { merging: true, ..record }),
             Err(error) => return self.leave(open.id, &error),
         };
         let (file, mark) = (volume.key(&*open.file, &open.status), Mark::of(&open.status));
@@ -67,14 +67,14 @@ impl<'a> Merger<'a> {
         self.write(batch)
     }
 
-    fn write(&self, Batch { links, mut seen, .. }: Batch) -> Result<()> {
+    fn write(&self, PendingRecords { links, mut seen, .. }: PendingRecords) -> Result<()> {
         if !links.is_empty() {
             self.linker.commit(self, links)?;
         }
         seen.sort_unstable_by_key(|(file, _)| *file);
         match self.writable().filter(|_| !seen.is_empty()) {
             Some(volume) => {
-                volume.write_catalog(|catalog| seen.iter().try_for_each(|&(file, seen)| catalog.add_seen(file, seen)))
+                volume.write_catalog(|catalog| seen.iter().try_for_each(|&(file, seen)| catalog.seen().add(file, seen)))
             }
             None => Ok(()),
         }

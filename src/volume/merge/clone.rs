@@ -6,7 +6,7 @@ use std::io;
 use rustix::fs::{Advice, fadvise, ioctl_ficlone};
 use rustix::io::Errno;
 
-use super::{Joined, Linker, Merger, NewLink, Open, SAMPLED_WHOLE, Source, record};
+use super::{JoinResult, LeasedFile, Linker, Merger, NewLink, Original, SAMPLED_WHOLE, record};
 use crate::error::Result;
 use crate::sys::extents::{Extents, share};
 use crate::volume::bytes::{data_in_any, digest, equal, pieces};
@@ -56,7 +56,7 @@ fn explain(error: io::Error) -> io::Error {
 }
 
 impl Linker for Clones<'_> {
-    fn keep(&self, merger: &Merger<'_>, first: &Open) -> io::Result<Option<(Source, u64)>> {
+    fn keep(&self, merger: &Merger<'_>, first: &LeasedFile) -> io::Result<Option<(Original, u64)>> {
         let (store, size, proceed) = (&self.0.store, first.status.size, || merger.proceed(first));
         if size < 4096 && Extents::of(&first.file, size)?.unplaced {
             return Ok(None);
@@ -75,17 +75,17 @@ impl Linker for Clones<'_> {
             }
             _ => staged.file.try_clone()?,
         };
-        Ok(Some((Source { stored: Some(Stored { digest, size }), store_file: Some(store_file), first: None }, 0)))
+        Ok(Some((Original { stored: Some(Stored { digest, size }), store_file: Some(store_file), first: None }, 0)))
     }
 
-    fn join(&self, merger: &Merger<'_>, source: &Source, open: &Open) -> io::Result<Joined> {
+    fn join(&self, merger: &Merger<'_>, source: &Original, open: &LeasedFile) -> io::Result<JoinResult> {
         let size = open.status.size;
         let exclusive = Extents::of(&open.file, size)?.exclusive;
         let proceed = || source.first.iter().chain([open]).try_for_each(|held| merger.proceed(held));
         let already = exclusive == 0 && is_clone_of(&open.file, source.file()?, size)?;
         match already || share_all(source.file()?, &open.file, size, proceed)? {
-            true => Ok(Joined::Merged(exclusive)),
-            false => Ok(Joined::Differs),
+            true => Ok(JoinResult::Merged(exclusive)),
+            false => Ok(JoinResult::Differs),
         }
     }
 

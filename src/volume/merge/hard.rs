@@ -1,8 +1,6 @@
 //! `--link hard`. A new name for the first file is made in `.sis/` and swapped with the duplicate's in one step, so
 //! the user's name never lacks its content, and a swap that lost a race can be undone.
 
-use std::cell::Cell;
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
@@ -11,16 +9,13 @@ use std::sync::Mutex;
 
 use rustix::fs::{AtFlags, CWD, RenameFlags, linkat, renameat_with, unlinkat};
 
-use super::{Joined, Linker, Merger, Open, Source};
-use crate::error::{Context, Result};
-use crate::monitor::Monitor;
+use super::{JoinResult, LeasedFile, Linker, Merger, Original};
 use crate::parallel::lock;
+use crate::tree::Status;
 use crate::tree::meta::{Inode, proc_path};
-use crate::tree::{Status, Time};
 use crate::volume::bytes::equal;
-use crate::volume::{FileKey, Volume, guard};
-
-const SWAP: &str = "swap";
+use crate::volume::swap::Swap;
+use crate::volume::{Volume, guard};
 
 pub struct HardLinks<'a> {
     volume: &'a Volume,
@@ -28,29 +23,8 @@ pub struct HardLinks<'a> {
     one_at_a_time: Mutex<()>,
 }
 
-/// A spare name in `.sis/`. It spells out the mtime that the swap disturbs, for the next run if this one dies.
-pub struct Swap {
-    directory: FileKey,
-    mtime: Time,
-    serial: usize,
-    /// The mtime could not be put back, so the name stays for the next run.
-    is_owed: Cell<bool>,
-}
-
-impl Swap {
-    fn name(&self) -> String {
-        format!("{SWAP}_{}_{}_{}", self.directory.0, self.mtime.as_nanos(), self.serial)
-    }
-
-    pub fn parse(name: &OsStr) -> Option<Self> {
-        let [SWAP, directory, mtime, serial] = name.to_str()?.split('_').collect::<Vec<_>>()[..] else { return None };
-        let (directory, mtime) = (FileKey(directory.parse().ok()?), Time::from_nanos(mtime.parse().ok()?)?);
-        Some(Self { directory, mtime, serial: serial.parse().ok()?, is_owed: true.into() })
-    }
-}
-
 /// Whether two files could be one inode, their mode, owner and mtime having been found equal already.
-pub fn alike(merger: &Merger<'_>, source: &Source, open: &Open) -> io::Result<bool> {
+pub fn could_share_inode(merger: &Merger<'_>, source: &Original, open: &LeasedFile) -> io::Result<bool> {
     let xattrs = |file: &File| Inode::Open(file.as_fd()).xattrs();
     let proceed = || source.first.iter().chain([open]).try_for_each(|held| merger.proceed(held));
     Ok(xattrs(source.file()?)? == xattrs(&open.file)? && equal(source.file()?, &open.file, open.status.size, proceed)?)
@@ -66,7 +40,7 @@ impl<'a> HardLinks<'a> {
         Status::of(&directory).map(|status| (directory, status))
     }
 
-    fn swap(&self, swap: &Swap, path: &Path, first: &Open, open: &Open) -> io::Result<()> {
+    fn swap(&self, swap: &Swap, path: &Path, first: &LeasedFile, open: &LeasedFile) -> io::Result<()> {
         let (private, spare) = (&self.volume.private, swap.name());
         let ((directory, status), name) = (self.parent(path)?, path.file_name().unwrap_or_default());
         let exchange = || renameat_with(private, &spare, &directory, name, RenameFlags::EXCHANGE);
@@ -88,14 +62,14 @@ impl<'a> HardLinks<'a> {
 }
 
 impl Linker for HardLinks<'_> {
-    fn keep(&self, _: &Merger<'_>, _: &Open) -> io::Result<Option<(Source, u64)>> {
-        Ok(Some((Source { stored: None, store_file: None, first: None }, 0)))
+    fn keep(&self, _: &Merger<'_>, _: &LeasedFile) -> io::Result<Option<(Original, u64)>> {
+        Ok(Some((Original { stored: None, store_file: None, first: None }, 0)))
     }
 
-    fn join(&self, merger: &Merger<'_>, source: &Source, open: &Open) -> io::Result<Joined> {
-        let Some(first) = &source.first else { return Ok(Joined::Full) };
-        if !alike(merger, source, open)? {
-            return Ok(Joined::Differs);
+    fn join(&self, merger: &Merger<'_>, source: &Original, open: &LeasedFile) -> io::Result<JoinResult> {
+        let Some(first) = &source.first else { return Ok(JoinResult::Full) };
+        if !could_share_inode(merger, source, open)? {
+            return Ok(JoinResult::Differs);
         }
         let _turn = lock(&self.one_at_a_time);
         let mut swaps = Vec::new();
@@ -119,33 +93,9 @@ impl Linker for HardLinks<'_> {
             unlinkat(&self.volume.private, swap.name(), AtFlags::empty())?;
         }
         match result {
-            Ok(()) => Ok(Joined::Merged(open.status.allocated)),
-            Err(error) if error.kind() == io::ErrorKind::TooManyLinks => Ok(Joined::Full),
+            Ok(()) => Ok(JoinResult::Merged(open.status.allocated)),
+            Err(error) if error.kind() == io::ErrorKind::TooManyLinks => Ok(JoinResult::Full),
             Err(error) => Err(error),
         }
-    }
-}
-
-impl Volume {
-    /// Removes the temporary names that killed commands left in `.sis/`, and undoes what a swap did to an mtime.
-    pub(in crate::volume) fn remove_leftovers(&self, monitor: &dyn Monitor) -> Result<()> {
-        let names = self.leftovers()?;
-        let swaps: Vec<Swap> = names.iter().filter_map(|name| Swap::parse(name)).collect();
-        if !swaps.is_empty() {
-            let found = self.locate(&swaps.iter().map(|swap| swap.directory).collect::<Vec<_>>(), monitor)?;
-            let put_back = |swap: &Swap| {
-                let directory = self.tree.read(found.get(&swap.directory).ok_or_else(guard::changed)?)?;
-                // The swap stamped both at once; any later change to the directory is the user's.
-                let swapped = Status::at(&self.private, swap.name().as_ref())?.stamp.ctime;
-                match swapped.is_clearly_before(Status::of(&directory)?.meta.mtime) {
-                    true => Ok(()),
-                    false => Inode::Open(directory.as_fd()).set_mtime(swap.mtime),
-                }
-            };
-            swaps.iter().for_each(|swap| drop(put_back(swap)));
-        }
-        names.iter().try_for_each(|name| {
-            unlinkat(&self.private, name, AtFlags::empty()).context("remove", self.private.display(name.as_ref()))
-        })
     }
 }

@@ -3,8 +3,8 @@
 
 mod batch;
 mod clone;
+mod dry_run;
 mod hard;
-mod rehearsal;
 mod stub;
 
 use std::fs::File;
@@ -13,10 +13,10 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 
 pub use clone::{is_clone_of, share_all};
-pub(super) use hard::Swap;
 
 use super::bytes::equal;
 use super::catalog::{Mark, Seen, Stored};
+use super::recover::finish_interrupted_writes;
 use super::scan::Names;
 use super::{Method, Volume, guard, is_absent};
 use crate::error::{Result, is_disk_full};
@@ -24,7 +24,7 @@ use crate::monitor::Monitor;
 use crate::parallel::{lock, unshare};
 use crate::sys::lease::{Against, Leased};
 use crate::tree::{EntryId, Root, Status, Tree};
-use batch::{Batch, NewLink, record};
+use batch::{NewLink, PendingRecords, record};
 
 /// Up to this size the groveler's sample is the whole file.
 pub const SAMPLED_WHOLE: u64 = 8 << 10;
@@ -33,21 +33,21 @@ pub const SAMPLED_WHOLE: u64 = 8 << 10;
 #[derive(Clone, Copy)]
 pub struct Target<'a> {
     pub root: &'a Root,
-    /// `None` only in a rehearsal.
+    /// `None` only in a dry run.
     pub volume: Option<&'a Volume>,
     pub method: Method,
     /// Compare and count, but change nothing.
-    pub rehearse: bool,
+    pub dry_run: bool,
 }
 
 impl<'a> Target<'a> {
     pub fn real(volume: &'a Volume) -> Self {
-        Self { root: &volume.tree, volume: Some(volume), method: volume.method, rehearse: false }
+        Self { root: &volume.tree, volume: Some(volume), method: volume.method, dry_run: false }
     }
 }
 
-/// Equal files, as a rehearsal lists them.
-pub struct Group {
+/// Equal files, as a dry run lists them.
+pub struct EqualFiles {
     pub files: Vec<EntryId>,
     pub saving: u64,
 }
@@ -58,11 +58,11 @@ pub struct Tally {
     pub merged: u64,
     /// Less the space that new store files take.
     pub freed: i64,
-    pub groups: Vec<Group>,
+    pub groups: Vec<EqualFiles>,
 }
 
 /// A file under a lease, and as the scan saw it.
-struct Open {
+struct LeasedFile {
     id: EntryId,
     path: PathBuf,
     file: Leased,
@@ -70,14 +70,14 @@ struct Open {
 }
 
 /// What equal files are merged with.
-struct Source {
+struct Original {
     stored: Option<Stored>,
     store_file: Option<File>,
     /// The first of them, while its bytes stand in for the store file's.
-    first: Option<Open>,
+    first: Option<LeasedFile>,
 }
 
-enum Joined {
+enum JoinResult {
     /// With the bytes freed so far.
     Merged(u64),
     Differs,
@@ -87,10 +87,10 @@ enum Joined {
 
 trait Linker: Sync {
     /// Makes a source of the first file, and gives the bytes that this cost. `None` if there is nothing to gain.
-    fn keep(&self, merger: &Merger<'_>, first: &Open) -> io::Result<Option<(Source, u64)>>;
+    fn keep(&self, merger: &Merger<'_>, first: &LeasedFile) -> io::Result<Option<(Original, u64)>>;
 
     /// Compares a file with the source, and merges it or readies it for `commit`.
-    fn join(&self, merger: &Merger<'_>, source: &Source, file: &Open) -> io::Result<Joined>;
+    fn join(&self, merger: &Merger<'_>, source: &Original, file: &LeasedFile) -> io::Result<JoinResult>;
 
     /// Finishes and records links.
     fn commit(&self, _merger: &Merger<'_>, _links: Vec<NewLink>) -> Result<()> {
@@ -104,21 +104,21 @@ pub struct Merger<'a> {
     names: &'a Names,
     monitor: &'a dyn Monitor,
     linker: Box<dyn Linker + 'a>,
-    batch: Mutex<Batch>,
+    batch: Mutex<PendingRecords>,
     tally: Mutex<Tally>,
 }
 
-impl Source {
+impl Original {
     fn file(&self) -> io::Result<&File> {
         self.first.as_ref().map(|first| &*first.file).or(self.store_file.as_ref()).ok_or_else(guard::changed)
     }
 }
 
 impl<'a> Merger<'a> {
-    /// Unless this is a rehearsal, the caller holds the volume's lock.
+    /// Unless this is a dry run, the caller holds the volume's lock.
     pub fn new(target: Target<'a>, tree: &'a Tree, names: &'a Names, monitor: &'a dyn Monitor) -> Self {
-        let linker: Box<dyn Linker> = match (target.volume.filter(|_| !target.rehearse), target.method) {
-            (None, method) => Box::new(rehearsal::Rehearsal(method)),
+        let linker: Box<dyn Linker> = match (target.volume.filter(|_| !target.dry_run), target.method) {
+            (None, method) => Box::new(dry_run::DryRun(method)),
             (Some(volume), Method::Clone) => Box::new(clone::Clones(volume)),
             (Some(volume), Method::Stub) => Box::new(stub::Stubs(volume)),
             (Some(volume), Method::Hard) => Box::new(hard::HardLinks::new(volume)),
@@ -127,8 +127,8 @@ impl<'a> Merger<'a> {
     }
 
     /// A merger for the same files that only counts, and names none.
-    pub fn silent_rehearsal(&self) -> Self {
-        Self::new(Target { rehearse: true, ..self.target }, self.tree, self.names, &())
+    pub fn silent_dry_run(&self) -> Self {
+        Self::new(Target { dry_run: true, ..self.target }, self.tree, self.names, &())
     }
 
     /// Merges with a store file those that equal it, and gives the others back.
@@ -137,7 +137,7 @@ impl<'a> Merger<'a> {
         if store_file.is_none() {
             return Ok(files);
         }
-        let source = Source { stored: Some(stored), store_file, first: None };
+        let source = Original { stored: Some(stored), store_file, first: None };
         self.join_all(source, None, files.into_iter(), Some(sample))
     }
 
@@ -163,14 +163,15 @@ impl<'a> Merger<'a> {
         if files.len() == 0 {
             self.settle(first.id, sample);
         } else {
-            differing.extend(self.lead(first, files, Some(sample))?);
+            differing.extend(self.merge_with_leader(first, files, Some(sample))?);
         }
         Ok(differing)
     }
 
     /// Makes a file a link though no other equals it.
     pub fn alone(&self, id: EntryId) -> Result<()> {
-        self.open(id, None)?.map_or(Ok(()), |first| self.lead(first, Vec::new().into_iter(), None).map(drop))?;
+        self.open(id, None)?
+            .map_or(Ok(()), |first| self.merge_with_leader(first, Vec::new().into_iter(), None).map(drop))?;
         self.flush_if_full()
     }
 
@@ -183,11 +184,18 @@ impl<'a> Merger<'a> {
     pub fn finish(self) -> Result<Tally> {
         self.flush()?;
         // A step that failed may work now. Its file has been named already.
-        self.writable().map(|volume| volume.finish_disturbed(&())).transpose()?;
+        if let Some(volume) = self.writable() {
+            finish_interrupted_writes(volume, &())?;
+        }
         Ok(unshare(self.tally))
     }
 
-    fn lead(&self, first: Open, files: std::vec::IntoIter<EntryId>, sample: Option<u64>) -> Result<Vec<EntryId>> {
+    fn merge_with_leader(
+        &self,
+        first: LeasedFile,
+        files: std::vec::IntoIter<EntryId>,
+        sample: Option<u64>,
+    ) -> Result<Vec<EntryId>> {
         let mut kept = self.linker.keep(self, &first);
         if kept.as_ref().is_err_and(is_disk_full) {
             self.flush()?;
@@ -213,12 +221,12 @@ impl<'a> Merger<'a> {
 
     fn join_all(
         &self,
-        mut source: Source,
-        first: Option<Open>,
+        mut source: Original,
+        first: Option<LeasedFile>,
         mut files: std::vec::IntoIter<EntryId>,
         sample: Option<u64>,
     ) -> Result<Vec<EntryId>> {
-        let mut group = Group { files: first.iter().map(|first| first.id).collect(), saving: 0 };
+        let mut group = EqualFiles { files: first.iter().map(|first| first.id).collect(), saving: 0 };
         let (mut differing, mut merged) = (Vec::new(), 0);
         if let Some(first) = first {
             self.note(&source, &first, sample)?;
@@ -237,13 +245,13 @@ impl<'a> Merger<'a> {
             }
             if let Some(file) = self.open(id, sample)? {
                 match self.linker.join(self, &source, &file) {
-                    Ok(Joined::Merged(freed)) => {
+                    Ok(JoinResult::Merged(freed)) => {
                         (merged, group.saving) = (merged + 1, group.saving + freed);
-                        group.files.extend(self.target.rehearse.then_some(id));
+                        group.files.extend(self.target.dry_run.then_some(id));
                         self.note(&source, &file, sample)?;
                     }
-                    Ok(Joined::Differs) => differing.push(id),
-                    Ok(Joined::Full) => break,
+                    Ok(JoinResult::Differs) => differing.push(id),
+                    Ok(JoinResult::Full) => break,
                     Err(error) => self.leave(id, &error)?,
                 }
             }
@@ -258,14 +266,14 @@ impl<'a> Merger<'a> {
         let mut tally = lock(&self.tally);
         tally.merged += merged;
         tally.freed += group.saving as i64;
-        tally.groups.extend((self.target.rehearse && group.saving > 0).then_some(group));
+        tally.groups.extend((self.target.dry_run && group.saving > 0).then_some(group));
         drop(tally);
         differing.extend(files);
         Ok(differing)
     }
 
     /// `None` if the file is not to be merged. Unless there is just nothing to gain, it is named.
-    fn open(&self, id: EntryId, sample: Option<u64>) -> Result<Option<Open>> {
+    fn open(&self, id: EntryId, sample: Option<u64>) -> Result<Option<LeasedFile>> {
         self.monitor.proceed()?;
         let (method, path) = (self.target.method, self.tree.path(id));
         let attempt = || {
@@ -283,7 +291,7 @@ impl<'a> Merger<'a> {
             Ok(Some((file, status)))
         };
         match attempt() {
-            Ok(Some((file, status))) => Ok(Some(Open { id, path, file, status })),
+            Ok(Some((file, status))) => Ok(Some(LeasedFile { id, path, file, status })),
             Ok(None) => {
                 sample.inspect(|&sample| self.settle(id, sample));
                 Ok(None)
@@ -297,7 +305,7 @@ impl<'a> Merger<'a> {
     }
 
     /// Fails once the user interrupts, or someone waits for the file.
-    fn proceed(&self, file: &Open) -> io::Result<()> {
+    fn proceed(&self, file: &LeasedFile) -> io::Result<()> {
         super::bytes::proceed(self.monitor).and_then(|()| file.file.intact())
     }
 

@@ -7,7 +7,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::Mutex;
 
-use super::{Joined, Linker, Merger, NewLink, Open, Source, record};
+use super::{JoinResult, LeasedFile, Linker, Merger, NewLink, Original, record};
 use crate::error::Result;
 use crate::parallel::{self, lock};
 use crate::tree::Status;
@@ -15,6 +15,7 @@ use crate::tree::disk::free_space;
 use crate::tree::meta::{Inode, LINK_XATTR};
 use crate::volume::bytes::equal;
 use crate::volume::catalog::Stored;
+use crate::volume::convert::{free_blocks, hold_unchanged};
 use crate::volume::{LinkId, Published, Stub, Volume, guard, is_absent};
 
 /// What a store file must leave free, so that its links can still be recorded.
@@ -34,7 +35,7 @@ pub fn admit(volume: Option<&Volume>, file: &File, status: &Status) -> io::Resul
 }
 
 impl Linker for Stubs<'_> {
-    fn keep(&self, merger: &Merger<'_>, first: &Open) -> io::Result<Option<(Source, u64)>> {
+    fn keep(&self, merger: &Merger<'_>, first: &LeasedFile) -> io::Result<Option<(Original, u64)>> {
         let (store, size) = (&self.0.store, first.status.size);
         let records = 512 * lock(&merger.batch).links.len() as u64;
         if free_space(&self.0.private).is_some_and(|free| free < first.status.allocated + HEADROOM + records) {
@@ -45,12 +46,12 @@ impl Linker for Stubs<'_> {
         let is_new = store.publish(&mut staged, digest)? == Published::New;
         let cost = if is_new { Status::of(&staged.file)?.allocated } else { 0 };
         let store_file = Some(store.open(digest, size)?);
-        Ok(Some((Source { stored: Some(Stored { digest, size }), store_file, first: None }, cost)))
+        Ok(Some((Original { stored: Some(Stored { digest, size }), store_file, first: None }, cost)))
     }
 
-    fn join(&self, merger: &Merger<'_>, source: &Source, open: &Open) -> io::Result<Joined> {
+    fn join(&self, merger: &Merger<'_>, source: &Original, open: &LeasedFile) -> io::Result<JoinResult> {
         let same = equal(source.file()?, &open.file, open.status.size, || merger.proceed(open))?;
-        Ok(if same { Joined::Merged(0) } else { Joined::Differs })
+        Ok(if same { JoinResult::Merged(0) } else { JoinResult::Differs })
     }
 
     fn commit(&self, merger: &Merger<'_>, links: Vec<NewLink>) -> Result<()> {
@@ -58,7 +59,10 @@ impl Linker for Stubs<'_> {
         let mut links: Vec<_> = links.iter().map(|link| (LinkId::new(link.file), link)).collect();
         links.sort_unstable_by_key(|(id, _)| id.file);
         record(volume, &links, |catalog| {
-            links.iter().flat_map(|(_, link)| &link.disturbed).try_for_each(|record| catalog.add_disturbed(record))
+            links
+                .iter()
+                .flat_map(|(_, link)| &link.disturbed)
+                .try_for_each(|record| catalog.saved_metadata().add(record))
         })?;
         let leave = |link: &NewLink, error: io::Error| {
             let mut tally = lock(&merger.tally);
@@ -75,7 +79,7 @@ impl Linker for Stubs<'_> {
             // After a step that failed halfway, the record stays for the next run to sort out.
             let held = match failures.get(&link.stored) {
                 Some(cause) => Err(io::Error::other(format!("its store file cannot be relied on: {cause}"))),
-                None => volume.hold_unchanged(&link.path, link.file, link.mark),
+                None => hold_unchanged(volume, &link.path, link.file, link.mark),
             };
             match held {
                 Ok(file) => guard::with_write_permission(&file, || stub.write(&file)),
@@ -88,7 +92,7 @@ impl Linker for Stubs<'_> {
 
         let mut done = Vec::new();
         for &(id, link) in &links {
-            match volume.free_blocks(&link.path, id, link.disturbed.as_ref().map(|record| record.mtime)) {
+            match free_blocks(volume, &link.path, id, link.disturbed.as_ref().map(|record| record.mtime)) {
                 Ok((freed, mark)) => {
                     lock(&merger.tally).freed += freed as i64;
                     done.push((id.file, mark));
@@ -99,9 +103,11 @@ impl Linker for Stubs<'_> {
         volume.sync_tree(links.iter().map(|(_, link)| link.path.as_path()))?;
         volume.write_catalog(|catalog| {
             for &(file, mark) in &done {
-                catalog.set_mark(file, mark).and(catalog.forget_disturbed(file))?;
+                catalog.set_mark(file, mark).and(catalog.saved_metadata().remove(file))?;
             }
-            untouched.iter().try_for_each(|&id| catalog.drop_backpointer(id).and(catalog.forget_disturbed(id.file)))
+            untouched
+                .iter()
+                .try_for_each(|&id| catalog.drop_backpointer(id).and(catalog.saved_metadata().remove(id.file)))
         })
     }
 }

@@ -1,6 +1,6 @@
 //! `sis dedupe-dir`
 
-mod look_ahead;
+mod dry_run;
 
 use std::io::{self, Write};
 use std::os::fd::AsFd;
@@ -18,10 +18,10 @@ use crate::tree::create::Staged;
 use crate::tree::disk::{Cloning, SpaceCheck};
 use crate::tree::{Excludes, Root};
 use crate::volume::merge::Target;
-use crate::volume::{Lock, Method, Volume};
+use crate::volume::{self, Lock, Method, Volume};
 
 #[derive(clap::ValueEnum, Clone, Copy, PartialEq, Eq)]
-enum Link {
+enum LinkChoice {
     /// The volume's method, else `clone` where it works, else ask
     Auto,
     /// Reflinks: independent copies that share blocks. Needs btrfs, XFS or the like
@@ -50,8 +50,8 @@ pub struct Args {
     directory: PathBuf,
 
     /// What equal files become
-    #[arg(long, value_enum, value_name = "METHOD", default_value_t = Link::Auto)]
-    link: Link,
+    #[arg(long, value_enum, value_name = "METHOD", default_value_t = LinkChoice::Auto)]
+    link: LinkChoice,
 
     /// Leave smaller files alone: bytes, or with K, M, G or T for powers of 1024
     #[arg(long, value_name = "N", default_value = "1", value_parser = size)]
@@ -103,49 +103,51 @@ impl Args {
         // A bad pattern must fail before anything is made.
         self.options(Path::new(""))?.excludes.warnings.iter().for_each(|warning| terminal.warn(warning));
         if self.dry_run {
-            return self.rehearse(terminal);
+            return self.list_duplicates(terminal);
         }
         if let Some((volume, lock, top)) = Volume::enclosing_to_change(&self.directory, terminal)?
-            && !self.outgrows(&volume, &top)
+            && !self.replaces(&volume, &top)
         {
-            self.agrees_with(&volume)?;
+            self.check_method_of(&volume)?;
             return self.merge((volume, lock), &top, false, terminal);
         }
         let root = Root::open(&self.directory)?;
         Staged::trial(root.as_fd()).context("write to", &self.directory)?;
         let cloning = Cloning::of(root.as_fd());
-        let method = match self.asked().or((cloning == Cloning::Full).then_some(Method::Clone)) {
+        let method = match self.requested().or((cloning == Cloning::Full).then_some(Method::Clone)) {
             Some(method) => method,
             None => match self.offer(&root, cloning, terminal)? {
                 Ok(method) => method,
                 Err(exit) => return Ok(exit),
             },
         };
-        self.suits(method)?;
+        self.check_flags_for(method)?;
         if method == Method::Stub && !self.no_mount {
             filter::available(&self.directory)?;
         }
         if method == Method::Clone {
-            Volume::require_clones(cloning, &self.directory)?;
+            volume::require_clones(cloning, &self.directory)?;
         }
-        if Volume::open(&self.directory).is_ok_and(|volume| self.outgrows(&volume, Path::new(""))) {
-            Volume::expand(&self.directory, SpaceCheck::On, terminal)?;
+        if Volume::open(&self.directory).is_ok_and(|volume| self.replaces(&volume, Path::new(""))) {
+            volume::expand(&self.directory, SpaceCheck::On, terminal)?;
         }
         self.merge(Volume::create(&self.directory, method, terminal)?, Path::new(""), true, terminal)
     }
 
-    fn asked(&self) -> Option<Method> {
+    fn requested(&self) -> Option<Method> {
         match self.link {
-            Link::Auto => None,
-            Link::Clone => Some(Method::Clone),
-            Link::Stub => Some(Method::Stub),
-            Link::Hard => Some(Method::Hard),
+            LinkChoice::Auto => None,
+            LinkChoice::Clone => Some(Method::Clone),
+            LinkChoice::Stub => Some(Method::Stub),
+            LinkChoice::Hard => Some(Method::Hard),
         }
     }
 
     /// Hard links stay as they are under any other method, so a hard volume can simply be replaced.
-    fn outgrows(&self, volume: &Volume, top: &Path) -> bool {
-        volume.method == Method::Hard && matches!(self.link, Link::Clone | Link::Stub) && top == Path::new("")
+    fn replaces(&self, volume: &Volume, top: &Path) -> bool {
+        volume.method == Method::Hard
+            && matches!(self.link, LinkChoice::Clone | LinkChoice::Stub)
+            && top == Path::new("")
     }
 
     fn options(&self, top: &Path) -> Result<Options> {
@@ -154,7 +156,7 @@ impl Args {
         Ok(Options { top: top.into(), excludes, min_size: self.min_size, ignore_mtime: self.ignore_mtime })
     }
 
-    fn suits(&self, method: Method) -> Result<()> {
+    fn check_flags_for(&self, method: Method) -> Result<()> {
         match method {
             Method::Hard if self.watch => {
                 Err(Error::Usage("--watch is for clone and stub volumes, not hard links".into()))
@@ -166,21 +168,22 @@ impl Args {
         }
     }
 
-    fn agrees_with(&self, volume: &Volume) -> Result<()> {
-        match self.asked().filter(|&asked| asked != volume.method) {
-            Some(asked) => Err(volume.error(VolumeError::OtherMethod {
+    fn check_method_of(&self, volume: &Volume) -> Result<()> {
+        match self.requested().filter(|&requested| requested != volume.method) {
+            Some(requested) => Err(volume.error(VolumeError::OtherMethod {
                 has: volume.method.name(),
-                asked: asked.name(),
+                asked: requested.name(),
                 volume: volume.path(),
             })),
-            None => self.suits(volume.method),
+            None => self.check_flags_for(volume.method),
         }
     }
 
     fn merge(&self, mut held: (Volume, Lock), top: &Path, is_new: bool, terminal: &Terminal) -> Result<Exit> {
         let (method, path, options) = (held.0.method, held.0.path(), self.options(top)?);
         held.0.tree.directory(top).context("open the directory", &self.directory)?;
-        let mount = !self.no_mount && held.0.mounted.is_none() && (is_new || self.watch || self.link == Link::Stub);
+        let mount =
+            !self.no_mount && held.0.mounted.is_none() && (is_new || self.watch || self.link == LinkChoice::Stub);
         if method == Method::Stub && (is_new || mount) {
             // The files show again at once, and are merged beneath the mount.
             drop(held);
@@ -192,18 +195,18 @@ impl Args {
             drop(lock);
             grovel::watch(&volume, &options, terminal, |batch| {
                 if !terminal.style.json {
-                    let _ = terminal.summary(&(), |out| self.conclude(batch, method, out));
+                    let _ = terminal.summary(&(), |out| self.write_summary(batch, method, out));
                 }
             })?
         } else {
             grovel::grovel(Target::real(&volume), Some(&lock), &options, terminal)?
         };
         let outcome = Outcome { method, dry_run: false, report: &report, error: None };
-        let exit = terminal.summary(&outcome, |out| self.conclude(&report, method, out))?;
+        let exit = terminal.summary(&outcome, |out| self.write_summary(&report, method, out))?;
         Ok(if self.watch { Exit::Interrupted } else { exit })
     }
 
-    fn conclude(&self, report: &Report, method: Method, out: &mut dyn Write) -> io::Result<()> {
+    fn write_summary(&self, report: &Report, method: Method, out: &mut dyn Write) -> io::Result<()> {
         let (merged, freed, method) = (count(report.merged, "duplicate"), bytes(report.freed_bytes), method.name());
         if !self.watch {
             write!(out, "Scanned {} ({}). ", count(report.files, "file"), bytes(report.bytes))?;

@@ -13,31 +13,31 @@ use crate::tree::Root;
 use crate::tree::create::Staged;
 use crate::tree::disk::Cloning;
 use crate::volume::merge::Target;
-use crate::volume::{Method, Volume};
+use crate::volume::{self, Method, Volume};
 
 const STUB_MEANS: &str = "files stay independent copies, but show only while a FUSE mount serves them";
 const HARD_MEANS: &str = "no mount, but a write to one file changes all; only for equal owner, mode and mtime";
 
 impl Args {
-    pub(super) fn rehearse(&self, terminal: &Terminal) -> Result<Exit> {
-        let found = Volume::enclosing(&self.directory)?.filter(|(volume, top)| !self.outgrows(volume, top));
+    pub(super) fn list_duplicates(&self, terminal: &Terminal) -> Result<Exit> {
+        let found = Volume::enclosing(&self.directory)?.filter(|(volume, top)| !self.replaces(volume, top));
         let root;
         let (target, top) = match &found {
             Some((volume, top)) => {
-                self.agrees_with(volume)?;
+                self.check_method_of(volume)?;
                 volume.tree.directory(top).context("open the directory", &self.directory)?;
-                (Target { rehearse: true, ..Target::real(volume) }, top.as_path())
+                (Target { dry_run: true, ..Target::real(volume) }, top.as_path())
             }
             None => {
                 root = Root::open(&self.directory)?;
                 let cloning = Cloning::of(root.as_fd());
                 let method =
-                    self.asked().unwrap_or(if cloning == Cloning::Full { Method::Clone } else { Method::Stub });
+                    self.requested().unwrap_or(if cloning == Cloning::Full { Method::Clone } else { Method::Stub });
                 if method == Method::Clone && Staged::trial(root.as_fd()).is_ok() {
-                    Volume::require_clones(cloning, &self.directory)?;
+                    volume::require_clones(cloning, &self.directory)?;
                 }
-                self.suits(method)?;
-                (Target { root: &root, volume: None, method, rehearse: true }, Path::new(""))
+                self.check_flags_for(method)?;
+                (Target { root: &root, volume: None, method, dry_run: true }, Path::new(""))
             }
         };
         let report = grovel::grovel(target, None, &self.options(top)?, terminal)?;
@@ -47,13 +47,13 @@ impl Args {
                 writeln!(out, "{} from {files} of {}", bytes(group.freed_bytes), bytes(group.size))?;
                 group.files.iter().try_for_each(|file| writeln!(out, "  {}", shown(&file.0)))?;
             }
-            if terminal.style.quiet { Ok(()) } else { self.conclude(&report, target.method, out) }
+            if terminal.style.quiet { Ok(()) } else { self.write_summary(&report, target.method, out) }
         })
     }
 
     /// Where there are no clones: says what can be saved and how, and on a terminal asks which way.
     pub(super) fn offer(&self, root: &Root, cloning: Cloning, terminal: &Terminal) -> Result<Result<Method, Exit>> {
-        let target = Target { root, volume: None, method: Method::Stub, rehearse: true };
+        let target = Target { root, volume: None, method: Method::Stub, dry_run: true };
         let mut report = grovel::grovel(target, None, &self.options(Path::new(""))?, &Progress(terminal))?;
         report.groups.clear();
         let outcome = Outcome { method: Method::Stub, dry_run: true, report: &report, error: None };

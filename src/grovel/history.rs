@@ -8,9 +8,9 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock, unshare};
 use crate::tree::{EntryId, Status, Tree};
-use crate::volume::catalog::{Backpointer, Mark};
+use crate::volume::catalog::{Backpointer, LinkRecord, Mark};
 use crate::volume::merge::{Target, is_clone_of};
-use crate::volume::scan::Scan;
+use crate::volume::scan::{Scan, locate};
 use crate::volume::{Content, FileKey, Method, Volume, guard, is_absent};
 
 /// Sorts out the links among `files`, and gives the rest with what is known of them.
@@ -29,14 +29,16 @@ pub fn recall(
     files.sort_unstable();
     let (mut candidates, doubtful) = volume.read_catalog(|catalog| {
         let (mut candidates, mut doubtful) = (Vec::new(), Vec::new());
-        let (any_links, any_seen) = catalog.knows_files()?;
+        let any_links = catalog.has_any_backpointer()?;
+        let any_seen = !catalog.seen().is_empty()?;
         for &(file, id) in &files {
             let mark = Mark::new(tree[id].size(), tree[id].meta.mtime, tree[id].stamp.ctime);
-            match if any_links { catalog.link_mark(file)? } else { None } {
-                Some(known) if known == Some(mark) => {}
-                Some(_) => doubtful.push((file, id)),
-                None => {
-                    let seen = if any_seen { catalog.seen(file)? } else { None }.filter(|seen| seen.mark == mark);
+            let record = if any_links { catalog.link_record(file)? } else { LinkRecord::NoBackpointer };
+            match record {
+                LinkRecord::Marked(known) if known == mark => {}
+                LinkRecord::Marked(_) | LinkRecord::Unmarked => doubtful.push((file, id)),
+                LinkRecord::NoBackpointer => {
+                    let seen = if any_seen { catalog.seen().get(file)? } else { None }.filter(|seen| seen.mark == mark);
                     // Files that were left for their mtimes get another chance.
                     let settled = seen.is_some() && !options.ignore_mtime;
                     candidates.push(Candidate { sample: seen.map(|seen| seen.sample), settled, ..fresh(id) });
@@ -63,7 +65,7 @@ pub fn recall(
         })?;
         let verdicts = unshare(verdicts);
         candidates.extend(verdicts.iter().filter(|(.., verdict)| verdict.is_none()).map(|&(_, id, _)| fresh(id)));
-        if !target.rehearse {
+        if !target.dry_run {
             volume.write_catalog(|catalog| {
                 verdicts.iter().try_for_each(|&(backpointer, id, verdict)| match verdict {
                     Some(mark) => catalog.update_backpointer(backpointer.link.file, mark, &tree.path(id)),
@@ -79,7 +81,7 @@ pub fn recall(
 fn still_linked(volume: &Volume, tree: &Tree, id: EntryId, known: &Backpointer) -> io::Result<Option<Option<Mark>>> {
     let file = volume.tree.read(&tree.path(id))?;
     let status = Status::of(&file)?;
-    let mark = Mark::if_telling(&status);
+    let mark = Mark::if_reliable(&status);
     if status.stamp.identity() != tree[id].stamp.identity() {
         return Err(guard::changed());
     } else if volume.method == Method::Stub {
@@ -95,9 +97,9 @@ fn still_linked(volume: &Volume, tree: &Tree, id: EntryId, known: &Backpointer) 
 
 /// Forgets files that a scan did not meet. That they were compared says nothing of the files that came meanwhile.
 /// A clone is forgotten only once it is known to be gone; stubs are left to the filter and the check.
-pub fn forget_the_absent(volume: &Volume, scan: &Scan, monitor: &dyn Monitor) -> Result<()> {
+pub fn forget_absent_files(volume: &Volume, scan: &Scan, monitor: &dyn Monitor) -> Result<()> {
     let (mut seen, mut links) = volume.read_catalog(|catalog| {
-        Ok((catalog.seen_files()?, if volume.method == Method::Clone { catalog.linked_files()? } else { Vec::new() }))
+        Ok((catalog.seen().files()?, if volume.method == Method::Clone { catalog.linked_files()? } else { Vec::new() }))
     })?;
     if seen.is_empty() && links.is_empty() {
         return Ok(());
@@ -108,10 +110,10 @@ pub fn forget_the_absent(volume: &Volume, scan: &Scan, monitor: &dyn Monitor) ->
         files.retain(|file| present.binary_search(file).is_err());
     }
     if !seen.is_empty() {
-        volume.write_catalog(|catalog| seen.iter().try_for_each(|&file| catalog.forget_seen(file)))?;
+        volume.write_catalog(|catalog| seen.iter().try_for_each(|&file| catalog.seen().remove(file)))?;
     }
     if !links.is_empty() && scan.unreadable.is_empty() {
-        let found = volume.locate(&links, monitor)?;
+        let found = locate(volume, &links, monitor)?;
         links.retain(|file| !found.contains_key(file));
         forget(volume, &links)?;
     }
@@ -125,7 +127,7 @@ pub fn forget(volume: &Volume, files: &[FileKey]) -> Result<()> {
     }
     volume.write_catalog(|catalog| {
         for &file in files {
-            catalog.forget_seen(file)?;
+            catalog.seen().remove(file)?;
             // Drops nothing in a stub volume, whose backpointers have other serials.
             catalog.drop_backpointer(crate::volume::LinkId::of_clone(file))?;
         }

@@ -4,51 +4,23 @@ use std::io::{self, Read};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Component, Path, PathBuf};
 
-use super::marker::{Marker, Method, State};
-use super::{Lock, Mounted, PRIVATE, Store, TREE, Volume, catalog, is_absent, store};
+use super::catalog::Database;
+use super::keys::FileKeys;
+use super::marker::{Marker, Method, TreeState};
+use super::{Mounted, PRIVATE, Store, TREE, Volume, catalog, is_absent, store};
 use crate::error::{Context, Error, Result, VolumeError};
-use crate::monitor::Monitor;
 use crate::tree::meta::proc_path;
 use crate::tree::{Root, Status, Time};
 
 impl Volume {
     /// Opens the volume whose directory this is.
     pub fn open(path: &Path) -> Result<Self> {
-        Self::find(path)?.ok_or_else(|| Self::absent(path))?.ready()
-    }
-
-    /// Opens and locks a volume, and first finishes whatever a killed command left undone.
-    pub fn open_to_change(path: &Path, monitor: &dyn Monitor) -> Result<(Self, Lock)> {
-        let absent = || Self::absent(path);
-        Self::find(path)?.ok_or_else(absent)?.prepare(monitor)?.ok_or_else(absent)
-    }
-
-    /// As [`open_to_change`](Self::open_to_change), for the nearest volume that holds `path`. Another user's volume
-    /// counts only if `path` is its directory or it has stubs, and is then an error.
-    pub fn enclosing_to_change(path: &Path, monitor: &dyn Monitor) -> Result<Option<(Self, Lock, PathBuf)>> {
-        let Some((volume, inside)) = Self::around(path)? else { return Ok(None) };
-        if !volume.is_own() && volume.method != Method::Stub && !inside.as_os_str().is_empty() {
-            return Ok(None);
-        }
-        Ok(volume.prepare(monitor)?.map(|(volume, lock)| (volume, lock, inside)))
-    }
-
-    /// `None` if the volume was being expanded, and now is.
-    fn prepare(self, monitor: &dyn Monitor) -> Result<Option<(Self, Lock)>> {
-        let lock = self.lock(monitor)?;
-        let Some(volume) = self.finish_moving(&lock, monitor)? else { return Ok(None) };
-        volume.put_in_order(&lock, monitor)?;
-        Ok(Some((volume, lock)))
-    }
-
-    /// Finishes a killed command's work, and rebuilds the catalog if it may not list every link.
-    pub fn put_in_order(&self, lock: &Lock, monitor: &dyn Monitor) -> Result<()> {
-        if self.is_trusted() { self.recover(lock, monitor) } else { self.rebuild_catalog(lock, monitor) }
+        Self::open_in_any_state(path)?.ok_or_else(|| Self::why_absent(path))?.require_ready()
     }
 
     /// The volume whose directory is open as `directory`, if it is one. `path` is what messages call it.
     pub fn at(directory: impl AsFd, path: &Path) -> Result<Option<Self>> {
-        Self::load(directory, path)?.map(Self::ready).transpose()
+        Self::load(directory, path)?.map(Self::require_ready).transpose()
     }
 
     /// Whether `path` is a volume's directory, in whatever state.
@@ -56,7 +28,7 @@ impl Volume {
         let marked = |root: Root| Self::is_marked(&root, Path::new(""));
         Mounted::connect(path).is_ok_and(|filter| filter.is_some())
             || Root::open(path).is_ok_and(marked)
-            || Self::unmarked(path).is_some()
+            || Self::with_lost_marker(path).is_some()
     }
 
     /// Whether the directory at `relative` has a marker. That of a mounted volume shows none.
@@ -72,16 +44,16 @@ impl Volume {
     /// The nearest volume that holds `path`, which need not exist, and the place of `path` in its tree.
     /// Volumes that are closed to the caller do not count.
     pub fn enclosing(path: &Path) -> Result<Option<(Self, PathBuf)>> {
-        Self::around(path)?.map(|(volume, inside)| Ok((volume.ready()?, inside))).transpose()
+        Self::enclosing_in_any_state(path)?.map(|(volume, inside)| Ok((volume.require_ready()?, inside))).transpose()
     }
 
     /// As [`open`](Self::open), in any state.
-    pub(super) fn find(path: &Path) -> Result<Option<Self>> {
+    pub(super) fn open_in_any_state(path: &Path) -> Result<Option<Self>> {
         Self::load(Root::open(path)?, path)
     }
 
     /// As [`enclosing`](Self::enclosing), in any state.
-    fn around(path: &Path) -> Result<Option<(Self, PathBuf)>> {
+    pub(super) fn enclosing_in_any_state(path: &Path) -> Result<Option<(Self, PathBuf)>> {
         let resolved = resolve(path).context("find", path)?;
         for ancestor in resolved.ancestors() {
             let Ok(directory) = Root::open(ancestor) else { continue };
@@ -114,13 +86,13 @@ impl Volume {
     }
 
     /// Why there is no volume at `path`.
-    pub(super) fn absent(path: &Path) -> Error {
-        let unmarked = Self::unmarked(path).map(|_| VolumeError::LostMarker { volume: path.into() });
+    pub(super) fn why_absent(path: &Path) -> Error {
+        let unmarked = Self::with_lost_marker(path).map(|_| VolumeError::LostMarker { volume: path.into() });
         unmarked.unwrap_or(VolumeError::NotAVolume).at(path)
     }
 
     /// The method of what has all the files of a volume but a valid marker, and its `.sis`.
-    pub(super) fn unmarked(path: &Path) -> Option<(Method, Root)> {
+    pub(super) fn with_lost_marker(path: &Path) -> Option<(Method, Root)> {
         let private = Root::new(Root::open(path).ok()?.directory(PRIVATE.as_ref()).ok()?, &path.join(PRIVATE));
         let mut magic = [0; 15];
         private.read(catalog::NAME.as_ref()).ok()?.read_exact(&mut magic).ok()?;
@@ -133,12 +105,12 @@ impl Volume {
     }
 
     pub(super) fn is_half_moved(&self) -> bool {
-        self.state != State::Ready
+        self.state != TreeState::Ready
     }
 
-    fn ready(self) -> Result<Self> {
+    fn require_ready(self) -> Result<Self> {
         match self.state {
-            State::Ready => Ok(self),
+            TreeState::Ready => Ok(self),
             _ => Err(self.error(VolumeError::HalfMoved { volume: self.path() })),
         }
     }
@@ -166,27 +138,34 @@ impl Volume {
 
         let open = |relative: &Path| -> io::Result<OwnedFd> { directory.directory(relative) };
         let private = || open(PRIVATE.as_ref()).map(|it| Root::new(it, &private_path)).context("open", &private_path);
-        let (private, store) = (private()?, Store::new(private()?));
-        let tree = match (method == Method::Stub).then(|| open(&Path::new(PRIVATE).join(TREE))) {
-            Some(Err(error)) if is_absent(&error) && state != State::Ready => open("".as_ref()),
-            Some(tree) => tree,
-            None => open("".as_ref()),
+        let store = Store::new(private()?);
+        let tree = match method {
+            Method::Stub => match open(&Path::new(PRIVATE).join(TREE)) {
+                Err(error) if is_absent(&error) && state != TreeState::Ready => open("".as_ref()),
+                tree => tree,
+            },
+            Method::Clone | Method::Hard => open("".as_ref()),
         };
+        let tree = Root::new(tree.context("open", private_path.join(TREE))?, path);
+        let for_catalog = private()?;
+        let private = private()?;
+        let status = Status::of(&private).context("read", &private_path)?;
+        let catalog = Database::new(for_catalog, status.stamp.inode, path);
+        let keys = FileKeys::new(status.stamp.device);
         Ok(Some(Self {
             method,
-            tree: Root::new(tree.context("open", private_path.join(TREE))?, path),
-            status: Status::of(&private).context("read", &private_path)?,
             directory,
             private,
+            tree,
             store,
+            catalog,
             mounted,
             shows_tree,
             last_socket,
-            opened,
             state,
-            catalog: Default::default(),
-            salts: Default::default(),
-            store_sizes: Default::default(),
+            opened,
+            status,
+            keys,
         }))
     }
 }

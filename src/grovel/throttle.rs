@@ -1,4 +1,4 @@
-//! The paper's manners. A groveler that makes slower progress than usual is competing with someone for the disk or
+//! The paper's throttle. A groveler that makes slower progress than usual is competing with someone for the disk or
 //! the processor, so it pauses, twice as long each time, until its rate is back.
 
 use std::time::Duration;
@@ -8,19 +8,19 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(256);
 /// Below this share of the usual rate progress counts as slow, and not as noise.
 const SLOW: f64 = 0.6;
 /// Less work than this is mostly fixed costs, which say nothing of the rate.
-const TELLING_WORK: u64 = 16 << 20;
+const MEASURABLE_WORK: u64 = 16 << 20;
 
 #[derive(Default)]
-pub struct Manners {
-    /// Work per second.
+pub struct Throttle {
+    /// GroupMerger per second.
     usual: Option<f64>,
     pause: Duration,
 }
 
-impl Manners {
+impl Throttle {
     /// How long to pause after doing `work`, in bytes or their equivalent, in the time `spent`.
     pub fn pause_after(&mut self, work: u64, spent: Duration, disk_is_nearly_full: bool) -> Duration {
-        if work < TELLING_WORK {
+        if work < MEASURABLE_WORK {
             return Duration::ZERO;
         }
         let rate = work as f64 / spent.as_secs_f64().max(1e-6);
@@ -41,8 +41,8 @@ mod tests {
     use super::*;
 
     fn pauses(seconds: &[u64], disk_is_nearly_full: bool) -> Vec<u128> {
-        let mut manners = Manners::default();
-        let mut pause = |&spent| manners.pause_after(1 << 30, Duration::from_secs(spent), disk_is_nearly_full);
+        let mut throttle = Throttle::default();
+        let mut pause = |&spent| throttle.pause_after(1 << 30, Duration::from_secs(spent), disk_is_nearly_full);
         seconds.iter().map(|spent| pause(spent).as_millis()).collect()
     }
 

@@ -1,0 +1,87 @@
+//! The control socket, through which other commands work beneath the mount. Their side of it is
+//! [`Mounted`](crate::volume::Mounted).
+
+use std::fs::File;
+use std::io::{self, IoSlice, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg, sockopt};
+
+use super::jobs::JobQueue;
+use super::kernel::Kernel;
+use super::kernel::TTL;
+use super::move_log::MoveLog;
+use super::nodes::Nodes;
+use crate::volume::Volume;
+use crate::volume::mounted::ControlRequest;
+
+/// Answers the requests that arrive on the control socket.
+pub struct ControlServer {
+    pub volume: Arc<Volume>,
+    pub nodes: Arc<Nodes>,
+    pub kernel: Arc<Kernel>,
+    pub jobs: JobQueue,
+    pub moves: Arc<MoveLog>,
+    /// Only this user's commands are served.
+    pub owner: u32,
+    /// A command that finds the tree locked connects to the socket, so the lock must last as long as the socket.
+    pub _tree_lock: Arc<File>,
+}
+
+impl ControlServer {
+    /// Serves the commands of the volume's owner, each on a thread, for as long as the process lives.
+    pub fn serve(self: Arc<Self>, socket: &UnixListener) {
+        for client in socket.incoming() {
+            let Ok(client) = client else {
+                // Out of descriptors, most likely.
+                std::thread::sleep(Duration::from_millis(50));
+                continue;
+            };
+            if sockopt::socket_peercred(&client).is_ok_and(|peer| peer.uid.as_raw() == self.owner) {
+                let server = self.clone();
+                let _ = std::thread::Builder::new().spawn(move || {
+                    // However it ends, the client is gone.
+                    let _ = server.serve_client(&client);
+                    server.moves.stop(client.as_raw_fd());
+                });
+            }
+        }
+    }
+
+    fn serve_client(&self, mut client: &UnixStream) -> io::Result<()> {
+        let mut byte = [0];
+        loop {
+            client.read_exact(&mut byte)?;
+            let mut answer = vec![0];
+            match ControlRequest::from_byte(byte[0]).ok_or(io::ErrorKind::InvalidData)? {
+                ControlRequest::Directory => {
+                    self.jobs.drain();
+                    send_descriptor(client, &self.volume.directory)?;
+                    continue;
+                }
+                ControlRequest::Refresh => self.kernel.expire(self.nodes.cached_within(2 * TTL)),
+                ControlRequest::WatchMoves => self.moves.start(client.as_raw_fd()),
+                ControlRequest::Moves => {
+                    let moves = self.moves.get(client.as_raw_fd()).ok_or(io::ErrorKind::InvalidData)?;
+                    answer[0] = moves.directories.into();
+                    answer.extend((moves.contents.len() as u32).to_le_bytes());
+                    answer.extend(moves.contents.iter().flat_map(|id| id.0));
+                }
+            }
+            client.write_all(&answer)?;
+        }
+    }
+}
+
+fn send_descriptor(client: &UnixStream, descriptor: impl AsFd) -> io::Result<()> {
+    let descriptors = [descriptor.as_fd()];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    control.push(SendAncillaryMessage::ScmRights(&descriptors));
+    sendmsg(client, &[IoSlice::new(&[0])], &mut control, SendFlags::NOSIGNAL)?;
+    Ok(())
+}

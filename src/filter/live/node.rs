@@ -1,0 +1,72 @@
+//! One inode that the kernel knows. Its lock guards the real file while that is open.
+
+use std::ffi::OsString;
+use std::fs::{File, Metadata};
+use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::AtomicBool;
+use std::sync::{OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::time::UNIX_EPOCH;
+
+use fuser::{Generation, INodeNo};
+
+use super::real_file::RealFile;
+
+/// A name in a directory.
+pub type Name = (INodeNo, OsString);
+
+pub struct Node {
+    pub id: INodeNo,
+    /// Tells the node from an earlier file with its inode number.
+    pub generation: Generation,
+    /// Whether its backpointer was looked for, which is done once.
+    pub verified: AtomicBool,
+    identity: (u64, u64),
+    /// The way to a file that has no name left.
+    nameless: OnceLock<File>,
+    opened: RwLock<Option<RealFile>>,
+}
+
+impl Node {
+    pub fn new(id: INodeNo, status: &Metadata) -> Self {
+        Self {
+            id,
+            generation: generation(status),
+            verified: AtomicBool::new(false),
+            identity: (status.dev(), status.ino()),
+            nameless: OnceLock::new(),
+            opened: RwLock::new(None),
+        }
+    }
+
+    /// Held shared, this keeps the file's content and attributes still.
+    pub fn read(&self) -> RwLockReadGuard<'_, Option<RealFile>> {
+        self.opened.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn write(&self) -> RwLockWriteGuard<'_, Option<RealFile>> {
+        self.opened.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Keeps an `O_PATH` descriptor as the way to the file from now on.
+    pub fn keep(&self, file: File) {
+        let _ = self.nameless.set(file);
+    }
+
+    pub fn kept(&self) -> Option<&File> {
+        self.nameless.get()
+    }
+
+    /// The file, if it was deleted through the mount and has no other name.
+    pub fn deleted(&self) -> Option<&File> {
+        self.nameless.get().filter(|file| file.metadata().is_ok_and(|status| status.nlink() == 0))
+    }
+
+    pub fn is(&self, status: &Metadata) -> bool {
+        (self.identity, self.generation) == ((status.dev(), status.ino()), generation(status))
+    }
+}
+
+fn generation(status: &Metadata) -> Generation {
+    let born = status.created().ok().and_then(|born| born.duration_since(UNIX_EPOCH).ok());
+    Generation(u64::from(born.map_or(0, |born| born.as_nanos() as u32)))
+}
