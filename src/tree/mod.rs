@@ -17,7 +17,7 @@ pub use entry::{Device, Entry, FileData, Kind, Meta, Stamp, Time, Xattr};
 pub use exclude::Excludes;
 pub use root::Root;
 pub use status::Status;
-pub use walk::{Admit, Selection, Visitor, list_directory, walk};
+pub use walk::{Admit, Selection, Visitor, Walk, list_directory, walk};
 
 /// The directory that holds a volume's own files.
 pub const PRIVATE: &str = ".sis";

@@ -46,6 +46,12 @@ impl Root {
         detours.push((relative.into(), directory.into()));
     }
 
+    /// Whether a detour starts at exactly this path.
+    pub fn has_detour_at(&self, relative: &Path) -> bool {
+        let Some(detours) = self.detours.get() else { return false };
+        detours.read().unwrap_or_else(PoisonError::into_inner).iter().any(|(at, _)| at == relative)
+    }
+
     /// What messages call `relative`.
     pub fn display(&self, relative: &Path) -> PathBuf {
         if relative.as_os_str().is_empty() { self.path.clone() } else { self.path.join(relative) }
