@@ -120,11 +120,15 @@ pub fn cause(error: &io::Error) -> String {
 pub fn cause_at(path: &Path, error: &io::Error) -> String {
     let words = cause(error);
     let is_dead = error.raw_os_error() == Some(libc::ENOTCONN);
-    let Some(mount) = is_dead.then(|| crate::sys::mounts::holding(path)).flatten() else { return words };
+    if !is_dead {
+        return words;
+    }
+    let Some(mount) = crate::sys::mounts::holding(path) else { return words };
     let target = quoted(&mount.target);
-    match mount.is_ours {
-        true => format!("{words} (a mount whose filter was killed; `sis unmount {target}` clears it)"),
-        false => format!("{words} (the program that served the mount at {target} has ended; mount it again)"),
+    if mount.is_ours {
+        format!("{words} (a mount whose filter was killed; `sis unmount {target}` clears it)")
+    } else {
+        format!("{words} (the program that served the mount at {target} has ended; mount it again)")
     }
 }
 

@@ -36,11 +36,13 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
 
 fn state(path: &Path) -> Result<MountState> {
     let table = mounts::of(Path::new(mounts::OWN_PROCESS)).context("read the mounts of", mounts::OWN_PROCESS)?;
-    Ok(match table.iter().rfind(|mount| mount.target == path).is_some_and(|topmost| topmost.is_ours) {
-        false => MountState::Absent,
-        true if matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN | Errno::CONNABORTED)) => MountState::Dead,
-        true => MountState::Live,
-    })
+    if !table.iter().rfind(|mount| mount.target == path).is_some_and(|topmost| topmost.is_ours) {
+        return Ok(MountState::Absent);
+    }
+    match rustix::fs::statfs(path) {
+        Err(Errno::NOTCONN | Errno::CONNABORTED) => Ok(MountState::Dead),
+        _ => Ok(MountState::Live),
+    }
 }
 
 /// Whether a mount of ours is at `path`, even a dead one.

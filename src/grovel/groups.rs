@@ -39,7 +39,8 @@ pub fn keep_possible_duplicates(target: Target<'_>, candidates: &mut Vec<Candida
         })?;
     }
     let mut stored = stored.into_iter();
-    let (mut sizes, mut relevant) = (Vec::new(), Vec::new());
+    let mut sizes = Vec::new();
+    let mut relevant = Vec::new();
     for class in classes() {
         let stored = stored.next().unwrap_or_default();
         let is_new = class.iter().any(|file| !file.settled) || stored.iter().any(|(_, sample)| sample.is_none());
@@ -81,7 +82,8 @@ impl GroupMerger<'_> {
         self.monitor.phase("merging", Some(groups.iter().fold(0, |sum, group| bytes(group).saturating_add(sum))));
         let missed_saving = AtomicU64::new(0);
         parallel::for_each(groups, |(): &mut (), group| {
-            let (size, sample) = (group[0].size, group[0].sample.unwrap_or_default());
+            let size = group[0].size;
+            let sample = group[0].sample.unwrap_or_default();
             let stored = stored.get(&(size, sample)).map_or(&[][..], Vec::as_slice);
             let files: Vec<EntryId> = group.iter().map(|file| file.id).collect();
             let is_new =
@@ -138,7 +140,9 @@ impl GroupMerger<'_> {
             let take = || sample(&self.target.volume?.store.open(stored.digest, stored.size).ok()?, stored.size).ok();
             if let Some(sample) = known.or_else(take) {
                 by_key.entry((stored.size, sample)).or_default().push(stored);
-                taken.extend(known.is_none().then_some((stored, sample)));
+                if known.is_none() {
+                    taken.insert(stored, sample);
+                }
             }
             self.monitor.proceed()?;
         }
@@ -186,7 +190,8 @@ impl GroupMerger<'_> {
     fn merge_hard(&self, files: Vec<EntryId>, sample: u64) -> Result<u64> {
         let mut missed_saving = 0;
         let owner = |id: EntryId| {
-            let (meta, stamp) = (&self.tree[id].meta, &self.tree[id].stamp);
+            let meta = &self.tree[id].meta;
+            let stamp = &self.tree[id].stamp;
             (stamp.device, meta.uid, meta.gid, meta.mode)
         };
         for files in split(files, owner) {

@@ -28,7 +28,8 @@ pub fn recall(
     let mut files: Vec<(FileKey, EntryId)> = files.into_iter().map(|id| (volume.key_of(tree, id), id)).collect();
     files.sort_unstable();
     let (mut candidates, doubtful) = volume.read_catalog(|catalog| {
-        let (mut candidates, mut doubtful) = (Vec::new(), Vec::new());
+        let mut candidates = Vec::new();
+        let mut doubtful = Vec::new();
         let any_links = catalog.has_any_backpointer()?;
         let any_seen = !catalog.seen().is_empty()?;
         for &(file, id) in &files {
@@ -38,7 +39,8 @@ pub fn recall(
                 LinkRecord::Marked(known) if known == mark => {}
                 LinkRecord::Marked(_) | LinkRecord::Unmarked => doubtful.push((file, id)),
                 LinkRecord::NoBackpointer => {
-                    let seen = if any_seen { catalog.seen().get(file)? } else { None }.filter(|seen| seen.mark == mark);
+                    let seen = if any_seen { catalog.seen().get(file)? } else { None };
+                    let seen = seen.filter(|seen| seen.mark == mark);
                     // Files that were left for their mtimes get another chance.
                     let settled = seen.is_some() && !options.ignore_mtime;
                     candidates.push(Candidate { sample: seen.map(|seen| seen.sample), settled, ..fresh(id) });
@@ -54,22 +56,26 @@ pub fn recall(
         })?;
         let verdicts = Mutex::new(Vec::new());
         parallel::for_each(&known, |(): &mut (), (backpointer, id)| {
-            match backpointer.as_ref().map(|backpointer| (backpointer, still_linked(volume, tree, *id, backpointer))) {
-                Some((backpointer, Ok(verdict))) => lock(&verdicts).push((backpointer, *id, verdict)),
-                Some((_, Err(error))) if !is_absent(&error) => {
-                    monitor.left_out(&volume.tree.display(&tree.path(*id)), &guard::cause(&error));
+            if let Some(backpointer) = backpointer {
+                match examine_link(volume, tree, *id, backpointer) {
+                    Ok(verdict) => lock(&verdicts).push((backpointer, *id, verdict)),
+                    Err(error) if is_absent(&error) => {}
+                    Err(error) => monitor.left_out(&volume.tree.display(&tree.path(*id)), &guard::cause(&error)),
                 }
-                _ => {}
             }
             monitor.proceed()
         })?;
         let verdicts = unshare(verdicts);
-        candidates.extend(verdicts.iter().filter(|(.., verdict)| verdict.is_none()).map(|&(_, id, _)| fresh(id)));
+        for &(_, id, verdict) in &verdicts {
+            if verdict == LinkState::Plain {
+                candidates.push(fresh(id));
+            }
+        }
         if !target.dry_run {
             volume.write_catalog(|catalog| {
                 verdicts.iter().try_for_each(|&(backpointer, id, verdict)| match verdict {
-                    Some(mark) => catalog.update_backpointer(backpointer.link.file, mark, &tree.path(id)),
-                    None => catalog.drop_backpointer(backpointer.link),
+                    LinkState::Linked(mark) => catalog.update_backpointer(backpointer.link.file, mark, &tree.path(id)),
+                    LinkState::Plain => catalog.drop_backpointer(backpointer.link),
                 })
             })?;
         }
@@ -77,8 +83,15 @@ pub fn recall(
     Ok(candidates)
 }
 
-/// The new mark of a link that was touched, or `None` if it is one no longer. No data is read.
-fn still_linked(volume: &Volume, tree: &Tree, id: EntryId, known: &Backpointer) -> io::Result<Option<Option<Mark>>> {
+#[derive(Clone, Copy, PartialEq)]
+enum LinkState {
+    /// The file is still a link, and has this new mark.
+    Linked(Option<Mark>),
+    Plain,
+}
+
+/// Finds out whether a link that was touched is still one. No data is read.
+fn examine_link(volume: &Volume, tree: &Tree, id: EntryId, known: &Backpointer) -> io::Result<LinkState> {
     let file = volume.tree.read(&tree.path(id))?;
     let status = Status::of(&file)?;
     let mark = Mark::if_reliable(&status);
@@ -86,13 +99,13 @@ fn still_linked(volume: &Volume, tree: &Tree, id: EntryId, known: &Backpointer) 
         return Err(guard::changed());
     } else if volume.method == Method::Stub {
         return match volume.content(&file, &status)? {
-            Content::Link(_) => Ok(Some(mark)),
+            Content::Link(_) => Ok(LinkState::Linked(mark)),
             // Its store file may go next, so its own bytes must be on disk.
-            Content::Plain => file.sync_all().map(|()| None),
+            Content::Plain => file.sync_all().map(|()| LinkState::Plain),
         };
     }
-    let Ok(store) = volume.store.open(known.stored.digest, known.stored.size) else { return Ok(None) };
-    Ok(is_clone_of(&file, &store, status.size)?.then_some(mark))
+    let Ok(store) = volume.store.open(known.stored.digest, known.stored.size) else { return Ok(LinkState::Plain) };
+    Ok(if is_clone_of(&file, &store, status.size)? { LinkState::Linked(mark) } else { LinkState::Plain })
 }
 
 /// Forgets files that a scan did not meet. That they were compared says nothing of the files that came meanwhile.

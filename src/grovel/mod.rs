@@ -120,7 +120,8 @@ fn merge(
     let tree = &scan.tree;
     let mut report = Report::default();
     for id in scan.files() {
-        (report.files, report.bytes) = (report.files + 1, report.bytes.saturating_add(tree[id].size()));
+        report.files += 1;
+        report.bytes = report.bytes.saturating_add(tree[id].size());
     }
     let (files, names) = inodes(tree, scan.files());
     let mut candidates = history::recall(target, tree, files, options, monitor)?;
@@ -140,7 +141,8 @@ fn merge(
     // What was compared before an interruption or a failure is still worth recording.
     let Tally { merged, freed, groups } = merger.finish()?;
     report.freed_ignoring_mtime = outcome?;
-    (report.merged, report.freed_bytes) = (merged, freed.max(0) as u64);
+    report.merged = merged;
+    report.freed_bytes = freed.max(0) as u64;
     report.groups = listed(target, tree, groups);
     if let (Some(volume), Some(lock)) = (target.volume, lock) {
         report.store_files_removed = garbage::collect(volume, lock)?;

@@ -26,7 +26,8 @@ pub fn sample(file: &File, size: u64) -> io::Result<u64> {
 /// One step of a quick hash. A collision, even one on purpose, costs only a comparison.
 fn mix(hash: u64, bytes: &[u8; 16]) -> u64 {
     let word = u128::from_le_bytes(*bytes);
-    let (low, high) = (word as u64 ^ hash ^ 0x9e37_79b9_7f4a_7c15, (word >> 64) as u64 ^ 0xc2b2_ae3d_27d4_eb4f);
+    let low = word as u64 ^ hash ^ 0x9e37_79b9_7f4a_7c15;
+    let high = (word >> 64) as u64 ^ 0xc2b2_ae3d_27d4_eb4f;
     let product = u128::from(low) * u128::from(high);
     product as u64 ^ (product >> 64) as u64
 }

@@ -28,9 +28,10 @@ impl Throttle {
         let slow = rate < SLOW * *usual;
         // Slow runs count too, a little, or a change in the kind of work would be taken for competition for ever.
         *usual += (rate.min(2.0 * *usual) - *usual) / if slow { 8.0 } else { 4.0 };
-        self.pause = match slow && !disk_is_nearly_full {
-            true => (2 * self.pause).clamp(FIRST_PAUSE, LONGEST_PAUSE),
-            false => Duration::ZERO,
+        self.pause = if slow && !disk_is_nearly_full {
+            (2 * self.pause).clamp(FIRST_PAUSE, LONGEST_PAUSE)
+        } else {
+            Duration::ZERO
         };
         self.pause
     }

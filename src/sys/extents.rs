@@ -108,7 +108,9 @@ impl Extents {
     fn push(&mut self, extent: &RawExtent) {
         let RawExtent { logical, physical, length, flags, .. } = *extent;
         self.unplaced |= flags & UNPLACED != 0;
-        self.exclusive += if flags & (SHARED | UNPLACED) == 0 { length } else { 0 };
+        if flags & (SHARED | UNPLACED) == 0 {
+            self.exclusive += length;
+        }
         if flags & (UNWRITTEN | UNPLACED) != 0 {
             return;
         }
@@ -148,7 +150,8 @@ impl Extents {
             let first = other.runs.partition_point(|theirs| theirs.logical + theirs.length <= run.logical);
             for theirs in other.runs[first..].iter().take_while(|theirs| theirs.logical < end) {
                 let aligned = run.physical.wrapping_sub(run.logical) == theirs.physical.wrapping_sub(theirs.logical);
-                if if run.encoded || theirs.encoded { run.physical == theirs.physical } else { aligned } {
+                let is_shared = if run.encoded || theirs.encoded { run.physical == theirs.physical } else { aligned };
+                if is_shared {
                     common.push(run.logical.max(theirs.logical)..end.min(theirs.logical + theirs.length));
                 }
             }

@@ -47,9 +47,10 @@ impl Leased {
 
     /// Fails with `WouldBlock` once someone waits for the file. The holder should then drop it at once.
     pub fn intact(&self) -> io::Result<()> {
-        match control(&self.file, libc::F_GETLEASE, 0)? == self.kind {
-            true => Ok(()),
-            false => Err(io::ErrorKind::WouldBlock.into()),
+        if control(&self.file, libc::F_GETLEASE, 0)? == self.kind {
+            Ok(())
+        } else {
+            Err(io::ErrorKind::WouldBlock.into())
         }
     }
 }

@@ -26,7 +26,9 @@ pub struct MountEntry {
 pub fn of(process: &Path) -> io::Result<Vec<MountEntry>> {
     let parse = |line: &[u8]| {
         let mut fields = line.split(|&byte| byte == b' ').skip(2);
-        let (device, source, target) = (fields.next()?.into(), unescape(fields.next()?), unescape(fields.next()?));
+        let device = fields.next()?.into();
+        let source = unescape(fields.next()?);
+        let target = unescape(fields.next()?);
         let kind = fields.skip_while(|field| field != b"-").nth(1)?;
         Some(MountEntry { device, source, target, is_ours: kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()) })
     };
@@ -53,9 +55,10 @@ pub fn resolve(path: &Path) -> io::Result<PathBuf> {
 
 /// Fails in a bare chroot or sandbox, in words that say what is missing.
 pub fn require_proc() -> io::Result<()> {
-    match Path::new(OWN_PROCESS).join("fd").exists() {
-        true => Ok(()),
-        false => Err(io::Error::other("that needs /proc, which is not mounted")),
+    if Path::new(OWN_PROCESS).join("fd").exists() {
+        Ok(())
+    } else {
+        Err(io::Error::other("that needs /proc, which is not mounted"))
     }
 }
 

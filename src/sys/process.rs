@@ -45,9 +45,10 @@ pub fn acting_as<T>(uid: u32, gid: u32, act: impl FnOnce() -> io::Result<T>) -> 
     let switch = |uid, gid| unsafe { (libc::setfsuid(uid) as u32, libc::setfsgid(gid) as u32) };
     let (own_uid, own_gid) = switch(uid, gid);
     // The calls report no failure, only the ids that were in force.
-    let outcome = match switch(uid, gid) == (uid, gid) {
-        true => set_capabilities(None, privileges).map_err(io::Error::from).and_then(|()| act()),
-        false => Err(rustix::io::Errno::PERM.into()),
+    let outcome = if switch(uid, gid) == (uid, gid) {
+        set_capabilities(None, privileges).map_err(io::Error::from).and_then(|()| act())
+    } else {
+        Err(rustix::io::Errno::PERM.into())
     };
     switch(own_uid, own_gid);
     set_capabilities(None, own)?;

@@ -29,7 +29,9 @@ pub fn union(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     ranges.sort_unstable_by_key(|range| range.start);
     ranges.dedup_by(|next, last| {
         let touches = next.start <= last.end;
-        last.end = if touches { last.end.max(next.end) } else { last.end };
+        if touches {
+            last.end = last.end.max(next.end);
+        }
         touches
     });
     ranges

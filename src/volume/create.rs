@@ -79,12 +79,16 @@ fn ensure_possible(directory: &Root, path: &Path, method: Method, monitor: &dyn 
     }
     let top = path.canonicalize().context("find", path)?;
     let obstacle = find_user(&top).or_else(|| find_immovable(directory, Some(PRIVATE)));
-    obstacle.map_or(Ok(()), |(path, cause)| refuse(VolumeError::Immovable { path, cause }))
+    match obstacle {
+        Some((path, cause)) => refuse(VolumeError::Immovable { path, cause }),
+        None => Ok(()),
+    }
 }
 
 /// Whether the call that moves the tree works here. A move that stopped at its first name would leave half a volume.
 fn can_move_names(directory: &Root) -> io::Result<bool> {
-    let (from, to) = (temporary_name(), temporary_name());
+    let from = temporary_name();
+    let to = temporary_name();
     keeping_mtime(directory, || {
         create_new(directory, &from)?;
         let is_moved = renameat_with(directory, &from, directory, &to, RenameFlags::NOREPLACE).is_ok();

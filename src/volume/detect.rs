@@ -54,9 +54,10 @@ impl StubDetector<'_> {
             }
             // A merge that was cut short leaves some of the content in the stub, and nothing else.
             if status.size != stub.size || !self.holds_only_content(file, &stub)? {
-                return match find_holes(file, status.size)?.is_empty() {
-                    true => Ok(None),
-                    false => Err(damage("it is a stub that was written to beneath the mount")),
+                return if find_holes(file, status.size)?.is_empty() {
+                    Ok(None)
+                } else {
+                    Err(damage("it is a stub that was written to beneath the mount"))
                 };
             }
         }

@@ -78,7 +78,8 @@ fn plan(volume: &Volume, survey: &Survey<'_>, report: &CheckReport) -> Result<Ve
     let is_lost = |finding: &&Finding| matches!(finding.kind, FindingKind::DamagedFile | FindingKind::LostXattr);
     let lost: Vec<_> = report.findings.iter().filter(is_lost).filter(|finding| !finding.repaired).collect();
     if let Some(first) = lost.first() {
-        let (files, path) = (count(lost.len() as u64, "file"), shown(&first.path.0));
+        let files = count(lost.len() as u64, "file");
+        let path = shown(&first.path.0);
         return refuse(format!("{files} would be lost, as {path}: {}; heal or delete them first", first.cause));
     } else if !survey.complete {
         return refuse("not every file could be read, so stubs could be left behind".into());
@@ -86,9 +87,13 @@ fn plan(volume: &Volume, survey: &Survey<'_>, report: &CheckReport) -> Result<Ve
     let mut tasks = Vec::new();
     for found in &survey.links {
         let content = found.stored.digest.id;
-        let stored = || volume.store.open_unchecked(content).and_then(Status::of).map(|status| status.allocated);
-        let known = survey.store.get(content).filter(|file| file.sound).map(|file| file.allocated);
-        let space = known.map_or_else(stored, Ok).context("read", volume.store_path(content))?;
+        let space = match survey.store.get(content) {
+            Some(file) if file.sound => file.allocated,
+            _ => {
+                let healed = volume.store.open_unchecked(content).and_then(Status::of);
+                healed.context("read", volume.store_path(content))?.allocated
+            }
+        };
         tasks.push(Task { id: found.id, link: found.link, content, space, is_last: false });
     }
     tasks.sort_unstable_by_key(|task| (task.content, task.id));
@@ -168,7 +173,8 @@ fn read_back(volume: &Volume, path: &Path) -> io::Result<()> {
 
 /// The most that the volume grows by, as store files go while others are still to be copied.
 fn space_needed(tasks: &[Task]) -> u64 {
-    let (mut used, mut needed) = (0_u64, 0);
+    let mut used = 0_u64;
+    let mut needed = 0;
     for batch in batches(tasks) {
         used = batch.iter().fold(used, |used, task| used.saturating_add(task.space));
         needed = needed.max(used.saturating_add(ROOM_FOR_A_FILE * batch.len() as u64));

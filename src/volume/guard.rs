@@ -49,7 +49,8 @@ pub fn open_to_write(tree: &Root, path: &Path) -> io::Result<(Leased, Status)> {
 pub fn with_write_permission<T>(file: &File, change: impl Fn() -> io::Result<T>) -> io::Result<T> {
     match change() {
         Err(error) if Errno::from_io_error(&error) == Some(Errno::ACCESS) => {
-            let (inode, mode) = (Inode::Open(file.as_fd()), Status::of(file)?.meta.mode);
+            let inode = Inode::Open(file.as_fd());
+            let mode = Status::of(file)?.meta.mode;
             inode.set_mode(mode | OWNER_WRITES)?;
             let result = change();
             inode.set_mode(mode).and(result)

@@ -51,7 +51,8 @@ impl Link {
 
     /// Fills `buffer` with the link's true bytes. `file` is the stub, and the range must lie within its size.
     pub fn read_at(&self, file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let (clean, wanted) = (self.clean(), offset..offset + buffer.len() as u64);
+        let clean = self.clean();
+        let wanted = offset..offset + buffer.len() as u64;
         let dirty: Vec<_> = data_ranges(&clean, wanted.clone()).collect();
         let parts = data_ranges(&dirty, wanted).map(|range| (&self.store, range));
         for (source, range) in parts.chain(dirty.iter().map(|range| (file, range.clone()))) {
@@ -85,7 +86,8 @@ impl Link {
 
     /// Fails unless the disk has all that [`fill`](Self::fill) copied. The stub must be synced.
     pub fn read_back(&self, file: &File) -> io::Result<()> {
-        let (clean, holes) = (self.clean(), find_holes(&self.store, self.stub.size)?);
+        let clean = self.clean();
+        let holes = find_holes(&self.store, self.stub.size)?;
         let mut copied = clean.into_iter().flat_map(|range| data_ranges(&holes, range));
         copied.try_for_each(|range| super::bytes::read_back(file, &self.store, range))
     }

@@ -144,7 +144,10 @@ impl<'a> BackpointerWriter<'a> {
         if self.numbers.len() > BATCH {
             self.numbers.clear();
         }
-        let number = self.numbers.get(&stored).copied().map_or_else(|| self.catalog.add_content(stored, None), Ok)?;
+        let number = match self.numbers.get(&stored) {
+            Some(&number) => number,
+            None => self.catalog.add_content(stored, None)?,
+        };
         self.numbers.insert(stored, number);
         self.catalog.add_backpointer(link, number, mark, path)
     }

@@ -88,7 +88,8 @@ fn move_names(volume: &Volume, from: &Root, to: &Root) -> Result<Meta> {
     let mut meta = Status::of(&source).context("read", volume.path())?.meta;
     meta.xattrs = Inode::Open(source.as_fd()).xattrs().context("read", volume.path())?;
     if let Some(first) = records.iter().find(|record| record.path == top) {
-        (meta.mtime, meta.mode) = (first.mtime, first.mode);
+        meta.mtime = first.mtime;
+        meta.mode = first.mode;
     }
     for name in &names {
         let rename = || Ok(renameat_with(from, name, to, name, RenameFlags::NOREPLACE)?);
@@ -106,7 +107,9 @@ fn move_names(volume: &Volume, from: &Root, to: &Root) -> Result<Meta> {
     }
     let finish = || {
         for record in records.iter().filter(|record| record.path != top) {
-            to.read(&record.path).map_or(Ok(()), |directory| record.restore_after_crash(&directory, false))?;
+            if let Ok(directory) = to.read(&record.path) {
+                record.restore_after_crash(&directory, false)?;
+            }
         }
         let target = to.read(top)?;
         for xattr in Inode::Open(target.as_fd()).xattrs()?.iter().filter(|xattr| !meta.xattrs.contains(xattr)) {

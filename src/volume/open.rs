@@ -175,7 +175,8 @@ fn marker_of(root: &Root, directory: &Path) -> io::Result<Option<Result<Marker, 
     let private = directory.join(PRIVATE);
     let Some(marker) = Marker::parse(&Marker::read(root, &private)?) else { return Ok(None) };
     let [outer, private] = [directory, &private].map(|path| root.directory(path).and_then(Status::of));
-    let (outer, owner) = (outer?.meta, private?.meta.uid);
+    let outer = outer?.meta;
+    let owner = private?.meta.uid;
     let is_planted = outer.mode & 0o1000 != 0 && ![0, outer.uid, rustix::process::geteuid().as_raw()].contains(&owner);
     Ok((!is_planted).then_some(marker))
 }

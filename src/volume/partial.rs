@@ -75,7 +75,8 @@ impl Partial {
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let (boot, mut rest) = bytes.strip_prefix(&[VERSION])?.split_first_chunk()?;
-        let (current, synced) = (decode_ranges(&mut rest)?, decode_ranges(&mut rest)?);
+        let current = decode_ranges(&mut rest)?;
+        let synced = decode_ranges(&mut rest)?;
         let clean = if *BOOT == Some(*boot) { current } else { synced.clone() };
         rest.is_empty().then_some(Self { clean, synced })
     }

@@ -51,7 +51,8 @@ pub(super) fn finish_interrupted_writes(volume: &Volume, monitor: &dyn Monitor) 
                 Ok(is_stub) if record.merging && !is_stub => unlinked.push(record.file),
                 Ok(_) => {}
                 Err(error) => {
-                    let (path, cause) = (shown(volume.tree.display(path)), guard::cause(&error));
+                    let path = shown(volume.tree.display(path));
+                    let cause = guard::cause(&error);
                     monitor.warn(&format!("cannot yet finish an earlier command's work on {path}: {cause}"));
                     continue;
                 }
@@ -121,12 +122,15 @@ fn remove_leftovers(volume: &Volume, monitor: &dyn Monitor) -> Result<()> {
             let directory = volume.tree.read(found.get(&swap.directory).ok_or_else(guard::changed)?)?;
             // The swap stamped both at once; any later change to the directory is the user's.
             let swapped = Status::at(&volume.private, swap.name().as_ref())?.stamp.ctime;
-            match swapped.is_clearly_before(Status::of(&directory)?.meta.mtime) {
-                true => Ok(()),
-                false => Inode::Open(directory.as_fd()).set_mtime(swap.mtime),
+            if swapped.is_clearly_before(Status::of(&directory)?.meta.mtime) {
+                Ok(())
+            } else {
+                Inode::Open(directory.as_fd()).set_mtime(swap.mtime)
             }
         };
-        swaps.iter().for_each(|swap| drop(put_back(swap)));
+        for swap in &swaps {
+            let _ = put_back(swap);
+        }
     }
     names.iter().try_for_each(|name| {
         unlinkat(&volume.private, name, AtFlags::empty()).context("remove", volume.private.display(name.as_ref()))

@@ -42,7 +42,9 @@ impl SavedMetadata {
                 return Err(io::Error::other("only a member of its group could put its setgid bit back"));
             }
         }
-        let (mode, mtime, since) = (status.meta.mode, status.meta.mtime, Time::now().seconds - 2);
+        let mode = status.meta.mode;
+        let mtime = status.meta.mtime;
+        let since = Time::now().seconds - 2;
         Ok(Self { file: key, path: path.into(), merging: false, mode, mtime, capability, since })
     }
 
@@ -59,7 +61,8 @@ impl SavedMetadata {
     /// Undoes only what our steps could have done: the owner may have changed the file since. `written` says whether
     /// they got as far as its bytes.
     pub(super) fn restore_after_crash(&self, file: &File, written: bool) -> io::Result<()> {
-        let (inode, now) = (Inode::Open(file.as_fd()), Status::of(file)?);
+        let inode = Inode::Open(file.as_fd());
+        let now = Status::of(file)?;
         let ours = written && now.meta.mtime.seconds >= self.since && now.meta.mtime <= now.stamp.ctime;
         if ours && now.meta.mtime != self.mtime {
             inode.set_mtime(self.mtime)?;
@@ -68,7 +71,8 @@ impl SavedMetadata {
             inode.set_xattr(CAPABILITY, capability)?;
         }
         // Without root we add write permission, and a write clears setuid and setgid.
-        let (gained, lost) = (now.meta.mode & !self.mode, self.mode & !now.meta.mode);
+        let gained = now.meta.mode & !self.mode;
+        let lost = self.mode & !now.meta.mode;
         let could_be_ours = gained & !OWNER_WRITES == 0 && (lost == 0 || written && lost & !SET_IDS == 0);
         if now.meta.mode != self.mode && could_be_ours && !geteuid().is_root() {
             inode.set_mode(self.mode)?;

@@ -161,7 +161,8 @@ pub fn wait_for_the_clock<'a>(entries: impl Iterator<Item = &'a Entry>) {
 
 /// A name for each of these inodes that a walk finds.
 pub fn locate(volume: &Volume, files: &[FileKey], monitor: &dyn Monitor) -> Result<HashMap<FileKey, PathBuf>> {
-    let (wanted, Scan { tree, .. }): (HashSet<_>, _) = (files.iter().collect(), Scan::whole(volume, monitor)?);
+    let wanted: HashSet<&FileKey> = files.iter().collect();
+    let tree = Scan::whole(volume, monitor)?.tree;
     let keys = tree.ids().map(|id| (volume.key_of(&tree, id), id));
     Ok(keys.filter(|(key, _)| wanted.contains(key)).map(|(key, id)| (key, tree.path(id))).collect())
 }

@@ -32,7 +32,8 @@ pub fn stats(volume: &Volume, monitor: &dyn Monitor) -> Result<Stats> {
     let _lock = volume.lock_shared(monitor)?;
     let usable = volume.read_catalog(|catalog| catalog.trust()).is_ok();
     let survey = take_survey(volume, usable, Depth::Walk, monitor)?;
-    let (tree, (distinct, names)) = (&survey.tree, inodes(&survey.tree, survey.files()));
+    let tree = &survey.tree;
+    let (distinct, names) = inodes(tree, survey.files());
     let store_bytes = sum(survey.store.iter().map(|file| file.allocated));
     let linked = survey.links.iter().filter_map(|found| survey.store.get(found.stored.digest.id));
     let mut stats = Stats {

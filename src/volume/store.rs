@@ -65,10 +65,9 @@ impl Store {
 
     /// Opens for one who knows the signature and size. The bytes are not hashed. Any mismatch is `InvalidData`.
     pub fn open(&self, digest: Digest, size: u64) -> io::Result<File> {
-        let file = self.open_unchecked(digest.id).map_err(|error| match is_absent(&error) {
-            true => damage("its store file is missing"),
-            false => error,
-        })?;
+        let file = self
+            .open_unchecked(digest.id)
+            .map_err(|error| if is_absent(&error) { damage("its store file is missing") } else { error })?;
         let found = file.metadata()?;
         if !found.is_file() || found.len() != size {
             return Err(damage("its store file has another size"));
@@ -173,7 +172,8 @@ impl Store {
     }
 
     pub fn meta(digest: Digest) -> Meta {
-        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let uid = rustix::process::geteuid().as_raw();
+        let gid = rustix::process::getegid().as_raw();
         let signature = Xattr { name: SIGNATURE_XATTR.into(), value: digest.signature.0.into() };
         Meta { mode: 0o600, uid, gid, mtime: Time::now(), xattrs: [signature].into() }
     }

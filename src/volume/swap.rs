@@ -14,7 +14,7 @@ pub struct Swap {
     pub mtime: Time,
     pub serial: usize,
     /// The mtime could not be put back, so the name stays for the next run.
-    pub is_owed: Cell<bool>,
+    pub must_stay: Cell<bool>,
 }
 
 impl Swap {
@@ -24,7 +24,8 @@ impl Swap {
 
     pub fn parse(name: &OsStr) -> Option<Self> {
         let [SWAP, directory, mtime, serial] = name.to_str()?.split('_').collect::<Vec<_>>()[..] else { return None };
-        let (directory, mtime) = (FileKey(directory.parse().ok()?), Time::from_nanos(mtime.parse().ok()?)?);
-        Some(Self { directory, mtime, serial: serial.parse().ok()?, is_owed: true.into() })
+        let directory = FileKey(directory.parse().ok()?);
+        let mtime = Time::from_nanos(mtime.parse().ok()?)?;
+        Some(Self { directory, mtime, serial: serial.parse().ok()?, must_stay: true.into() })
     }
 }

@@ -31,9 +31,10 @@ impl Args {
         let report = copy(&self.source, &self.dest, terminal)?;
         terminal.summary(&report, |out| {
             write!(out, "Copied {} ({})", count(report.files, "file"), bytes(report.bytes))?;
-            match report.outside_volume {
-                true => writeln!(out, ", not as links: the copy is in no clone or stub volume of yours."),
-                false => writeln!(out, ", with {}.", count(report.links, "link")),
+            if report.outside_volume {
+                writeln!(out, ", not as links: the copy is in no clone or stub volume of yours.")
+            } else {
+                writeln!(out, ", with {}.", count(report.links, "link"))
             }
         })
     }

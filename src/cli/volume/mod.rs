@@ -51,19 +51,19 @@ pub fn explain(path: &Path, error: Error) -> Error {
 /// After a command has filled a stub volume: mounts it if asked to, and says what its owner needs to know.
 /// The caller holds no lock on it.
 pub fn present_stubs(path: &Path, is_new: bool, mount: bool, terminal: &Terminal) -> Result<()> {
-    let mounted = match mount && !filter::is_mounted(path)? {
-        true => filter::mount_in_background(path, false, terminal),
-        false => Ok(()),
-    };
+    let mounted =
+        if mount && !filter::is_mounted(path)? { filter::mount_in_background(path, false, terminal) } else { Ok(()) };
     if is_new {
         let absolute = quoted(std::path::absolute(path).unwrap_or_else(|_| path.into()));
-        let now = match mount && mounted.is_ok() {
-            true => "It is mounted now; a shell that is in it must enter it again.",
-            false => "It is not mounted now.",
+        let now = if mount && mounted.is_ok() {
+            "It is mounted now; a shell that is in it must enter it again."
+        } else {
+            "It is not mounted now."
         };
-        let (user, private) = match rustix::process::geteuid().is_root() {
-            true => ("", ""),
-            false => (" --user", " Your mount is closed to all other users, root and its backups too."),
+        let (user, private) = if rustix::process::geteuid().is_root() {
+            ("", "")
+        } else {
+            (" --user", " Your mount is closed to all other users, root and its backups too.")
         };
         terminal.warn(&format!(
             "{} is now a stub volume: its files show only while it is mounted, and a sync tool that runs while it is \

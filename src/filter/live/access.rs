@@ -47,20 +47,27 @@ pub fn despite_mode<T>(file: &File, access: impl Fn() -> io::Result<T>) -> io::R
 /// Runs `write`, then puts back what writing disturbs: the mtime, setuid and setgid, and capabilities.
 pub fn keeping_metadata<T>(file: &File, write: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     let inode = Inode::Open(file.as_fd());
-    let (before, capability) = (inode.status()?.meta, inode.xattr(CAPABILITY)?);
+    let before = inode.status()?.meta;
+    let capability = inode.xattr(CAPABILITY)?;
     let outcome = write();
     inode.set_mtime(before.mtime)?;
     if before.mode & 0o6000 != 0 {
         inode.set_mode(before.mode)?;
     }
-    capability.map_or(Ok(()), |value| inode.set_xattr(CAPABILITY, &value)).and(outcome)
+    if let Some(value) = capability {
+        inode.set_xattr(CAPABILITY, &value)?;
+    }
+    outcome
 }
 
 /// Clears setuid and setgid as a write by an unprivileged user does; the filter's own write may be root's.
 /// Returns whether there was anything to clear.
 pub fn drop_privileges(file: &File) -> io::Result<bool> {
     let mode = file.metadata()?.mode();
-    let cleared = mode & !libc::S_ISUID & !if mode & libc::S_IXGRP == 0 { 0 } else { libc::S_ISGID };
+    let mut cleared = mode & !libc::S_ISUID;
+    if mode & libc::S_IXGRP != 0 {
+        cleared &= !libc::S_ISGID;
+    }
     if cleared != mode {
         set_mode(file, cleared)?;
     }

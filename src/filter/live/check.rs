@@ -30,7 +30,7 @@ struct CheckState {
     running: Option<Child>,
 }
 
-fn start(volume: &Path) -> io::Result<Child> {
+fn spawn_check(volume: &Path) -> io::Result<Child> {
     let mut command = this_program();
     command.args(["check", "--repair", "--quiet", "--"]).arg(volume);
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()
@@ -72,7 +72,7 @@ impl Checks {
                 )
             }
             None if !std::mem::take(&mut state.wanted) => return,
-            None => match start(&self.mount_point) {
+            None => match spawn_check(&self.mount_point) {
                 Ok(child) => {
                     state.running = Some(child);
                     return;

@@ -45,14 +45,16 @@ impl RangeCopier {
         }
         self.handles.change(target, false, |opened| match link {
             None if opened.link.is_none() => {
-                let (mut from, mut to) = (from, to);
+                let mut from = from;
+                let mut to = to;
                 Ok(rustix::fs::copy_file_range(file, Some(&mut from), &opened.file, Some(&mut to), length as usize)?
                     as u64)
             }
             Some((stub, store)) if stub.partial.is_none() && from == to => {
-                match self.share(target, opened, &stub, store, from..from + length)? {
-                    true => Ok(length),
-                    false => Err(Errno::OPNOTSUPP.into()),
+                if self.share(target, opened, &stub, store, from..from + length)? {
+                    Ok(length)
+                } else {
+                    Err(Errno::OPNOTSUPP.into())
                 }
             }
             _ => Err(Errno::OPNOTSUPP.into()),

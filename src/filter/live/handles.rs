@@ -188,7 +188,10 @@ impl Handles {
             let was_empty = opened.file.metadata()?.len() == 0;
             opened.file.set_len(size)?;
             // At once, because a new disk image may stay open for long.
-            return if was_empty { opened.mark_zeros().or(Ok(())) } else { Ok(()) };
+            if was_empty {
+                let _ = opened.mark_zeros();
+            }
+            return Ok(());
         };
         link.truncate(&opened.file, size)?;
         if size == 0 {

@@ -87,7 +87,8 @@ impl OpenLink {
         if !self.recorded || partial != self.stub.partial {
             let stub = Stub { partial, ..self.stub.clone() };
             despite_mode(own, || stub.write(own))?;
-            (self.stub, self.recorded) = (stub, true);
+            self.stub = stub;
+            self.recorded = true;
         }
         Ok(())
     }
@@ -136,7 +137,8 @@ impl OpenLink {
         own.set_len(size)?;
         let mut state = self.state();
         state.truncate(size);
-        (self.stub.partial, self.recorded) = (Some(state), false);
+        self.stub.partial = Some(state);
+        self.recorded = false;
         Ok(())
     }
 
@@ -171,7 +173,8 @@ impl OpenLink {
         self.start_again();
         self.record(own, Some(Partial::whole(range.end)))?;
         if let Err(error) = own.set_len(range.end) {
-            (self.stub.partial, self.recorded) = (Some(before), false);
+            self.stub.partial = Some(before);
+            self.recorded = false;
             return Err(error);
         }
         self.become_whole(own).map(|_| true)

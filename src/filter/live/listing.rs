@@ -53,7 +53,8 @@ impl Lister {
                 },
                 known => known,
             };
-            let (number, next) = (self.nodes.number(device, entry.ino()), entry.next_entry_cookie());
+            let number = self.nodes.number(device, entry.ino());
+            let next = entry.next_entry_cookie();
             if !take(&directory, Listed { name, number, kind: kind_of(kind), next }) {
                 break;
             }
@@ -68,15 +69,15 @@ impl Lister {
         offset: u64,
         mut take: impl FnMut(&Listed, &Lookup) -> bool,
     ) -> io::Result<()> {
-        let (mut any, mut failure) = (false, Ok(()));
+        let mut any = false;
+        let mut failure = Ok(());
         let listed = self.list(id, offset, |directory, name| {
             // The kernel counts no lookup for these two, and takes only their type and number.
             let is_dot = name.name == "." || name.name == "..";
-            let found = match is_dot {
-                true => {
-                    self.attributes.of_file(directory).map(|own| (FileAttr { ino: name.number, ..own }, Generation(0)))
-                }
-                false => self.namespace.look_up(id, directory, name.name),
+            let found = if is_dot {
+                self.attributes.of_file(directory).map(|own| (FileAttr { ino: name.number, ..own }, Generation(0)))
+            } else {
+                self.namespace.look_up(id, directory, name.name)
             };
             match found {
                 Ok(found) => {

@@ -55,7 +55,8 @@ impl Namespace {
     /// The kernel knows a file by its inode number. So one whose number another has is refused, or either name could
     /// lead to the other's bytes.
     fn learn(&self, file: &File, parent: INodeNo, name: Option<&OsStr>) -> io::Result<Arc<Node>> {
-        let (status, tree) = (file.metadata()?, &self.nodes.tree);
+        let status = file.metadata()?;
+        let tree = &self.nodes.tree;
         if !self.is_on_native_disk {
             let path = self.nodes.path(parent).join(name.unwrap_or_default());
             if let Some(collision) = self.nodes.find_collision(&path, &status) {
@@ -143,7 +144,8 @@ impl Namespace {
     }
 
     pub fn link(&self, id: INodeNo, parent: INodeNo, name: &OsStr) -> io::Result<Lookup> {
-        let (node, directory) = (self.nodes.get(id)?, self.nodes.directory(parent)?);
+        let node = self.nodes.get(id)?;
+        let directory = self.nodes.directory(parent)?;
         let real = self.nodes.descriptor(&node, &node.read())?;
         self.moves.moving([&real], || {
             Ok(fs::linkat(CWD, proc_path(real.as_fd()), &directory, name, AtFlags::SYMLINK_FOLLOW)?)
@@ -165,15 +167,19 @@ impl Namespace {
     }
 
     pub fn rename(&self, from: (INodeNo, &OsStr), to: (INodeNo, &OsStr), flags: RenameFlags) -> io::Result<()> {
-        let (old_directory, new_directory) = (self.nodes.directory(from.0)?, self.nodes.directory(to.0)?);
-        let (moved, other) = (open_path_in(&old_directory, from.1)?, open_path_in(&new_directory, to.1));
+        let old_directory = self.nodes.directory(from.0)?;
+        let new_directory = self.nodes.directory(to.0)?;
+        let moved = open_path_in(&old_directory, from.1)?;
+        let other = open_path_in(&new_directory, to.1);
         let other = match other {
             Ok(other) => Some((other.metadata()?, other)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             Err(error) => return Err(error),
         };
-        let (status, exchange) = (moved.metadata()?, flags.contains(RenameFlags::EXCHANGE));
-        let (from, to) = ((from.0, from.1.to_owned()), (to.0, to.1.to_owned()));
+        let status = moved.metadata()?;
+        let exchange = flags.contains(RenameFlags::EXCHANGE);
+        let from = (from.0, from.1.to_owned());
+        let to = (to.0, to.1.to_owned());
 
         let _changing = self.nodes.change_names();
         let rename = || Ok(fs::renameat_with(&old_directory, &from.1, &new_directory, &to.1, flags)?);

@@ -128,7 +128,8 @@ impl Nodes {
         known.names.remove(from);
         known.names.extend(to.cloned());
         known.cached_at = Instant::now();
-        let (node, nameless) = (known.node.clone(), known.names.is_empty());
+        let node = known.node.clone();
+        let nameless = known.names.is_empty();
         // Closing a deleted file can take long.
         drop(table);
         if nameless || file.metadata().is_ok_and(|status| status.nlink() == 0) {
@@ -142,7 +143,8 @@ impl Nodes {
 
     /// The nodes, with their names, that the kernel was told of within `period`.
     pub fn cached_within(&self, period: Duration) -> Vec<(INodeNo, BTreeSet<Name>)> {
-        let (table, now) = (lock(&self.known), Instant::now());
+        let table = lock(&self.known);
+        let now = Instant::now();
         let recent = table.iter().filter(|(_, known)| now - known.cached_at <= period);
         recent.map(|(&id, known)| (id, known.names.clone())).collect()
     }

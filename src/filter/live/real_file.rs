@@ -48,7 +48,8 @@ impl RealFile {
 
     /// Ends a link whose stub holds all of its bytes, on disk.
     pub fn make_plain(&mut self) -> io::Result<()> {
-        let (file, size) = (&self.file, self.file.metadata()?.len());
+        let file = &self.file;
+        let size = self.file.metadata()?.len();
         // In one step, since its backpointer is still there.
         let blank = size > 0 && is_blank(file, size)?;
         let inode = Inode::Open(file.as_fd());
@@ -59,7 +60,8 @@ impl RealFile {
 
     /// Marks a plain file that is all zeros as its user's own, and unmarks one that no longer is.
     pub fn mark_zeros(&self) -> io::Result<()> {
-        let (file, size) = (&self.file, self.file.metadata()?.len());
+        let file = &self.file;
+        let size = self.file.metadata()?.len();
         let blank = size > 0 && is_blank(file, size)?;
         despite_mode(file, || {
             let inode = Inode::Open(file.as_fd());

@@ -43,7 +43,10 @@ fn send(
     Range { mut start, end }: Range<u64>,
 ) -> io::Result<()> {
     let spare = lock(&PIPES).pop();
-    let (reader, writer) = spare.map_or_else(new_pipe, Ok)?;
+    let (reader, writer) = match spare {
+        Some(pipe) => pipe,
+        None => new_pipe()?,
+    };
     let length = HEADER + (end - start) as usize;
     rustix::io::write(&writer, &[&(length as u32).to_ne_bytes()[..], &[0; 4], &request.0.to_ne_bytes()].concat())?;
     while start < end {

@@ -45,8 +45,10 @@ pub fn open(path: &Path, monitor: &dyn Monitor) -> Result<Volume> {
 /// Finishes what a killed command left, and rebuilds a catalog that cannot be trusted.
 pub fn recover(volume: &Volume, monitor: &dyn Monitor) {
     // Links read right without any of this, so a full disk or a busy volume must not keep them from their users.
-    let recovered =
-        volume.try_lock().and_then(|lock| lock.map(|lock| put_in_order(volume, &lock, monitor)).transpose());
+    let recovered = volume.try_lock().and_then(|lock| match lock {
+        Some(lock) => put_in_order(volume, &lock, monitor),
+        None => Ok(()),
+    });
     if let Err(error) = recovered {
         monitor.warn(&error.to_string());
     }
@@ -57,9 +59,10 @@ pub fn lock_tree(volume: &Volume, path: &Path, monitor: &dyn Monitor) -> Result<
     let top = File::from(volume.tree.directory(Path::new("")).context("open", path)?);
     let locked = access::despite_mode(&top, || access::reopen(&top, false)).context("open", path)?;
     // A filter that was just killed or unmounted may need a moment to end.
-    match session::wait_until(Duration::from_secs(5), monitor, || locked.try_lock().is_ok())? {
-        true => Ok(locked),
-        false => Err(MountError::ServedElsewhere.at(path)),
+    if session::wait_until(Duration::from_secs(5), monitor, || locked.try_lock().is_ok())? {
+        Ok(locked)
+    } else {
+        Err(MountError::ServedElsewhere.at(path))
     }
 }
 

@@ -142,7 +142,8 @@ impl Worker {
                 Ok(false) => {}
                 Err(error) => {
                     let kept = opened.link.as_mut().map_or(Ok(()), |link| link.sync(&opened.file));
-                    let (path, error) = (shown(self.nodes.shown_path(node.id)), cause(&kept.err().unwrap_or(error)));
+                    let path = shown(self.nodes.shown_path(node.id));
+                    let error = cause(&kept.err().unwrap_or(error));
                     monitor.warn(&format!("{path} stays a partial link until it is next closed: {error}"));
                 }
             }

@@ -75,7 +75,8 @@ impl Events {
             Err(error) => return Err(error.into()),
         }
         let mut buffer = vec![MaybeUninit::uninit(); 64 << 10];
-        let (mut reader, mut directories) = (inotify::Reader::new(inotify, &mut buffer), lock(&self.directories));
+        let mut reader = inotify::Reader::new(inotify, &mut buffer);
+        let mut directories = lock(&self.directories);
         while events.len() < 65_536 || !reader.is_buffer_empty() {
             let event = match reader.next() {
                 Err(Errno::AGAIN | Errno::INTR) => break,

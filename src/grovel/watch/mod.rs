@@ -57,16 +57,26 @@ pub fn watch(volume: &Volume, options: &Options, monitor: &dyn Monitor, on_batch
     let target = Target::real(volume);
     let saved: HashSet<PathBuf> = volume.read_catalog(|catalog| catalog.queue().all())?.into_iter().collect();
     let queue = saved.iter().map(|path| (path.clone(), Instant::now())).collect();
-    let (index, urgent, backlog, unnamed) = Default::default();
-    let events = Events::new();
-    let mut watcher =
-        Watcher { volume, target, options, monitor, events, index, queue, saved, urgent, backlog, unnamed };
+    let mut watcher = Watcher {
+        volume,
+        target,
+        options,
+        monitor,
+        events: Events::new(),
+        index: Index::default(),
+        queue,
+        saved,
+        urgent: BTreeSet::new(),
+        backlog: BTreeSet::new(),
+        unnamed: Vec::new(),
+    };
     let mut total = Report::default();
     let outcome = watcher.run(&mut |batch| {
         total.merged += batch.merged;
         total.freed_bytes += batch.freed_bytes;
         total.store_files_removed += batch.store_files_removed;
-        (total.files, total.bytes) = (total.files + batch.files, total.bytes.saturating_add(batch.bytes));
+        total.files += batch.files;
+        total.bytes = total.bytes.saturating_add(batch.bytes);
         if batch.merged + batch.store_files_removed > 0 {
             on_batch(&batch);
         }
@@ -81,8 +91,11 @@ pub fn watch(volume: &Volume, options: &Options, monitor: &dyn Monitor, on_batch
 
 impl Watcher<'_> {
     fn run(&mut self, done: &mut dyn FnMut(Report)) -> Result<()> {
-        let (mut throttle, mut warned) = (Throttle::default(), false);
-        let (mut rescan, mut resume, mut next_look) = (Some(Instant::now()), Instant::now(), Instant::now());
+        let mut throttle = Throttle::default();
+        let mut warned = false;
+        let mut rescan = Some(Instant::now());
+        let mut resume = Instant::now();
+        let mut next_look = Instant::now();
         loop {
             self.monitor.proceed()?;
             let has_work = !(self.urgent.is_empty() && self.backlog.is_empty() && self.unnamed.is_empty());
@@ -93,7 +106,8 @@ impl Watcher<'_> {
                     Event::Gap => rescan = rescan.or(Some(Instant::now() + SETTLE)),
                 }
             }
-            if self.events.is_exhausted() && !std::mem::replace(&mut warned, true) {
+            if self.events.is_exhausted() && !warned {
+                warned = true;
                 self.monitor.warn(
                     "the limit on inotify watches is reached, so the tree will be scanned again and again; \
                      raise fs.inotify.max_user_watches or max_user_instances with sysctl",
@@ -108,8 +122,8 @@ impl Watcher<'_> {
                     self.scan_settled_paths()?;
                     next_look = Instant::now() + 4 * TICK;
                 } else if has_work && resume <= started {
-                    let (report, work) = self.batch()?;
-                    resume = Instant::now() + throttle.pause_after(work.0, work.1, self.is_nearly_full());
+                    let (report, work, spent) = self.batch()?;
+                    resume = Instant::now() + throttle.pause_after(work, spent, self.is_nearly_full());
                     done(report);
                 }
                 Ok(())
@@ -119,7 +133,8 @@ impl Watcher<'_> {
                 Err(error) if Error::is_disk_full(&error) => {
                     self.monitor.warn(&format!("{error}; trying again later"));
                     resume = Instant::now() + RETRY;
-                    (rescan, next_look) = (Some(resume), resume);
+                    rescan = Some(resume);
+                    next_look = resume;
                 }
                 other => other?,
             }
@@ -157,9 +172,12 @@ impl Watcher<'_> {
     }
 
     fn scan_and_watch(&self, selection: &Selection) -> Result<Scan> {
-        let (root, options, events) = (&self.volume.tree, self.options, &self.events);
+        let root = &self.volume.tree;
+        let options = self.options;
+        let events = &self.events;
         let filter = |directory: &Path, name: &std::ffi::OsStr, status: &Status| {
-            let (admitted, path) = (options.admits(directory, name, status), || directory.join(name));
+            let admitted = options.admits(directory, name, status);
+            let path = || directory.join(name);
             if admitted && status.file_type.is_dir() {
                 // A selection may lead into another volume without passing its marker.
                 if !options.top.starts_with(path()) && Volume::is_marked(root, &path()) {
@@ -176,7 +194,8 @@ impl Watcher<'_> {
     fn take_in(&mut self, scan: &Scan) -> BTreeSet<u64> {
         let mut sizes = BTreeSet::new();
         for id in scan.files() {
-            let (entry, path) = (&scan.tree[id], scan.tree.path(id));
+            let entry = &scan.tree[id];
+            let path = scan.tree.path(id);
             self.unnamed.extend(self.index.remove(&path));
             self.index.add(&path, entry.size(), self.volume.key_of(&scan.tree, id));
             let age = Time::now().as_nanos() - entry.stamp.ctime.as_nanos();
@@ -190,8 +209,9 @@ impl Watcher<'_> {
     }
 
     /// Grovels the files of a few sizes. Also gives the work done and the time that it took.
-    fn batch(&mut self) -> Result<(Report, (u64, Duration))> {
-        let (mut files, mut bytes) = (Vec::new(), 0_u64);
+    fn batch(&mut self) -> Result<(Report, u64, Duration)> {
+        let mut files = Vec::new();
+        let mut bytes = 0_u64;
         while files.len() < BATCH_FILES && bytes < BATCH_BYTES {
             let Some(size) = self.urgent.pop_first().or_else(|| self.backlog.pop_first()) else { break };
             let before = files.len();
@@ -206,12 +226,14 @@ impl Watcher<'_> {
         let mut gone = std::mem::take(&mut self.unnamed);
         gone.retain(|&file| !self.index.has(file));
         history::forget(self.volume, &gone)?;
-        let (started, quiet) = (Instant::now(), BatchMonitor::new(self.monitor));
+        let started = Instant::now();
+        let quiet = BatchMonitor::new(self.monitor);
         let scan = self.options.scan(self.target, &selection, &quiet)?;
         quiet.work.store(0, Ordering::Relaxed);
         let is_last = self.urgent.is_empty() && self.backlog.is_empty();
         let report = merge(self.target, is_last.then_some(&lock), &scan, self.options, &quiet)?;
-        let work = (quiet.work.into_inner(), started.elapsed());
+        let work = quiet.work.into_inner();
+        let spent = started.elapsed();
 
         let links = self.volume.read_catalog(|catalog| {
             files.iter().map(|&(_, file)| catalog.has_backpointer(file)).collect::<Result<Vec<_>, _>>()
@@ -222,7 +244,7 @@ impl Watcher<'_> {
         for path in unshare(quiet.in_use).iter().filter_map(|path| path.strip_prefix(self.volume.path()).ok()) {
             self.queue.entry(path.into()).or_insert_with(|| Instant::now() + RETRY);
         }
-        Ok((report, work))
+        Ok((report, work, spent))
     }
 
     fn is_settling(&self, path: &Path) -> bool {
@@ -240,7 +262,9 @@ impl Watcher<'_> {
                 removed.iter().try_for_each(|path| catalog.queue().remove(path))
             })?;
             self.saved.extend(added.into_iter().cloned());
-            removed.iter().for_each(|path| _ = self.saved.remove(path));
+            for path in &removed {
+                self.saved.remove(path);
+            }
         }
         Ok(())
     }

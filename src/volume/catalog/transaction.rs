@@ -167,7 +167,8 @@ impl<'a> Catalog<'a> {
     pub fn add_backpointer(&self, link: LinkId, content: i64, mark: Option<Mark>, path: &Path) -> Query<()> {
         self.has_new_links.set(true);
         let entry = self.directories.entry(path)?;
-        let (file, mark) = (link.file.0 as i64, mark.map(|mark| mark.0));
+        let file = link.file.0 as i64;
+        let mark = mark.map(|mark| mark.0);
         let row = (file, link.serial as i32, content, mark, entry.directory, entry.name);
         self.sql.run("INSERT OR REPLACE INTO links VALUES (?, ?, ?, ?, ?, ?)", row).map(drop)
     }

@@ -53,7 +53,9 @@ impl<'a> Classifier<'a> {
         by_extents.sort_unstable_by_key(|file| (file.fingerprint, file.stored.size));
         let mut sizes = HashSet::new();
         // One by one, or the set would make room for a size for each file.
-        survey.store.iter().for_each(|file| _ = sizes.insert(file.stored.size));
+        for file in survey.store.iter() {
+            sizes.insert(file.stored.size);
+        }
         Self { survey, paths, monitor, sizes, by_extents }
     }
 
@@ -76,8 +78,8 @@ impl<'a> Classifier<'a> {
             return Ok(Verdict::Plain);
         }
         let mut verdict = match volume.method {
-            Method::Stub => self.stub(id, key, &file, &status, row)?,
-            _ => self.clone_of(id, key, &file, &status, row)?.map_or(Verdict::Plain, Verdict::Link),
+            Method::Stub => self.classify_stub(id, key, &file, &status, row)?,
+            _ => self.classify_clone(id, key, &file, &status, row)?.map_or(Verdict::Plain, Verdict::Link),
         };
         if let Verdict::Link(found @ FoundLink { condition: Condition::Sound, .. }) = &mut verdict {
             found.condition = match row.filter(|row| (row.link, row.stored) == (found.link, found.stored)) {
@@ -91,7 +93,7 @@ impl<'a> Classifier<'a> {
         Ok(verdict)
     }
 
-    fn stub(
+    fn classify_stub(
         &self,
         id: EntryId,
         key: FileKey,
@@ -103,7 +105,7 @@ impl<'a> Classifier<'a> {
         let link = |link, stored, condition| {
             Verdict::Link(FoundLink { id, link, stored, mark: Mark::if_reliable(status), condition })
         };
-        let recalled = || {
+        let from_backpointer = || {
             let row = row.filter(|row| could_be_stub_of(volume, file, row.stored))?;
             let suspected = row.link == LinkId::of_suspect(key);
             Some(link(row.link, row.stored, if suspected { Condition::Suspect } else { Condition::Lost }))
@@ -112,11 +114,11 @@ impl<'a> Classifier<'a> {
             Ok(Some(found)) => found,
             Ok(None) => {
                 let stray = Inode::Open(file.as_fd()).xattr(LINK_XATTR)?.is_some_and(|it| it != Stub::OWN_ZEROS);
-                return Ok(recalled().unwrap_or(if stray { Verdict::Stray } else { Verdict::Plain }));
+                return Ok(from_backpointer().unwrap_or(if stray { Verdict::Stray } else { Verdict::Plain }));
             }
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {
                 let content = Stub::read(file)?.map(|stub| stub.digest.id);
-                return Ok(recalled().unwrap_or(Verdict::Broken(error.to_string(), content)));
+                return Ok(from_backpointer().unwrap_or(Verdict::Broken(error.to_string(), content)));
             }
             Err(error) => return Err(error),
         };
@@ -124,15 +126,19 @@ impl<'a> Classifier<'a> {
         let store_file = self.survey.store.get(stored.digest.id);
         let refused = store_file.is_some_and(|file| file.sound && file.stored != stored);
         let contradicted = (refused || store_file.is_none()) && row.is_some_and(|row| row.stored != stored);
-        Ok(match contradicted.then(recalled).flatten() {
-            Some(verdict) => verdict,
-            None if refused => Verdict::Broken("it has a wrong signature".into(), Some(stored.digest.id)),
-            None if copied => link(LinkId::new(key), stored, Condition::Copied { serial: stub.link.serial }),
-            None => link(stub.link, stored, Condition::Sound),
+        if contradicted && let Some(verdict) = from_backpointer() {
+            return Ok(verdict);
+        }
+        Ok(if refused {
+            Verdict::Broken("it has a wrong signature".into(), Some(stored.digest.id))
+        } else if copied {
+            link(LinkId::new(key), stored, Condition::Copied { serial: stub.link.serial })
+        } else {
+            link(stub.link, stored, Condition::Sound)
         })
     }
 
-    fn clone_of(
+    fn classify_clone(
         &self,
         id: EntryId,
         key: FileKey,
@@ -140,7 +146,8 @@ impl<'a> Classifier<'a> {
         status: &Status,
         row: Option<&Backpointer>,
     ) -> io::Result<Option<FoundLink>> {
-        let (survey, size) = (self.survey, status.size);
+        let survey = self.survey;
+        let size = status.size;
         let found =
             |stored, mark, condition| Ok(Some(FoundLink { id, link: LinkId::of_clone(key), stored, mark, condition }));
         let untouched = row.is_some_and(|row| row.mark == Some(Mark::of(status)));

@@ -30,15 +30,18 @@ pub(super) struct FilesBySize {
 impl FilesBySize {
     pub fn new(tree: &Tree, files: impl Iterator<Item = EntryId>) -> Self {
         let mut pool = Self::default();
-        files.for_each(|id| pool.unread.entry(tree[id].size()).or_default().push(id));
+        for id in files {
+            pool.unread.entry(tree[id].size()).or_default().push(id);
+        }
         pool
     }
 
     pub fn find(&mut self, root: &Root, tree: &Tree, id: ContentId, size: u64) -> Option<File> {
         while !self.read.contains_key(&id) {
             let file = self.unread.get_mut(&size)?.pop()?;
-            let found = root.read(&tree.path(file)).and_then(|file| digest(&file, size, || Ok(())));
-            self.read.extend(found.ok().map(|digest| (digest.id, file)));
+            if let Ok(found) = root.read(&tree.path(file)).and_then(|file| digest(&file, size, || Ok(()))) {
+                self.read.insert(found.id, file);
+            }
         }
         root.read(&tree.path(self.read[&id])).ok()
     }

@@ -94,10 +94,13 @@ fn visit_files(
     files.sort_unstable();
     let total = files.iter().fold(0, |sum, &(_, id)| survey.tree[id].size().saturating_add(sum));
     monitor.phase("checking links", Some(total));
-    let (paths, mut undecided) = (survey.query(|catalog| catalog.paths())?, HashSet::new());
+    let paths = survey.query(|catalog| catalog.paths())?;
+    let mut undecided = HashSet::new();
     // Room that stays unused costs no memory, and growing would leave much behind.
     let mut links = Vec::with_capacity(files.len());
-    let (mut broken, mut strays, mut pinned) = (Vec::new(), Vec::new(), HashSet::new());
+    let mut broken = Vec::new();
+    let mut strays = Vec::new();
+    let mut pinned = HashSet::new();
     let classifier = Classifier::new(survey, &paths, monitor);
     for files in files.chunks(8192) {
         let rows = match survey.trust {
@@ -149,7 +152,9 @@ fn scan(volume: &Volume, depth: Depth, monitor: &dyn Monitor) -> Result<Scan> {
     monitor.phase("scanning", None);
     if depth == Depth::KnownLinks {
         let (selection, files) = volume.read_catalog(|catalog| {
-            let (paths, files, mut selection) = (catalog.paths()?, catalog.linked_files()?, Selection::default());
+            let paths = catalog.paths()?;
+            let files = catalog.linked_files()?;
+            let mut selection = Selection::default();
             for &file in &files {
                 if let Some(row) = catalog.backpointer(file)? {
                     selection.add(&paths.path(&row.entry));

@@ -45,7 +45,9 @@ impl<'a> Healer<'a> {
             };
             FilesBySize::new(tree, self.survey.files().filter(has_bytes))
         });
-        let (id, size, store) = (wanted.digest.id, wanted.size, volume.private.display(store::NAME.as_ref()));
+        let id = wanted.digest.id;
+        let size = wanted.size;
+        let store = volume.private.display(store::NAME.as_ref());
         let verified = |staged: Staged<'a>| {
             let found = digest(&staged.file, size, || Ok(())).ok().filter(|digest| digest.id == id)?;
             (staged.file.metadata().ok()?.len() == size).then_some((staged, Stored { digest: found, size }))

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::classify::could_be_stub_of;
 use super::depth::Depth;
 use super::store::StoreFile;
-use super::survey::{Condition, FoundLink, Survey};
+use super::survey::{Condition, FoundLink, StaleBackpointer, Survey};
 use crate::error::Result;
 use crate::tree::{EntryId, Status};
 use crate::volume::bytes::{all_windows, data_in_any};
@@ -24,7 +24,7 @@ pub(super) fn defer_recent_zeros(survey: &mut Survey<'_>) {
             && !tree[found.id].stamp.ctime.is_clearly_before(volume.opened)
     };
     let deferred: HashSet<_> = links.extract_if(.., is_recent).map(|found| found.stored.digest.id).collect();
-    stale.retain(|(row, ..)| !deferred.contains(&row.stored.digest.id));
+    stale.retain(|stale| !deferred.contains(&stale.backpointer.stored.digest.id));
     pinned.extend(deferred);
 }
 
@@ -39,8 +39,11 @@ pub(super) fn match_backpointers(survey: &mut Survey<'_>, undecided: &HashSet<Fi
     let present: HashSet<FileKey> = survey.files().map(|id| survey.volume.key_of(&survey.tree, id)).collect();
     // A path is only a hint, and proves nothing if links to two contents were last seen there.
     let mut claims = HashMap::<&Path, HashSet<Stored>>::new();
-    rows.iter().for_each(|(row, path)| _ = claims.entry(path).or_default().insert(row.stored));
-    let (mut lost, mut unmatched) = (HashMap::new(), Vec::new());
+    for (row, path) in &rows {
+        claims.entry(path).or_default().insert(row.stored);
+    }
+    let mut lost = HashMap::new();
+    let mut unmatched = Vec::new();
     for (row, path) in &rows {
         let exists = !foreign && present.contains(&row.link.file);
         // In a volume that is no copy, a new inode under the old name may as well be the owner's new file.
@@ -54,9 +57,11 @@ pub(super) fn match_backpointers(survey: &mut Survey<'_>, undecided: &HashSet<Fi
             unmatched.push(row.stored);
         }
         if !foreign && (found.is_some() || !survey.moves.contents.contains(&row.stored.digest.id)) {
-            survey.stale.push((row.clone(), path.clone(), exists));
+            survey.stale.push(StaleBackpointer { backpointer: row.clone(), path: path.clone(), inode_exists: exists });
         }
-        lost.extend(found.map(|found| (found.link.file, found)));
+        if let Some(found) = found {
+            lost.insert(found.link.file, found);
+        }
     }
     add_links(survey, lost.into_values());
     Ok(unmatched)
@@ -74,10 +79,15 @@ fn unconfirmed(survey: &Survey<'_>, undecided: &HashSet<FileKey>) -> Result<Vec<
         |found: &FoundLink| if let Condition::Copied { serial } = found.condition { serial } else { found.link.serial };
     let met: HashSet<_> = survey.links.iter().filter(|_| foreign).map(|found| (found.stored, serial(found))).collect();
     survey.query(|catalog| {
-        let (paths, mut rows) = (catalog.paths()?, Vec::new());
+        let paths = catalog.paths()?;
+        let mut rows = Vec::new();
         for &file in &files {
-            let row = catalog.backpointer(file)?.filter(|row| !met.contains(&(row.stored, row.link.serial)));
-            rows.extend(row.map(|row| (row.clone(), paths.path(&row.entry))));
+            if let Some(row) = catalog.backpointer(file)?
+                && !met.contains(&(row.stored, row.link.serial))
+            {
+                let path = paths.path(&row.entry);
+                rows.push((row, path));
+            }
         }
         Ok(rows)
     })
@@ -86,13 +96,14 @@ fn unconfirmed(survey: &Survey<'_>, undecided: &HashSet<FileKey>) -> Result<Vec<
 /// The file as what is left of a partial link, if the volume was copied without xattrs and it has a zero where
 /// `stored` has none.
 fn as_torn_link(survey: &Survey<'_>, id: EntryId, stored: Stored) -> Option<FoundLink> {
-    let (volume, key) = (survey.volume, survey.volume.key_of(&survey.tree, id));
+    let volume = survey.volume;
+    let key = survey.volume.key_of(&survey.tree, id);
     let lost_xattrs = survey.trust == Trust::Foreign && !survey.store.get(stored.digest.id)?.signed;
     if !lost_xattrs || survey.tree[id].is_directory() || survey.link(key).is_some() {
         return None;
     }
-    let (file, store) =
-        (volume.tree.read(&survey.tree.path(id)).ok()?, volume.store.open_unchecked(stored.digest.id).ok()?);
+    let file = volume.tree.read(&survey.tree.path(id)).ok()?;
+    let store = volume.store.open_unchecked(stored.digest.id).ok()?;
     let ranges = data_in_any(&[&store], stored.size.min(survey.tree[id].size())).ok()?;
     let lacks_nothing =
         |own: &[u8], theirs: &[u8]| Ok(own.iter().zip(theirs).all(|(&own, &theirs)| own != 0 || theirs == 0));
@@ -128,7 +139,8 @@ fn add_links(survey: &mut Survey<'_>, more: impl IntoIterator<Item = FoundLink>)
 
 /// The file as a link to `stored`, if it is no link yet, but zeros of the size of a content that is not.
 fn as_blank_stub(survey: &Survey<'_>, id: EntryId, stored: Stored, condition: Condition) -> Option<FoundLink> {
-    let (volume, key) = (survey.volume, survey.volume.key_of(&survey.tree, id));
+    let volume = survey.volume;
+    let key = survey.volume.key_of(&survey.tree, id);
     if volume.method != Method::Stub || survey.tree[id].size() != stored.size || survey.link(key).is_some() {
         return None;
     }

@@ -125,8 +125,8 @@ fn examine_catalog(volume: &Volume, report: &mut CheckReport, repairing: bool) -
     }
     let path = volume.private.display(catalog::NAME.as_ref());
     let read = volume.read_catalog(|catalog| Ok((catalog.fault()?, catalog.trust()?, catalog.saved_metadata().all()?)));
-    let (trust, disturbed) = match read {
-        Ok((None, trust, disturbed)) => (trust, disturbed),
+    let (trust, saved) = match read {
+        Ok((None, trust, saved)) => (trust, saved),
         Ok((Some(cause), ..)) | Err(Error::Volume { problem: VolumeError::Catalog { cause, .. }, .. }) => {
             report.add(FindingKind::Catalog, path, &format!("the catalog is unusable: {cause}"), repairing);
             return Ok(false);
@@ -140,7 +140,7 @@ fn examine_catalog(volume: &Volume, report: &mut CheckReport, repairing: bool) -
         Trust::Behind => add(FindingKind::Catalog, path, "it is older than the volume, and has missing backpointers"),
         Trust::Foreign => add(FindingKind::Catalog, path, "it is not for these files: the volume is a copy"),
     }
-    for record in disturbed.iter().filter(|_| trust != Trust::Foreign) {
+    for record in saved.iter().filter(|_| trust != Trust::Foreign) {
         add(FindingKind::Leftover, volume.tree.display(&record.path), "work on it was cut short");
     }
     Ok(true)

@@ -41,7 +41,10 @@ pub struct Repairs {
 
 impl Repairs {
     fn note<T>(&mut self, id: EntryId, result: io::Result<T>) -> Option<T> {
-        result.inspect_err(|error| drop(self.failed.insert(id, guard::cause(error)))).ok()
+        if let Err(error) = &result {
+            self.failed.insert(id, guard::cause(error));
+        }
+        result.ok()
     }
 }
 
@@ -96,7 +99,8 @@ fn heal_contents(
     let mut healer = Healer::new(survey, from);
     for ((id, size), links) in damaged {
         monitor.proceed()?;
-        let (path, old) = (volume.store_path(id), volume.store.open_unchecked(id));
+        let path = volume.store_path(id);
+        let old = volume.store.open_unchecked(id);
         if survey.is_sound(links[0].stored) {
             heal_clones(&healer, &links, &old.context("open", path)?, repairs);
         } else if let Some((mut staged, stored)) = healer.sound_copy(links[0].stored)? {
@@ -149,8 +153,10 @@ fn mark_stubs(survey: &Survey<'_>, repairs: &mut Repairs, monitor: &dyn Monitor)
             let stub = stub.ok_or_else(guard::changed)?;
             guard::with_write_permission(&file, || stub.write(&file))?;
             if stub.partial.is_none() && !is_hollow(&file) {
-                let record = SavedMetadata::of(volume.key(&*file, &status), &file, &status, &tree.path(found.id));
-                dense.extend(record.ok().map(|record| SavedMetadata { merging: true, ..record }));
+                let key = volume.key(&*file, &status);
+                if let Ok(record) = SavedMetadata::of(key, &file, &status, &tree.path(found.id)) {
+                    dense.push(SavedMetadata { merging: true, ..record });
+                }
             }
             Ok(Mark::of(&Status::of(&*file)?))
         };
@@ -183,8 +189,8 @@ fn write_backpointers(
         if survey.trust == Trust::Foreign {
             catalog.forget_all_files()?;
         }
-        for (row, ..) in survey.stale.iter().filter(|_| repairs.dropped_stale) {
-            catalog.drop_backpointer(row.link)?;
+        for stale in survey.stale.iter().filter(|_| repairs.dropped_stale) {
+            catalog.drop_backpointer(stale.backpointer.link)?;
         }
         let mut backpointers = BackpointerWriter::new(catalog);
         for found in survey.links.iter().filter(|found| found.condition != Condition::Sound) {
@@ -206,7 +212,9 @@ fn write_backpointers(
         catalog.set_trust(if believed { Trust::Complete } else { survey.trust })?;
         let mut unlisted: HashSet<ContentId> = unreferenced.iter().map(|file| file.id()).collect();
         if !unlisted.is_empty() {
-            catalog.contents()?.iter().for_each(|listed| _ = unlisted.remove(&listed.digest.id));
+            for listed in catalog.contents()? {
+                unlisted.remove(&listed.digest.id);
+            }
         }
         Ok(unlisted)
     })

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::depth::Depth;
 use super::repair::Repairs;
-use super::survey::{Condition, FoundLink, Survey};
+use super::survey::{Condition, FoundLink, StaleBackpointer, Survey};
 use crate::text::JsonPath;
 use crate::volume::Method;
 use crate::volume::catalog::Trust;
@@ -81,21 +81,17 @@ impl CheckReport {
         let mut damaged = BTreeSet::new();
         for found in &survey.links {
             self.describe_link(survey, found, repairs);
-            damaged.extend((!survey.is_sound(found.stored)).then_some(found.stored.digest.id));
+            if !survey.is_sound(found.stored) {
+                damaged.insert(found.stored.digest.id);
+            }
         }
         for id in damaged {
             let healed = repairs.is_some_and(|repairs| repairs.healed.contains_key(&id));
-            match survey.store.get(id).is_some() {
-                true => self.add(
-                    FindingKind::DamagedStoreFile,
-                    volume.store_path(id),
-                    "its bytes do not match its name",
-                    healed,
-                ),
-                false => {
-                    self.add(FindingKind::MissingStoreFile, volume.store_path(id), "the store file is missing", healed)
-                }
-            }
+            let (kind, cause) = match survey.store.get(id) {
+                Some(_) => (FindingKind::DamagedStoreFile, "its bytes do not match its name"),
+                None => (FindingKind::MissingStoreFile, "the store file is missing"),
+            };
+            self.add(kind, volume.store_path(id), cause, healed);
         }
         for &id in repairs.iter().flat_map(|repairs| &repairs.edited) {
             self.add(
@@ -112,8 +108,8 @@ impl CheckReport {
             let cause = "it has its own bytes, and a user.sis xattr that is not its own";
             self.add(FindingKind::StrayXattr, shown(id), cause, is_done(id));
         }
-        for (_, path, exists) in survey.stale.iter().filter(|_| survey.complete) {
-            let (kind, cause) = match (volume.method, exists) {
+        for StaleBackpointer { path, inode_exists, .. } in survey.stale.iter().filter(|_| survey.complete) {
+            let (kind, cause) = match (volume.method, inode_exists) {
                 (Method::Clone, true) => (FindingKind::RewrittenClone, "the clone was rewritten"),
                 _ => (FindingKind::StaleBackpointer, "it has a backpointer, but the link is gone"),
             };
@@ -132,7 +128,8 @@ impl CheckReport {
     }
 
     fn describe_link(&mut self, survey: &Survey<'_>, found: &FoundLink, repairs: Option<&Repairs>) {
-        let (is_stub, id) = (survey.volume.method == Method::Stub, found.stored.digest.id);
+        let is_stub = survey.volume.method == Method::Stub;
+        let id = found.stored.digest.id;
         let failure = repairs.and_then(|repairs| repairs.failed.get(&found.id));
         let healed = repairs.and_then(|repairs| repairs.healed.get(&id));
         let has_content =

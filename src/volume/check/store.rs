@@ -45,8 +45,10 @@ impl StoreFile {
         let claimed = Store::digest(&file, id).context("read", &path)?.map(|digest| Stored { digest, size });
         // Even a quick check hashes a store file that is at odds with the catalog.
         let believed = claimed.filter(|&claimed| depth != Depth::Full && known.is_none_or(|known| known == claimed));
-        let hash = || digest_unless_lost(&file, size, monitor);
-        let digest = believed.map_or_else(hash, |believed| Ok(Some(believed.digest)));
+        let digest = match believed {
+            Some(believed) => Ok(Some(believed.digest)),
+            None => digest_unless_lost(&file, size, monitor),
+        };
         monitor.advance(size);
         monitor.proceed()?;
         let actual = digest.context("read", &path)?.filter(|it| it.id == id).map(|digest| Stored { digest, size });

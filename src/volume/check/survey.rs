@@ -43,6 +43,14 @@ pub struct FoundLink {
     pub condition: Condition,
 }
 
+/// A backpointer whose link was not found.
+pub struct StaleBackpointer {
+    pub backpointer: Backpointer,
+    /// Where the link was last known to be.
+    pub path: PathBuf,
+    pub inode_exists: bool,
+}
+
 pub struct Survey<'a> {
     pub volume: &'a Volume,
     pub depth: Depth,
@@ -59,8 +67,7 @@ pub struct Survey<'a> {
     pub broken: Vec<(EntryId, String)>,
     /// Plain files with a `user.sis` xattr.
     pub strays: Vec<EntryId>,
-    /// Backpointers without a link: the last known path, and whether the inode is still there.
-    pub stale: Vec<(Backpointer, PathBuf, bool)>,
+    pub stale: Vec<StaleBackpointer>,
     /// Store files to keep though no sound link was seen to use them.
     pub pinned: HashSet<ContentId>,
     /// No link can have been missed, but for those to pinned contents.

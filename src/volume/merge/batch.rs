@@ -18,7 +18,7 @@ pub struct NewLink {
     pub stored: Stored,
     pub sample: Option<u64>,
     pub mark: Mark,
-    pub disturbed: Option<SavedMetadata>,
+    pub saved: Option<SavedMetadata>,
 }
 
 #[derive(Default)]
@@ -33,20 +33,25 @@ impl<'a> Merger<'a> {
         self.target.volume.filter(|_| !self.target.dry_run)
     }
 
-    pub(super) fn note(&self, source: &Original, open: &LeasedFile, sample: Option<u64>) -> Result<()> {
-        let (Some(volume), Some(stored)) = (self.writable(), source.stored) else { return Ok(()) };
-        let record = || SavedMetadata::of(volume.key(&*open.file, &open.status), &open.file, &open.status, &open.path);
-        let disturbed = match (volume.method == Method::Stub).then(record).transpose() {
-            Ok(record) => record.map(|record| SavedMetadata { merging: true, ..record }),
-            Err(error) => return self.leave(open.id, &error),
-        };
-        let (file, mark) = (volume.key(&*open.file, &open.status), Mark::of(&open.status));
-        lock(&self.batch).links.push(NewLink { file, path: open.path.clone(), stored, sample, mark, disturbed });
+    pub(super) fn add_link(&self, original: &Original, open: &LeasedFile, sample: Option<u64>) -> Result<()> {
+        let (Some(volume), Some(stored)) = (self.writable(), original.stored) else { return Ok(()) };
+        let file = volume.key(&*open.file, &open.status);
+        let mut saved = None;
+        if volume.method == Method::Stub {
+            match SavedMetadata::of(file, &open.file, &open.status, &open.path) {
+                Ok(record) => saved = Some(SavedMetadata { merging: true, ..record }),
+                Err(error) => return self.leave(open.id, &error),
+            }
+        }
+        let mark = Mark::of(&open.status);
+        lock(&self.batch).links.push(NewLink { file, path: open.path.clone(), stored, sample, mark, saved });
         Ok(())
     }
 
-    pub(super) fn settle_as(&self, id: EntryId, seen: Seen) {
-        lock(&self.batch).seen.extend(self.writable().map(|volume| (volume.key_of(self.tree, id), seen)));
+    pub(super) fn add_seen(&self, id: EntryId, seen: Seen) {
+        if let Some(volume) = self.writable() {
+            lock(&self.batch).seen.push((volume.key_of(self.tree, id), seen));
+        }
     }
 
     pub(super) fn is_batch_full(&self) -> bool {

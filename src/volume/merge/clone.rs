@@ -23,7 +23,8 @@ pub fn is_clone_of(file: &File, store: &File, size: u64) -> io::Result<bool> {
     if store.metadata()?.len() != size {
         return Ok(false);
     }
-    let (own, stored) = (Extents::of(file, size)?, Extents::of(store, size)?);
+    let own = Extents::of(file, size)?;
+    let stored = Extents::of(store, size)?;
     match (own.fingerprint(), stored.fingerprint()) {
         (None, None) => equal(file, store, size, || Ok(())),
         _ => Ok(own.same_as(&stored)),
@@ -57,7 +58,9 @@ fn explain(error: io::Error) -> io::Error {
 
 impl Linker for Clones<'_> {
     fn keep(&self, merger: &Merger<'_>, first: &LeasedFile) -> io::Result<Option<(Original, u64)>> {
-        let (store, size, proceed) = (&self.0.store, first.status.size, || merger.proceed(first));
+        let store = &self.0.store;
+        let size = first.status.size;
+        let proceed = || merger.proceed(first);
         if size < 4096 && Extents::of(&first.file, size)?.unplaced {
             return Ok(None);
         }
@@ -78,14 +81,15 @@ impl Linker for Clones<'_> {
         Ok(Some((Original { stored: Some(Stored { digest, size }), store_file: Some(store_file), first: None }, 0)))
     }
 
-    fn join(&self, merger: &Merger<'_>, source: &Original, open: &LeasedFile) -> io::Result<JoinResult> {
+    fn join(&self, merger: &Merger<'_>, original: &Original, open: &LeasedFile) -> io::Result<JoinResult> {
         let size = open.status.size;
         let exclusive = Extents::of(&open.file, size)?.exclusive;
-        let proceed = || source.first.iter().chain([open]).try_for_each(|held| merger.proceed(held));
-        let already = exclusive == 0 && is_clone_of(&open.file, source.file()?, size)?;
-        match already || share_all(source.file()?, &open.file, size, proceed)? {
-            true => Ok(JoinResult::Merged(exclusive)),
-            false => Ok(JoinResult::Differs),
+        let proceed = || original.first.iter().chain([open]).try_for_each(|held| merger.proceed(held));
+        let already = exclusive == 0 && is_clone_of(&open.file, original.file()?, size)?;
+        if already || share_all(original.file()?, &open.file, size, proceed)? {
+            Ok(JoinResult::Merged(exclusive))
+        } else {
+            Ok(JoinResult::Differs)
         }
     }
 

@@ -15,15 +15,17 @@ impl Linker for DryRun {
         Ok(gains.then_some((Original { stored: None, store_file: None, first: None }, 0)))
     }
 
-    fn join(&self, merger: &Merger<'_>, source: &Original, open: &LeasedFile) -> io::Result<JoinResult> {
+    fn join(&self, merger: &Merger<'_>, original: &Original, open: &LeasedFile) -> io::Result<JoinResult> {
         let size = open.status.size;
         let same = match self.0 {
-            Method::Hard => hard::could_share_inode(merger, source, open)?,
-            Method::Clone if is_clone_of(&open.file, source.file()?, size)? => return Ok(JoinResult::Merged(0)),
-            _ => equal(source.file()?, &open.file, size, || merger.proceed(open))?,
+            Method::Hard => hard::could_share_inode(merger, original, open)?,
+            Method::Clone if is_clone_of(&open.file, original.file()?, size)? => return Ok(JoinResult::Merged(0)),
+            _ => equal(original.file()?, &open.file, size, || merger.proceed(open))?,
         };
+        if !same {
+            return Ok(JoinResult::Differs);
+        }
         Ok(match self.0 {
-            _ if !same => JoinResult::Differs,
             Method::Clone => JoinResult::Merged(Extents::of(&open.file, size)?.exclusive),
             _ => JoinResult::Merged(open.status.allocated),
         })

@@ -24,10 +24,11 @@ pub struct HardLinks<'a> {
 }
 
 /// Whether two files could be one inode, their mode, owner and mtime having been found equal already.
-pub fn could_share_inode(merger: &Merger<'_>, source: &Original, open: &LeasedFile) -> io::Result<bool> {
+pub fn could_share_inode(merger: &Merger<'_>, original: &Original, open: &LeasedFile) -> io::Result<bool> {
     let xattrs = |file: &File| Inode::Open(file.as_fd()).xattrs();
-    let proceed = || source.first.iter().chain([open]).try_for_each(|held| merger.proceed(held));
-    Ok(xattrs(source.file()?)? == xattrs(&open.file)? && equal(source.file()?, &open.file, open.status.size, proceed)?)
+    let proceed = || original.first.iter().chain([open]).try_for_each(|held| merger.proceed(held));
+    Ok(xattrs(original.file()?)? == xattrs(&open.file)?
+        && equal(original.file()?, &open.file, open.status.size, proceed)?)
 }
 
 impl<'a> HardLinks<'a> {
@@ -41,19 +42,24 @@ impl<'a> HardLinks<'a> {
     }
 
     fn swap(&self, swap: &Swap, path: &Path, first: &LeasedFile, open: &LeasedFile) -> io::Result<()> {
-        let (private, spare) = (&self.volume.private, swap.name());
-        let ((directory, status), name) = (self.parent(path)?, path.file_name().unwrap_or_default());
+        let private = &self.volume.private;
+        let spare = swap.name();
+        let (directory, status) = self.parent(path)?;
+        let name = path.file_name().unwrap_or_default();
         let exchange = || renameat_with(private, &spare, &directory, name, RenameFlags::EXCHANGE);
         exchange()?;
-        let verify = || match Status::at(private, spare.as_ref())?.stamp.identity() == open.status.stamp.identity() {
-            true => first.file.intact().and(open.file.intact()),
-            false => Err(guard::changed()),
+        let verify = || {
+            if Status::at(private, spare.as_ref())?.stamp.identity() == open.status.stamp.identity() {
+                first.file.intact().and(open.file.intact())
+            } else {
+                Err(guard::changed())
+            }
         };
         let verdict = verify().or_else(|error| exchange().map_err(io::Error::from).and(Err(error)));
         match Inode::Open(directory.as_fd()).set_mtime(status.meta.mtime) {
             // Only its owner can give a directory an mtime.
             Err(error) if error.kind() != io::ErrorKind::PermissionDenied => {
-                swap.is_owed.set(true);
+                swap.must_stay.set(true);
                 Err(error)
             }
             _ => verdict,
@@ -66,9 +72,9 @@ impl Linker for HardLinks<'_> {
         Ok(Some((Original { stored: None, store_file: None, first: None }, 0)))
     }
 
-    fn join(&self, merger: &Merger<'_>, source: &Original, open: &LeasedFile) -> io::Result<JoinResult> {
-        let Some(first) = &source.first else { return Ok(JoinResult::Full) };
-        if !could_share_inode(merger, source, open)? {
+    fn join(&self, merger: &Merger<'_>, original: &Original, open: &LeasedFile) -> io::Result<JoinResult> {
+        let Some(first) = &original.first else { return Ok(JoinResult::Full) };
+        if !could_share_inode(merger, original, open)? {
             return Ok(JoinResult::Differs);
         }
         let _turn = lock(&self.one_at_a_time);
@@ -81,7 +87,7 @@ impl Linker for HardLinks<'_> {
                     directory: self.volume.key(&directory, &status),
                     mtime: status.meta.mtime,
                     serial,
-                    is_owed: false.into(),
+                    must_stay: false.into(),
                 };
                 linkat(CWD, proc_path(first.file.as_fd()), &self.volume.private, swap.name(), AtFlags::SYMLINK_FOLLOW)?;
                 swaps.push((swap, path));
@@ -89,7 +95,7 @@ impl Linker for HardLinks<'_> {
             swaps.iter().try_for_each(|(swap, path)| self.swap(swap, path, first, open))
         };
         let result = replace();
-        for (swap, _) in swaps.iter().filter(|(swap, _)| !swap.is_owed.get()) {
+        for (swap, _) in swaps.iter().filter(|(swap, _)| !swap.must_stay.get()) {
             unlinkat(&self.volume.private, swap.name(), AtFlags::empty())?;
         }
         match result {

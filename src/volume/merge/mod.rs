@@ -81,16 +81,16 @@ enum JoinResult {
     /// With the bytes freed so far.
     Merged(u64),
     Differs,
-    /// The source can take no more links.
+    /// The original can take no more links.
     Full,
 }
 
 trait Linker: Sync {
-    /// Makes a source of the first file, and gives the bytes that this cost. `None` if there is nothing to gain.
+    /// Makes a original of the first file, and gives the bytes that this cost. `None` if there is nothing to gain.
     fn keep(&self, merger: &Merger<'_>, first: &LeasedFile) -> io::Result<Option<(Original, u64)>>;
 
-    /// Compares a file with the source, and merges it or readies it for `commit`.
-    fn join(&self, merger: &Merger<'_>, source: &Original, file: &LeasedFile) -> io::Result<JoinResult>;
+    /// Compares a file with the original, and merges it or readies it for `commit`.
+    fn join(&self, merger: &Merger<'_>, original: &Original, file: &LeasedFile) -> io::Result<JoinResult>;
 
     /// Finishes and records links.
     fn commit(&self, _merger: &Merger<'_>, _links: Vec<NewLink>) -> Result<()> {
@@ -137,8 +137,8 @@ impl<'a> Merger<'a> {
         if store_file.is_none() {
             return Ok(files);
         }
-        let source = Original { stored: Some(stored), store_file, first: None };
-        self.join_all(source, None, files.into_iter(), Some(sample))
+        let original = Original { stored: Some(stored), store_file, first: None };
+        self.join_all(original, None, files.into_iter(), Some(sample))
     }
 
     /// Merges with the first usable file those that equal it, and gives back the rest, which is fewer.
@@ -153,12 +153,14 @@ impl<'a> Merger<'a> {
         };
         // No store file is made before some file is seen to equal the first.
         while let Some(&id) = files.as_slice().first() {
-            let (size, proceed) = (first.status.size, || self.proceed(&first));
+            let size = first.status.size;
+            let proceed = || self.proceed(&first);
             let compare = || equal(&first.file, &self.target.root.read(&self.tree.path(id))?, size, proceed);
             if size <= SAMPLED_WHOLE || compare().unwrap_or(true) {
                 break;
             }
-            differing.extend(files.next());
+            differing.push(id);
+            files.next();
         }
         if files.len() == 0 {
             self.settle(first.id, sample);
@@ -170,15 +172,16 @@ impl<'a> Merger<'a> {
 
     /// Makes a file a link though no other equals it.
     pub fn alone(&self, id: EntryId) -> Result<()> {
-        self.open(id, None)?
-            .map_or(Ok(()), |first| self.merge_with_leader(first, Vec::new().into_iter(), None).map(drop))?;
+        if let Some(first) = self.open(id, None)? {
+            self.merge_with_leader(first, Vec::new().into_iter(), None)?;
+        }
         self.flush_if_full()
     }
 
     /// Records that a file needs no second look until it changes.
     pub fn settle(&self, id: EntryId, sample: u64) {
         let entry = &self.tree[id];
-        self.settle_as(id, Seen { mark: Mark::new(entry.size(), entry.meta.mtime, entry.stamp.ctime), sample });
+        self.add_seen(id, Seen { mark: Mark::new(entry.size(), entry.meta.mtime, entry.stamp.ctime), sample });
     }
 
     pub fn finish(self) -> Result<Tally> {
@@ -202,53 +205,69 @@ impl<'a> Merger<'a> {
             kept = self.linker.keep(self, &first);
         }
         match kept {
-            Ok(Some((source, cost))) => {
+            Ok(Some((original, cost))) => {
                 lock(&self.tally).freed -= cost as i64;
                 lock(&self.batch).bytes += cost;
-                self.join_all(source, Some(first), files, sample)
+                self.join_all(original, Some(first), files, sample)
             }
             Ok(None) => {
-                sample.inspect(|&sample| std::iter::once(first.id).chain(files).for_each(|id| self.settle(id, sample)));
+                if let Some(sample) = sample {
+                    for id in std::iter::once(first.id).chain(files) {
+                        self.settle(id, sample);
+                    }
+                }
                 Ok(Vec::new())
             }
             Err(error) => {
-                // The others would find the disk as full.
-                let (hopeless, rest): (Vec<_>, _) = files.partition(|_| is_disk_full(&error));
-                std::iter::once(first.id).chain(hopeless).try_for_each(|id| self.leave(id, &error)).map(|()| rest)
+                self.leave(first.id, &error)?;
+                if !is_disk_full(&error) {
+                    return Ok(files.collect());
+                }
+                // The others would find the disk just as full.
+                for id in files {
+                    self.leave(id, &error)?;
+                }
+                Ok(Vec::new())
             }
         }
     }
 
     fn join_all(
         &self,
-        mut source: Original,
+        mut original: Original,
         first: Option<LeasedFile>,
         mut files: std::vec::IntoIter<EntryId>,
         sample: Option<u64>,
     ) -> Result<Vec<EntryId>> {
         let mut group = EqualFiles { files: first.iter().map(|first| first.id).collect(), saving: 0 };
-        let (mut differing, mut merged) = (Vec::new(), 0);
+        let mut differing = Vec::new();
+        let mut merged = 0;
         if let Some(first) = first {
-            self.note(&source, &first, sample)?;
+            self.add_link(&original, &first, sample)?;
             // A stub cannot be finished while it is held, and its new store file is as warm in the cache.
-            source.first = Some(first).filter(|_| self.target.method != Method::Stub || source.store_file.is_none());
+            if self.target.method != Method::Stub || original.store_file.is_none() {
+                original.first = Some(first);
+            }
         }
         while let Some(&id) = files.as_slice().first() {
-            if source.store_file.is_some() && self.is_batch_full() {
+            if original.store_file.is_some() && self.is_batch_full() {
                 // Nobody may have to wait for a file while a batch is synced.
-                source.first = None;
+                original.first = None;
                 self.flush()?;
             }
-            source.first.take_if(|first| first.file.intact().is_err());
-            if source.file().is_err() {
+            original.first.take_if(|first| first.file.intact().is_err());
+            if original.file().is_err() {
                 break;
             }
             if let Some(file) = self.open(id, sample)? {
-                match self.linker.join(self, &source, &file) {
+                match self.linker.join(self, &original, &file) {
                     Ok(JoinResult::Merged(freed)) => {
-                        (merged, group.saving) = (merged + 1, group.saving + freed);
-                        group.files.extend(self.target.dry_run.then_some(id));
-                        self.note(&source, &file, sample)?;
+                        merged += 1;
+                        group.saving += freed;
+                        if self.target.dry_run {
+                            group.files.push(id);
+                        }
+                        self.add_link(&original, &file, sample)?;
                     }
                     Ok(JoinResult::Differs) => differing.push(id),
                     Ok(JoinResult::Full) => break,
@@ -258,15 +277,17 @@ impl<'a> Merger<'a> {
             files.next();
         }
         // Without a store, the first file is what later ones are compared with.
-        if let (Some(first), None, Some(sample)) = (source.first.take(), source.stored, sample)
+        if let (Some(first), None, Some(sample)) = (original.first.take(), original.stored, sample)
             && let Ok(status) = Status::of(&*first.file)
         {
-            self.settle_as(first.id, Seen { mark: Mark::of(&status), sample });
+            self.add_seen(first.id, Seen { mark: Mark::of(&status), sample });
         }
         let mut tally = lock(&self.tally);
         tally.merged += merged;
         tally.freed += group.saving as i64;
-        tally.groups.extend((self.target.dry_run && group.saving > 0).then_some(group));
+        if self.target.dry_run && group.saving > 0 {
+            tally.groups.push(group);
+        }
         drop(tally);
         differing.extend(files);
         Ok(differing)
@@ -275,7 +296,8 @@ impl<'a> Merger<'a> {
     /// `None` if the file is not to be merged. Unless there is just nothing to gain, it is named.
     fn open(&self, id: EntryId, sample: Option<u64>) -> Result<Option<LeasedFile>> {
         self.monitor.proceed()?;
-        let (method, path) = (self.target.method, self.tree.path(id));
+        let method = self.target.method;
+        let path = self.tree.path(id);
         let attempt = || {
             let against = if method == Method::Clone { Against::Writers } else { Against::Everyone };
             let (file, status) = guard::open(self.target.root, &path, against)?;
@@ -293,7 +315,9 @@ impl<'a> Merger<'a> {
         match attempt() {
             Ok(Some((file, status))) => Ok(Some(LeasedFile { id, path, file, status })),
             Ok(None) => {
-                sample.inspect(|&sample| self.settle(id, sample));
+                if let Some(sample) = sample {
+                    self.settle(id, sample);
+                }
                 Ok(None)
             }
             Err(error) => self.leave(id, &error).map(|()| None),

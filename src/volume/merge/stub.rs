@@ -27,7 +27,9 @@ pub struct Stubs<'a>(pub &'a Volume);
 
 /// Fails for a file whose own bytes may not be its content, or whose xattr would be overwritten.
 pub fn admit(volume: Option<&Volume>, file: &File, status: &Status) -> io::Result<()> {
-    volume.map(|volume| volume.content(file, status)).transpose()?;
+    if let Some(volume) = volume {
+        volume.content(file, status)?;
+    }
     match Inode::Open(file.as_fd()).xattr(LINK_XATTR)? {
         Some(xattr) if xattr != Stub::OWN_ZEROS => Err(io::Error::other("it already has a user.sis xattr")),
         _ => Ok(()),
@@ -36,7 +38,8 @@ pub fn admit(volume: Option<&Volume>, file: &File, status: &Status) -> io::Resul
 
 impl Linker for Stubs<'_> {
     fn keep(&self, merger: &Merger<'_>, first: &LeasedFile) -> io::Result<Option<(Original, u64)>> {
-        let (store, size) = (&self.0.store, first.status.size);
+        let store = &self.0.store;
+        let size = first.status.size;
         let records = 512 * lock(&merger.batch).links.len() as u64;
         if free_space(&self.0.private).is_some_and(|free| free < first.status.allocated + HEADROOM + records) {
             let cause = "there is no space left for its store file, which must exist before its blocks are freed";
@@ -49,8 +52,8 @@ impl Linker for Stubs<'_> {
         Ok(Some((Original { stored: Some(Stored { digest, size }), store_file, first: None }, cost)))
     }
 
-    fn join(&self, merger: &Merger<'_>, source: &Original, open: &LeasedFile) -> io::Result<JoinResult> {
-        let same = equal(source.file()?, &open.file, open.status.size, || merger.proceed(open))?;
+    fn join(&self, merger: &Merger<'_>, original: &Original, open: &LeasedFile) -> io::Result<JoinResult> {
+        let same = equal(original.file()?, &open.file, open.status.size, || merger.proceed(open))?;
         Ok(if same { JoinResult::Merged(0) } else { JoinResult::Differs })
     }
 
@@ -59,10 +62,7 @@ impl Linker for Stubs<'_> {
         let mut links: Vec<_> = links.iter().map(|link| (LinkId::new(link.file), link)).collect();
         links.sort_unstable_by_key(|(id, _)| id.file);
         record(volume, &links, |catalog| {
-            links
-                .iter()
-                .flat_map(|(_, link)| &link.disturbed)
-                .try_for_each(|record| catalog.saved_metadata().add(record))
+            links.iter().flat_map(|(_, link)| &link.saved).try_for_each(|record| catalog.saved_metadata().add(record))
         })?;
         let leave = |link: &NewLink, error: io::Error| {
             let mut tally = lock(&merger.tally);
@@ -81,18 +81,20 @@ impl Linker for Stubs<'_> {
                 Some(cause) => Err(io::Error::other(format!("its store file cannot be relied on: {cause}"))),
                 None => hold_unchanged(volume, &link.path, link.file, link.mark),
             };
-            match held {
+            let written = match held {
                 Ok(file) => guard::with_write_permission(&file, || stub.write(&file)),
-                Err(error) => Err(error).inspect_err(|_| untouched.push(id)),
-            }
-            .map_err(|error| leave(link, error))
-            .is_ok()
+                Err(error) => {
+                    untouched.push(id);
+                    Err(error)
+                }
+            };
+            written.map_err(|error| leave(link, error)).is_ok()
         });
         volume.sync_tree(links.iter().map(|(_, link)| link.path.as_path()))?;
 
         let mut done = Vec::new();
         for &(id, link) in &links {
-            match free_blocks(volume, &link.path, id, link.disturbed.as_ref().map(|record| record.mtime)) {
+            match free_blocks(volume, &link.path, id, link.saved.as_ref().map(|record| record.mtime)) {
                 Ok((freed, mark)) => {
                     lock(&merger.tally).freed += freed as i64;
                     done.push((id.file, mark));

@@ -18,6 +18,12 @@ use crate::volume::{self, Method, Volume};
 const STUB_MEANS: &str = "files stay independent copies, but show only while a FUSE mount serves them";
 const HARD_MEANS: &str = "no mount, but a write to one file changes all; only for equal owner, mode and mtime";
 
+/// What comes of offering the link methods to the user.
+pub(super) enum Choice {
+    Merge(Method),
+    Stop(Exit),
+}
+
 impl Args {
     pub(super) fn list_duplicates(&self, terminal: &Terminal) -> Result<Exit> {
         let found = Volume::enclosing(&self.directory)?.filter(|(volume, top)| !self.replaces(volume, top));
@@ -52,14 +58,16 @@ impl Args {
     }
 
     /// Where there are no clones: says what can be saved and how, and on a terminal asks which way.
-    pub(super) fn offer(&self, root: &Root, cloning: Cloning, terminal: &Terminal) -> Result<Result<Method, Exit>> {
+    pub(super) fn offer(&self, root: &Root, cloning: Cloning, terminal: &Terminal) -> Result<Choice> {
         let target = Target { root, volume: None, method: Method::Stub, dry_run: true };
         let mut report = grovel::grovel(target, None, &self.options(Path::new(""))?, &Progress(terminal))?;
         report.groups.clear();
         let outcome = Outcome { method: Method::Stub, dry_run: true, report: &report, error: None };
         if report.freed_bytes == 0 && !self.watch {
             let files = count(report.files, "file");
-            return terminal.summary(&outcome, |out| writeln!(out, "Found nothing to merge among {files}.")).map(Err);
+            return terminal
+                .summary(&outcome, |out| writeln!(out, "Found nothing to merge among {files}."))
+                .map(Choice::Stop);
         }
         let lack = if cloning == Cloning::None { "has no reflinks" } else { "can clone, but cannot deduplicate" };
         let finding = format!(
@@ -75,21 +83,23 @@ impl Args {
                 .and_then(|()| io::stdin().read_line(&mut answer))
                 .context("ask on", "the terminal")?;
             return match answer.trim() {
-                "stub" => Ok(Ok(Method::Stub)),
-                "hard" => Ok(Ok(Method::Hard)),
-                "" => Ok(Err(Exit::Failed)),
+                "stub" => Ok(Choice::Merge(Method::Stub)),
+                "hard" => Ok(Choice::Merge(Method::Hard)),
+                "" => Ok(Choice::Stop(Exit::Failed)),
                 other => Err(Error::Usage(format!("{} is neither stub nor hard; nothing was changed", quoted(other)))),
             };
         }
         let mut command = format!("sis dedupe-dir {}", quoted(&self.directory));
         command.extend(self.exclude.iter().map(|pattern| format!(" --exclude={}", quoted(pattern))));
-        command.extend((self.min_size > 1).then(|| format!(" --min-size {}", self.min_size)));
+        if self.min_size > 1 {
+            command += &format!(" --min-size {}", self.min_size);
+        }
         let watch = if self.watch { " --watch" } else { "" };
         let text = format!(
             "{finding}Nothing was changed. Run one of:\n  {command} --link stub{watch}\n  {command} --link hard"
         );
         let outcome = Outcome { error: Some(&text), ..outcome };
-        terminal.listing(&outcome, |out| writeln!(out, "{text}")).map(|_| Err(Exit::Failed))
+        terminal.listing(&outcome, |out| writeln!(out, "{text}")).map(|_| Choice::Stop(Exit::Failed))
     }
 }
 

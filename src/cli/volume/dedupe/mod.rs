@@ -19,6 +19,7 @@ use crate::tree::disk::{Cloning, SpaceCheck};
 use crate::tree::{Excludes, Root};
 use crate::volume::merge::Target;
 use crate::volume::{self, Lock, Method, Volume};
+use dry_run::Choice;
 
 #[derive(clap::ValueEnum, Clone, Copy, PartialEq, Eq)]
 enum LinkChoice {
@@ -114,11 +115,12 @@ impl Args {
         let root = Root::open(&self.directory)?;
         Staged::trial(root.as_fd()).context("write to", &self.directory)?;
         let cloning = Cloning::of(root.as_fd());
-        let method = match self.requested().or((cloning == Cloning::Full).then_some(Method::Clone)) {
+        let method = match self.requested() {
             Some(method) => method,
+            None if cloning == Cloning::Full => Method::Clone,
             None => match self.offer(&root, cloning, terminal)? {
-                Ok(method) => method,
-                Err(exit) => return Ok(exit),
+                Choice::Merge(method) => method,
+                Choice::Stop(exit) => return Ok(exit),
             },
         };
         self.check_flags_for(method)?;
@@ -180,7 +182,9 @@ impl Args {
     }
 
     fn merge(&self, mut held: (Volume, Lock), top: &Path, is_new: bool, terminal: &Terminal) -> Result<Exit> {
-        let (method, path, options) = (held.0.method, held.0.path(), self.options(top)?);
+        let method = held.0.method;
+        let path = held.0.path();
+        let options = self.options(top)?;
         held.0.tree.directory(top).context("open the directory", &self.directory)?;
         let mount =
             !self.no_mount && held.0.mounted.is_none() && (is_new || self.watch || self.link == LinkChoice::Stub);
@@ -207,7 +211,9 @@ impl Args {
     }
 
     fn write_summary(&self, report: &Report, method: Method, out: &mut dyn Write) -> io::Result<()> {
-        let (merged, freed, method) = (count(report.merged, "duplicate"), bytes(report.freed_bytes), method.name());
+        let merged = count(report.merged, "duplicate");
+        let freed = bytes(report.freed_bytes);
+        let method = method.name();
         if !self.watch {
             write!(out, "Scanned {} ({}). ", count(report.files, "file"), bytes(report.bytes))?;
         }
