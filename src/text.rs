@@ -9,12 +9,13 @@ use std::path::{Path, PathBuf};
 
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-/// Controls, and the marks that reorder or break a line, could make one name pass for another.
+/// Returns whether a character could make one name pass for another. Control characters can, and so can the marks that
+/// reorder or break a line.
 fn misleads(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// A name that is safe on a terminal: control characters and bytes that are not UTF-8 become `\xNN`.
+/// Returns a name that is safe on a terminal: control characters and bytes that are not UTF-8 become `\xNN`.
 pub fn shown(name: impl AsRef<OsStr>) -> String {
     escape(name.as_ref(), &['\\'])
 }
@@ -41,7 +42,7 @@ fn escape(name: &OsStr, backslashed: &[char]) -> String {
     out
 }
 
-/// A name as one word of a shell command.
+/// Quotes a name as one word of a shell command.
 pub fn quoted(name: impl AsRef<OsStr>) -> String {
     let name = name.as_ref();
     match name.to_str() {
@@ -53,7 +54,7 @@ pub fn quoted(name: impl AsRef<OsStr>) -> String {
     }
 }
 
-/// A size in decimal units, to three digits.
+/// Formats a size in decimal units, to three digits.
 pub fn bytes(size: u64) -> String {
     if size < 1000 {
         return format!("{size} B");
@@ -68,7 +69,7 @@ pub fn bytes(size: u64) -> String {
     format!("{value:.decimals$} {}", ["kB", "MB", "GB", "TB", "PB", "EB"][unit])
 }
 
-/// A count with its noun, as in "1 file", "12,000 files" or "2 directories".
+/// Formats a count with its noun, as in "1 file", "12,000 files" or "2 directories".
 pub fn count(number: u64, noun: &str) -> String {
     let digits = indicatif::HumanCount(number);
     match noun.strip_suffix('y') {
@@ -78,7 +79,7 @@ pub fn count(number: u64, noun: &str) -> String {
     }
 }
 
-/// Lower-case hexadecimal.
+/// Formats bytes as lower-case hexadecimal.
 pub fn hex(bytes: &[u8]) -> String {
     bytes
         .iter()
@@ -87,7 +88,7 @@ pub fn hex(bytes: &[u8]) -> String {
         .collect()
 }
 
-/// The inverse of [`hex`], for exactly `N` bytes.
+/// Parses what [`hex`] makes of exactly `N` bytes.
 pub fn unhex<const N: usize>(text: &str) -> Option<[u8; N]> {
     if text.len() != 2 * N || !text.bytes().all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f')) {
         return None;
@@ -99,7 +100,7 @@ pub fn unhex<const N: usize>(text: &str) -> Option<[u8; N]> {
     Some(out)
 }
 
-/// The first few of a list, and how many more it has.
+/// Lists the first few names, and says how many more there are.
 pub fn some(names: impl IntoIterator<Item = String>) -> String {
     const SHOWN: usize = 5;
     let mut names = names.into_iter();
@@ -110,13 +111,13 @@ pub fn some(names: impl IntoIterator<Item = String>) -> String {
     }
 }
 
-/// A system error without its number.
+/// Returns the words of a system error without its number.
 pub fn cause(error: &io::Error) -> String {
     let text = error.to_string();
     text.split_once(" (os error").map_or(text.as_str(), |(words, _)| words).to_owned()
 }
 
-/// As [`cause`], with advice if `path` lies in a mount whose program has ended.
+/// Returns what [`cause`] does, and adds advice if `path` lies in a mount whose program has ended.
 pub fn cause_at(path: &Path, error: &io::Error) -> String {
     let words = cause(error);
     let is_dead = error.raw_os_error() == Some(libc::ENOTCONN);
@@ -132,7 +133,7 @@ pub fn cause_at(path: &Path, error: &io::Error) -> String {
     }
 }
 
-/// Bytes as text, with those that are not UTF-8 taken for Latin-1.
+/// Decodes bytes as UTF-8, and takes those that are not valid for Latin-1.
 pub fn latin1_mended(bytes: &[u8]) -> Cow<'_, str> {
     std::str::from_utf8(bytes).map(Cow::Borrowed).unwrap_or_else(|_| {
         bytes

@@ -54,17 +54,17 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether the cause is damage to an archive.
+    /// Returns whether the cause is damage to an archive.
     pub fn is_damage(&self) -> bool {
         matches!(self, Error::Archive { problem: ArchiveError::Damaged { .. } | ArchiveError::ConfigLost, .. })
     }
 
-    /// Whether a part of an archive could not be read, which says nothing of whether it is sound.
+    /// Returns whether a part of an archive could not be read, which says nothing of whether it is sound.
     pub fn is_unreadable(&self) -> bool {
         matches!(self, Error::Archive { problem: ArchiveError::Unreadable { .. }, .. })
     }
 
-    /// Whether the disk or the quota is full, so that trying further files is pointless.
+    /// Returns whether the disk or the quota is full, so that trying further files is pointless.
     pub fn is_disk_full(&self) -> bool {
         matches!(self, Error::Io { source, .. } if is_disk_full(source))
     }
@@ -74,7 +74,7 @@ pub fn is_disk_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
-/// Whether this is EIO: a bad sector, or a disk or a server that is away.
+/// Returns whether this is EIO: a bad sector, or a disk or a server that is away.
 pub fn is_io_failure(error: &io::Error) -> bool {
     error.raw_os_error() == Some(libc::EIO)
 }

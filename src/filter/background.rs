@@ -18,7 +18,7 @@ struct StartReport {
     warnings: Vec<String>,
 }
 
-/// This program, even if its file was since replaced.
+/// Returns a command that runs this program, even if the program's file has been replaced since it started.
 pub fn this_program() -> Command {
     let mut command =
         Command::new(std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or("/proc/self/exe".into()));

@@ -4,7 +4,8 @@ use std::io;
 
 use fuser::{Errno, ReplyXattr};
 
-/// Replies with the error of an `io::Result`, or as told for its value. The reply types share no trait.
+/// Replies with the error of an `io::Result`, or runs `$success` on its value. This is a macro because the reply types
+/// share no trait.
 macro_rules! answer {
     ($reply:ident, $outcome:expr, |$value:pat_param| $success:expr) => {
         match $outcome {
@@ -15,7 +16,7 @@ macro_rules! answer {
 }
 pub(super) use answer;
 
-/// With no `room` the caller asks only for the length.
+/// Replies with an xattr's value or a list of names. If `room` is 0, the caller asks only for the length.
 pub fn xattr(reply: ReplyXattr, room: u32, bytes: io::Result<Vec<u8>>) {
     answer!(reply, bytes, |bytes| match bytes.len() as u32 {
         length if room == 0 => reply.size(length),

@@ -27,7 +27,7 @@ pub fn available(path: &Path) -> Result<()> {
     if geteuid().is_root() || has_fusermount { Ok(()) } else { Err(MountError::NoFusermount.at(path)) }
 }
 
-/// Polls, and returns whether `happened` did in time.
+/// Polls `happened`, and returns whether it became true in time.
 pub fn wait_until(patience: Duration, monitor: &dyn Monitor, mut happened: impl FnMut() -> bool) -> Result<bool> {
     let start = Instant::now();
     while !happened() {
@@ -46,9 +46,9 @@ pub struct Mount<F: Filesystem> {
 }
 
 impl<F: Filesystem> Mount<F> {
-    /// Unless it is `shared`, only the user who mounts it can reach it.
+    /// Mounts a file system. Unless `shared` is set, only the user who mounts it can reach it.
     pub fn new(files: F, path: &Path, mut options: Vec<MountOption>, shared: bool) -> Result<Self> {
-        // One process holds the open files of all the mount's users. With a low limit it works, for fewer of them.
+        // One process holds the open files of all the mount's users. If the limit stays low, it can hold fewer.
         let most = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
         options.extend([MountOption::FSName(SUBTYPE.into()), MountOption::CUSTOM(format!("subtype={SUBTYPE}"))]);

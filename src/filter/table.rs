@@ -29,7 +29,7 @@ enum MountState {
     Dead,
 }
 
-/// The absolute path without symlinks, even of a dead mount.
+/// Returns the absolute path without symlinks, even of a dead mount.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
     mounts::resolve(path).context("find", path)
 }
@@ -45,7 +45,7 @@ fn state(path: &Path) -> Result<MountState> {
     }
 }
 
-/// Whether a mount of ours is at `path`, even a dead one.
+/// Returns whether a mount of ours is at `path`, even a dead one.
 pub fn is_mounted(path: &Path) -> Result<bool> {
     Ok(state(&resolve(path)?)? != MountState::Absent)
 }
@@ -109,7 +109,7 @@ fn detach(path: &Path, lazily: bool) -> io::Result<()> {
     }
 }
 
-/// The processes that can be seen to use something below `path`, as in "vim (812)".
+/// Returns the processes that can be seen to use something below `path`, as in "vim (812)".
 fn users(path: &Path) -> Vec<String> {
     let entries =
         |directory: &Path| std::fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path());

@@ -1,4 +1,4 @@
-//! From files of one size to files of one content, with as little reading as will do.
+//! Narrows files of one size down to files of one content, reading as little as possible.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
@@ -26,13 +26,13 @@ pub type Samples = Vec<(Stored, Option<u64>)>;
 /// Store files by size and sample.
 type ByKey = HashMap<(u64, u64), Vec<Stored>>;
 
-/// Keeps the files of each size at which something is new and could have an equal, and gives the store files of
-/// those sizes.
+/// Keeps the candidates of each size that has something new and more than one file or store file. Returns the store
+/// files of those sizes.
 pub fn keep_possible_duplicates(target: Target<'_>, candidates: &mut Vec<Candidate>) -> Result<Samples> {
     candidates.sort_unstable_by_key(|candidate| candidate.size);
     let classes = || candidates.chunk_by(|a, b| a.size == b.size);
     let mut stored = Vec::new();
-    // A dry run makes do without a catalog that it may not repair.
+    // A dry run may not repair the catalog, so it does without one that is not trusted.
     if let Some(volume) = target.volume.filter(|volume| !target.dry_run || volume.catalog.is_trusted()) {
         stored = volume.read_catalog(|catalog| {
             classes().map(|class| catalog.contents_of_size(class[0].size)).collect::<Result<Vec<_>, _>>()
@@ -62,11 +62,12 @@ pub struct GroupMerger<'a> {
 }
 
 impl GroupMerger<'_> {
-    /// Gives what `--ignore-mtime` would have freed besides.
+    /// Merges the candidates. Returns how many more bytes `--ignore-mtime` would have freed.
     pub fn run(&self, mut candidates: Vec<Candidate>, stored: Samples) -> Result<u64> {
         self.take_samples(&mut candidates)?;
         let (stored, newly_sampled) = self.by_key(stored)?;
-        // The sparsest goes first, or for hard links the one with most names; the first is kept.
+        // The first file of a group is the one that is kept. That is the sparsest, or for hard links the one with the
+        // most names.
         let rank = |file: &Candidate| (Reverse(self.tree[file.id].stamp.names), file.id);
         let density = |file: &Candidate| if self.target.method == Method::Hard { 0 } else { file.density };
         candidates.sort_unstable_by(|a, b| {
@@ -106,7 +107,7 @@ impl GroupMerger<'_> {
         Ok(missed_saving.into_inner())
     }
 
-    /// Drops the files that cannot be read.
+    /// Samples each candidate that has no sample yet, and drops the files that cannot be read.
     fn take_samples(&self, candidates: &mut Vec<Candidate>) -> Result<()> {
         // In the order of the walk, neighbours on the disk are read together.
         candidates.sort_unstable_by_key(|file| file.id);
@@ -133,7 +134,7 @@ impl GroupMerger<'_> {
         Ok(())
     }
 
-    /// The store files by key, and the samples that had to be taken for that.
+    /// Groups the store files by size and sample. Also returns the samples that had to be taken for that.
     fn by_key(&self, stored: Samples) -> Result<(ByKey, HashMap<Stored, u64>)> {
         let (mut by_key, mut taken) = (HashMap::<_, Vec<_>>::new(), HashMap::new());
         for (stored, known) in stored {
@@ -185,8 +186,8 @@ impl GroupMerger<'_> {
         Ok(())
     }
 
-    /// Hard links share an inode, so only files with the same metadata can be merged. Gives the bytes missed_saving for
-    /// differing mtimes.
+    /// Merges files as hard links. Those share an inode, so only files with the same metadata can be merged. Returns
+    /// the bytes that were not freed because mtimes differ.
     fn merge_hard(&self, files: Vec<EntryId>, sample: u64) -> Result<u64> {
         let mut missed_saving = 0;
         let owner = |id: EntryId| {
@@ -211,7 +212,7 @@ impl GroupMerger<'_> {
     }
 }
 
-/// The files with each value of `key`, in their order.
+/// Splits files into the groups that have the same `key`, and keeps their order within each group.
 fn split<K: Ord>(files: Vec<EntryId>, key: impl Fn(EntryId) -> K) -> Vec<Vec<EntryId>> {
     let mut parts = BTreeMap::<K, Vec<EntryId>>::new();
     files.into_iter().for_each(|id| parts.entry(key(id)).or_default().push(id));

@@ -13,7 +13,8 @@ use crate::volume::merge::{Target, is_clone_of};
 use crate::volume::scan::{Scan, locate};
 use crate::volume::{Content, FileKey, Method, Volume, guard, is_absent};
 
-/// Sorts out the links among `files`, and gives the rest with what is known of them.
+/// Returns the files that are not links, with what earlier runs learned of each. The backpointers of links that were
+/// touched are brought up to date.
 pub fn recall(
     target: Target<'_>,
     tree: &Tree,
@@ -100,7 +101,7 @@ fn examine_link(volume: &Volume, tree: &Tree, id: EntryId, known: &Backpointer) 
     } else if volume.method == Method::Stub {
         return match volume.content(&file, &status)? {
             Content::Link(_) => Ok(LinkState::Linked(mark)),
-            // Its store file may go next, so its own bytes must be on disk.
+            // The store file may be deleted next, so the file's own bytes must be on disk.
             Content::Plain => file.sync_all().map(|()| LinkState::Plain),
         };
     }
@@ -108,8 +109,8 @@ fn examine_link(volume: &Volume, tree: &Tree, id: EntryId, known: &Backpointer) 
     Ok(if is_clone_of(&file, &store, status.size)? { LinkState::Linked(mark) } else { LinkState::Plain })
 }
 
-/// Forgets files that a scan did not meet. That they were compared says nothing of the files that came meanwhile.
-/// A clone is forgotten only once it is known to be gone; stubs are left to the filter and the check.
+/// Forgets the files that a scan did not find. If such a file comes back, it must be compared with the files that came
+/// meanwhile. A clone is forgotten only once it is known to be gone, and stubs are left to the filter and the check.
 pub fn forget_absent_files(volume: &Volume, scan: &Scan, monitor: &dyn Monitor) -> Result<()> {
     let (mut seen, mut links) = volume.read_catalog(|catalog| {
         Ok((catalog.seen().files()?, if volume.method == Method::Clone { catalog.linked_files()? } else { Vec::new() }))
@@ -141,7 +142,7 @@ pub fn forget(volume: &Volume, files: &[FileKey]) -> Result<()> {
     volume.write_catalog(|catalog| {
         for &file in files {
             catalog.seen().remove(file)?;
-            // Drops nothing in a stub volume, whose backpointers have other serials.
+            // This drops nothing in a stub volume, whose backpointers have other serials.
             catalog.drop_backpointer(crate::volume::LinkId::of_clone(file))?;
         }
         Ok(())

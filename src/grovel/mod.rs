@@ -23,11 +23,11 @@ use crate::volume::scan::{Scan, inodes, wait_for_the_clock};
 use crate::volume::{Lock, Method, garbage};
 
 pub struct Options {
-    /// The part of the tree to work on, from which the excludes count.
+    /// The part of the tree to work on. The excludes are relative to it.
     pub top: PathBuf,
     pub excludes: Excludes,
     pub min_size: u64,
-    /// Hard links only.
+    /// Whether files with different mtimes may become hard links to one inode.
     pub ignore_mtime: bool,
 }
 
@@ -49,7 +49,7 @@ pub struct Report {
     pub store_files_removed: u64,
     /// What `--ignore-mtime` would add to `freed_bytes`.
     pub freed_ignoring_mtime: u64,
-    /// Of a dry run, largest saving first.
+    /// A dry run lists the groups of equal files here, with the largest saving first.
     pub groups: Vec<Group>,
 }
 
@@ -59,9 +59,9 @@ struct Candidate {
     size: u64,
     sample: Option<u64>,
     id: EntryId,
-    /// An earlier run compared it with all that it could equal then.
+    /// Whether an earlier run compared the file with all that it could equal then.
     settled: bool,
-    /// Lower for a sparser file, which makes a smaller store file.
+    /// This is lower for a sparser file, which makes a smaller store file.
     density: u8,
 }
 
@@ -85,7 +85,7 @@ impl Options {
     }
 }
 
-/// One pass over a tree. `lock` is the volume's, unless this is a dry run.
+/// Makes one pass over a tree. The caller passes the volume's lock, unless this is a dry run.
 pub fn grovel(target: Target<'_>, lock: Option<&Lock>, options: &Options, monitor: &dyn Monitor) -> Result<Report> {
     monitor.phase("scanning", None);
     let scan = options.scan(target, &options.everything(), monitor)?;
@@ -96,7 +96,7 @@ pub fn grovel(target: Target<'_>, lock: Option<&Lock>, options: &Options, monito
     merge(target, lock, &scan, options, monitor)
 }
 
-/// Names what a scan did not go into.
+/// Reports the directories that a scan did not enter.
 fn report_skipped(target: Target<'_>, scan: &Scan, monitor: &dyn Monitor) {
     for (path, cause) in &scan.unreadable {
         monitor.left_out(&target.root.display(path), cause);
@@ -131,7 +131,7 @@ fn merge(
     if let Some(volume) =
         target.volume.filter(|_| target.method == Method::Hard && !target.dry_run && !candidates.is_empty())
     {
-        // A file that is on disk must not be given up for an equal one that is not yet.
+        // A file that is on disk must not be replaced by an equal one that is not on disk yet.
         volume.sync_all()?;
     }
 

@@ -1,4 +1,5 @@
-//! The groveler's 128-bit key is a file's size and this sample. Equal files have equal keys; the converse is likely.
+//! The groveler groups files by their size and this sample. Equal files have equal samples, and files with equal
+//! samples are likely to be equal.
 
 use std::fs::File;
 use std::io;
@@ -8,8 +9,8 @@ use crate::volume::merge::SAMPLED_WHOLE;
 
 const PIECE: u64 = SAMPLED_WHOLE / 2;
 
-/// A hash of a small file, or of two 4 KiB pieces from the middle of a larger one: at one third and at two thirds.
-/// The catalog keeps samples, so this is part of its format.
+/// Returns a hash of a small file, or of two 4 KiB pieces from the middle of a larger one: at one third and at two
+/// thirds. The catalog keeps samples, so this is part of its format.
 pub fn sample(file: &File, size: u64) -> io::Result<u64> {
     let mut buffer = [0; SAMPLED_WHOLE as usize];
     let bytes = &mut buffer[..size.min(SAMPLED_WHOLE) as usize];

@@ -1,5 +1,5 @@
-//! The paper's throttle. A groveler that makes slower progress than usual is competing with someone for the disk or
-//! the processor, so it pauses, twice as long each time, until its rate is back.
+//! Makes the groveler yield to other work, as the paper describes. A groveler that makes slower progress than usual is
+//! competing with someone for the disk or the processor. So it pauses, twice as long each time, until its rate is back.
 
 use std::time::Duration;
 
@@ -12,13 +12,13 @@ const MEASURABLE_WORK: u64 = 16 << 20;
 
 #[derive(Default)]
 pub struct Throttle {
-    /// GroupMerger per second.
+    /// The usual amount of work per second.
     usual: Option<f64>,
     pause: Duration,
 }
 
 impl Throttle {
-    /// How long to pause after doing `work`, in bytes or their equivalent, in the time `spent`.
+    /// Returns how long to pause after doing `work`, in bytes or their equivalent, in the time `spent`.
     pub fn pause_after(&mut self, work: u64, spent: Duration, disk_is_nearly_full: bool) -> Duration {
         if work < MEASURABLE_WORK {
             return Duration::ZERO;

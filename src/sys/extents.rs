@@ -12,7 +12,8 @@ const FIDEDUPERANGE: Opcode = opcode::read_write::<[u64; 3]>(0x94, 54);
 
 const SYNC_FIRST: u32 = 0x1;
 const LAST: u32 = 0x1;
-/// Unknown, delayed, unaligned, inline or packed: the physical address means nothing.
+/// These flags mark an extent as unknown, delayed, unaligned, inline or packed. Its physical address then means
+/// nothing.
 const UNPLACED: u32 = 0x2 | 0x4 | 0x100 | 0x200 | 0x400;
 const ENCODED: u32 = 0x8;
 const UNWRITTEN: u32 = 0x800;
@@ -66,7 +67,7 @@ struct Run {
     logical: u64,
     physical: u64,
     length: u64,
-    /// Compressed: only the start has an address.
+    /// Whether the run is compressed, so that only its start has an address.
     encoded: bool,
 }
 
@@ -81,7 +82,7 @@ pub struct Extents {
 }
 
 impl Extents {
-    /// Dirty pages are written first, so that the map describes what a read would give.
+    /// Reads a file's extents. Dirty pages are written first, so that the map describes what a read would give.
     pub fn of(file: &File, size: u64) -> io::Result<Self> {
         let mut extents = Self::default();
         let mut start = 0;
@@ -128,7 +129,7 @@ impl Extents {
         }
     }
 
-    /// Equal for files whose whole maps agree. `None` if there are no blocks to compare.
+    /// Returns a hash that is equal for files whose whole maps agree, or `None` if there are no blocks to compare.
     pub fn fingerprint(&self) -> Option<[u8; 16]> {
         let mut hasher = blake3::Hasher::new();
         for run in &self.runs {
@@ -137,12 +138,12 @@ impl Extents {
         hasher.finalize().as_bytes().first_chunk().copied().filter(|_| !self.unplaced && !self.runs.is_empty())
     }
 
-    /// Whether two files of one size have all their blocks in common, and have some.
+    /// Returns whether two files of one size have blocks, and have all of them in common.
     pub fn same_as(&self, other: &Self) -> bool {
         !self.unplaced && !other.unplaced && !self.runs.is_empty() && self.runs == other.runs
     }
 
-    /// The ranges in which both files use the same blocks at the same offsets.
+    /// Returns the ranges in which both files use the same blocks at the same offsets.
     pub fn in_common(&self, other: &Self) -> Vec<Range<u64>> {
         let mut common = Vec::new();
         for run in &self.runs {

@@ -4,13 +4,13 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
-/// Not in `libc` for every Linux target, but the same on all of them.
+/// `libc` lacks this constant for some Linux targets, but it is the same on all of them.
 const F_SETSIG: libc::c_int = 10;
 
 /// Whom a lease keeps out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Against {
-    /// The file must be open for reading only.
+    /// This lease can only be taken on a file that is open for reading alone.
     Writers,
     Everyone,
 }
@@ -29,14 +29,14 @@ fn control(file: &File, command: libc::c_int, argument: libc::c_int) -> io::Resu
     }
 }
 
-/// Whether no other open file or mapping refers to this one's inode, at this moment.
+/// Returns whether no other open file or mapping refers to this one's inode, at this moment.
 pub fn is_only_user(file: &File) -> bool {
     let leased = file.try_clone().and_then(|file| Leased::take(file, Against::Everyone));
     leased.and_then(|_| control(file, libc::F_SETLEASE, libc::F_UNLCK)).is_ok()
 }
 
 impl Leased {
-    /// Fails with `WouldBlock` if one of those to keep out has the file open or mapped.
+    /// Takes a lease. This fails with `WouldBlock` if someone whom it would keep out has the file open or mapped.
     pub fn take(file: File, against: Against) -> io::Result<Self> {
         let kind = if against == Against::Writers { libc::F_RDLCK } else { libc::F_WRLCK };
         // The kernel announces a waiter with SIGIO, which would end the process. SIGURG is ignored by default.

@@ -4,7 +4,8 @@ use rustix::mm::{Advice, madvise};
 
 const HUGE_PAGE: usize = 2 << 20;
 
-/// A hint for the room that a vector has reserved. The start keeps small pages, so that light use stays cheap.
+/// Asks for huge pages in the room that a vector has reserved. The start keeps small pages, so that light use stays
+/// cheap.
 pub fn prefer_huge_pages<T>(buffer: &mut Vec<T>) {
     let room = buffer.spare_capacity_mut().as_mut_ptr_range();
     let start = (room.start.addr() + HUGE_PAGE / 8).next_multiple_of(HUGE_PAGE);

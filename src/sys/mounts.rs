@@ -22,7 +22,7 @@ pub struct MountEntry {
     pub is_ours: bool,
 }
 
-/// The mounts that a process sees, given its directory in `/proc`. A mount comes after those that it covers.
+/// Returns the mounts that a process sees, given its directory in `/proc`. A mount comes after those that it covers.
 pub fn of(process: &Path) -> io::Result<Vec<MountEntry>> {
     let parse = |line: &[u8]| {
         let mut fields = line.split(|&byte| byte == b' ').skip(2);
@@ -46,7 +46,7 @@ fn unescape(field: &[u8]) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
-/// The absolute path without symlinks. Unlike `canonicalize`, this asks nothing of a mount that may be dead.
+/// Returns the absolute path without symlinks. Unlike `canonicalize`, this asks nothing of a mount that may be dead.
 pub fn resolve(path: &Path) -> io::Result<PathBuf> {
     let plain: PathBuf = std::path::absolute(path)?.components().collect();
     let place = rustix::fs::open(plain, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
@@ -62,14 +62,14 @@ pub fn require_proc() -> io::Result<()> {
     }
 }
 
-/// The mount that holds `path`, which need not exist.
+/// Returns the mount that holds `path`, which need not exist.
 pub fn holding(path: &Path) -> Option<MountEntry> {
     let path = std::path::absolute(path).ok()?.ancestors().find_map(|it| resolve(it).ok())?;
     let above = of(Path::new(OWN_PROCESS)).ok()?.into_iter().filter(|mount| path.starts_with(&mount.target));
     above.max_by_key(|mount| mount.target.as_os_str().len())
 }
 
-/// The number of the mount that a descriptor was opened through.
+/// Returns the number of the mount that a descriptor was opened through.
 pub fn id(descriptor: BorrowedFd<'_>) -> Option<u64> {
     let facts = std::fs::read_to_string(format!("{OWN_PROCESS}/fdinfo/{}", descriptor.as_raw_fd())).ok()?;
     facts.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok())

@@ -7,8 +7,8 @@ use std::sync::Once;
 use rusqlite::ffi;
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 
-/// The name of an SQLite file layer that takes paths as they are given. The usual one resolves `/proc/self/fd/N/...`
-/// to a path that a mount may cover.
+/// Returns the name of an SQLite file layer that takes paths as they are given. The usual one resolves
+/// `/proc/self/fd/N/...` to a path that a mount may cover.
 pub fn literal_path_vfs() -> &'static CStr {
     const NAME: &CStr = c"sis-literal-path";
     static REGISTER: Once = Once::new();
@@ -34,9 +34,9 @@ pub fn literal_path_vfs() -> &'static CStr {
     NAME
 }
 
-/// Runs `act` so that new files are born with this owner, and quotas and reserved blocks apply as to them. The thread
-/// must be root's, and passes every permission check as before: the kernel has checked the caller's rights, with
-/// groups that the filter is not told.
+/// Runs `act` so that new files get this owner, and so that quotas and reserved blocks apply as they do to that user.
+/// The thread must be root's, and it passes every permission check as before. That is safe because the kernel has
+/// already checked the caller's rights, using groups that the filter is not told about.
 pub fn acting_as<T>(uid: u32, gid: u32, act: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     let mut privileges = capabilities(None)?;
     let own = privileges;

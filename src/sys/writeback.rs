@@ -1,4 +1,4 @@
-//! The way between the page cache and the disk or server behind it.
+//! Controls how bytes travel between the page cache and the disk or server behind it.
 
 use std::fs::File;
 use std::io;
@@ -18,7 +18,8 @@ pub fn close(file: File) -> io::Result<()> {
     if unsafe { libc::close(file.into_raw_fd()) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-/// Gives what [`close`] would, and leaves the file open: a file system is told of each descriptor that is closed.
+/// Returns what [`close`] would, and leaves the file open. This works because a file system is told of each descriptor
+/// that is closed.
 pub fn check_close(file: &File) -> io::Result<()> {
     close(file.try_clone()?)
 }

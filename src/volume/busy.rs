@@ -15,8 +15,8 @@ use crate::sys::mounts;
 use crate::text::shown;
 use crate::tree::{Root, Selection, Status};
 
-/// Something below `top`, an absolute path without symlinks, that is mounted or held, and by what.
-/// Only the processes that the caller may inspect are seen.
+/// Looks for a directory below `top` that is mounted or that a process holds. Returns its path and what uses it. `top`
+/// must be absolute and free of symlinks. Only the processes that the caller may inspect are seen.
 pub fn find_user(top: &Path) -> Option<(PathBuf, String)> {
     let below = |path: &Path, top: &Path| path.starts_with(top) && path != top;
     let mounts = |process: &Path| mounts::of(process).unwrap_or_default();
@@ -53,13 +53,13 @@ pub fn find_user(top: &Path) -> Option<(PathBuf, String)> {
     None
 }
 
-/// A stub volume below `directory` that is not mounted.
+/// Looks below `directory` for a stub volume that is not mounted.
 pub fn find_inner_stub_volume(directory: &Root, monitor: &dyn Monitor) -> Result<Option<PathBuf>> {
     let scan = Scan::of(directory, &Selection::everything(), &|_, _, status| status.file_type.is_dir(), monitor)?;
     Ok(scan.nested.iter().find(|path| Volume::hides_its_tree(directory, path)).map(|path| directory.display(path)))
 }
 
-/// A name in `directory` that the caller could not move to another one, and why.
+/// Looks in `directory` for a name that the caller could not move to another directory. Returns its path and the cause.
 pub fn find_immovable(directory: &Root, except: Option<&str>) -> Option<(PathBuf, String)> {
     let user = rustix::process::geteuid();
     let top = Status::of(directory).ok()?;

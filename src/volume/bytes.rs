@@ -14,17 +14,17 @@ use crate::tree::meta::twice;
 
 const WINDOW: u64 = 128 << 10;
 
-/// What to ask between windows if only the user can stop the work.
+/// Fails once the user has interrupted. The functions here can take this as their `proceed`.
 pub fn proceed(monitor: &dyn Monitor) -> io::Result<()> {
     monitor.proceed().map_err(io::Error::other)
 }
 
-/// A range in consecutive pieces of at most `step` bytes.
+/// Splits a range into consecutive pieces of at most `step` bytes.
 pub fn pieces(range: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> {
     range.clone().step_by(step as usize).map(move |start| start..range.end.min(start + step))
 }
 
-/// The ranges, in order and apart, that cover the same bytes as these.
+/// Merges ranges, so that the result covers the same bytes, is in order, and has no two that touch.
 pub fn union(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     ranges.sort_unstable_by_key(|range| range.start);
     ranges.dedup_by(|next, last| {
@@ -37,7 +37,7 @@ pub fn union(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     ranges
 }
 
-/// The ranges in which any of these files has data. Small files count as all data.
+/// Returns the ranges in which any of these files has data. Small files count as all data.
 pub fn data_in_any(files: &[&File], size: u64) -> io::Result<Vec<Range<u64>>> {
     if size <= CELL as u64 {
         return Ok(std::iter::once(0..size).collect());
@@ -49,7 +49,7 @@ pub fn data_in_any(files: &[&File], size: u64) -> io::Result<Vec<Range<u64>>> {
     Ok(union(ranges))
 }
 
-/// Whether `holds` is true of each pair of windows of two files in these ranges.
+/// Returns whether `holds` is true of each pair of windows of two files in these ranges.
 pub fn all_windows(
     files: [&File; 2],
     ranges: Vec<Range<u64>>,
@@ -68,7 +68,7 @@ pub fn all_windows(
     Ok(true)
 }
 
-/// Whether two files of this size are equal. `proceed` is asked after each window.
+/// Returns whether two files of this size are equal. `proceed` is asked after each window.
 pub fn equal(a: &File, b: &File, size: u64, proceed: impl Fn() -> io::Result<()>) -> io::Result<bool> {
     all_windows([a, b], data_in_any(&[a, b], size)?, |a, b| proceed().map(|()| a == b))
 }
@@ -79,7 +79,7 @@ pub fn read_back(file: &File, store: &File, range: Range<u64>) -> io::Result<()>
     if all_windows([file, store], vec![range], |own, stored| Ok(own == stored))? { Ok(()) } else { Err(not_kept()) }
 }
 
-/// The digest of a file of this size, or `None` if the disk has lost some of it. Any other failure to read says
+/// Returns the digest of a file of this size, or `None` if the disk has lost some of it. Any other failure to read says
 /// nothing of the file, and is an error.
 pub fn digest_unless_lost(file: &File, size: u64, monitor: &dyn Monitor) -> io::Result<Option<Digest>> {
     match twice(|| digest(file, size, || proceed(monitor))) {
@@ -90,7 +90,7 @@ pub fn digest_unless_lost(file: &File, size: u64, monitor: &dyn Monitor) -> io::
     }
 }
 
-/// The digest of a file of this size. `proceed` is asked after each window.
+/// Returns the digest of a file of this size. `proceed` is asked after each window.
 pub fn digest(file: &File, size: u64, proceed: impl Fn() -> io::Result<()>) -> io::Result<Digest> {
     digest_file_while(file, size, &mut Vec::new(), proceed)
 }
@@ -103,14 +103,14 @@ pub fn copy(from: &File, to: &File, size: u64) -> io::Result<()> {
     to.set_len(size)
 }
 
-/// Whether a file has nothing but holes and zeros, as a stub has, however it was copied.
+/// Returns whether a file has nothing but holes and zeros, as a stub has, however it was copied.
 pub fn is_blank(file: &File, size: u64) -> io::Result<bool> {
     let mut buffer = Vec::new();
     let mut zeros_in = |window: Range<u64>| {
         buffer.resize((window.end - window.start) as usize, 0);
         file.read_exact_at(&mut buffer, window.start).map(|()| is_zero(&buffer))
     };
-    // Nearly every other file gives itself away in its first bytes.
+    // Nearly every file that is not blank shows that in its first bytes.
     if !zeros_in(0..size.min(512))? {
         return Ok(false);
     }

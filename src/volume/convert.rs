@@ -27,14 +27,14 @@ pub fn new_link(volume: &Volume, file: &File, digest: Digest, size: u64, path: &
     made.inspect_err(|_| drop(Stub::remove(file))).context("link", shown).map(|()| stub)
 }
 
-/// Takes a file away from everyone, if it is as it was when its bytes were compared.
+/// Takes an exclusive lease on a file. Fails if the file has changed since its bytes were compared.
 pub(super) fn hold_unchanged(volume: &Volume, path: &Path, key: FileKey, compared: Mark) -> io::Result<Leased> {
     let (file, status) = guard::open(&volume.tree, path, Against::Everyone)?;
     if (volume.key(&*file, &status), Mark::of(&status)) == (key, compared) { Ok(file) } else { Err(guard::changed()) }
 }
 
-/// Frees the blocks of a file whose xattr is durable, unless it was written to since. Gives the bytes freed and
-/// the file's new mark. `compared` is its mtime when its bytes were found equal to the store file's, if they just were.
+/// Frees the blocks of a file whose xattr is durable, unless the file was written to since. Returns the bytes freed and
+/// the file's new mark. If the file was just found equal to its store file, `compared` is the mtime that it had then.
 pub(super) fn free_blocks(
     volume: &Volume,
     path: &Path,
@@ -61,7 +61,7 @@ pub(super) fn free_blocks(
 }
 
 fn punch(file: &File, size: u64) -> io::Result<()> {
-    // Past the end too, or the last block would be zeroed and kept.
+    // The hole reaches past the end of the file, or the last block would be zeroed and kept.
     let length = size.next_multiple_of(1 << 16);
     Ok(fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 0, length)?)
 }

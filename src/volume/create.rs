@@ -19,7 +19,7 @@ use crate::tree::disk::{self, Cloning};
 use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode, LINK_XATTR};
 use crate::tree::{Root, Selection};
 
-/// Makes an existing directory a volume, and gives it with its lock. A stub volume is not yet mounted.
+/// Makes an existing directory a volume, and returns it with its lock. A stub volume is not yet mounted.
 pub fn create(path: &Path, method: Method, monitor: &dyn Monitor) -> Result<(Volume, Lock)> {
     let directory = Root::open(path)?;
     ensure_possible(&directory, path, method, monitor)?;
@@ -45,7 +45,7 @@ pub fn require_clones(cloning: Cloning, path: &Path) -> Result<()> {
 fn ensure_possible(directory: &Root, path: &Path, method: Method, monitor: &dyn Monitor) -> Result<()> {
     let refuse = |problem: VolumeError| Err(problem.at(path));
     match directory.directory(PRIVATE.as_ref()).and_then(|private| names(&Root::new(private, path))) {
-        // An empty one is what a command leaves that was killed at its first or last step.
+        // A command that was killed at its first or last step leaves an empty `.sis`.
         Ok(names) if names.is_empty() => {}
         Err(error) if error.kind() == io::ErrorKind::NotFound => {}
         _ if Volume::with_lost_marker(path).is_some() => return Err(Volume::why_absent(path)),
@@ -85,7 +85,8 @@ fn ensure_possible(directory: &Root, path: &Path, method: Method, monitor: &dyn 
     }
 }
 
-/// Whether the call that moves the tree works here. A move that stopped at its first name would leave half a volume.
+/// Returns whether the call that moves the tree works here. A move that stopped at its first name would leave half a
+/// volume.
 fn can_move_names(directory: &Root) -> io::Result<bool> {
     let from = temporary_name();
     let to = temporary_name();
@@ -105,7 +106,7 @@ fn make_private(directory: &Root, path: &Path, method: Method) -> io::Result<()>
     }
     let private = Root::new(directory.directory(PRIVATE.as_ref())?, path);
     let open = private.read(Path::new(""))?;
-    // What the store inherited could open it to others.
+    // ACLs that `.sis/` inherited could open the store to other users.
     [DEFAULT_ACL, ACCESS_ACL].iter().try_for_each(|acl| Inode::Open(open.as_fd()).remove_xattr(acl))?;
     Inode::Open(open.as_fd()).set_mode(0o700)?;
     let state = if method == Method::Stub { TreeState::MovingIn } else { TreeState::Ready };

@@ -34,7 +34,7 @@ impl StubDetector<'_> {
         Ok(Content::Link(Link { store: self.store.open(stub.digest, stub.size)?, stub, copied }))
     }
 
-    /// The record of a file that needs its store file, and whether it was copied from another inode.
+    /// Returns the record of a file that needs its store file, and whether that record was copied from another inode.
     pub fn stub(&self, file: &File, status: &Status) -> io::Result<Option<(Stub, bool)>> {
         let xattr = Inode::Open(file.as_fd()).xattr(LINK_XATTR)?;
         let Some(xattr) = xattr.filter(|xattr| xattr != Stub::OWN_ZEROS) else { return Ok(None) };
@@ -70,7 +70,7 @@ impl StubDetector<'_> {
             let holes = find_holes(file, stub.size)?;
             let agree = |own: &[u8], stored: &[u8]| Ok(own == stored || crate::content::is_zero(own));
             all_windows([file, &store], data_ranges(&holes, 0..stub.size).collect(), |own, stored| {
-                // Where no byte is in a hole, a window of zeros is the owner's, and not a remnant.
+                // If the file has no holes, a window of zeros was written by the owner and was not left by a merge.
                 if holes.is_empty() { Ok(own == stored) } else { agree(own, stored) }
             })
         };
@@ -80,8 +80,8 @@ impl StubDetector<'_> {
         }
     }
 
-    /// Whether a file without the xattr is only zeros where the catalog expects a stub. In a copied volume, where
-    /// the catalog knows no inode, having the size of a store file is enough.
+    /// Returns whether a file without the xattr is all zeros although the catalog expects a stub. In a copied volume
+    /// the catalog knows no inode, so there it is enough that the file has the size of a store file.
     fn lost_its_xattr(&self, file: &File, status: &Status) -> io::Result<bool> {
         if status.size == 0 || Stub::has_own_zeros(file) || !is_blank(file, status.size)? {
             return Ok(false);

@@ -19,7 +19,7 @@ use crate::tree::{EntryId, Root, Status};
 
 const BATCH_FILES: usize = 4096;
 const BATCH_BYTES: u64 = 32 << 20;
-/// For the catalog, and each stub's larger xattr while it is filled.
+/// Filling a stub takes this much extra space, for the catalog and for the stub's larger xattr.
 const ROOM_FOR_A_FILE: u64 = 4608;
 
 #[derive(Default, Serialize)]
@@ -40,7 +40,7 @@ struct Task {
     is_last: bool,
 }
 
-/// Fails if the volume is mounted, here or elsewhere.
+/// Makes a volume a plain tree. Fails if the volume is mounted, here or elsewhere.
 pub fn expand(path: &Path, space: SpaceCheck, monitor: &dyn Monitor) -> Result<Expansion> {
     let Some(volume) = Volume::open_in_any_state(path)? else {
         // An empty `.sis` is all that is left when the last run was killed at its last step.
@@ -72,7 +72,7 @@ pub fn expand(path: &Path, space: SpaceCheck, monitor: &dyn Monitor) -> Result<E
     moving::remove_volume(&volume, &lock).map(|()| expansion)
 }
 
-/// Fails unless every stub was found and can be filled.
+/// Lists the stubs to fill. Fails unless every stub was found and can be filled.
 fn plan(volume: &Volume, survey: &Survey<'_>, report: &CheckReport) -> Result<Vec<Task>> {
     let refuse = |cause| Err(volume.error(VolumeError::Damaged { cause, volume: volume.path() }));
     let is_lost = |finding: &&Finding| matches!(finding.kind, FindingKind::DamagedFile | FindingKind::LostXattr);
@@ -145,7 +145,7 @@ fn fill(volume: &Volume, survey: &Survey<'_>, batch: &[Task], monitor: &dyn Moni
     })
 }
 
-/// Outside a volume the mark means nothing, so one that stays does no harm.
+/// Removes the xattr that marks a user's own zeros. It means nothing outside a volume, so a failure is ignored.
 fn unmark_zeros(volume: &Volume, survey: &Survey<'_>) {
     let files = survey.files().filter_map(|id| volume.tree.read(&survey.tree.path(id)).ok());
     for file in files.filter(Stub::has_own_zeros) {
@@ -171,7 +171,7 @@ fn read_back(volume: &Volume, path: &Path) -> io::Result<()> {
     }
 }
 
-/// The most that the volume grows by, as store files go while others are still to be copied.
+/// Returns the most that the volume grows by on the way. Store files are deleted while others are still to be copied.
 fn space_needed(tasks: &[Task]) -> u64 {
     let mut used = 0_u64;
     let mut needed = 0;

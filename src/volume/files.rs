@@ -1,4 +1,4 @@
-//! Small things that every part of a volume needs for its files.
+//! Names and helpers that every part of a volume needs.
 
 use std::ffi::OsString;
 use std::io;
@@ -15,19 +15,19 @@ pub const TREE: &str = "tree";
 /// Up to this many files are synced one by one, which spares other users of the disk a `syncfs`.
 pub const SYNC_SINGLY: usize = 16;
 
-/// The names in a directory, in order.
+/// Returns the names in a directory, in order.
 pub fn names(directory: &Root) -> io::Result<Vec<OsString>> {
     let mut names = list_directory(directory.read(Path::new(""))?.as_fd())?;
     names.sort();
     Ok(names)
 }
 
-/// Why a link cannot be read.
+/// Makes the error that says why a link cannot be read.
 pub fn damage(cause: &'static str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause)
 }
 
-/// Whether opening failed because nothing of the wanted kind has that name.
+/// Returns whether opening failed because nothing of the wanted kind has that name.
 pub fn is_absent(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP))
 }

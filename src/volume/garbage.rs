@@ -5,8 +5,8 @@ use super::scan::Scan;
 use super::{Lock, Volume};
 use crate::error::{Context, Result};
 
-/// Deletes the store files that have no backpointer, if the catalog lists every link, and gives their number.
-/// Whoever has one open can still read it.
+/// Deletes the store files that have no backpointer, if the catalog lists every link. Returns how many were deleted.
+/// Whoever has one of them open can still read it.
 pub fn collect(volume: &Volume, _: &Lock) -> Result<u64> {
     let unreferenced = volume.read_catalog(|catalog| match catalog.trust()? {
         Trust::Complete => catalog.unreferenced(),
@@ -19,7 +19,7 @@ pub fn collect(volume: &Volume, _: &Lock) -> Result<u64> {
         // Two links with one inode number would have one backpointer between them. A walk fails on such a pair.
         Scan::whole(volume, &())?;
     }
-    // Files go first: on a full disk that makes room to change the catalog.
+    // The files are deleted first, because on a full disk that makes room to change the catalog.
     for id in unreferenced.iter().map(|stored| stored.digest.id) {
         volume.store.remove(id).context("remove", volume.store_path(id))?;
     }

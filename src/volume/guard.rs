@@ -15,7 +15,7 @@ use crate::tree::{Root, Status};
 pub const IN_USE: &str = "it is in use";
 const OWNER_WRITES: u32 = 0o200;
 
-/// Why a file was left alone, in words for the user.
+/// Returns why a file was left alone, in words for the user.
 pub fn cause(error: &io::Error) -> String {
     match error.kind() {
         io::ErrorKind::WouldBlock | io::ErrorKind::ExecutableFileBusy => IN_USE.into(),
@@ -27,7 +27,7 @@ pub fn changed() -> io::Error {
     io::Error::other("it changed meanwhile")
 }
 
-/// Opens a regular file for reading under a lease, and gives its status from then on.
+/// Opens a regular file for reading under a lease. Also returns its status, which is read once the lease is held.
 pub fn open(tree: &Root, path: &Path, against: Against) -> io::Result<(Leased, Status)> {
     lease(tree.read(path)?, against)
 }
@@ -45,7 +45,7 @@ pub fn open_to_write(tree: &Root, path: &Path) -> io::Result<(Leased, Status)> {
     lease(file?, Against::Everyone)
 }
 
-/// Runs `change`, again with write permission for the owner if it lacked that.
+/// Runs `change`. If that is refused, runs it again while the file's owner has write permission.
 pub fn with_write_permission<T>(file: &File, change: impl Fn() -> io::Result<T>) -> io::Result<T> {
     match change() {
         Err(error) if Errno::from_io_error(&error) == Some(Errno::ACCESS) => {

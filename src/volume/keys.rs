@@ -25,8 +25,8 @@ impl FileKeys {
         Self { device, salts: Mutex::default() }
     }
 
-    /// The inode number, mixed on btrfs with the id of a subvolume other than the volume's own. `open` gives anything
-    /// on the inode's device, and is called once for each.
+    /// Returns the key of an inode. That is its number, which on btrfs is mixed with the id of its subvolume unless
+    /// that is the volume's own. `open` must open anything on the inode's device, and is called once for each device.
     pub fn of_inode(&self, (device, inode): (u64, u64), open: impl FnOnce() -> io::Result<OwnedFd>) -> FileKey {
         if device == self.device {
             return FileKey(inode);

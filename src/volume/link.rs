@@ -11,13 +11,13 @@ use super::{Partial, Stub};
 use crate::content::{Digest, Hole, data_ranges, digest, digest_file, find_holes};
 
 pub enum Content {
-    /// The file's own bytes, whatever xattr it has.
+    /// The file holds its own bytes, whatever xattr it has.
     Plain,
     Link(Link),
 }
 
 impl Content {
-    /// Of the true bytes of `file`, which has this content and this size. They are read.
+    /// Reads the true bytes of `file`, which has this content and this size, and returns their digest.
     pub fn digest(&self, file: &File, size: u64, buffer: &mut Vec<u8>) -> io::Result<Digest> {
         match self {
             Self::Plain => digest_file(file, size, buffer),
@@ -34,7 +34,7 @@ pub struct Link {
     pub copied: bool,
 }
 
-/// Whether a file has no data at all. Its block count alone may lag behind a write.
+/// Returns whether a file has no data at all. Its block count alone may lag behind a write.
 pub(super) fn is_hollow(file: &File) -> bool {
     rustix::fs::seek(file, rustix::fs::SeekFrom::Data(0)) == Err(rustix::io::Errno::NXIO)
 }
@@ -44,7 +44,7 @@ impl Link {
         Stored { digest: self.stub.digest, size: self.stub.size }
     }
 
-    /// The ranges that come from the store file.
+    /// Returns the ranges that come from the store file.
     fn clean(&self) -> Vec<Range<u64>> {
         self.stub.partial.as_ref().unwrap_or(&Partial::whole(self.stub.size)).clean().to_vec()
     }
@@ -62,7 +62,7 @@ impl Link {
         Ok(())
     }
 
-    /// The holes of the link's true content. `file` is the stub, of this size.
+    /// Returns the holes of the link's true content. `file` is the stub, and `size` is its size.
     pub fn holes(&self, file: &File, size: u64) -> io::Result<Vec<Hole>> {
         let clean = self.clean();
         let stored = find_holes(&self.store, self.stub.size)?;
@@ -74,12 +74,12 @@ impl Link {
         Ok(data_ranges(&union(data), 0..size).collect())
     }
 
-    /// Of the link's true bytes, which are read. `file` is the stub, of this size.
+    /// Reads the link's true bytes and returns their digest. `file` is the stub, and `size` is its size.
     pub fn digest(&self, file: &File, size: u64) -> io::Result<Digest> {
         digest(size, &self.holes(file, size)?, &mut Vec::new(), |offset, part| self.read_at(file, part, offset))
     }
 
-    /// Gives the empty file `copy` the link's true bytes. `file` is the stub, of this size.
+    /// Copies the link's true bytes into the empty file `copy`. `file` is the stub, and `size` is its size.
     pub fn copy_out(&self, file: &File, size: u64, copy: &File) -> io::Result<()> {
         super::bytes::copy(file, copy, size).and_then(|()| self.fill(copy))
     }

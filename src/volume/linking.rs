@@ -1,5 +1,5 @@
-//! Making many new links. Their backpointers follow in batches, and until the last is written the catalog says that
-//! it may lack some, so that no store file is deleted on its word.
+//! Making many new links. Their backpointers are written later, in batches. Until the last batch is written the catalog
+//! says that it may lack some, so that no store file is deleted in the meantime.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -25,7 +25,7 @@ type NewBackpointer = (LinkId, Stored, Option<Mark>, PathBuf);
 
 #[derive(Default)]
 struct PendingBackpointers {
-    /// Links whose inodes were deleted. They go first, as a new link may have the same inode number.
+    /// The links whose inodes were deleted. They are dropped first, since a new link may have the same inode number.
     gone: Vec<LinkId>,
     rows: Vec<NewBackpointer>,
 }
@@ -34,7 +34,7 @@ pub struct Linking<'a> {
     pub volume: &'a Volume,
     lock: &'a Lock,
     batch: Mutex<PendingBackpointers>,
-    /// What the catalog is to say in the end. It also keeps batches in order.
+    /// The trust that the catalog is to have in the end. This lock also keeps the batches in order.
     trust: Mutex<Trust>,
 }
 
@@ -65,7 +65,7 @@ impl<'a> Linking<'a> {
         file.set_len(size).map(|()| stub.link)
     }
 
-    /// For a new plain file that is still writable: if it is only zeros, says that they are its own.
+    /// Marks a new plain file that is all zeros, so that it is never taken for a stub. The file must still be writable.
     pub fn vouch_for_zeros(&self, file: &File, size: u64) -> io::Result<()> {
         if self.volume.method == Method::Stub && size > 0 && Stub::read(file)?.is_none() && is_blank(file, size)? {
             Inode::Open(file.as_fd()).set_xattr(LINK_XATTR, Stub::OWN_ZEROS)?;
@@ -73,7 +73,7 @@ impl<'a> Linking<'a> {
         Ok(())
     }
 
-    /// To be called once a link has its metadata and its name, `path` in the tree.
+    /// Queues a link's backpointer. Call this once the link has its metadata and its name, which is `path` in the tree.
     pub fn record(&self, link: LinkId, stored: Stored, file: &File, path: PathBuf) -> Result<()> {
         let mark = Status::of(file).ok().and_then(|status| Mark::if_reliable(&status));
         let mut batch = lock(&self.batch);
@@ -102,7 +102,8 @@ impl<'a> Linking<'a> {
         Ok(())
     }
 
-    /// To be called once every link is recorded. If this never is, the next command walks the volume.
+    /// Writes the last batch and restores the catalog's trust. If this is never called, the next command walks the
+    /// volume.
     pub fn finish(self) -> Result<()> {
         self.write(true)?;
         garbage::collect(self.volume, self.lock).map(drop)
@@ -111,7 +112,7 @@ impl<'a> Linking<'a> {
     fn write(&self, is_last: bool) -> Result<()> {
         let mut trust = lock(&self.trust);
         let PendingBackpointers { gone, mut rows } = std::mem::take(&mut *lock(&self.batch));
-        // If this batch is lost, so is the trust.
+        // If writing this batch fails, the catalog must not be trusted in the end.
         let lowered = if *trust == Trust::Complete { Trust::Linking } else { *trust };
         let before = std::mem::replace(&mut *trust, lowered);
         if !gone.is_empty() {
@@ -129,7 +130,8 @@ impl<'a> Linking<'a> {
     }
 }
 
-/// Adds backpointers with their contents, and spares the catalog the question for a content that it has just seen.
+/// Adds backpointers with their contents. It remembers the numbers of recent contents, to save asking the catalog
+/// again.
 pub(super) struct BackpointerWriter<'a> {
     catalog: &'a Catalog<'a>,
     numbers: HashMap<Stored, i64>,

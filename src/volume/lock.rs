@@ -16,7 +16,7 @@ use crate::tree::Root;
 const POLL: Duration = Duration::from_millis(20);
 const POLLS_IN_SILENCE: u32 = 100;
 
-/// Held until dropped, and never longer than its process lives.
+/// The lock is held until this is dropped or its process ends.
 pub struct Lock {
     _directory: File,
 }

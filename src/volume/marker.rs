@@ -54,7 +54,7 @@ impl Marker {
         format!("sis volume\nformat {FORMAT}\nmethod {}\nstate {state}\n", self.method.name())
     }
 
-    /// `None` if the text is no marker.
+    /// Parses a marker. Returns `None` if the text is not one.
     pub fn parse(text: &[u8]) -> Option<Result<Self, VolumeError>> {
         let format = str::from_utf8(text).ok()?.strip_prefix("sis volume\nformat ")?.lines().next()?.parse().ok()?;
         if format > FORMAT {
@@ -66,7 +66,8 @@ impl Marker {
         all.find(|marker| marker.text().as_bytes() == text).map(Ok)
     }
 
-    /// The start of the file `NAME` in the directory `private` below `root`; empty if there is no such file.
+    /// Reads the start of the marker file in the directory `private` below `root`. Returns no bytes if there is no such
+    /// file.
     pub fn read(root: &Root, private: &Path) -> io::Result<Vec<u8>> {
         let mut text = Vec::new();
         match root.read(&private.join(NAME)) {

@@ -1,5 +1,9 @@
 //! Volumes: a tree whose equal files are links to one store file. The links and the store files are the truth, and
 //! the catalog can be rebuilt from them. All access goes through open directories, since a mount may cover the path.
+//!
+//! A [`Volume`] holds the parts that have state: the `store`, the `catalog` and the file `keys`. What is done to a
+//! volume stands in functions that take one: `create`, `merge`, `linking`, `garbage`, `check` and `expand`. After a
+//! kill, `prepare` has `moving` and `recover` finish what was left.
 
 mod busy;
 pub mod bytes;
@@ -75,7 +79,7 @@ pub struct Volume {
     pub method: Method,
     /// The volume's directory itself, beneath the mount if there is one.
     pub directory: Root,
-    /// `.sis/`
+    /// The directory `.sis/`.
     pub private: Root,
     /// The user's files: `directory`, or `.sis/tree` in a stub volume. Messages call both by the volume's path.
     pub tree: Root,
@@ -85,12 +89,12 @@ pub struct Volume {
     pub mounted: Option<Mounted>,
     /// Whether the path that the volume was opened by shows the user's files.
     pub shows_tree: bool,
-    /// Of the filter that had served it last when it was opened.
+    /// The socket name that `.sis/` held when the volume was opened. Each filter that starts writes a new one.
     last_socket: Option<Vec<u8>>,
     state: TreeState,
-    /// What a filter had pending before this time, it finished before the volume was open.
+    /// When the volume was opened. A filter has finished all the work that it had pending before this time.
     opened: Time,
-    /// Of `.sis/`.
+    /// The status of `.sis/`.
     status: Status,
     keys: FileKeys,
 }
@@ -117,12 +121,12 @@ impl Volume {
         Ok(prepare::prepare(volume, monitor)?.map(|(volume, lock)| (volume, lock, inside)))
     }
 
-    /// As it was given.
+    /// Returns the volume's path as the user gave it.
     pub fn path(&self) -> PathBuf {
         self.directory.display(Path::new(""))
     }
 
-    /// What messages call a store file.
+    /// Returns what messages call a store file.
     fn store_path(&self, id: ContentId) -> PathBuf {
         self.private.display(&Store::path(id))
     }
@@ -131,8 +135,8 @@ impl Volume {
         problem.at(&self.path())
     }
 
-    /// Whether the caller may change the volume. Not even root may change another's: its files would end up in a
-    /// store that the other can read, and be out of the other's reach.
+    /// Returns whether the caller may change the volume. Not even root may change another user's volume: root's files
+    /// would end up in a store that the user can read, and the user could not reach the store files that root made.
     pub fn is_own(&self) -> bool {
         self.status.meta.uid == rustix::process::geteuid().as_raw()
     }
@@ -151,7 +155,7 @@ impl Volume {
         Lock::wait_for(&self.private, &self.path(), LockKind::Shared, monitor)
     }
 
-    /// The exclusive lock, if it is free.
+    /// Takes the exclusive lock if it is free.
     pub fn try_lock(&self) -> Result<Option<Lock>> {
         Lock::try_take(&self.private, &self.path(), LockKind::Exclusive)
     }
@@ -185,7 +189,7 @@ impl Volume {
         StubDetector { store: &self.store, keys: &self.keys, catalog: &self.catalog }
     }
 
-    /// Makes changes to these files durable: a few one by one, many with the whole file system.
+    /// Makes changes to these files durable. A few files are synced one by one, and many with the whole file system.
     fn sync_tree<'a>(&self, paths: impl Iterator<Item = &'a Path>) -> Result<()> {
         let paths: Vec<&Path> = paths.take(SYNC_SINGLY + 1).collect();
         let sync = |path: &&Path| self.tree.read(path).and_then(|file| file.sync_all()).is_ok();
@@ -200,7 +204,7 @@ impl Volume {
         rustix::fs::syncfs(directory).context("sync", self.path())
     }
 
-    /// Whether a filter has started since the volume was opened. What it moves, nobody is told.
+    /// Returns whether a filter has started since the volume was opened. Such a filter does not report its moves to us.
     fn has_new_filter(&self) -> bool {
         mounted::last_socket(&self.directory) != self.last_socket
     }
@@ -219,13 +223,13 @@ impl Volume {
         self.keys.of_inode(tree[id].stamp.identity(), || self.tree.open_at(&tree.path(id), OFlags::PATH))
     }
 
-    /// The device and inode of a file that was seen through the mount, as they are beneath it.
+    /// Translates the device and inode of a file that was seen through the mount to those beneath the mount.
     pub fn beneath(&self, (device, inode): (u64, u64)) -> (u64, u64) {
         let is_mount = self.mounted.is_some() && rustix::fs::stat(self.path()).is_ok_and(|top| top.st_dev == device);
         (if is_mount { self.status.stamp.device } else { device }, inode)
     }
 
-    /// Reports as left out what lies beside a hidden tree, for one who reads all of that tree.
+    /// Reports the names beside a hidden tree as left out. A command that reads the whole tree does not see them.
     pub fn name_strays(&self, monitor: &dyn Monitor) -> Result<()> {
         for name in self.stray_files()? {
             monitor.left_out(&self.path().join(name), "it lies beside the tree of a volume that is not mounted");
@@ -233,7 +237,7 @@ impl Volume {
         Ok(())
     }
 
-    /// What a mount over a stub volume would hide.
+    /// Returns the names that lie beside a stub volume's tree, which a mount would hide.
     pub fn stray_files(&self) -> Result<Vec<OsString>> {
         let mut names = names(&self.directory).context("read the directory", self.path())?;
         names.retain(|name| name != PRIVATE && (name != note::NAME || !note::is_in(&self.directory)));

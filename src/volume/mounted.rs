@@ -1,7 +1,8 @@
 //! How a command reaches a volume that the filter covers.
 //!
 //! The root of the mount names a socket. Over it the filter gives the volume's owner the covered directory, and the
-//! command then works on the real files. Leases keep the two apart, since the filter holds open what its users do.
+//! command then works on the real files. Leases keep the two apart, since the filter holds every file open that its
+//! users have open.
 
 use std::collections::HashSet;
 use std::io::{self, IoSliceMut, Read, Write};
@@ -21,25 +22,25 @@ use crate::parallel::lock;
 use crate::tree::Root;
 use crate::tree::meta::Inode;
 
-/// The xattr that holds the abstract name of the filter's socket, which is new for each mount. The mount's root has
-/// it, unlisted, and `.sis/` keeps the last one.
+/// This xattr holds the abstract name of the filter's socket, which is new for each mount. The mount's root answers to
+/// it but does not list it, and `.sis/` keeps the last name.
 pub const SOCKET_XATTR: &str = "user.sis.filter";
 
 /// How long a filter that cannot be reached is given to finish starting, or ending.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// The socket of the filter that served the volume in this directory last.
+/// Returns the socket of the filter that served the volume in this directory last.
 pub(super) fn last_socket(volume: &Root) -> Option<Vec<u8>> {
     Inode::Open(volume.read(PRIVATE.as_ref()).ok()?.as_fd()).xattr(SOCKET_XATTR.as_bytes()).ok()?
 }
 
-/// Whether a filter serves the volume in this directory: it holds an exclusive `flock` on the top of the tree.
+/// Returns whether a filter serves the volume in this directory: it holds an exclusive `flock` on the top of the tree.
 fn is_served(volume: &Root) -> bool {
     let top = volume.read(&Path::new(PRIVATE).join(TREE));
     top.is_ok_and(|top| matches!(top.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock)))
 }
 
-/// What a command can ask of the filter: one byte, answered by at least one.
+/// What a command can ask of the filter. A request is one byte, and its answer is at least one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ControlRequest {
     /// Finish pending work, then send the covered directory.
@@ -58,12 +59,12 @@ impl ControlRequest {
     }
 }
 
-/// What a walk of the tree may have missed, because it got a new name meanwhile.
+/// What got a new name during a walk of the tree, and so may have been missed.
 #[derive(Debug, Clone, Default)]
 pub struct Moves {
-    /// The contents of the links that did.
+    /// The contents of the links that got a new name.
     pub contents: HashSet<ContentId>,
-    /// Whether any directory did.
+    /// Whether any directory got a new name.
     pub directories: bool,
 }
 
@@ -125,7 +126,7 @@ impl Mounted {
         Ok(Self { filter: Mutex::new(filter), directory: directory.ok_or(rustix::io::Errno::NOTCONN)? })
     }
 
-    /// The covered directory, which holds `.sis/`.
+    /// Returns the covered directory, which holds `.sis/`.
     pub fn directory(&self) -> BorrowedFd<'_> {
         self.directory.as_fd()
     }
@@ -135,12 +136,12 @@ impl Mounted {
         ask(&mut lock(&self.filter), ControlRequest::Refresh).map(drop)
     }
 
-    /// To be called before a walk that must see every link.
+    /// Makes the filter record moves. Call this before a walk that must see every link.
     pub fn watch_moves(&self) -> io::Result<()> {
         ask(&mut lock(&self.filter), ControlRequest::WatchMoves).map(drop)
     }
 
-    /// What moved since [`watch_moves`](Self::watch_moves).
+    /// Returns what moved since [`watch_moves`](Self::watch_moves).
     pub fn moves(&self) -> io::Result<Moves> {
         let mut filter = lock(&self.filter);
         let mut moves = Moves { directories: ask(&mut filter, ControlRequest::Moves)? != 0, ..Moves::default() };

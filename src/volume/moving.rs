@@ -29,7 +29,7 @@ fn remove(directory: &Root, name: impl AsRef<Path>, flags: AtFlags) -> Result<()
 
 /// Completes a move of the tree. After a move out there is no volume any more.
 pub(super) fn finish_moving(mut volume: Volume, lock: &Lock, monitor: &dyn Monitor) -> Result<Option<Volume>> {
-    // Another command may have done so while this one waited for the lock.
+    // Another command may have finished the move while this one waited for the lock.
     let text = Marker::read(&volume.private, Path::new("")).context("read the volume", volume.path())?;
     volume.state = Marker::parse(&text).and_then(Result::ok).map_or(volume.state, |marker| marker.state);
     if volume.state == TreeState::MovingOut {
@@ -69,7 +69,7 @@ fn move_names(volume: &Volume, from: &Root, to: &Root) -> Result<Meta> {
     let top = Path::new("");
     let mut names = names(from).context("read the directory", volume.path())?;
     names.retain(|name| name != PRIVATE);
-    // A directory changes parents only with write permission on itself.
+    // A directory can only be moved to another parent with write permission on the directory itself.
     let closed = |name: &&OsString| accessat(from, *name, Access::WRITE_OK, AtFlags::EACCESS) == Err(Errno::ACCESS);
     let closed = names.iter().filter(closed).filter(|name| from.directory(name.as_ref()).is_ok());
     let record = |path: &Path| {
@@ -150,7 +150,7 @@ pub(super) fn remove_volume(volume: &Volume, _: &Lock) -> Result<()> {
     remove_private(volume)
 }
 
-/// The marker goes last, so that a killed run leaves a volume or an empty directory.
+/// Removes `.sis/`. The marker goes last, so that a killed run leaves either a volume or an empty directory.
 pub(super) fn remove_private(volume: &Volume) -> Result<()> {
     let listing = volume.store.list().context("read", volume.private.display(store::NAME.as_ref()))?;
     for path in listing.contents.into_iter().map(store::Store::path).chain(listing.others) {

@@ -19,14 +19,14 @@ To make it a plain tree:      sis expand THIS-DIRECTORY
 The .sis directory holds the only copy of the files. Do not change or delete it.
 ";
 
-/// Whether the file with the note's name is the note, and not the user's.
+/// Returns whether the file with the note's name is the note, and not the user's.
 pub fn is_in(directory: &Root) -> bool {
     let mut text = Vec::new();
     let read = directory.read(NAME.as_ref()).and_then(|note| note.take(1024).read_to_end(&mut text));
     read.is_ok() && text == TEXT.as_bytes()
 }
 
-/// The volume works without the note, so a failure is ignored.
+/// Writes the note if its name is free. The volume works without the note, so a failure is ignored.
 pub fn write_to(directory: &Root) {
     if Status::at(directory, NAME.as_ref()).is_err_and(|e| is_absent(&e)) {
         let _ = keeping_mtime(directory, || {

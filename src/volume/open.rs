@@ -18,12 +18,12 @@ impl Volume {
         Self::open_in_any_state(path)?.ok_or_else(|| Self::why_absent(path))?.require_ready()
     }
 
-    /// The volume whose directory is open as `directory`, if it is one. `path` is what messages call it.
+    /// Returns the volume whose directory is open as `directory`, if it is one. `path` is what messages call it.
     pub fn at(directory: impl AsFd, path: &Path) -> Result<Option<Self>> {
         Self::load(directory, path)?.map(Self::require_ready).transpose()
     }
 
-    /// Whether `path` is a volume's directory, in whatever state.
+    /// Returns whether `path` is a volume's directory, in whatever state.
     pub fn exists(path: &Path) -> bool {
         let marked = |root: Root| Self::is_marked(&root, Path::new(""));
         Mounted::connect(path).is_ok_and(|filter| filter.is_some())
@@ -31,28 +31,28 @@ impl Volume {
             || Self::with_lost_marker(path).is_some()
     }
 
-    /// Whether the directory at `relative` has a marker. That of a mounted volume shows none.
+    /// Returns whether the directory at `relative` has a marker. A mounted volume shows none.
     pub fn is_marked(root: &Root, relative: &Path) -> bool {
         marker_of(root, relative).is_ok_and(|marker| marker.is_some())
     }
 
-    /// Whether the directory at `relative` is a stub volume that is not mounted.
+    /// Returns whether the directory at `relative` is a stub volume that is not mounted.
     pub fn hides_its_tree(root: &Root, relative: &Path) -> bool {
         Self::is_marked(root, relative) && root.directory(&relative.join(PRIVATE).join(TREE)).is_ok()
     }
 
-    /// The nearest volume that holds `path`, which need not exist, and the place of `path` in its tree.
-    /// Volumes that are closed to the caller do not count.
+    /// Finds the nearest volume that holds `path`, which need not exist. Also returns the place of `path` in the
+    /// volume's tree. Volumes that are closed to the caller do not count.
     pub fn enclosing(path: &Path) -> Result<Option<(Self, PathBuf)>> {
         Self::enclosing_in_any_state(path)?.map(|(volume, inside)| Ok((volume.require_ready()?, inside))).transpose()
     }
 
-    /// As [`open`](Self::open), in any state.
+    /// Opens the volume whose directory this is, even if its tree is half moved.
     pub(super) fn open_in_any_state(path: &Path) -> Result<Option<Self>> {
         Self::load(Root::open(path)?, path)
     }
 
-    /// As [`enclosing`](Self::enclosing), in any state.
+    /// Does what [`enclosing`](Self::enclosing) does, even if the volume's tree is half moved.
     pub(super) fn enclosing_in_any_state(path: &Path) -> Result<Option<(Self, PathBuf)>> {
         let resolved = resolve(path).context("find", path)?;
         for ancestor in resolved.ancestors() {
@@ -61,7 +61,7 @@ impl Volume {
             // Messages keep the user's spelling where it names the same directory.
             let spelled = path.ancestors().find(|part| resolve(part).is_ok_and(|part| part == ancestor));
             match Self::load(&directory, spelled.filter(|part| !part.as_os_str().is_empty()).unwrap_or(ancestor)) {
-                // What lies beside a hidden tree is what the path names, and no part of the volume.
+                // The path names something that lies beside a hidden tree, and that is not part of the volume.
                 Ok(Some(volume)) if !volume.shows_tree && !volume.is_half_moved() && volume.has_stray(inside) => break,
                 Ok(Some(volume)) => {
                     let inside = match inside.strip_prefix(PRIVATE) {
@@ -85,13 +85,14 @@ impl Volume {
         self.stray_files().is_ok_and(|strays| strays.iter().any(|stray| stray == first))
     }
 
-    /// Why there is no volume at `path`.
+    /// Returns the error that says why there is no volume at `path`.
     pub(super) fn why_absent(path: &Path) -> Error {
         let unmarked = Self::with_lost_marker(path).map(|_| VolumeError::LostMarker { volume: path.into() });
         unmarked.unwrap_or(VolumeError::NotAVolume).at(path)
     }
 
-    /// The method of what has all the files of a volume but a valid marker, and its `.sis`.
+    /// Recognises a directory that has all the files of a volume except a valid marker. Returns its method and its
+    /// `.sis`.
     pub(super) fn with_lost_marker(path: &Path) -> Option<(Method, Root)> {
         let private = Root::new(Root::open(path).ok()?.directory(PRIVATE.as_ref()).ok()?, &path.join(PRIVATE));
         let mut magic = [0; 15];
@@ -170,7 +171,8 @@ impl Volume {
     }
 }
 
-/// In a directory like `/tmp` anyone can plant a marker, so there a stranger's does not count.
+/// Reads the marker of a directory. In a sticky directory like `/tmp` anyone can plant one, so there a stranger's
+/// marker does not count.
 fn marker_of(root: &Root, directory: &Path) -> io::Result<Option<Result<Marker, VolumeError>>> {
     let private = directory.join(PRIVATE);
     let Some(marker) = Marker::parse(&Marker::read(root, &private)?) else { return Ok(None) };
@@ -181,7 +183,7 @@ fn marker_of(root: &Root, directory: &Path) -> io::Result<Option<Result<Marker, 
     Ok((!is_planted).then_some(marker))
 }
 
-/// The absolute path without symlinks, of which the end need not exist: an unmounted stub volume shows no tree.
+/// Returns the absolute path without symlinks. Its end need not exist, since an unmounted stub volume shows no tree.
 fn resolve(path: &Path) -> io::Result<PathBuf> {
     let path = std::path::absolute(if path.as_os_str().is_empty() { Path::new(".") } else { path })?;
     let (existing, mut resolved) =

@@ -26,7 +26,7 @@ static BOOT: LazyLock<Option<[u8; 8]>> = LazyLock::new(|| {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Partial {
     clean: Vec<Range<u64>>,
-    /// Covers `clean`.
+    /// The ranges that were clean at the last sync. They cover all of `clean`.
     synced: Vec<Range<u64>>,
 }
 
@@ -34,13 +34,14 @@ impl Partial {
     /// The most clean ranges that can be recorded. It keeps the xattr near 1 kB.
     pub const MAX_RANGES: usize = 32;
 
-    /// A link of this size with nothing written to it yet.
+    /// Returns the state of a link of this size that nothing has been written to yet.
     pub fn whole(size: u64) -> Self {
         let clean: Vec<_> = std::iter::once(0..size).filter(|all| !all.is_empty()).collect();
         Self { synced: clean.clone(), clean }
     }
 
-    /// They may reach past the end of a stub that was just cut short; [`truncate`](Self::truncate) to its size first.
+    /// Returns the clean ranges. They may reach past the end of a stub that was just cut short, so
+    /// [`truncate`](Self::truncate) to its size first.
     pub fn clean(&self) -> &[Range<u64>] {
         &self.clean
     }
@@ -61,8 +62,8 @@ impl Partial {
         self.synced.clone_from(&self.clean);
     }
 
-    /// The version, the boot id, then the current and the synced ranges: each list a count byte and pairs of
-    /// little-endian 64-bit start and end.
+    /// Encodes the version, the boot id, and then the current and the synced ranges. Each list of ranges is a count
+    /// byte followed by pairs of little-endian 64-bit start and end.
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = vec![VERSION];
         bytes.extend(BOOT.unwrap_or_default());

@@ -22,7 +22,7 @@ use crate::text::shown;
 use crate::tree::Status;
 use crate::tree::meta::Inode;
 
-/// Finishes what a killed command left half done in single files. A file in use is left for the next time.
+/// Cleans up after a killed command. A file that is in use is left for the next time.
 pub fn recover(volume: &Volume, _: &Lock, monitor: &dyn Monitor) -> Result<()> {
     if volume.method == Method::Stub {
         note::write_to(&volume.directory);
@@ -76,7 +76,7 @@ fn is_at(volume: &Volume, file: FileKey, path: &Path) -> bool {
     volume.tree.open_at(path, OFlags::PATH).and_then(key).is_ok_and(|key| key == file)
 }
 
-/// Whether a file has the bytes that its backpointer names, so that its owner has not edited it.
+/// Returns whether a file has the bytes that its backpointer names, so that its owner has not edited it.
 fn has_its_content(volume: &Volume, file: &File, key: FileKey) -> bool {
     let Ok(Some(Backpointer { stored, .. })) = volume.read_catalog(|catalog| catalog.backpointer(key)) else {
         return false;
@@ -85,7 +85,7 @@ fn has_its_content(volume: &Volume, file: &File, key: FileKey) -> bool {
         && bytes::digest(file, stored.size, || Ok(())).is_ok_and(|digest| digest == stored.digest)
 }
 
-/// Says whether the file is a stub.
+/// Finishes the work on one file, and returns whether the file is a stub.
 fn finish(volume: &Volume, record: &SavedMetadata, path: &Path) -> io::Result<bool> {
     let file = volume.tree.read(path)?;
     let stub = Stub::read(&file)?.filter(|stub| volume.method == Method::Stub && stub.link.file == record.file);
@@ -105,7 +105,7 @@ fn finish(volume: &Volume, record: &SavedMetadata, path: &Path) -> io::Result<bo
     Ok(stub.is_some())
 }
 
-/// The temporary files that killed commands left in `.sis/`.
+/// Returns the temporary files that killed commands left in `.sis/`.
 pub(super) fn leftovers(volume: &Volume) -> Result<Vec<OsString>> {
     let mut names = names(&volume.private).context("read", volume.private.display("".as_ref()))?;
     names.retain(|name| crate::tree::create::is_temporary(name) || Swap::parse(name).is_some());
@@ -120,7 +120,8 @@ fn remove_leftovers(volume: &Volume, monitor: &dyn Monitor) -> Result<()> {
         let found = locate(volume, &swaps.iter().map(|swap| swap.directory).collect::<Vec<_>>(), monitor)?;
         let put_back = |swap: &Swap| {
             let directory = volume.tree.read(found.get(&swap.directory).ok_or_else(guard::changed)?)?;
-            // The swap stamped both at once; any later change to the directory is the user's.
+            // The swap set the spare name's ctime and the directory's mtime at once, so any later change to the
+            // directory is the user's.
             let swapped = Status::at(&volume.private, swap.name().as_ref())?.stamp.ctime;
             if swapped.is_clearly_before(Status::of(&directory)?.meta.mtime) {
                 Ok(())

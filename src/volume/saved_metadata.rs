@@ -1,5 +1,5 @@
-//! Metadata that writing to a file disturbs. It is on record before the write, and is put back by the next run if
-//! this one dies.
+//! The metadata that writing to a file changes. It is saved in the catalog before the write, so that the next run can
+//! restore it if this one dies.
 
 use std::fs::File;
 use std::io;
@@ -21,17 +21,17 @@ const OWNER_WRITES: u32 = 0o200;
 pub struct SavedMetadata {
     pub file: FileKey,
     pub path: PathBuf,
-    /// The file is becoming a stub: it has a backpointer that is only right once it has the xattr.
+    /// Whether the file is becoming a stub. It then has a backpointer that is only right once it also has the xattr.
     pub merging: bool,
     pub mode: u32,
     pub mtime: Time,
     pub capability: Option<Vec<u8>>,
-    /// In seconds, before the first step.
+    /// A time in seconds that lies before the first step.
     pub since: i64,
 }
 
 impl SavedMetadata {
-    /// Fails if the caller could not put all of it back.
+    /// Reads the metadata to save. Fails if the caller could not restore all of it.
     pub fn of(key: FileKey, file: &File, status: &Status, path: &Path) -> io::Result<Self> {
         let capability = Inode::Open(file.as_fd()).xattr(CAPABILITY)?;
         if !geteuid().is_root() {
@@ -48,7 +48,7 @@ impl SavedMetadata {
         Ok(Self { file: key, path: path.into(), merging: false, mode, mtime, capability, since })
     }
 
-    /// For one who has had the file to itself since this was recorded.
+    /// Restores the metadata. The caller must have had the file to itself since the metadata was saved.
     pub fn restore(&self, file: &File) -> io::Result<()> {
         let inode = Inode::Open(file.as_fd());
         inode.set_mtime(self.mtime)?;
@@ -58,8 +58,8 @@ impl SavedMetadata {
         if self.mode & SET_IDS != 0 { inode.set_mode(self.mode) } else { Ok(()) }
     }
 
-    /// Undoes only what our steps could have done: the owner may have changed the file since. `written` says whether
-    /// they got as far as its bytes.
+    /// Undoes only what our own steps could have done, since the owner may have changed the file meanwhile. `written`
+    /// says whether those steps got as far as the file's bytes.
     pub(super) fn restore_after_crash(&self, file: &File, written: bool) -> io::Result<()> {
         let inode = Inode::Open(file.as_fd());
         let now = Status::of(file)?;

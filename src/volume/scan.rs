@@ -17,7 +17,7 @@ use crate::parallel::{lock, unshare};
 use crate::tree::identity::{sharing, tell_apart};
 use crate::tree::{Admit, Entry, EntryId, Root, Selection, Status, Time, Tree, Visitor, disk, walk};
 
-/// Says of a name in a directory whether to keep it.
+/// Decides whether a scan keeps a name in a directory.
 pub type KeepName<'a> = &'a (dyn Fn(&Path, &OsStr, &Status) -> bool + Sync);
 
 pub struct Scan {
@@ -62,7 +62,7 @@ impl Visitor for ScanVisitor<'_> {
 }
 
 impl Scan {
-    /// Leaves out other volumes, whole.
+    /// Scans a tree, and leaves out the whole of any other volume in it.
     pub fn of(root: &Root, selection: &Selection, filter: KeepName<'_>, monitor: &dyn Monitor) -> Result<Self> {
         let mut scan = Self::walk(root, selection, filter, false, monitor)?;
         for id in scan.nested.iter().filter_map(|path| scan.tree.find(path)).collect::<Vec<_>>() {
@@ -71,8 +71,8 @@ impl Scan {
         Ok(scan)
     }
 
-    /// Every file that could be one of the volume's links. A stub may have been moved anywhere in its tree, even
-    /// into what looks like another volume. Fails if two of them have one inode number.
+    /// Scans every file that could be one of the volume's links. A stub may have been moved anywhere in its tree, even
+    /// into what looks like another volume. Fails if two files have one inode number.
     pub fn whole(volume: &Volume, monitor: &dyn Monitor) -> Result<Self> {
         let scan = match volume.method {
             Method::Stub => Self::walk(&volume.tree, &Selection::everything(), &|_, _, _| true, true, monitor),
@@ -135,10 +135,10 @@ impl Scan {
     }
 }
 
-/// Every name in a tree of each inode that has several.
+/// All the names that a tree has for each inode with several hard links.
 pub type Names = HashMap<(u64, u64), Vec<EntryId>>;
 
-/// The files of a tree, one for each inode, and all the names of those that have several.
+/// Returns one file for each inode, and all the names of the inodes that have several.
 pub fn inodes(tree: &Tree, files: impl Iterator<Item = EntryId>) -> (Vec<EntryId>, Names) {
     let mut names: HashMap<_, Vec<EntryId>> = HashMap::new();
     let is_first = |&id: &EntryId| {
@@ -159,7 +159,7 @@ pub fn wait_for_the_clock<'a>(entries: impl Iterator<Item = &'a Entry>) {
     }
 }
 
-/// A name for each of these inodes that a walk finds.
+/// Walks the volume, and returns a path for each of these inodes that it finds.
 pub fn locate(volume: &Volume, files: &[FileKey], monitor: &dyn Monitor) -> Result<HashMap<FileKey, PathBuf>> {
     let wanted: HashSet<&FileKey> = files.iter().collect();
     let tree = Scan::whole(volume, monitor)?.tree;

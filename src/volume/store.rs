@@ -20,11 +20,11 @@ use crate::tree::meta::Inode;
 use crate::tree::{Meta, Root, Time, Xattr, list_directory};
 
 pub const NAME: &str = "store";
-/// Saves hashing a store file to learn its signature.
+/// This xattr saves hashing a store file to learn its signature.
 const SIGNATURE_XATTR: &[u8] = b"user.sis.signature";
 
 pub struct Store {
-    /// `.sis/`
+    /// The directory `.sis/`.
     private: Root,
     sizes: OnceLock<HashSet<u64>>,
 }
@@ -33,9 +33,9 @@ pub struct Store {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Published {
     New,
-    /// A sound store file, which stays.
+    /// A sound store file was there, and stays.
     AlreadyThere,
-    /// An unsound one, now replaced.
+    /// A damaged store file was there, and has been replaced.
     Replaced,
 }
 
@@ -43,7 +43,7 @@ pub enum Published {
 #[derive(Default)]
 pub struct Listing {
     pub contents: Vec<ContentId>,
-    /// Names that are no content's, as paths from `.sis/`.
+    /// The names that are not store files, as paths from `.sis/`.
     pub others: Vec<PathBuf>,
 }
 
@@ -52,18 +52,20 @@ impl Store {
         Self { private, sizes: OnceLock::new() }
     }
 
-    /// From `.sis/`.
+    /// Returns the path of a store file, relative to `.sis/`.
     pub fn path(id: ContentId) -> PathBuf {
         let name = id.to_string();
         format!("{NAME}/{}/{name}", &name[..2]).into()
     }
 
-    /// Opens by id alone, which proves nothing of the caller. A missing file is `NotFound`.
+    /// Opens a store file by its id alone, which does not prove that the caller knows the content. A missing file is
+    /// `NotFound`.
     pub fn open_unchecked(&self, id: ContentId) -> io::Result<File> {
         self.private.read(&Self::path(id))
     }
 
-    /// Opens for one who knows the signature and size. The bytes are not hashed. Any mismatch is `InvalidData`.
+    /// Opens a store file for a caller who knows its signature and size. Any mismatch is `InvalidData`. The bytes are
+    /// hashed only if the file's xattr does not hold that signature.
     pub fn open(&self, digest: Digest, size: u64) -> io::Result<File> {
         let file = self
             .open_unchecked(digest.id)
@@ -84,7 +86,7 @@ impl Store {
         Ok(file)
     }
 
-    /// The digest of a store file that is taken to be sound, without hashing if it can be.
+    /// Returns the digest that a store file's xattr claims, if it has one. The bytes are not hashed.
     pub fn digest(file: &File, id: ContentId) -> io::Result<Option<Digest>> {
         let known = Inode::Open(file.as_fd()).xattr(SIGNATURE_XATTR)?.and_then(|bytes| bytes.try_into().ok());
         Ok(known.map(|signature| Digest { id, signature: crate::content::Signature(signature) }))
@@ -94,18 +96,20 @@ impl Store {
         Inode::Open(file.as_fd()).set_xattr(SIGNATURE_XATTR, &digest.signature.0)
     }
 
-    /// From now on a store file is hashed whenever it is opened, so one that is damaged is refused.
+    /// Removes a store file's signature. From then on the file is hashed whenever it is opened, so a damaged one is
+    /// refused.
     pub fn unsign(file: &File) -> io::Result<()> {
         Inode::Open(file.as_fd()).remove_xattr(SIGNATURE_XATTR)
     }
 
-    /// Hashes a store file, and gives it if its bytes have this digest.
+    /// Hashes a store file, and returns it if its bytes have this digest.
     pub fn open_sound(&self, digest: Digest, size: u64, buffer: &mut Vec<u8>) -> Option<File> {
         let file = self.open_unchecked(digest.id).ok()?;
         has_digest(&file, digest, size, buffer).ok()?.then_some(file)
     }
 
-    /// Fails unless the disk gives a synced store file back with this digest. One that it does not is never believed.
+    /// Reads a synced store file back from the disk, and fails unless it has this digest. A file that fails loses its
+    /// signature, so that it is never believed.
     pub fn read_back(&self, digest: Digest, size: u64) -> io::Result<()> {
         let file = self.open_unchecked(digest.id)?;
         crate::sys::drop_cache(&file, 0, 0);
@@ -115,19 +119,19 @@ impl Store {
         Self::unsign(&file).and(Err(not_kept()))
     }
 
-    /// Whether a content is in the store and is nothing but zeros.
+    /// Returns whether a content is in the store and is nothing but zeros.
     pub fn is_zeros(&self, digest: Digest, size: u64) -> bool {
         self.open(digest, size).and_then(|file| is_blank(&file, size)).unwrap_or(false)
     }
 
-    /// Whether any store file had this size. The store is listed only once, at the first call.
+    /// Returns whether any store file had this size. The store is listed only once, at the first call.
     pub fn had_file_of_size(&self, size: u64) -> bool {
         let size_of = |id| Some(self.open_unchecked(id).ok()?.metadata().ok()?.len());
         let sizes = || self.list().unwrap_or_default().contents.into_iter().filter_map(size_of).collect();
         self.sizes.get_or_init(sizes).contains(&size)
     }
 
-    /// An empty file that can become a store file.
+    /// Makes an empty file that can become a store file.
     pub fn stage(&self) -> io::Result<Staged<'_>> {
         Staged::new(self.private.as_fd())
     }
@@ -166,7 +170,8 @@ impl Store {
         Ok(())
     }
 
-    /// For one who writes store files by other means, verified and with [`meta`](Self::meta).
+    /// Opens the store's directory, for a caller that writes store files itself. It must verify them, and give them the
+    /// metadata from [`meta`](Self::meta).
     pub fn root(&self) -> io::Result<Root> {
         Ok(Root::new(self.private.directory(NAME.as_ref())?, &self.private.display(NAME.as_ref())))
     }
@@ -215,7 +220,7 @@ impl Store {
         Ok(())
     }
 
-    /// Succeeds if there is no such file.
+    /// Deletes a store file. This succeeds if there is no such file.
     pub fn remove(&self, id: ContentId) -> io::Result<()> {
         match unlinkat(&self.private, Self::path(id), AtFlags::empty()) {
             Ok(()) | Err(Errno::NOENT) => Ok(()),

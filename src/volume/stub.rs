@@ -18,18 +18,19 @@ pub struct LinkId {
 }
 
 impl LinkId {
-    /// Of a new stub.
+    /// Makes the id of a new stub.
     pub fn new(file: FileKey) -> Self {
         let random = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), file) as u32;
         Self { file, serial: random.max(2) }
     }
 
-    /// A clone carries no serial, and this one costs the catalog no space.
+    /// Returns the id of a clone. A clone carries no serial, and the serial 1 takes no space in the catalog.
     pub fn of_clone(file: FileKey) -> Self {
         Self { file, serial: 1 }
     }
 
-    /// Of a file that may be a stub without its xattr. The backpointer keeps a store file, but proves nothing.
+    /// Returns the id of a file that may be a stub without its xattr. Its backpointer keeps a store file, but proves
+    /// nothing.
     pub fn of_suspect(file: FileKey) -> Self {
         Self { file, serial: 0 }
     }
@@ -38,18 +39,18 @@ impl LinkId {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Stub {
     pub digest: Digest,
-    /// Of the store file. A partial link has a size of its own.
+    /// The size of the store file. A partial link has a size of its own.
     pub size: u64,
     pub link: LinkId,
     pub partial: Option<Partial>,
 }
 
 impl Stub {
-    /// The whole of `user.sis` on a plain file that its user filled with zeros through the mount. Without it the file
+    /// `user.sis` has this value on a plain file that its user filled with zeros through the mount. Without it the file
     /// could be taken for a stub that lost its xattr.
     pub const OWN_ZEROS: &[u8] = &[VERSION, 2];
 
-    /// The whole of `user.sis` on what is left of a partial link that lost its record. Such a file is not served.
+    /// `user.sis` has this value on what is left of a partial link that lost its record. Such a file is not served.
     pub const TORN: &[u8] = &[VERSION, 3];
 
     pub fn has_own_zeros(file: &File) -> bool {
@@ -89,7 +90,7 @@ impl Stub {
         i64::try_from(size).is_ok().then_some(Self { digest, size, link, partial })
     }
 
-    /// What the xattr says, if there is one that decodes. Only [`Volume::content`](super::Volume::content) says
+    /// Returns what the xattr says, if there is one that decodes. Only [`Volume::content`](super::Volume::content) says
     /// whether to believe it.
     pub fn read(file: &File) -> io::Result<Option<Self>> {
         Ok(Inode::Open(file.as_fd()).xattr(LINK_XATTR)?.and_then(|bytes| Self::decode(&bytes)))

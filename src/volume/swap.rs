@@ -8,7 +8,8 @@ use crate::tree::Time;
 
 const SWAP: &str = "swap";
 
-/// A spare name in `.sis/`. It spells out the mtime that the swap disturbs, for the next run if this one dies.
+/// A spare name in `.sis/`. It spells out the directory's mtime from before the swap, so that the next run can restore
+/// that if this one dies.
 pub struct Swap {
     pub directory: FileKey,
     pub mtime: Time,

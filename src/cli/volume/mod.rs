@@ -35,8 +35,8 @@ impl Command {
     }
 }
 
-/// For a command that takes an archive or a volume: a better error, if what is no archive is part of a volume, or is a
-/// volume that cannot be read.
+/// Improves the error "not an archive" of a command that takes an archive or a volume. The path may be only a part of a
+/// volume, or a volume that cannot be read.
 pub fn explain(path: &Path, error: Error) -> Error {
     if !matches!(error, Error::Archive { problem: ArchiveError::NotAnArchive(_), .. }) || !path.is_dir() {
         return error;
@@ -48,8 +48,8 @@ pub fn explain(path: &Path, error: Error) -> Error {
     }
 }
 
-/// After a command has filled a stub volume: mounts it if asked to, and says what its owner needs to know.
-/// The caller holds no lock on it.
+/// Mounts a stub volume that a command has just filled, if `mount` is set, and tells its owner what they need to know.
+/// The caller must hold no lock on the volume.
 pub fn present_stubs(path: &Path, is_new: bool, mount: bool, terminal: &Terminal) -> Result<()> {
     let mounted =
         if mount && !filter::is_mounted(path)? { filter::mount_in_background(path, false, terminal) } else { Ok(()) };

@@ -1,4 +1,5 @@
-//! The filter's own access to a user's file, which the file's mode must not stop and its metadata must not show.
+//! The filter's own access to a user's file. The file's mode must not stop that access, and its metadata must not show
+//! it.
 
 use std::fs::{File, Permissions};
 use std::io;
@@ -15,7 +16,8 @@ pub fn set_mode(file: &File, mode: u32) -> io::Result<()> {
     std::fs::set_permissions(proc_path(file.as_fd()), Permissions::from_mode(mode & 0o7777))
 }
 
-/// What `user.sis` says, through any descriptor. Good for hints, but not for serving data: nothing is verified.
+/// Reads the `user.sis` xattr through any descriptor. Nothing is verified, so the result must not be used to serve
+/// data.
 pub fn read_stub(file: &File) -> io::Result<Option<Stub>> {
     let mut value = [0; 2048];
     match rustix::fs::getxattr(proc_path(file.as_fd()), LINK_XATTR, &mut value) {
@@ -30,8 +32,8 @@ pub fn reopen(file: &File, writable: bool) -> io::Result<File> {
     File::options().read(true).write(writable).open(proc_path(file.as_fd()))
 }
 
-/// Runs `access`, again with the owner allowed to read and write if the mode refuses it. A filter without root
-/// needs that for `user.sis` on a file that its user may only run, or opened before it became read-only.
+/// Runs `access`. If the file's mode refuses it, runs it again while the owner may read and write. A filter without
+/// root needs this to reach `user.sis` on a file that is only executable, or that became read-only after it was opened.
 pub fn despite_mode<T>(file: &File, access: impl Fn() -> io::Result<T>) -> io::Result<T> {
     match access() {
         Err(refusal) if refusal.raw_os_error() == Some(libc::EACCES) => {

@@ -64,7 +64,8 @@ pub struct Attributes {
 }
 
 impl Attributes {
-    /// A regular file is held open meanwhile. That waits for a merge, which would put the old metadata back.
+    /// Runs a change to a node's metadata, and holds a regular file open meanwhile. Opening waits for any merge of the
+    /// file to end, since the merge would put the old metadata back.
     fn alter<T>(&self, id: INodeNo, alter: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
         let node = self.nodes.get(id)?;
         let slot = node.write();
@@ -73,14 +74,15 @@ impl Attributes {
         alter(&real)
     }
 
-    /// The caller holds the node's lock, or the copy-on-close might show.
+    /// Returns the attributes that the mount shows for a real file. The caller must hold the node's lock, or it might
+    /// see the mtime that a copy-on-close changes for a moment.
     pub fn of_file(&self, real: &File) -> io::Result<FileAttr> {
         let status = real.metadata()?;
         let mut attributes = FileAttr::try_from(&status)?;
         attributes.ino = self.nodes.number(status.dev(), status.ino());
         if attributes.kind == FileType::RegularFile && attributes.size > 0 {
             let dense = attributes.size.div_ceil(512);
-            // `tar -S` would take a file with no blocks for all holes, so in doubt it has them all.
+            // `tar -S` takes a file with no blocks to be all holes, so in case of doubt the file is shown as dense.
             attributes.blocks = match read_stub(real) {
                 Ok(None) => attributes.blocks,
                 Ok(Some(stub)) => match self.store_blocks(&stub) {
@@ -117,7 +119,7 @@ impl Attributes {
                 let mut times =
                     Timestamps { last_access: timespec(changes.atime), last_modification: timespec(changes.mtime) };
                 if changes.size.is_some() && changes.mtime == Some(TimeOrNow::Now) {
-                    // Truncating did that, and needed no ownership for it.
+                    // The truncation has already set the mtime, and unlike this call it needed no ownership.
                     times.last_modification = timespec(None);
                 }
                 fs::utimensat(CWD, &path, &times, AtFlags::empty())?;
@@ -170,7 +172,7 @@ impl Attributes {
         self.alter(id, |real| {
             fs::setxattr(proc_path(real.as_fd()), name, value, flags)?;
             let status = real.metadata()?;
-            // An ACL sets the mode, under the rule of `chmod`.
+            // Setting an ACL also sets the mode, so the setgid bit is cleared as `chmod` would clear it.
             if name == "system.posix_acl_access"
                 && status.mode() & libc::S_ISGID != 0
                 && !caller.may_keep_setgid(status.gid())

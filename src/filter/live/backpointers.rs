@@ -1,4 +1,4 @@
-//! Keeping the catalog true to the links, where a mistake in it could cost a store file or a file's bytes.
+//! Keeps the catalog true to the links, because a mistake in it could cost a store file or a file's bytes.
 
 use std::fs::File;
 use std::io;
@@ -34,19 +34,21 @@ impl Backpointers {
         Ok(self.volume.key(file, &Status::of(file)?))
     }
 
-    /// False for a stub that was copied beneath the mount: the backpointer that it names is its original's.
+    /// Returns whether the backpointer `link` belongs to `file`. A stub that was copied beneath the mount names its
+    /// original's backpointer.
     pub fn owns(&self, file: &File, link: LinkId) -> bool {
         self.key(file).is_ok_and(|key| key == link.file)
     }
 
-    /// Has the backpointer dropped of a link that `file` no longer is.
+    /// Asks the worker to drop the backpointer of `file`, which has stopped being a link.
     pub fn unlinked(&self, file: &File, link: LinkId) {
         if self.owns(file, link) {
             self.jobs.send(Job::Unlinked(link));
         }
     }
 
-    /// If a link has no backpointer, no store file may go until a check has found all links.
+    /// Makes sure that an opened link has a backpointer. If it has none, the catalog loses its trust, so that no store
+    /// file is deleted until a check has found all links.
     pub fn verify(&self, id: INodeNo, link: Option<LinkId>) {
         let known = |link: LinkId| self.volume.read_catalog(|catalog| catalog.has_backpointer(link.file));
         if self.read_only || link.is_some_and(|link| known(link).unwrap_or(false)) {
@@ -57,7 +59,7 @@ impl Backpointers {
         if stub.is_ok_and(|stub| stub.is_none()) {
             return;
         }
-        // A catalog that cannot be written lets no backpointer go either.
+        // A failure is harmless: if the catalog cannot be written, no backpointer can be dropped either.
         let _ = self.volume.write_catalog(|catalog| match catalog.trust()? {
             Trust::Complete => catalog.set_trust(Trust::Linking),
             _ => Ok(()),
@@ -65,7 +67,8 @@ impl Backpointers {
         self.checks.suspect(id, "it is a link with no backpointer");
     }
 
-    /// A deleted link keeps its backpointer until here, when nobody can open it any more.
+    /// Counts lookups that the kernel forgot. A deleted link keeps its backpointer until its last lookup is forgotten,
+    /// because only then can nobody open it any more.
     pub fn forget(&self, id: INodeNo, lookups: u64) {
         if let Some(node) = self.nodes.forget(id, lookups) {
             self.drop_if_deleted(&node);

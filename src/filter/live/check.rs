@@ -19,7 +19,8 @@ pub struct Checks {
     read_only: bool,
     nodes: Arc<Nodes>,
     jobs: JobQueue,
-    /// A file that a check could not heal must not start one at every open.
+    /// The files that have been reported. A file that a check could not heal must not start another check at every
+    /// open.
     suspects: Mutex<HashSet<INodeNo>>,
     state: Mutex<CheckState>,
 }
@@ -48,7 +49,7 @@ impl Checks {
         }
     }
 
-    /// Reports what is wrong with a file, and has a check run. Once for each file.
+    /// Reports what is wrong with a file, and asks for a check. This happens only once for each file.
     pub fn suspect(&self, id: INodeNo, problem: &str) {
         if lock(&self.suspects).insert(id) {
             self.jobs.send(Job::Warn(format!("{}: {problem}", shown(self.nodes.shown_path(id)))));
@@ -56,7 +57,8 @@ impl Checks {
         }
     }
 
-    /// Called often. Starts a check if one is wanted and none runs, and reports on one that ended.
+    /// Starts a check if one is wanted and none runs, and reports on one that has ended. The session calls this several
+    /// times a second.
     pub fn poll(&self) {
         let mut state = lock(&self.state);
         let report = match state.running.as_mut().map(Child::try_wait) {
@@ -83,7 +85,7 @@ impl Checks {
         self.jobs.send(Job::Warn(report));
     }
 
-    /// A check survives being killed at any step.
+    /// Kills a running check, which is safe at any step.
     pub fn stop(&self) {
         if let Some(mut child) = lock(&self.state).running.take() {
             let _ = child.kill().and_then(|()| child.wait());

@@ -37,14 +37,14 @@ impl ControlServer {
     pub fn serve(self: Arc<Self>, socket: &UnixListener) {
         for client in socket.incoming() {
             let Ok(client) = client else {
-                // Out of descriptors, most likely.
+                // The process is most likely out of descriptors, so wait for some to be closed.
                 std::thread::sleep(Duration::from_millis(50));
                 continue;
             };
             if sockopt::socket_peercred(&client).is_ok_and(|peer| peer.uid.as_raw() == self.owner) {
                 let server = self.clone();
                 let _ = std::thread::Builder::new().spawn(move || {
-                    // However it ends, the client is gone.
+                    // The connection ends only with an error, which means that the client is gone.
                     let _ = server.serve_client(&client);
                     server.moves.stop(client.as_raw_fd());
                 });

@@ -61,7 +61,8 @@ impl RangeCopier {
         })
     }
 
-    /// Has the target take `range` from the store file of `source`, if it can be a link to it.
+    /// Makes the target a link that takes `range` from the store file of `source`. Returns false if that cannot be
+    /// done.
     fn share(
         &self,
         id: INodeNo,
@@ -88,7 +89,8 @@ impl RangeCopier {
         }
     }
 
-    /// `None` while another command has the volume, or if the store file went with the source's last name.
+    /// Makes an empty file a link to the content of `source`. Returns `None` while another command has the volume's
+    /// lock, or if the store file was deleted with the source's last name.
     fn new_link(&self, id: INodeNo, empty: &File, source: &Stub, store: &File) -> io::Result<Option<Stub>> {
         let link = || match convert::new_link(&self.volume, empty, source.digest, source.size, &self.nodes.path(id)) {
             Ok(stub) => Ok(Some(stub)),

@@ -27,7 +27,8 @@ pub struct FileData {
 }
 
 impl FileData {
-    /// Answers a read of a whole link, if it can. Only a store file's pages are sure not to change on the way.
+    /// Answers a read of a whole link by splicing, and returns whether it did. Other files are not spliced, because
+    /// only a store file's pages are sure not to change on the way.
     pub fn read_by_splice(&self, id: INodeNo, request: RequestId, offset: u64, size: u32) -> bool {
         let (Ok(node), Some(device)) = (self.nodes.get(id), self.kernel.device.get()) else { return false };
         let slot = node.read();
@@ -88,13 +89,13 @@ impl FileData {
     /// Passes on what a `close` of the real file would report.
     pub fn flush(&self, id: INodeNo) -> io::Result<()> {
         if self.is_on_native_disk {
-            // There is never anything to report, and after this answer the kernel asks no more.
+            // A native disk never has anything to report, and after this answer the kernel stops asking.
             return Err(rustix::io::Errno::NOSYS.into());
         }
         crate::sys::check_close(&in_use(self.nodes.get(id)?.read().as_ref())?.file)
     }
 
-    /// `SEEK_DATA` or `SEEK_HOLE`.
+    /// Answers `SEEK_DATA` if `data` is set, and otherwise `SEEK_HOLE`.
     pub fn seek(&self, id: INodeNo, offset: u64, data: bool) -> io::Result<u64> {
         let node = self.nodes.get(id)?;
         let slot = node.read();

@@ -26,7 +26,7 @@ use super::names::{Creation, Lookup, Namespace};
 use super::nodes::Nodes;
 use crate::filter::reply::{self, answer};
 
-/// Handles have no state of their own: all that have a file open share its node's.
+/// Handles have no state of their own. Everyone who has a file open shares the state of its node.
 const HANDLE: FileHandle = FileHandle(0);
 
 thread_local! {
@@ -79,7 +79,7 @@ fn created(reply: ReplyCreate, outcome: io::Result<(Lookup, FopenFlags)>) {
     ));
 }
 
-// One line to a signature: the trait dictates them, and they would otherwise be most of the file.
+// The signatures are packed by hand, because the trait dictates them and they would otherwise be most of the file.
 #[rustfmt::skip]
 impl Filesystem for Filter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
@@ -170,7 +170,7 @@ impl Filesystem for Filter {
     }
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
-        // The kernel will write as whoever registers the file.
+        // The kernel writes to a passthrough file with the rights of whoever registered it.
         let backing = |file: &_| as_user(self.own, user(request), || reply.open_backing(file));
         let outcome = self.handles.open(id, open_flags(flags.0), unprivileged, backing);
         answer!(reply, outcome, |caching| match caching {
@@ -184,7 +184,7 @@ impl Filesystem for Filter {
         _: Option<LockOwner>, reply: ReplyData,
     ) {
         if self.data.read_by_splice(id, request.unique(), offset, size) {
-            // Dropping it would answer a second time. It owns nothing but a count on the connection.
+            // Dropping the reply would answer a second time. It owns nothing but a count on the connection.
             return std::mem::forget(reply);
         }
         BUFFER.with_borrow_mut(|buffer| {

@@ -26,7 +26,7 @@ use crate::tree::Status;
 use crate::volume::Content;
 use crate::volume::Volume;
 
-/// The kernel's mark on a file that `execve` opened.
+/// The kernel sets this flag on a file that `execve` opened.
 const EXECUTE: OFlags = OFlags::from_bits_retain(0x20);
 
 /// How the kernel is to treat a new handle.
@@ -77,7 +77,8 @@ impl Handles {
         }
     }
 
-    /// Runs `work` on the file, which is opened for it if need be, and stays open if it has handles afterwards.
+    /// Runs `work` on the real file, and opens that first if necessary. The file stays open if it has handles
+    /// afterwards.
     fn with_file<T>(
         &self,
         node: &Arc<Node>,
@@ -109,7 +110,7 @@ impl Handles {
         }
     }
 
-    /// `backing` registers a file for passthrough.
+    /// Adds a handle to a file. `backing` registers a real file with the kernel for passthrough.
     pub fn open(
         &self,
         id: INodeNo,
@@ -128,9 +129,9 @@ impl Handles {
             }
             if opened.handles == 0 {
                 let file = match &opened.link {
-                    // A later writer would be handed the same file.
+                    // Only a read-only mount passes a store file through, since a later writer would get the same file.
                     Some(link) => (self.read_only && link.is_whole()).then_some(&link.store),
-                    // `cp` may be about to make it a link.
+                    // An empty file that is opened for writing is not passed through, since `cp` may make it a link.
                     None => (!writes(flags) || opened.file.metadata()?.len() > 0).then_some(&opened.file),
                 };
                 opened.backing = file
@@ -175,7 +176,7 @@ impl Handles {
         })
     }
 
-    /// For a caller without the privilege to keep them, a change clears setuid and setgid.
+    /// Clears setuid and setgid after a change by a caller who lacks the privilege to keep them.
     fn clear_setuid(&self, id: INodeNo, opened: &RealFile, unprivileged: bool) -> io::Result<()> {
         if unprivileged && drop_privileges(&opened.file)? {
             self.kernel.expire_attributes(id);
@@ -187,7 +188,7 @@ impl Handles {
         let Some(link) = &mut opened.link else {
             let was_empty = opened.file.metadata()?.len() == 0;
             opened.file.set_len(size)?;
-            // At once, because a new disk image may stay open for long.
+            // The zeros are marked now and not at the close, because a new disk image may stay open for a long time.
             if was_empty {
                 let _ = opened.mark_zeros();
             }

@@ -58,7 +58,7 @@ impl Kernel {
     }
 
     pub fn expire_attributes(&self, id: INodeNo) {
-        // It fails if the kernel no longer knows the node, which is as good.
+        // This fails if the kernel no longer knows the node, and then it has nothing cached.
         if let Some(kernel) = self.notifier.get() {
             let _ = kernel.inval_inode(id, -1, 0);
         }

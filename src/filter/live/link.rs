@@ -18,7 +18,7 @@ use crate::sys::check_close;
 use crate::volume::bytes::read_back;
 use crate::volume::{Link, Partial, Stub};
 
-/// How much one step of the copy may keep a user of the file waiting.
+/// One step of the copy handles this many bytes. Users of the file wait while a step runs.
 const FILL_STEP: u64 = 4 << 20;
 
 /// How many clean ranges are copied in when there are too many. Each time costs a sync.
@@ -27,11 +27,12 @@ const RANGES_FREED: usize = 8;
 pub struct OpenLink {
     pub stub: Stub,
     pub store: File,
-    /// False while the stub's xattr may still name ranges past its end, which must not return when it grows.
+    /// Whether the xattr matches `stub`. If not, it may still name ranges past the end of the file, and those must not
+    /// come back when the file grows.
     recorded: bool,
     /// The clean ranges below this have been copied into the stub. No record says so until all are on disk.
     filled: u64,
-    /// Those below this have also been read back from the disk.
+    /// The clean ranges below this offset have also been read back from the disk.
     read_back: u64,
 }
 
@@ -48,7 +49,7 @@ impl OpenLink {
         self.stub.partial.clone().unwrap_or_else(|| Partial::whole(self.stub.size))
     }
 
-    /// The parts of `within` in order, each with the file that holds it.
+    /// Returns the parts of `within` in order, each with the file that holds it.
     fn parts<'a>(&'a self, own: &'a File, within: Range<u64>) -> Vec<(Range<u64>, &'a File)> {
         let dirty: Vec<_> = data_ranges(self.state().clean(), within.clone()).collect();
         let mut parts: Vec<_> = data_ranges(&dirty, within).map(|clean| (clean, &self.store)).collect();
@@ -69,7 +70,7 @@ impl OpenLink {
         Ok(length as usize)
     }
 
-    /// The first data, or the first hole, at or after `offset`.
+    /// Returns the first data, or the first hole, at or after `offset`.
     pub fn seek(&self, own: &File, offset: u64, data: bool) -> io::Result<u64> {
         let size = self.size(own)?;
         for (range, file) in self.parts(own, offset..size.max(offset)) {
@@ -152,8 +153,8 @@ impl OpenLink {
         own.sync_all()
     }
 
-    /// Whether the link's bytes are the first `end` of the store file's, or would be if it grew to that size.
-    /// Only holes are compared, so `false` may be wrong.
+    /// Returns whether the link's bytes equal the first `end` bytes of the store file, or would if the link grew to
+    /// that size. Only holes are compared, so `false` may be wrong.
     fn begins_like_store(&self, own: &File, end: u64) -> bool {
         let is_hole = |file: &File, range: &Range<u64>| match seek(file, SeekFrom::Data(range.start)) {
             Ok(data) => data >= range.end,
@@ -198,7 +199,7 @@ impl OpenLink {
         self.state().clean().iter().map(rest).filter(|rest| !rest.is_empty()).collect()
     }
 
-    /// About how much more space filling will take.
+    /// Estimates how much more space filling the stub will take.
     pub fn left_to_fill(&self, own: &File) -> io::Result<u64> {
         let unfilled: u64 = self.clean_from(self.filled).iter().map(|range| range.end - range.start).sum();
         // The stub may hold much of it from an earlier attempt.
@@ -206,14 +207,15 @@ impl OpenLink {
         Ok(unfilled.min(blocks * 512))
     }
 
-    /// Takes a store file that a repair has put in the place of this one, whose bytes may be damaged.
+    /// Switches to the store file that a repair has made. The copy starts again, since the old file may have been
+    /// damaged.
     pub fn replace_store(&mut self, store: File) {
         self.store = store;
         self.start_again();
     }
 
-    /// Copies in some of what is clean, and once all is there, reads some of it back from the disk. Returns false when
-    /// there was nothing left of either.
+    /// Does one step of the copy: it copies clean bytes into the stub, or, once all are there, reads some back from the
+    /// disk. Returns false if nothing was left to do.
     pub fn fill_some(&mut self, own: &File) -> io::Result<bool> {
         if let Some((step, _)) = self.step_from(self.filled) {
             keeping_metadata(own, || Partial::copy_in(own, &self.store, step.clone()))?;
@@ -227,7 +229,7 @@ impl OpenLink {
         Ok(true)
     }
 
-    /// The next stretch of clean bytes from `done` on, and where in it the store file's data begins.
+    /// Returns the next stretch of clean bytes from `done` on, and where in it the store file's data begins.
     fn step_from(&self, done: u64) -> Option<(Range<u64>, u64)> {
         let Range { start, end } = self.clean_from(done).first().cloned()?;
         let data = match seek(&self.store, SeekFrom::Data(start)) {

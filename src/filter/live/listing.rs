@@ -23,7 +23,7 @@ pub struct Listed<'a> {
     pub name: &'a OsStr,
     pub number: INodeNo,
     pub kind: FileType,
-    /// Where the listing goes on after it.
+    /// The offset at which the listing continues after this name.
     pub next: u64,
 }
 
@@ -62,7 +62,7 @@ impl Lister {
         Ok(())
     }
 
-    /// As [`list`](Self::list), with a lookup of each name that `take` has room for.
+    /// Lists as [`list`](Self::list) does, and also looks up each name that `take` has room for.
     pub fn list_and_look_up(
         &self,
         id: INodeNo,

@@ -10,7 +10,7 @@ use super::access::{despite_mode, read_stub};
 use crate::parallel::lock;
 use crate::volume::mounted::Moves;
 
-/// What moved, for each connection that asked to know.
+/// Records the moves for each connection that asked for them.
 #[derive(Default)]
 pub struct MoveLog(Mutex<HashMap<RawFd, Moves>>);
 
@@ -28,7 +28,7 @@ impl MoveLog {
         lock(&self.0).remove(&client);
     }
 
-    /// Runs `name`, which gives these files new names, and records that. No client can ask in between.
+    /// Records that these files get new names, and runs `name`, which gives them those. No client can ask in between.
     pub fn moving<'a>(
         &self,
         files: impl IntoIterator<Item = &'a File>,

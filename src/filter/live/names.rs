@@ -22,10 +22,10 @@ use super::real_file::RealFile;
 use crate::error::VolumeError;
 use crate::tree::meta::proc_path;
 
-/// What a lookup tells the kernel. Each one counts until it is forgotten.
+/// What a lookup tells the kernel. Each lookup is counted until the kernel forgets it.
 pub type Lookup = (FileAttr, Generation);
 
-/// Who makes a new file, and with what mode.
+/// The owner and the mode that a new file is to have.
 #[derive(Clone, Copy)]
 pub struct Creation {
     pub owner: Owner,
@@ -52,8 +52,8 @@ pub struct Namespace {
 }
 
 impl Namespace {
-    /// The kernel knows a file by its inode number. So one whose number another has is refused, or either name could
-    /// lead to the other's bytes.
+    /// Counts a lookup of a file. The kernel knows a file by its inode number, so a file is refused if another one has
+    /// the same number. Otherwise either name could lead to the other's bytes.
     fn learn(&self, file: &File, parent: INodeNo, name: Option<&OsStr>) -> io::Result<Arc<Node>> {
         let status = file.metadata()?;
         let tree = &self.nodes.tree;
@@ -80,7 +80,7 @@ impl Namespace {
         attributes.map(|attributes| (attributes, node.generation)).inspect_err(|_| self.backpointers.forget(node.id, 1))
     }
 
-    /// Runs `make` on the parent and the final mode, as the new file's owner.
+    /// Runs `make` as the new file's owner, and gives it the mode that the file is to have.
     fn create_as_owner<T>(
         &self,
         directory: &File,
@@ -93,7 +93,7 @@ impl Namespace {
         as_user(self.own, creation.owner, || Ok(make(Mode::from_raw_mode(creation.mode & !umask))?))
     }
 
-    /// Makes anything but an open file.
+    /// Makes a directory, a symlink or any other file that is not opened at the same time.
     pub fn make(
         &self,
         parent: INodeNo,
@@ -106,7 +106,7 @@ impl Namespace {
         self.look_up(parent, &directory, name)
     }
 
-    /// Makes and opens a regular file; without a name, as `O_TMPFILE` does.
+    /// Makes and opens a regular file. If it has no name, it is made as `O_TMPFILE` would make it.
     pub fn create(
         &self,
         parent: INodeNo,

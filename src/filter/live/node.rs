@@ -16,12 +16,12 @@ pub type Name = (INodeNo, OsString);
 
 pub struct Node {
     pub id: INodeNo,
-    /// Tells the node from an earlier file with its inode number.
+    /// This tells the node from an earlier file that had the same inode number.
     pub generation: Generation,
     /// Whether its backpointer was looked for, which is done once.
     pub verified: AtomicBool,
     identity: (u64, u64),
-    /// The way to a file that has no name left.
+    /// A descriptor is kept for a file that has no name left to find it by.
     nameless: OnceLock<File>,
     opened: RwLock<Option<RealFile>>,
 }
@@ -38,7 +38,7 @@ impl Node {
         }
     }
 
-    /// Held shared, this keeps the file's content and attributes still.
+    /// Takes the node's lock shared. While that is held, the file's content and attributes do not change.
     pub fn read(&self) -> RwLockReadGuard<'_, Option<RealFile>> {
         self.opened.read().unwrap_or_else(PoisonError::into_inner)
     }
@@ -56,7 +56,7 @@ impl Node {
         self.nameless.get()
     }
 
-    /// The file, if it was deleted through the mount and has no other name.
+    /// Returns the file, if it was deleted through the mount and has no other name.
     pub fn deleted(&self) -> Option<&File> {
         self.nameless.get().filter(|file| file.metadata().is_ok_and(|status| status.nlink() == 0))
     }

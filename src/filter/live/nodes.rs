@@ -43,13 +43,13 @@ enum NthPath {
 }
 
 pub struct Nodes {
-    /// The real files. Messages call it by the mount point.
+    /// The top of the real files. Messages call it by the mount point.
     pub tree: Root,
     root: (u64, u64),
     known: Mutex<HashMap<INodeNo, TableEntry>>,
-    /// The devices met below the root's, as btrfs subvolumes are.
+    /// The devices that were met below the root, such as btrfs subvolumes.
     devices: Mutex<Vec<u64>>,
-    /// Exclusive while a name goes or moves, shared while one is followed or learnt.
+    /// This lock is held exclusively while a name is removed or moved, and shared while one is followed or looked up.
     naming: RwLock<()>,
 }
 
@@ -59,8 +59,9 @@ impl Nodes {
         Self { tree, root: (root.dev(), root.ino()), known, devices: Mutex::default(), naming: RwLock::default() }
     }
 
-    /// The inode number that the mount shows: the real one, with high bits set for other devices than the root's.
-    /// So has the number that FUSE keeps for the top of the mount, which a disk beneath a pool may use.
+    /// Returns the inode number that the mount shows. That is the real number, with high bits set if the file is on
+    /// another device than the root. They are also set if the real number is the one that FUSE reserves for the top of
+    /// the mount, which a disk beneath a pool may use.
     pub fn number(&self, device: u64, inode: u64) -> INodeNo {
         if device == self.root.0 && inode != INodeNo::ROOT.0 {
             return INodeNo(inode);
@@ -103,7 +104,7 @@ impl Nodes {
         known.node.clone()
     }
 
-    /// Counts a lookup of the filter's own, so that a file that it still works on never gets a second node.
+    /// Counts a lookup by the filter itself, so that a file that it still works on never gets a second node.
     pub fn hold(&self, id: INodeNo) {
         lock(&self.known).entry(id).and_modify(|known| known.lookups += 1);
     }
@@ -141,7 +142,7 @@ impl Nodes {
         lock(&self.known).entry(id).and_modify(|known| known.cached_at = Instant::now());
     }
 
-    /// The nodes, with their names, that the kernel was told of within `period`.
+    /// Returns the nodes, with their names, that the kernel was told of within `period`.
     pub fn cached_within(&self, period: Duration) -> Vec<(INodeNo, BTreeSet<Name>)> {
         let table = lock(&self.known);
         let now = Instant::now();
@@ -149,7 +150,7 @@ impl Nodes {
         recent.map(|(&id, known)| (id, known.names.clone())).collect()
     }
 
-    /// The path from the root by the node's `nth` name.
+    /// Returns the path from the root by the node's `nth` name.
     fn nth_path(&self, id: INodeNo, nth: usize) -> NthPath {
         let table = lock(&self.known);
         if id == INodeNo::ROOT {
@@ -186,17 +187,18 @@ impl Nodes {
         })
     }
 
-    /// What messages call the node.
+    /// Returns what messages call the node.
     pub fn shown_path(&self, id: INodeNo) -> PathBuf {
         self.tree.display(Path::new("")).join(self.path(id))
     }
 
-    /// A path of the node, for messages and as a hint to the catalog.
+    /// Returns a path of the node, for messages and as a hint to the catalog.
     pub fn path(&self, id: INodeNo) -> PathBuf {
         self.paths(id).next().unwrap_or_default()
     }
 
-    /// The path of a known file that has the inode number of the one at `path`, and plainly is another file.
+    /// Looks for a known file that has the same inode number as the one at `path` but is plainly another file, and
+    /// returns its path.
     pub fn find_collision(&self, path: &Path, status: &Metadata) -> Option<PathBuf> {
         let collides = |other: &Metadata| {
             let has_one_name = status.is_dir() || status.nlink() == 1 && other.nlink() == 1;
@@ -209,7 +211,7 @@ impl Nodes {
         others.find(|other| look(other).is_ok_and(|it| collides(&it)))
     }
 
-    /// An `O_PATH` descriptor of the node's real file.
+    /// Returns an `O_PATH` descriptor of the node's real file.
     pub fn reach(&self, node: &Node) -> io::Result<File> {
         let _still = self.keep_names_still();
         if let Some(file) = node.kept() {
@@ -230,7 +232,7 @@ impl Nodes {
         Err(failure)
     }
 
-    /// A descriptor of the node's real file, perhaps only an `O_PATH` one.
+    /// Returns a descriptor of the node's real file, perhaps only an `O_PATH` one.
     pub fn descriptor(&self, node: &Node, opened: &Option<RealFile>) -> io::Result<File> {
         match opened {
             Some(opened) => opened.file.try_clone(),

@@ -21,7 +21,7 @@ pub struct RealFile {
     writable: bool,
     pub link: Option<OpenLink>,
     pub handles: usize,
-    /// How many of the handles are of running programs.
+    /// How many of the handles belong to running programs.
     pub running: usize,
     /// The file that the kernel reads and writes by itself. All handles must agree on it.
     pub backing: Option<Arc<BackingId>>,
@@ -46,11 +46,11 @@ impl RealFile {
         Ok(())
     }
 
-    /// Ends a link whose stub holds all of its bytes, on disk.
+    /// Turns a link into a plain file. Its stub must already hold all of its bytes on disk.
     pub fn make_plain(&mut self) -> io::Result<()> {
         let file = &self.file;
         let size = self.file.metadata()?.len();
-        // In one step, since its backpointer is still there.
+        // The xattr is replaced in one step. Zeros with a backpointer and no xattr would look like a damaged stub.
         let blank = size > 0 && is_blank(file, size)?;
         let inode = Inode::Open(file.as_fd());
         despite_mode(file, || if blank { inode.set_xattr(LINK_XATTR, Stub::OWN_ZEROS) } else { Stub::remove(file) })?;
@@ -73,7 +73,8 @@ impl RealFile {
         })
     }
 
-    /// Links stay out of the page cache, where their store file already is, unless they could not be mapped then.
+    /// Returns the flags for a handle that the filter serves. Links stay out of the page cache, since their store file
+    /// is there already, unless the kernel could then not map them.
     pub fn caching_flags(&self, kernel_maps_direct_files: bool, flags: OFlags) -> FopenFlags {
         let direct = kernel_maps_direct_files && (self.link.is_some() || flags.contains(OFlags::WRONLY));
         if direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() }

@@ -21,7 +21,8 @@ pub const MAX_READ: usize = PIPE_SIZE / 2;
 /// A reply begins with its length, an error number and the request's id.
 const HEADER: usize = 16;
 
-/// Empty pipes, each its reading and its writing end. They count against the user's limit, so threads share them.
+/// The pipes that are not in use, each as its reading and its writing end. Pipes count against the user's limit, so the
+/// threads share them.
 static PIPES: Mutex<Vec<(OwnedFd, OwnedFd)>> = Mutex::new(Vec::new());
 
 fn new_pipe() -> io::Result<(OwnedFd, OwnedFd)> {

@@ -44,7 +44,7 @@ pub fn open(path: &Path, monitor: &dyn Monitor) -> Result<Volume> {
 
 /// Finishes what a killed command left, and rebuilds a catalog that cannot be trusted.
 pub fn recover(volume: &Volume, monitor: &dyn Monitor) {
-    // Links read right without any of this, so a full disk or a busy volume must not keep them from their users.
+    // Links can be read without any of this, so a full disk or a busy volume must not prevent the mount.
     let recovered = volume.try_lock().and_then(|lock| match lock {
         Some(lock) => put_in_order(volume, &lock, monitor),
         None => Ok(()),
@@ -66,7 +66,7 @@ pub fn lock_tree(volume: &Volume, path: &Path, monitor: &dyn Monitor) -> Result<
     }
 }
 
-/// A socket with a random abstract name, which is bound before anyone can learn it.
+/// Makes the control socket and returns its name. The name is random, and is bound before anyone can learn it.
 pub fn listen(volume: &Volume) -> io::Result<(String, UnixListener)> {
     let name = format!("sis-filter-{:016x}", getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?);
     let socket = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
@@ -75,7 +75,7 @@ pub fn listen(volume: &Volume) -> io::Result<(String, UnixListener)> {
     match announce() {
         // The xattr may need a block, and only through the mount can the user delete files to make room.
         Err(error) if is_disk_full(&error) && unlinkat(&private, RESERVE, AtFlags::empty()).is_ok() => announce()?,
-        // No command can change such a volume either.
+        // No command can change a read-only volume, so none needs to find the socket.
         Err(error) if error.kind() == io::ErrorKind::ReadOnlyFilesystem => {}
         outcome => outcome?,
     }

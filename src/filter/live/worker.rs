@@ -1,7 +1,8 @@
 //! What the filter does in the background: copy-on-close, syncing partial links, and keeping the catalog.
 //!
-//! A backpointer goes only after the end of its link is on disk, and a store file only under the volume's lock,
-//! which a check holds while it runs. Work lost to a kill leaves a partial link or a stale backpointer, and no harm.
+//! A backpointer is dropped only after the end of its link is on disk. A store file is deleted only under the volume's
+//! lock, which a check holds while it runs. If a kill loses work, that leaves a partial link or a stale backpointer,
+//! which does no harm.
 
 use std::fs::File;
 use std::io;
@@ -24,7 +25,7 @@ use crate::volume::Volume;
 use crate::volume::catalog::Rename;
 use crate::volume::{LinkId, garbage};
 
-/// How long pending gather into a batch. It bounds the writes to a partial link that a power cut can undo.
+/// Pending work is gathered for this long. That bounds the writes to a partial link that a power cut can undo.
 const BATCH: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
@@ -55,7 +56,7 @@ pub struct Worker {
 
 impl Worker {
     pub fn run(&self, jobs: &Receiver<Job>, monitor: &dyn Monitor) {
-        // The last filter may have ended while another command had the lock.
+        // There may be garbage already, since the last filter may have ended while another command had the lock.
         let mut pending =
             PendingWork { garbage: !self.read_only, due: Some(Instant::now() + BATCH), ..PendingWork::default() };
         loop {
@@ -121,8 +122,8 @@ impl Worker {
         Ok(())
     }
 
-    /// Fills a partial link a step at a time, and stops if it is opened again: its next last close goes on.
-    /// Returns the link if that ended it.
+    /// Fills a partial link a step at a time. If the file is opened again this stops, and the next last close continues
+    /// it. Returns the link if the file has become plain.
     fn copy_on_close(&self, node: &Node, monitor: &dyn Monitor) -> Option<LinkId> {
         loop {
             let mut slot = node.write();
@@ -169,7 +170,7 @@ impl Worker {
         if link.store.metadata()?.nlink() == 0 {
             link.replace_store(self.volume.store.open(link.stub.digest, link.stub.size)?);
         }
-        // A copy that cannot end would only take the last of the space from the user.
+        // A copy that cannot finish would only take the last free space from the user.
         let disk = rustix::fs::fstatvfs(&*file)?;
         if link.left_to_fill(file)? > disk.f_bavail.saturating_mul(disk.f_frsize) {
             return Err(Errno::NOSPC.into());

@@ -1,4 +1,4 @@
-//! Change events for a tree, from inotify: it needs no privilege, but a watch for each directory.
+//! Change events for a tree. They come from inotify, which needs no privilege but takes a watch for each directory.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -35,7 +35,7 @@ pub enum Event {
 }
 
 pub struct Events {
-    /// `None` if the user has no inotify instance left.
+    /// This is `None` if the user has no inotify instance left.
     inotify: Option<OwnedFd>,
     directories: Mutex<HashMap<i32, PathBuf>>,
     exhausted: AtomicBool,
@@ -47,23 +47,23 @@ impl Events {
         Self { exhausted: inotify.is_none().into(), inotify, directories: Mutex::default() }
     }
 
-    /// Whether some directory has no watch, for lack of one to give it.
+    /// Returns whether some directory is not watched because the limit on watches was reached.
     pub fn is_exhausted(&self) -> bool {
         self.exhausted.load(Ordering::Relaxed)
     }
 
-    /// To be called before a directory is listed, and again after it has moved.
+    /// Watches a directory. Call this before the directory is listed, and again after it has moved.
     pub fn watch(&self, root: &Root, path: &Path) {
         let (Some(inotify), Ok(directory)) = (&self.inotify, root.directory(path)) else { return };
         match inotify::add_watch(inotify, proc_path(directory.as_fd()), WATCHED) {
             Ok(watch) => drop(lock(&self.directories).insert(watch, path.into())),
             Err(Errno::NOSPC | Errno::NOMEM) => self.exhausted.store(true, Ordering::Relaxed),
-            // The scan names what it cannot read.
+            // The scan reports a directory that cannot be read.
             Err(_) => {}
         }
     }
 
-    /// What has happened, waiting at most `patience` for anything to.
+    /// Returns the events so far. If there are none, it waits at most `patience` for one.
     pub fn take(&self, patience: Duration) -> io::Result<Vec<Event>> {
         let mut events = Vec::new();
         let Some(inotify) = &self.inotify else {

@@ -10,13 +10,13 @@ use crate::volume::FileKey;
 #[derive(Default)]
 pub struct Index {
     files: BTreeMap<Rc<Path>, (u64, FileKey)>,
-    /// Links are not here: their store files stand for them.
+    /// The files that are not links, by size. Links are left out, because their store files stand for them.
     plain: BTreeSet<(u64, Rc<Path>)>,
     names: HashMap<FileKey, u32>,
 }
 
 impl Index {
-    /// The path must not be known.
+    /// Adds a file, whose path must not be in the index yet.
     pub fn add(&mut self, path: &Path, size: u64, file: FileKey) {
         let path: Rc<Path> = path.into();
         self.plain.insert((size, path.clone()));
@@ -24,7 +24,7 @@ impl Index {
         *self.names.entry(file).or_default() += 1;
     }
 
-    /// Forgets a path and all below it, and gives the inodes that lost a name.
+    /// Forgets a path and all below it, and returns the inodes that lost a name.
     pub fn remove(&mut self, top: &Path) -> Vec<FileKey> {
         let from_top = self.files.range::<Path, _>((Bound::Included(top), Bound::Unbounded));
         let below = from_top.take_while(|(path, _)| path.starts_with(top));
@@ -43,7 +43,7 @@ impl Index {
         self.names.contains_key(&file)
     }
 
-    /// The files of this size that are not known to be links.
+    /// Returns the files of this size that are not known to be links.
     pub fn plain(&self, size: u64) -> impl Iterator<Item = (Rc<Path>, FileKey)> + '_ {
         let from_size = self.plain.range((size, Rc::from(Path::new("")))..);
         from_size.take_while(move |(other, _)| *other == size).map(|(_, path)| (path.clone(), self.files[path].1))

@@ -25,11 +25,12 @@ use index::Index;
 const TICK: Duration = Duration::from_millis(250);
 /// How long a file is left alone after its last change.
 const SETTLE: Duration = Duration::from_secs(3);
-/// When a file in use is tried again, and when the tree is scanned again if not all of it can be watched.
+/// A file in use is tried again after this time. If not all of the tree can be watched, it is scanned again no sooner
+/// than this.
 const RETRY: Duration = Duration::from_secs(30);
 const BATCH_FILES: usize = 512;
 const BATCH_BYTES: u64 = 128 << 20;
-/// What handling a file weighs in the rate of progress, beside its bytes.
+/// In the rate of progress, handling a file counts as this many bytes on top of its size.
 const FILE_WORK: u64 = 64 << 10;
 
 struct Watcher<'a> {
@@ -50,9 +51,9 @@ struct Watcher<'a> {
     unnamed: Vec<FileKey>,
 }
 
-/// Runs until it is interrupted, and then gives the totals. `on_batch` hears of each batch that changed something.
+/// Runs until it is interrupted, and then returns the totals. `on_batch` hears of each batch that changed something.
 pub fn watch(volume: &Volume, options: &Options, monitor: &dyn Monitor, on_batch: impl Fn(&Report)) -> Result<Report> {
-    // Throttle spare the disk; this spares the processor. Threads started from here inherit it.
+    // The throttle spares the disk, and this spares the processor. Threads that start from here inherit it.
     let _ = rustix::process::nice(19);
     let target = Target::real(volume);
     let saved: HashSet<PathBuf> = volume.read_catalog(|catalog| catalog.queue().all())?.into_iter().collect();
@@ -150,7 +151,7 @@ impl Watcher<'_> {
         put_in_order(self.volume, &lock, self.monitor)?;
         history::forget_absent_files(self.volume, &scan, self.monitor)?;
         self.backlog = self.take_in(&scan);
-        // Even with no file left, store files may be waiting to go.
+        // One batch runs even if no file is left, because store files may be waiting to be deleted.
         self.backlog.insert(0);
         Ok(())
     }
@@ -190,7 +191,7 @@ impl Watcher<'_> {
         Scan::of(root, selection, &filter, &BatchMonitor::new(self.monitor))
     }
 
-    /// Indexes the files of a scan, and gives their sizes. Those that changed just now are queued instead.
+    /// Indexes the files of a scan, and returns their sizes. Those that changed just now are queued instead.
     fn take_in(&mut self, scan: &Scan) -> BTreeSet<u64> {
         let mut sizes = BTreeSet::new();
         for id in scan.files() {
@@ -208,7 +209,7 @@ impl Watcher<'_> {
         sizes
     }
 
-    /// Grovels the files of a few sizes. Also gives the work done and the time that it took.
+    /// Grovels the files of a few sizes. Also returns the work done and the time that it took.
     fn batch(&mut self) -> Result<(Report, u64, Duration)> {
         let mut files = Vec::new();
         let mut bytes = 0_u64;
@@ -274,7 +275,7 @@ impl Watcher<'_> {
     }
 }
 
-/// Counts the work of a batch, and keeps files that are in use for later instead of naming them.
+/// Counts the work of a batch. It keeps files that are in use for a later try, and does not report them.
 struct BatchMonitor<'a> {
     monitor: &'a dyn Monitor,
     work: AtomicU64,

@@ -84,12 +84,12 @@ impl Database {
         }
     }
 
-    /// Whether every link is known to have a backpointer. If not, `sis check --repair` is due.
+    /// Returns whether every link is known to have a backpointer. If not, `sis check --repair` is due.
     pub fn is_trusted(&self) -> bool {
         self.read(|catalog| catalog.trust()).is_ok_and(|trust| trust == Trust::Complete)
     }
 
-    /// Whether the catalog says nothing of these inodes.
+    /// Returns whether the catalog says nothing about this volume's inodes, because it is unreadable, new or a copy.
     pub fn is_foreign(&self) -> bool {
         !self.read(|catalog| catalog.trust()).is_ok_and(|trust| trust != Trust::Foreign)
     }
@@ -141,7 +141,8 @@ impl Database {
         )?;
         database.busy_timeout(Duration::from_secs(120))?;
         database.set_prepared_statement_cache_capacity(32);
-        // Not WAL: its index is a mapped file, which readers too must create and which on a full disk means SIGBUS.
+        // WAL is not used, because its index is a mapped file. Even readers must create that, and on a full disk it
+        // causes SIGBUS.
         database.execute_batch(
             "PRAGMA journal_mode = PERSIST; PRAGMA journal_size_limit = 65536; PRAGMA synchronous = FULL;
              PRAGMA cache_size = -32768; PRAGMA temp_store = MEMORY; PRAGMA trusted_schema = OFF",

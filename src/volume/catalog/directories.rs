@@ -1,4 +1,4 @@
-//! Where links were last seen. Directories are rows of their own, so a path costs a link only its last name.
+//! The paths at which links were last seen. Each directory is a row of its own, so a link stores only its last name.
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
@@ -32,12 +32,13 @@ struct Numbering {
     given: Option<RangeInclusive<i64>>,
 }
 
-/// The place of every numbered directory.
+/// The entry of every numbered directory, by its number.
 #[derive(Default)]
 pub struct Paths(HashMap<i64, DirectoryEntry>);
 
 impl Paths {
-    /// From the top of the tree. A damaged catalog gives some path that stays inside it.
+    /// Returns the path of an entry from the top of the tree. Even with a damaged catalog, the path stays inside the
+    /// tree.
     pub fn path(&self, entry: &DirectoryEntry) -> PathBuf {
         let lineage = std::iter::successors(Some(entry), |entry| self.0.get(&entry.directory)).take(MAX_DEPTH + 1);
         let names: Vec<&[u8]> = lineage.map(|entry| &entry.name[..]).collect();
@@ -75,7 +76,7 @@ impl<'a> Directories<'a> {
         entries.iter().filter(|(number, _)| !used.contains(*number)).try_for_each(|(_, entry)| self.unnumber(entry))
     }
 
-    /// Numbers the directories on the way.
+    /// Returns the entry for a path, and gives a number to each directory on the way that has none.
     pub fn entry(&self, path: &Path) -> Query<DirectoryEntry> {
         let path = path.as_os_str().as_bytes();
         let mut numbering = self.numbering.borrow_mut();
@@ -84,7 +85,7 @@ impl<'a> Directories<'a> {
         let (mut number, mut start) = nearest.unwrap_or((TOP, 0));
         while let Some(end) = memchr::memchr(b'/', &path[start..]).map(|length| start + length) {
             let entry = DirectoryEntry::new(number, path[start..end].into());
-            // All that lies in a directory that this transaction numbered is known.
+            // If this transaction numbered the parent, it knows all of its children and need not look.
             let is_new = numbering.given.as_ref().is_some_and(|given| given.contains(&number));
             let found = if is_new { None } else { self.number(&entry)? };
             number = match found {
@@ -110,7 +111,8 @@ impl<'a> Directories<'a> {
         Ok(number)
     }
 
-    /// To be called before the transaction ends, and whenever directories are moved or removed.
+    /// Saves the count of directories and empties the cache of their numbers. Call this before the transaction ends,
+    /// and whenever directories are moved or removed.
     pub fn end_numbering(&self) -> Query<()> {
         if let Some(given) = self.numbering.take().given {
             self.sql.run("UPDATE volume SET directories = ?", [given.end()])?;

@@ -19,7 +19,7 @@ pub struct Stored {
 pub struct Backpointer {
     pub link: LinkId,
     pub stored: Stored,
-    /// Of the link, when it was last known to be one.
+    /// The mark that the file had when it was last known to be a link.
     pub mark: Option<Mark>,
     /// One name that the link had. It is a hint: nothing tells the catalog when a clone is renamed.
     pub entry: DirectoryEntry,
@@ -39,7 +39,8 @@ impl Mark {
         Self::new(status.size, status.meta.mtime, status.stamp.ctime)
     }
 
-    /// The mark of a status just read, unless a write within the same tick of the clock could leave it unchanged.
+    /// Returns the mark of a status that was just read. Returns `None` if a write within the same tick of the clock
+    /// could leave the mark unchanged.
     pub fn if_reliable(status: &Status) -> Option<Self> {
         let now = Time::now();
         (status.stamp.ctime.is_clearly_before(now) || status.meta.mtime.is_clearly_before(now))
@@ -67,13 +68,13 @@ pub struct Rename {
 /// Every link that has a mark, in little memory.
 #[derive(Default)]
 pub struct KnownLinks {
-    /// In order of key, each with its content's number.
+    /// The links are in order of key, and each has the number of its content.
     pub(super) links: Vec<(FileKey, Mark, i64)>,
     pub(super) contents: HashMap<i64, Stored>,
 }
 
 impl KnownLinks {
-    /// The content of a file that has not changed since it was known to be a link.
+    /// Returns the content of a file that has not changed since it was known to be a link.
     pub fn get(&self, file: FileKey, mark: Mark) -> Option<Stored> {
         let (_, known, number) = self.links[self.links.binary_search_by_key(&file, |link| link.0).ok()?];
         self.contents.get(&number).copied().filter(|_| known == mark)

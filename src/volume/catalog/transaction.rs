@@ -77,7 +77,7 @@ impl<'a> Catalog<'a> {
         self.directories.prune()
     }
 
-    /// SQLite's own check of the whole file, then ours that every row decodes. Gives the first fault.
+    /// Runs SQLite's own check of the whole file, and checks that every row decodes. Returns the first fault.
     pub fn fault(&self) -> Query<Option<String>> {
         let verdict: Option<String> = self.sql.row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
         self.contents()?;
@@ -93,7 +93,7 @@ impl<'a> Catalog<'a> {
         self.sql.rows("SELECT id, signature, size FROM contents", [], stored)
     }
 
-    /// Each with the groveler's sample of it, if that was ever taken.
+    /// Returns the store files of this size, each with the groveler's sample of it if that was ever taken.
     pub fn contents_of_size(&self, size: u64) -> Query<Vec<(Stored, Option<u64>)>> {
         let read = |row: &Row<'_>| Ok((stored(row)?, row.get::<_, Option<i64>>(3)?.map(|sample| sample as u64)));
         self.sql.rows("SELECT id, signature, size, sample FROM contents WHERE size = ?", [size as i64], read)
@@ -105,7 +105,7 @@ impl<'a> Catalog<'a> {
         self.sql.rows(sql, [], stored)
     }
 
-    /// Gives the content's number, for [`add_backpointer`](Self::add_backpointer).
+    /// Records a store file, and returns the number that [`add_backpointer`](Self::add_backpointer) takes for it.
     pub fn add_content(&self, Stored { digest, size }: Stored, sample: Option<u64>) -> Query<i64> {
         let sql = "INSERT INTO contents (id, signature, size, sample) VALUES (?1, ?2, ?3, ?4)
             ON CONFLICT (id) DO UPDATE SET signature = ?2, size = ?3, sample = coalesce(?4, sample)";
@@ -116,7 +116,7 @@ impl<'a> Catalog<'a> {
             .query_row([digest.id.0], |row| row.get(0))
     }
 
-    /// Does nothing while the content has a backpointer, and says whether it did.
+    /// Forgets a store file unless it has a backpointer. Returns whether it was forgotten.
     pub fn remove_content(&self, id: ContentId) -> Query<bool> {
         let sql = "DELETE FROM contents WHERE id = ? AND NOT EXISTS (SELECT 1 FROM links WHERE content = number)";
         Ok(self.sql.run(sql, [id.0])? > 0)
@@ -158,12 +158,12 @@ impl<'a> Catalog<'a> {
         Ok(KnownLinks { links, contents: contents.into_iter().collect() })
     }
 
-    /// The files that have a backpointer.
+    /// Returns the files that have a backpointer.
     pub fn linked_files(&self) -> Query<Vec<FileKey>> {
         self.sql.rows("SELECT file FROM links", [], |row| key(row, 0))
     }
 
-    /// Replaces any that the file has.
+    /// Adds a backpointer, and replaces any that the file already has.
     pub fn add_backpointer(&self, link: LinkId, content: i64, mark: Option<Mark>, path: &Path) -> Query<()> {
         self.has_new_links.set(true);
         let entry = self.directories.entry(path)?;
@@ -173,7 +173,7 @@ impl<'a> Catalog<'a> {
         self.sql.run("INSERT OR REPLACE INTO links VALUES (?, ?, ?, ?, ?, ?)", row).map(drop)
     }
 
-    /// For a link that was touched or moved.
+    /// Updates the backpointer of a link that was touched or moved.
     pub fn update_backpointer(&self, file: FileKey, mark: Option<Mark>, path: &Path) -> Query<()> {
         let entry = self.directories.entry(path)?;
         let row = (mark.map(|mark| mark.0), entry.directory, entry.name, file.0 as i64);

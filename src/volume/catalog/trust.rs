@@ -8,13 +8,14 @@ use super::sql::{Query, Sql};
 use crate::tree::meta::proc_path;
 use crate::tree::{Root, Time};
 
-/// On `.sis/`: how many transactions the catalog has had at least that added backpointers.
+/// This xattr on `.sis/` counts the transactions that added backpointers. It may lag behind the catalog, but is never
+/// ahead of a catalog that is up to date.
 const GENERATION_XATTR: &str = "user.sis.generation";
 
 /// How far the backpointers can be believed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Trust {
-    /// Every link has one.
+    /// Every link has a backpointer.
     Complete = 0,
     /// A command is making links ahead of their backpointers, or died doing so.
     Linking = 1,
@@ -49,7 +50,8 @@ impl TrustRecord<'_> {
         self.sql.run("UPDATE volume SET identity = ?, doubt = ?", (identity, trust as u8)).map(drop)
     }
 
-    /// Before any change, so that later generations cannot hide that the catalog was behind.
+    /// Records that the catalog is behind, if it is. This must come before any change, or later generations would hide
+    /// it.
     pub fn catch_up(&self) -> Query<()> {
         let sql = "UPDATE volume SET doubt = ?1, generation = ?2 WHERE generation < ?2";
         self.sql.run(sql, (Trust::Behind as u8, generation(self.private))).map(drop)
@@ -62,7 +64,7 @@ impl TrustRecord<'_> {
     }
 }
 
-/// Differs in a copy of the volume, where inode numbers mean something else.
+/// Returns bytes that identify `.sis/`. They differ in a copy of the volume, where inode numbers mean something else.
 fn identity(private: &Root, inode: u64) -> Vec<u8> {
     let found = statx(private, "", AtFlags::EMPTY_PATH, StatxFlags::BTIME);
     let born = found.ok().filter(|found| found.stx_mask & StatxFlags::BTIME.bits() != 0);
@@ -76,7 +78,8 @@ fn generation(private: &Root) -> i64 {
     read.map_or(0, |_| i64::from_le_bytes(bytes).min(i64::MAX / 2))
 }
 
-/// A number that is too low only misses an old catalog, so a failure is ignored.
+/// Writes the generation to the xattr. A failure is ignored, since a number that is too low only fails to reveal an old
+/// catalog.
 pub fn note_generation(private: &Root, generation: i64) {
     let _ = setxattr(proc_path(private.as_fd()), GENERATION_XATTR, &generation.to_le_bytes(), XattrFlags::empty());
 }

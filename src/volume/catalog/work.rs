@@ -71,7 +71,7 @@ impl SavedMetadataTable<'_> {
         })
     }
 
-    /// An earlier record of the same inode stays: it has the metadata from before any step.
+    /// Adds a record, unless the inode has one already. The earlier record has the metadata from before any step.
     pub fn add(&self, record: &SavedMetadata) -> Query<()> {
         let SavedMetadata { file, path, merging, mode, mtime, capability, since } = record;
         let path = path.as_os_str().as_bytes();

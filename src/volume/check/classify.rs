@@ -20,10 +20,10 @@ use crate::volume::{FileKey, LinkId, Method, Stub, Volume};
 
 pub enum Verdict {
     Plain,
-    /// Plain, but with a `user.sis` xattr.
+    /// The file is plain, but has a `user.sis` xattr.
     Stray,
     Link(FoundLink),
-    /// With the content that it names.
+    /// The file is a stub that cannot be read. This holds the cause, and the content that the stub names.
     Broken(String, Option<ContentId>),
 }
 
@@ -32,11 +32,11 @@ pub struct Classifier<'a> {
     paths: &'a Paths,
     monitor: &'a dyn Monitor,
     sizes: HashSet<u64>,
-    /// The store files that have a fingerprint, in order of that and of size.
+    /// The store files that have a fingerprint, sorted by fingerprint and then by size.
     by_extents: Vec<&'a StoreFile>,
 }
 
-/// Whether a file is zeros of the size of a content that is not.
+/// Returns whether a file is all zeros and has the size of `stored`, while `stored` itself is not all zeros.
 pub fn could_be_stub_of(volume: &Volume, file: &File, stored: Stored) -> bool {
     let sized = stored.size > 0 && file.metadata().is_ok_and(|found| found.len() == stored.size);
     let written_to = Stub::read(file).is_ok_and(|stub| stub.is_some_and(|stub| stub.partial.is_some()));
@@ -52,7 +52,7 @@ impl<'a> Classifier<'a> {
         let mut by_extents: Vec<_> = survey.store.iter().filter(|file| file.fingerprint.is_some()).collect();
         by_extents.sort_unstable_by_key(|file| (file.fingerprint, file.stored.size));
         let mut sizes = HashSet::new();
-        // One by one, or the set would make room for a size for each file.
+        // `collect` would reserve room for one size per file, though many files share a size.
         for file in survey.store.iter() {
             sizes.insert(file.stored.size);
         }

@@ -3,7 +3,7 @@
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Depth {
     KnownLinks,
-    /// Every file, but no hashing.
+    /// Every file is visited, but none is hashed.
     Walk,
     Full,
 }

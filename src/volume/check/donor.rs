@@ -14,13 +14,14 @@ use crate::volume::Volume;
 use crate::volume::bytes::{copy, digest};
 use crate::volume::scan::Scan;
 
-/// Contents by id, as an archive or a directory has them.
+/// A place that can supply contents by their ids, such as an archive or a directory.
 pub trait Contents {
-    /// Writes a content into an empty file, or says that it has none. The caller verifies what was written.
+    /// Writes a content into an empty file, or returns false if it does not have it. The caller verifies what was
+    /// written.
     fn write_to(&self, digest: Digest, size: u64, file: &File) -> Result<bool>;
 }
 
-/// Files of a tree, each hashed at most once, and only if its size is asked for.
+/// Finds contents among the files of a tree. Each file is hashed at most once, and only if its size is asked for.
 #[derive(Default)]
 pub(super) struct FilesBySize {
     unread: HashMap<u64, Vec<EntryId>>,

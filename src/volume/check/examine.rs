@@ -21,7 +21,7 @@ use crate::volume::{FileKey, Method, Volume, guard, is_absent, store};
 /// How often a mounted volume is walked while directories keep moving.
 const WALKS: usize = 3;
 
-/// `usable` says whether the catalog can be read.
+/// Takes a survey of the volume. `usable` says whether the catalog can be read.
 pub fn take_survey<'a>(volume: &'a Volume, usable: bool, depth: Depth, monitor: &dyn Monitor) -> Result<Survey<'a>> {
     let trust = if usable { volume.read_catalog(|catalog| catalog.trust())? } else { Trust::Foreign };
     let depth = if depth == Depth::KnownLinks && trust != Trust::Complete { Depth::Walk } else { depth };
@@ -83,7 +83,7 @@ fn may_have_missed_links(survey: &Survey<'_>) -> bool {
         || survey.trust != Trust::Complete && !survey.moves.contents.is_empty()
 }
 
-/// Gives the inodes of which it cannot be said whether they are links.
+/// Classifies every file. Returns the inodes for which it could not be decided whether they are links.
 fn visit_files(
     survey: &mut Survey<'_>,
     unreadable: &mut Vec<(PathBuf, String)>,
@@ -96,7 +96,7 @@ fn visit_files(
     monitor.phase("checking links", Some(total));
     let paths = survey.query(|catalog| catalog.paths())?;
     let mut undecided = HashSet::new();
-    // Room that stays unused costs no memory, and growing would leave much behind.
+    // Reserved room that stays unused costs no memory, whereas growing the vector would leave freed copies behind.
     let mut links = Vec::with_capacity(files.len());
     let mut broken = Vec::new();
     let mut strays = Vec::new();
@@ -147,7 +147,7 @@ fn visit_files(
     Ok(undecided)
 }
 
-/// The whole tree, or for a quick check the known links alone if they are all where they were.
+/// Scans the whole tree. A quick check scans only the known links, as long as they are all where they were.
 fn scan(volume: &Volume, depth: Depth, monitor: &dyn Monitor) -> Result<Scan> {
     monitor.phase("scanning", None);
     if depth == Depth::KnownLinks {

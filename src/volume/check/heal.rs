@@ -26,7 +26,7 @@ pub struct Healer<'a> {
     from: Option<&'a dyn Contents>,
     /// The volume's files that have bytes of their own.
     pool: Option<FilesBySize>,
-    /// Of the files that are no links, in a clone volume.
+    /// The extents of the files that are not links. They are only read in a clone volume.
     others: Option<Vec<(EntryId, Extents)>>,
 }
 
@@ -35,7 +35,8 @@ impl<'a> Healer<'a> {
         Self { survey, from, pool: None, others: None }
     }
 
-    /// A verified copy of a content, from any file of the volume or from elsewhere, with its true signature.
+    /// Stages a verified copy of a content, taken from any file of the volume or from elsewhere. Also returns the
+    /// content's true signature.
     pub fn sound_copy(&mut self, wanted: Stored) -> Result<Option<(Staged<'a>, Stored)>> {
         let Survey { volume, tree, .. } = self.survey;
         let pool = self.pool.get_or_insert_with(|| {
@@ -68,8 +69,8 @@ impl<'a> Healer<'a> {
         Ok(verified(staged))
     }
 
-    /// The files that are no links, being edited clones, but still have blocks that are wrong in a damaged store
-    /// file; and where.
+    /// Finds the edited clones that still share damaged blocks with a store file. They no longer count as links.
+    /// Returns each with the ranges that are damaged.
     pub fn sharing_damage(&mut self, damaged: &File, sound: &File, size: u64) -> Vec<(EntryId, Vec<Range<u64>>)> {
         let Survey { volume, tree, .. } = self.survey;
         let others = self.others.get_or_insert_with(|| {
@@ -95,7 +96,7 @@ impl<'a> Healer<'a> {
         others.iter().filter_map(wrong_in).collect()
     }
 
-    /// Gives a clone the blocks of `sound`, in these ranges or all over. Gives its new mark.
+    /// Gives a clone the blocks of `sound`, either in these ranges or throughout. Returns the clone's new mark.
     pub fn rewrite(&self, id: EntryId, sound: &File, ranges: Option<&[Range<u64>]>) -> io::Result<Option<Mark>> {
         let Survey { volume, tree, .. } = self.survey;
         let path = tree.path(id);

@@ -14,8 +14,8 @@ use crate::volume::catalog::{Backpointer, Stored, Trust};
 use crate::volume::scan::inodes;
 use crate::volume::{Content, FileKey, LinkId, Method};
 
-/// Zeros that were written through the mount just now may be the owner's, since the filter's backpointers lag a
-/// little. Their store file is kept, and the next check decides.
+/// Leaves files of zeros that changed just now to the next check, and keeps their store files. The owner may have
+/// written the zeros through the mount, since the filter's backpointers lag a little.
 pub(super) fn defer_recent_zeros(survey: &mut Survey<'_>) {
     let Survey { volume, tree, links, pinned, stale, .. } = survey;
     let is_recent = |found: &mut FoundLink| {
@@ -28,8 +28,8 @@ pub(super) fn defer_recent_zeros(survey: &mut Survey<'_>) {
     pinned.extend(deferred);
 }
 
-/// Goes through the backpointers that no link confirmed. Where a file of zeros has taken the place of a stub,
-/// the stub was copied without its xattr. Gives the contents of a copied volume that have a link unaccounted for.
+/// Goes through the backpointers that no link confirmed. Where a file of zeros has taken the place of a stub, the stub
+/// was copied without its xattr. In a copied volume, returns the contents that have a link which was not found.
 pub(super) fn match_backpointers(survey: &mut Survey<'_>, undecided: &HashSet<FileKey>) -> Result<Vec<Stored>> {
     let foreign = survey.trust == Trust::Foreign;
     let rows = unconfirmed(survey, undecided)?;
@@ -46,7 +46,7 @@ pub(super) fn match_backpointers(survey: &mut Survey<'_>, undecided: &HashSet<Fi
     let mut unmatched = Vec::new();
     for (row, path) in &rows {
         let exists = !foreign && present.contains(&row.link.file);
-        // In a volume that is no copy, a new inode under the old name may as well be the owner's new file.
+        // In a volume that is not a copy, a new inode under the old name may just as well be a new file of the owner's.
         let is_sure = foreign && claims[path.as_path()].len() == 1 && row.link != LinkId::of_suspect(row.link.file);
         let condition = if is_sure { Condition::Lost } else { Condition::Suspect };
         let id = survey.tree.find(path).filter(|_| !exists);
@@ -67,7 +67,8 @@ pub(super) fn match_backpointers(survey: &mut Survey<'_>, undecided: &HashSet<Fi
     Ok(unmatched)
 }
 
-/// With their last known paths. In a copied volume a stub confirms the backpointer whose serial it has.
+/// Returns the backpointers that no link confirmed, with their last known paths. In a copied volume, a stub confirms
+/// the backpointer whose serial it has.
 fn unconfirmed(survey: &Survey<'_>, undecided: &HashSet<FileKey>) -> Result<Vec<(Backpointer, PathBuf)>> {
     let foreign = survey.trust == Trust::Foreign;
     let mut files = survey.query(|catalog| catalog.linked_files())?;
@@ -93,8 +94,8 @@ fn unconfirmed(survey: &Survey<'_>, undecided: &HashSet<FileKey>) -> Result<Vec<
     })
 }
 
-/// The file as what is left of a partial link, if the volume was copied without xattrs and it has a zero where
-/// `stored` has none.
+/// Recognises what is left of a partial link in a volume that was copied without xattrs. Such a file has a zero byte
+/// where `stored` has none.
 fn as_torn_link(survey: &Survey<'_>, id: EntryId, stored: Stored) -> Option<FoundLink> {
     let volume = survey.volume;
     let key = survey.volume.key_of(&survey.tree, id);
@@ -111,8 +112,9 @@ fn as_torn_link(survey: &Survey<'_>, id: EntryId, stored: Stored) -> Option<Foun
     (!all_windows([&file, &store], ranges, lacks_nothing).ok()?).then_some(found)
 }
 
-/// A file of zeros with the size of an unused store file, or of an `unmatched` one, may be all that is left of a
-/// stub to it. That cannot be so of a store file that a trusted catalog never heard of: a killed command left it.
+/// Finds files of zeros that have the size of an unused or an `unmatched` store file. Each may be all that is left of a
+/// stub. A store file that a trusted catalog does not list is ignored, because a killed command left it and it never
+/// had a link.
 pub(super) fn find_suspects(survey: &mut Survey<'_>, unmatched: Vec<Stored>) {
     if survey.depth == Depth::KnownLinks {
         return;
@@ -137,7 +139,8 @@ fn add_links(survey: &mut Survey<'_>, more: impl IntoIterator<Item = FoundLink>)
     survey.broken = broken;
 }
 
-/// The file as a link to `stored`, if it is no link yet, but zeros of the size of a content that is not.
+/// Recognises a stub of `stored` that lost its xattr: a file that is not known as a link, and is all zeros of the right
+/// size.
 fn as_blank_stub(survey: &Survey<'_>, id: EntryId, stored: Stored, condition: Condition) -> Option<FoundLink> {
     let volume = survey.volume;
     let key = survey.volume.key_of(&survey.tree, id);

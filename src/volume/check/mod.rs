@@ -34,7 +34,7 @@ use crate::tree::create::Existing;
 #[derive(Clone, Copy)]
 pub struct CheckOptions<'a> {
     pub repair: bool,
-    /// Hash nothing, visit only known links, and delete nothing.
+    /// A quick check hashes nothing, visits only known links, and deletes nothing.
     pub quick: bool,
     /// Where to find contents that the volume has lost.
     pub from: Option<&'a dyn Contents>,
@@ -117,8 +117,8 @@ pub(super) fn survey_and_repair<'a>(
     Ok(survey)
 }
 
-/// Reports a catalog that is faulty or not this volume's, and what killed commands left. Says whether the
-/// catalog can be read.
+/// Reports a catalog that is faulty or not this volume's, and what killed commands left. Returns whether the catalog
+/// can be read.
 fn examine_catalog(volume: &Volume, report: &mut CheckReport, repairing: bool) -> Result<bool> {
     for name in leftovers(volume)? {
         report.add(FindingKind::Leftover, volume.private.display(name.as_ref()), "a killed command left it", repairing);

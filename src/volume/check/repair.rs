@@ -1,4 +1,4 @@
-//! Acting on a survey: contents first, then links, then the catalog, and only then is anything deleted.
+//! Acts on a survey. Contents are repaired first, then links, then the catalog, and only then is anything deleted.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
@@ -58,7 +58,8 @@ pub fn repair(survey: &Survey<'_>, from: Option<&dyn Contents>, monitor: &dyn Mo
     }
     heal_contents(survey, from, &mut repairs, monitor)?;
     let dense = if volume.method == Method::Stub { mark_stubs(survey, &mut repairs, monitor)? } else { Vec::new() };
-    // Only now, as store files without their xattr are what shows that a copy lost its stubs' xattrs too.
+    // Store files are signed only now. Until the stubs are repaired, unsigned store files are the evidence that a copy
+    // lost its xattrs.
     for file in
         survey.store.iter().filter(|file| !(file.signed && file.sound || repairs.healed.contains_key(&file.id())))
     {
@@ -82,7 +83,8 @@ pub fn repair(survey: &Survey<'_>, from: Option<&dyn Contents>, monitor: &dyn Mo
     Ok(repairs)
 }
 
-/// A damaged store file is replaced after its clones are healed: until then it shows which ones share the damage.
+/// Makes lost and damaged store files again. A damaged one is replaced only after its clones are healed, because until
+/// then it shows which of them share the damage.
 fn heal_contents(
     survey: &Survey<'_>,
     from: Option<&dyn Contents>,
@@ -130,7 +132,8 @@ fn heal_clones(healer: &Healer<'_>, links: &[&FoundLink], sound: &File, repairs:
     }
 }
 
-/// Gives stubs the right xattr, and takes it from plain files. Gives the stubs that a copy filled with zeros.
+/// Gives stubs the right xattr, and removes it from plain files. Returns the stubs that a copy filled with real zeros,
+/// whose blocks are still to be freed.
 fn mark_stubs(survey: &Survey<'_>, repairs: &mut Repairs, monitor: &dyn Monitor) -> Result<Vec<SavedMetadata>> {
     let Survey { volume, tree, .. } = survey;
     let open = |id: EntryId| {
@@ -173,7 +176,7 @@ fn mark_stubs(survey: &Survey<'_>, repairs: &mut Repairs, monitor: &dyn Monitor)
     Ok(dense)
 }
 
-/// Gives the store files that are then left with no backpointer.
+/// Brings the backpointers up to date. Returns the store files that are then left without one.
 fn write_backpointers(
     survey: &Survey<'_>,
     repairs: &mut Repairs,
@@ -199,7 +202,7 @@ fn write_backpointers(
             backpointers.add(found.link, stored, mark, &tree.path(found.id))?;
         }
         dense.iter().try_for_each(|record| catalog.saved_metadata().add(record))?;
-        // A store file that the catalog does not list is out of reach of all but a full check.
+        // Once the catalog no longer lists a store file, only a full check can delete it.
         let full = survey.depth == Depth::Full && survey.complete;
         for Stored { digest, .. } in catalog.unreferenced()? {
             if full || survey.pinned.contains(&digest.id) {

@@ -21,12 +21,12 @@ pub enum FindingKind {
     Catalog,
     MissingStoreFile,
     DamagedStoreFile,
-    /// A user's file that does not give its content.
+    /// A user's file cannot be read, or has the wrong bytes.
     DamagedFile,
     LostXattr,
     /// A stub whose store file could be deleted from under it.
     MissingBackpointer,
-    // The rest comes of ordinary use, or of a killed command, and puts nothing at risk.
+    // The remaining kinds come from ordinary use or from a killed command, and put nothing at risk.
     UnrecordedLink,
     StaleBackpointer,
     RewrittenClone,
@@ -146,7 +146,7 @@ impl CheckReport {
         };
         match found.condition {
             Condition::Sound | Condition::Touched => {}
-            // The catalog's own finding says it for all links.
+            // The finding about the catalog already covers all links.
             Condition::Unrecorded | Condition::Copied { .. } if survey.trust == Trust::Foreign => {}
             Condition::Unrecorded => add(unrecorded, "the link has no backpointer", repairs.is_some()),
             Condition::Copied { .. } => {

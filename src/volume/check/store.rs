@@ -12,18 +12,19 @@ use crate::volume::catalog::Stored;
 use crate::volume::{Method, Store, Volume};
 
 pub struct StoreFile {
-    /// The true signature and size if it is sound; else those that the catalog or the file itself claims.
+    /// A sound file has its true signature and size here. Any other has those that the catalog or the file itself
+    /// claims.
     pub stored: Stored,
     pub sound: bool,
     /// It has the right signature in its xattr.
     pub signed: bool,
     pub catalogued: bool,
     pub allocated: u64,
-    /// Of its extents, in a clone volume.
+    /// The fingerprint of the file's extents. It is only taken in a clone volume.
     pub fingerprint: Option<[u8; 16]>,
 }
 
-/// In order of id. There may be millions, and a map of them takes far more memory.
+/// The store files in order of id. There may be millions, and a map of them would take far more memory.
 pub struct StoreFiles(Vec<StoreFile>);
 
 impl StoreFile {
@@ -31,7 +32,8 @@ impl StoreFile {
         self.stored.digest.id
     }
 
-    /// `known` is what the catalog says of it. A file whose bytes the disk has lost is damaged.
+    /// Examines one store file. `known` is what the catalog says of it. A file whose bytes the disk has lost counts as
+    /// damaged.
     fn read(
         volume: &Volume,
         id: ContentId,
@@ -66,7 +68,7 @@ impl StoreFile {
 }
 
 impl StoreFiles {
-    /// `ids` are in order, and `known` are the catalog's contents.
+    /// Examines the store files `ids`, which must be in order. `known` holds the contents that the catalog lists.
     pub(super) fn read(
         volume: &Volume,
         ids: Vec<ContentId>,

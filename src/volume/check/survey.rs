@@ -1,4 +1,4 @@
-//! What is in a volume: every store file and link, set against the catalog. Taking a survey changes nothing.
+//! What a check found in a volume: every store file and every link, compared with the catalog.
 
 use std::collections::HashSet;
 use std::path::PathBuf;
@@ -12,22 +12,22 @@ use crate::volume::catalog::{Backpointer, Catalog, Mark, Query, Stored, Trust};
 use crate::volume::mounted::Moves;
 use crate::volume::{FileKey, LinkId, Volume};
 
-/// Of a link itself. Its store file may be missing or damaged besides.
+/// The condition of a link itself. Apart from this, its store file may be missing or damaged.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Condition {
     Sound,
     /// Its backpointer has an old mark or path.
     Touched,
     Unrecorded,
-    /// A stub whose xattr was made for another inode, with the serial that it has.
+    /// The stub's xattr was made for another inode, and holds this serial.
     Copied {
         serial: u32,
     },
     /// A stub whose xattr is gone or wrong, and whose backpointer tells what it was.
     Lost,
-    /// Only zeros, with the size of a store file that nothing else uses.
+    /// The file is all zeros, and has the size of a store file that nothing else uses.
     Suspect,
-    /// In a copy made without xattrs: written to, but with zeros where its store file has none.
+    /// The file was a partial link, and was copied without its xattr. It has zeros where its store file has none.
     Torn,
     /// A clone with the right bytes in blocks of its own.
     Unshared,
@@ -54,14 +54,14 @@ pub struct StaleBackpointer {
 pub struct Survey<'a> {
     pub volume: &'a Volume,
     pub depth: Depth,
-    /// `Foreign` also if the catalog cannot be read.
+    /// A catalog that cannot be read counts as `Foreign`.
     pub trust: Trust,
     pub(super) usable: bool,
     pub tree: Tree,
     pub store: StoreFiles,
-    /// Other names in the store, from `.sis/`.
+    /// The names in the store that are not store files, as paths from `.sis/`.
     pub foreign_names: Vec<PathBuf>,
-    /// In order of key.
+    /// The links, in order of key.
     pub links: Vec<FoundLink>,
     /// Stubs that cannot be read, and why.
     pub broken: Vec<(EntryId, String)>,
@@ -70,7 +70,7 @@ pub struct Survey<'a> {
     pub stale: Vec<StaleBackpointer>,
     /// Store files to keep though no sound link was seen to use them.
     pub pinned: HashSet<ContentId>,
-    /// No link can have been missed, but for those to pinned contents.
+    /// Whether the survey is sure to have seen every link, apart from links to pinned contents.
     pub complete: bool,
     pub(super) moves: Moves,
 }
@@ -88,7 +88,7 @@ impl<'a> Survey<'a> {
         self.tree.ids().filter(|&id| !self.tree[id].is_directory())
     }
 
-    /// The store files that nothing uses, as far as the survey saw.
+    /// Returns the store files that nothing uses, as far as the survey saw.
     pub fn unreferenced(&self) -> Vec<&StoreFile> {
         self.store.except(self.links.iter().map(|found| found.stored.digest.id).chain(self.pinned.iter().copied()))
     }

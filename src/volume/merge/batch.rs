@@ -56,13 +56,14 @@ impl<'a> Merger<'a> {
 
     pub(super) fn is_batch_full(&self) -> bool {
         let batch = lock(&self.batch);
-        // Each commit rewrites much of the index of contents, so a larger tree must not mean more of them. But until
-        // its batch is finished, a stub volume holds each new content twice.
+        // Each commit rewrites much of the index of contents, so a larger tree gets larger batches and not more of
+        // them. The bytes are limited too, because a stub volume holds each new content twice until its batch is
+        // finished.
         let limit = (self.tree.capacity() / 16).clamp(16_384, 131_072);
         batch.links.len() >= limit || batch.seen.len() >= 4 * limit || batch.bytes >= 256 << 20
     }
 
-    /// To be called between groups, when no file is held.
+    /// Writes the batch if it is full. Call this between groups, when no file is held.
     pub fn flush_if_full(&self) -> Result<()> {
         if self.is_batch_full() { self.flush() } else { Ok(()) }
     }
@@ -93,7 +94,7 @@ pub fn record(
     mut more: impl FnMut(&Catalog<'_>) -> Query<()>,
 ) -> Result<()> {
     let contents: HashMap<Stored, Option<u64>> = links.iter().map(|(_, link)| (link.stored, link.sample)).collect();
-    // In order of id, which is that of the catalog's index.
+    // The contents are added in order of id, which is the order of the catalog's index.
     let mut contents = Vec::from_iter(contents);
     contents.sort_unstable_by_key(|(stored, _)| stored.digest.id);
     let ids: Vec<_> = contents.iter().map(|(stored, _)| stored.digest.id).collect();

@@ -13,12 +13,13 @@ use crate::volume::bytes::{data_in_any, digest, equal, pieces};
 use crate::volume::catalog::Stored;
 use crate::volume::{LinkId, Published, Volume};
 
-/// The most that is shared in one call, during which a writer has to wait.
+/// At most this many bytes are shared in one call, since a writer has to wait for the call.
 const STEP: u64 = 8 << 20;
 
 pub struct Clones<'a>(pub &'a Volume);
 
-/// Whether a file of this size is a clone of a store file. Files too small or too empty for blocks are compared.
+/// Returns whether a file of this size is a clone of a store file. Files that have no blocks are compared by their
+/// bytes.
 pub fn is_clone_of(file: &File, store: &File, size: u64) -> io::Result<bool> {
     if store.metadata()?.len() != size {
         return Ok(false);
@@ -35,7 +36,7 @@ pub fn is_clone_of(file: &File, store: &File, size: u64) -> io::Result<bool> {
 pub fn share_all(source: &File, file: &File, size: u64, proceed: impl Fn() -> io::Result<()>) -> io::Result<bool> {
     for range in data_in_any(&[source, file], size)?.into_iter().flat_map(|range| pieces(range, STEP)) {
         if size > SAMPLED_WHOLE {
-            // The kernel would read what is not cached a page at a time.
+            // Without this hint the kernel would read uncached bytes a page at a time.
             for file in [source, file] {
                 let _ = fadvise(file, range.start, (range.end - range.start).try_into().ok(), Advice::WillNeed);
             }
@@ -66,7 +67,8 @@ impl Linker for Clones<'_> {
         }
         let mut staged = store.stage()?;
         ioctl_ficlone(&staged.file, &*first.file).map_err(|errno| explain(errno.into()))?;
-        // The lease vouches that these are the bytes just cloned, and unlike the clone's they are in the cache.
+        // The lease guarantees that the first file still has the bytes that were just cloned. It is hashed in place of
+        // the clone because its bytes are in the cache.
         let digest = digest(&first.file, size, proceed)?;
         let store_file = match store.publish(&mut staged, digest)? {
             Published::AlreadyThere => {

@@ -19,11 +19,12 @@ use crate::volume::{Volume, guard};
 
 pub struct HardLinks<'a> {
     volume: &'a Volume,
-    /// Two swaps in one directory would take each other's mtime for the user's.
+    /// Swaps run one at a time. Otherwise one could save the mtime that another had just given the directory.
     one_at_a_time: Mutex<()>,
 }
 
-/// Whether two files could be one inode, their mode, owner and mtime having been found equal already.
+/// Returns whether two files have the same xattrs and bytes. The caller has already compared their mode, owner and
+/// mtime.
 pub fn could_share_inode(merger: &Merger<'_>, original: &Original, open: &LeasedFile) -> io::Result<bool> {
     let xattrs = |file: &File| Inode::Open(file.as_fd()).xattrs();
     let proceed = || original.first.iter().chain([open]).try_for_each(|held| merger.proceed(held));
@@ -80,7 +81,8 @@ impl Linker for HardLinks<'_> {
         let _turn = lock(&self.one_at_a_time);
         let mut swaps = Vec::new();
         let mut replace = || {
-            // All new names first, so that the limit on links never splits the names of one inode.
+            // All new names are made before any is swapped, so that the limit on links never splits the names of one
+            // inode.
             for (serial, path) in merger.names(open.id).into_iter().map(|id| merger.tree.path(id)).enumerate() {
                 let (directory, status) = self.parent(&path)?;
                 let swap = Swap {

@@ -33,10 +33,10 @@ pub const SAMPLED_WHOLE: u64 = 8 << 10;
 #[derive(Clone, Copy)]
 pub struct Target<'a> {
     pub root: &'a Root,
-    /// `None` only in a dry run.
+    /// Only a dry run can be without a volume.
     pub volume: Option<&'a Volume>,
     pub method: Method,
-    /// Compare and count, but change nothing.
+    /// A dry run compares and counts, but changes nothing.
     pub dry_run: bool,
 }
 
@@ -54,14 +54,14 @@ pub struct EqualFiles {
 
 #[derive(Default)]
 pub struct Tally {
-    /// Files that now share what they did not.
+    /// The number of files that have come to share their content.
     pub merged: u64,
-    /// Less the space that new store files take.
+    /// The bytes freed, less the space that new store files take.
     pub freed: i64,
     pub groups: Vec<EqualFiles>,
 }
 
-/// A file under a lease, and as the scan saw it.
+/// A file that is under a lease, and has not changed since the scan.
 struct LeasedFile {
     id: EntryId,
     path: PathBuf,
@@ -69,16 +69,16 @@ struct LeasedFile {
     status: Status,
 }
 
-/// What equal files are merged with.
+/// The copy of a content that equal files are compared and merged with.
 struct Original {
     stored: Option<Stored>,
     store_file: Option<File>,
-    /// The first of them, while its bytes stand in for the store file's.
+    /// The first of the equal files, for as long as its bytes stand in for the store file's.
     first: Option<LeasedFile>,
 }
 
 enum JoinResult {
-    /// With the bytes freed so far.
+    /// The file was merged, which has freed this many bytes so far.
     Merged(u64),
     Differs,
     /// The original can take no more links.
@@ -86,7 +86,8 @@ enum JoinResult {
 }
 
 trait Linker: Sync {
-    /// Makes a original of the first file, and gives the bytes that this cost. `None` if there is nothing to gain.
+    /// Makes the first file the original, and returns it with the bytes that this cost. Returns `None` if there is
+    /// nothing to gain.
     fn keep(&self, merger: &Merger<'_>, first: &LeasedFile) -> io::Result<Option<(Original, u64)>>;
 
     /// Compares a file with the original, and merges it or readies it for `commit`.
@@ -115,7 +116,7 @@ impl Original {
 }
 
 impl<'a> Merger<'a> {
-    /// Unless this is a dry run, the caller holds the volume's lock.
+    /// Unless this is a dry run, the caller must hold the volume's lock.
     pub fn new(target: Target<'a>, tree: &'a Tree, names: &'a Names, monitor: &'a dyn Monitor) -> Self {
         let linker: Box<dyn Linker> = match (target.volume.filter(|_| !target.dry_run), target.method) {
             (None, method) => Box::new(dry_run::DryRun(method)),
@@ -126,12 +127,12 @@ impl<'a> Merger<'a> {
         Self { target, tree, names, monitor, linker, batch: Mutex::default(), tally: Mutex::default() }
     }
 
-    /// A merger for the same files that only counts, and names none.
+    /// Returns a merger for the same files that only counts, and reports no file.
     pub fn silent_dry_run(&self) -> Self {
         Self::new(Target { dry_run: true, ..self.target }, self.tree, self.names, &())
     }
 
-    /// Merges with a store file those that equal it, and gives the others back.
+    /// Merges the files that equal a store file with it, and returns the others.
     pub fn with_store(&self, stored: Stored, files: Vec<EntryId>, sample: u64) -> Result<Vec<EntryId>> {
         let store_file = self.target.volume.and_then(|volume| volume.store.open(stored.digest, stored.size).ok());
         if store_file.is_none() {
@@ -141,7 +142,8 @@ impl<'a> Merger<'a> {
         self.join_all(original, None, files.into_iter(), Some(sample))
     }
 
-    /// Merges with the first usable file those that equal it, and gives back the rest, which is fewer.
+    /// Merges the files that equal the first usable one with it. Returns the others, which are always fewer than
+    /// `files`.
     pub fn with_first(&self, files: Vec<EntryId>, sample: u64) -> Result<Vec<EntryId>> {
         let mut files = files.into_iter();
         let mut differing = Vec::new();
@@ -186,7 +188,7 @@ impl<'a> Merger<'a> {
 
     pub fn finish(self) -> Result<Tally> {
         self.flush()?;
-        // A step that failed may work now. Its file has been named already.
+        // A step that failed may work now. Its file has already been reported.
         if let Some(volume) = self.writable() {
             finish_interrupted_writes(volume, &())?;
         }
@@ -244,14 +246,15 @@ impl<'a> Merger<'a> {
         let mut merged = 0;
         if let Some(first) = first {
             self.add_link(&original, &first, sample)?;
-            // A stub cannot be finished while it is held, and its new store file is as warm in the cache.
+            // In a stub volume the first file is released, since it cannot become a stub while it is held. Its new
+            // store file is in the cache too, and serves as well.
             if self.target.method != Method::Stub || original.store_file.is_none() {
                 original.first = Some(first);
             }
         }
         while let Some(&id) = files.as_slice().first() {
             if original.store_file.is_some() && self.is_batch_full() {
-                // Nobody may have to wait for a file while a batch is synced.
+                // The file is released, so that nobody has to wait for it while the batch is synced.
                 original.first = None;
                 self.flush()?;
             }
@@ -293,7 +296,8 @@ impl<'a> Merger<'a> {
         Ok(differing)
     }
 
-    /// `None` if the file is not to be merged. Unless there is just nothing to gain, it is named.
+    /// Opens a file under a lease. Returns `None` if it is not to be merged, and then reports it unless there is simply
+    /// nothing to gain.
     fn open(&self, id: EntryId, sample: Option<u64>) -> Result<Option<LeasedFile>> {
         self.monitor.proceed()?;
         let method = self.target.method;
@@ -333,7 +337,7 @@ impl<'a> Merger<'a> {
         super::bytes::proceed(self.monitor).and_then(|()| file.file.intact())
     }
 
-    /// Names a file that stays as it is, unless it is gone.
+    /// Reports a file that stays as it is, unless the file is gone.
     pub fn leave(&self, id: EntryId, error: &io::Error) -> Result<()> {
         self.monitor.proceed()?;
         if !is_absent(error) {

@@ -18,7 +18,7 @@ use crate::volume::catalog::Stored;
 use crate::volume::convert::{free_blocks, hold_unchanged};
 use crate::volume::{LinkId, Published, Stub, Volume, guard, is_absent};
 
-/// What a store file must leave free, so that its links can still be recorded.
+/// A new store file must leave this much space free, so that its links can still be recorded.
 const HEADROOM: u64 = 256 << 10;
 /// How many store files are read back at once. That waits for the disk, and takes little of a core.
 const READERS: usize = 8;
@@ -114,7 +114,7 @@ impl Linker for Stubs<'_> {
     }
 }
 
-/// These store files are about to be the only copies. Gives the causes for those that are not fit to be.
+/// Reads back store files that are about to be the only copies. Returns the cause for each one that fails.
 fn read_back(volume: &Volume, contents: HashSet<Stored>) -> Result<HashMap<Stored, String>> {
     let failures = Mutex::new(HashMap::new());
     parallel::for_each_on(READERS, contents, |(): &mut (), stored| {

@@ -57,7 +57,8 @@ impl Args {
         })
     }
 
-    /// Where there are no clones: says what can be saved and how, and on a terminal asks which way.
+    /// Tells the user what merging would save on a file system without clones, and on a terminal asks for a link
+    /// method.
     pub(super) fn offer(&self, root: &Root, cloning: Cloning, terminal: &Terminal) -> Result<Choice> {
         let target = Target { root, volume: None, method: Method::Stub, dry_run: true };
         let mut report = grovel::grovel(target, None, &self.options(Path::new(""))?, &Progress(terminal))?;
@@ -103,7 +104,7 @@ impl Args {
     }
 }
 
-/// Shows the progress of a look ahead, but leaves naming files to the run that follows it.
+/// Shows the progress of a dry run. It reports no skipped files, because the real run that follows will.
 struct Progress<'a>(&'a Terminal);
 
 impl Monitor for Progress<'_> {

@@ -145,7 +145,8 @@ impl Args {
         }
     }
 
-    /// Hard links stay as they are under any other method, so a hard volume can simply be replaced.
+    /// Returns whether a new volume is to replace this one. Hard links stay as they are under any other method, so a
+    /// hard volume can simply be replaced.
     fn replaces(&self, volume: &Volume, top: &Path) -> bool {
         volume.method == Method::Hard
             && matches!(self.link, LinkChoice::Clone | LinkChoice::Stub)
