@@ -9,24 +9,25 @@ use std::path::Path;
 
 use crate::archive::repair::{Donor, Wanted};
 use crate::archive::{Archive, Recent};
-use crate::backup::{Source, Sources};
 use crate::content::{ContentId, Digest};
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
 use crate::parallel;
+use crate::source::directory::{DirectorySource, Rules, SourceTree, Sources};
+use crate::stream::Source;
 use crate::tree::FileData;
 use crate::volume;
 
 /// A directory or a volume. Files are found by their size, whatever their names.
 pub struct Directory<'a> {
-    source: Source,
+    source: SourceTree,
     monitor: &'a dyn Monitor,
 }
 
 impl<'a> Directory<'a> {
     pub fn open(path: &Path, monitor: &'a dyn Monitor) -> Result<Self> {
         Ok(Self {
-            source: Source::open(&Sources { named: vec![path.into()], ..Sources::default() }, monitor)?,
+            source: SourceTree::open(&Sources { named: vec![path.into()], ..Sources::default() }, monitor)?,
             monitor,
         })
     }
@@ -39,16 +40,21 @@ impl Donor for Directory<'_> {
             let lost = file.pieces().filter(|piece| wanted.blobs.contains(&piece.id));
             places.entry(file.size).or_default().extend(lost.map(|piece| (piece.offset, piece.length)));
         }
-        let tree = self.source.walk(None, self.monitor)?;
-        let candidates = tree.ids().filter_map(|id| Some((id, places.get(&tree[id].file()?.size)?)));
-        parallel::for_each(candidates, |buffer: &mut Vec<u8>, (id, places)| {
-            let Ok(file) = self.source.open_file(&tree.path(id)) else { return Ok(()) };
-            places.iter().try_for_each(|&(offset, length)| {
-                buffer.resize(length as usize, 0);
-                self.monitor.proceed()?;
-                if file.read_exact_at(buffer, offset).is_ok() { offer(buffer) } else { Ok(()) }
-            })
-        })
+        let rules = Rules::new(&self.source, None, None, self.monitor);
+        let mut batches = DirectorySource::new(&self.source, &rules, self.monitor)?;
+        while let Some(batch) = batches.next_batch()? {
+            let tree = batch.tree;
+            let candidates = tree.ids().filter_map(|id| Some((id, places.get(&tree[id].file()?.size)?)));
+            parallel::for_each(candidates, |buffer: &mut Vec<u8>, (id, places)| {
+                let Ok(file) = self.source.open_file(&tree.path(id)) else { return Ok(()) };
+                places.iter().try_for_each(|&(offset, length)| {
+                    buffer.resize(length as usize, 0);
+                    self.monitor.proceed()?;
+                    if file.read_exact_at(buffer, offset).is_ok() { offer(buffer) } else { Ok(()) }
+                })
+            })?;
+        }
+        Ok(())
     }
 }
 

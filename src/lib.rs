@@ -15,10 +15,12 @@ mod fuzz;
 mod grovel;
 #[cfg(test)]
 mod hostile;
+mod import;
 mod memory;
 mod monitor;
 mod parallel;
 mod restore;
+mod sink;
 mod source;
 mod spill;
 mod stream;

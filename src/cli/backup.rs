@@ -9,8 +9,9 @@ use serde::Serialize;
 use super::secret::Passphrase;
 use super::storing::{NewSet, Storing, destination};
 use super::{Exit, Terminal, lists};
-use crate::backup::{Request, Sources, backup};
+use crate::backup::{Request, backup};
 use crate::error::{Error, Result};
+use crate::source::directory::Sources;
 use crate::text::{bytes, count, latin1_mended};
 
 /// Save files and directories as a new set in an archive
@@ -104,6 +105,7 @@ impl Args {
             name: self.storing.name,
             rehash: self.rehash,
         };
+        terminal.begin_verdicts();
         let summary = backup(&request, &destination(&archive, terminal)?, &self.passphrase.unlock()?, terminal)?;
         let (added, read) = (&summary.added, summary.read);
         let outcome = Outcome { set: NewSet::new(added, self.dry_run), read_files: read.files, read_bytes: read.bytes };

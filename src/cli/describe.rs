@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
+use std::path::Path;
 use std::sync::LazyLock;
 
 use jiff::Timestamp;
@@ -10,7 +11,7 @@ use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use crate::archive::{Owners, Set};
 use crate::text::{JsonPath, bytes, serialize_name, shown};
-use crate::tree::{Entry, EntryId, Kind, Time, Tree};
+use crate::tree::{Entry, Kind, Time};
 
 fn timestamp(time: Time) -> Option<Timestamp> {
     Timestamp::new(time.seconds, time.nanos as i32).ok()
@@ -61,14 +62,14 @@ pub fn write_sets<'a>(out: &mut dyn Write, sets: impl Iterator<Item = &'a Set>) 
 }
 
 pub struct EntryInfo<'a> {
-    pub tree: &'a Tree,
+    pub path: &'a Path,
+    pub entry: &'a Entry,
     pub owners: &'a Owners,
-    pub id: EntryId,
 }
 
 impl EntryInfo<'_> {
     fn kind(&self) -> (char, &'static str) {
-        match self.tree[self.id].kind {
+        match self.entry.kind {
             Kind::Directory => ('d', "directory"),
             Kind::File(_) => ('-', "file"),
             Kind::Symlink(_) => ('l', "symlink"),
@@ -79,13 +80,13 @@ impl EntryInfo<'_> {
     }
 
     fn names(&self) -> [Option<&OsString>; 2] {
-        let meta = &self.tree[self.id].meta;
+        let meta = &self.entry.meta;
         [self.owners.users.get(&meta.uid), self.owners.groups.get(&meta.gid)]
     }
 
     /// A line like those of `ls -l`.
     pub fn write(&self, out: &mut dyn Write) -> io::Result<()> {
-        let entry @ Entry { kind, meta, .. } = &self.tree[self.id];
+        let entry @ Entry { kind, meta, .. } = self.entry;
         let mut mode: Vec<char> = "rwxrwxrwx"
             .chars()
             .zip((0..9).rev())
@@ -102,7 +103,7 @@ impl EntryInfo<'_> {
             Kind::CharDevice(device) | Kind::BlockDevice(device) => format!("{}, {}", device.major, device.minor),
             _ => entry.size().to_string(),
         };
-        let (mode, path) = (String::from_iter(mode), shown(self.tree.path(self.id)));
+        let (mode, path) = (String::from_iter(mode), shown(self.path));
         write!(out, "{}{mode} {user:8} {group:8} {size:>11} {} {path}", self.kind().0, local(meta.mtime))?;
         match kind {
             Kind::Symlink(target) => writeln!(out, " -> {}", shown(target)),
@@ -113,8 +114,8 @@ impl EntryInfo<'_> {
 
 impl Serialize for EntryInfo<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let (entry @ Entry { kind, meta, .. }, mut map) = (&self.tree[self.id], serializer.serialize_map(None)?);
-        serialize_name(&mut map, "path", self.tree.path(self.id).as_os_str())?;
+        let (entry @ Entry { kind, meta, .. }, mut map) = (self.entry, serializer.serialize_map(None)?);
+        serialize_name(&mut map, "path", self.path.as_os_str())?;
         map.serialize_entry("type", self.kind().1)?;
         map.serialize_entry("size", &entry.size())?;
         for (key, number) in

@@ -1,6 +1,7 @@
 //! `sis diff`
 
 use std::ffi::OsString;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -38,43 +39,48 @@ pub struct Args {
     passphrase: Passphrase,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, Default)]
 struct Outcome {
-    added: usize,
-    removed: usize,
-    changed: usize,
-    differences: Vec<Difference>,
+    added: u64,
+    removed: u64,
+    changed: u64,
 }
 
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
         let set = archive.set(&self.set)?;
-        let differences = match &self.other {
-            None => diff::with_directory(&archive, &set, None)?,
-            Some(other) => match as_set(&archive, Path::new(other))? {
-                Some(other) => diff::between_sets(&archive, &set, &other)?,
-                None => diff::with_directory(&archive, &set, Some(Path::new(other)))?,
-            },
+        let mut outcome = Outcome::default();
+        terminal.begin_items("differences");
+        let report = &mut |difference: Difference| {
+            match difference.change {
+                Change::Added => outcome.added += 1,
+                Change::Removed => outcome.removed += 1,
+                Change::Changed => outcome.changed += 1,
+            }
+            terminal.item(&difference, |out| write_difference(&difference, out))
         };
-        let [added, removed, changed] = [Change::Added, Change::Removed, Change::Changed]
-            .map(|change| differences.iter().filter(|it| it.change == change).count());
-        let outcome = Outcome { added, removed, changed, differences };
-        terminal.listing(&outcome, |out| {
-            for Difference { path, change, directory, fields } in &outcome.differences {
-                let path = format!("{}{}", shown(&path.0), if *directory { "/" } else { "" });
-                match change {
-                    Change::Added => writeln!(out, "+ {path}")?,
-                    Change::Removed => writeln!(out, "- {path}")?,
-                    Change::Changed => writeln!(out, "M {path} ({})", fields.join(", "))?,
-                }
-            }
-            match terminal.style.quiet {
-                true => Ok(()),
-                false if outcome.differences.is_empty() => writeln!(out, "No differences"),
-                false => writeln!(out, "{added} added, {removed} removed, {changed} changed"),
-            }
+        match &self.other {
+            None => diff::with_directory(&archive, &set, None, report)?,
+            Some(other) => match as_set(&archive, Path::new(other))? {
+                Some(other) => diff::between_sets(&archive, &set, &other, report)?,
+                None => diff::with_directory(&archive, &set, Some(Path::new(other)), report)?,
+            },
+        }
+        terminal.summary(&outcome, |out| match outcome {
+            Outcome { added: 0, removed: 0, changed: 0 } => writeln!(out, "No differences"),
+            Outcome { added, removed, changed } => writeln!(out, "{added} added, {removed} removed, {changed} changed"),
         })
+    }
+}
+
+fn write_difference(difference: &Difference, out: &mut dyn Write) -> io::Result<()> {
+    let Difference { path, change, directory, fields } = difference;
+    let path = format!("{}{}", shown(&path.0), if *directory { "/" } else { "" });
+    match change {
+        Change::Added => writeln!(out, "+ {path}"),
+        Change::Removed => writeln!(out, "- {path}"),
+        Change::Changed => writeln!(out, "M {path} ({})", fields.join(", ")),
     }
 }
 

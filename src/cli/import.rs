@@ -6,7 +6,7 @@ use super::secret::Passphrase;
 use super::storing::{NewSet, Storing, destination};
 use super::{Exit, Terminal};
 use crate::error::Result;
-use crate::tarball::import;
+use crate::import::import;
 
 /// Save the files of a tar as a new set, without unpacking it
 ///
@@ -35,6 +35,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
         let (location, settings) = (destination(&self.archive, terminal)?, self.storing.settings(false));
+        terminal.begin_verdicts();
         let added = import(&self.tar, self.storing.name, &location, &settings, &self.passphrase.unlock()?, terminal)?;
         let set = NewSet::new(&added, false);
         let archive = terminal.name_archive(&self.archive);

@@ -10,7 +10,8 @@ use super::{Exit, Terminal};
 use crate::archive::{Access, Archive, Choice};
 use crate::error::Result;
 use crate::monitor::Monitor;
-use crate::tree::EntryId;
+use crate::source::set::{Selected, SetSource};
+use crate::tree::Trail;
 
 /// Show an archive's sets, or with --set or a PATH, the files of one
 #[derive(clap::Args)]
@@ -62,22 +63,21 @@ fn list_files(archive: &Archive, choice: &Choice, paths: &[PathBuf], terminal: &
     #[derive(Serialize)]
     struct Outcome<'a> {
         set: SetInfo<'a>,
-        entries: Vec<EntryInfo<'a>>,
     }
     let set = archive.set(choice)?;
-    let (tree, damage) = archive.salvage_tree(&set)?;
+    let mut source = SetSource::new(archive, &set, paths)?;
+    let mut trail = Trail::default();
+    terminal.begin_items("entries");
+    while let Some(Selected { listed, is_chosen }) = source.next_entry()? {
+        archive.monitor().proceed()?;
+        let path = trail.step(listed.depth, &listed.entry.name);
+        let info = EntryInfo { path, entry: &listed.entry, owners: &set.owners };
+        if is_chosen && listed.depth > 0 && terminal.item(&info, |out| info.write(out)).is_break() {
+            break;
+        }
+    }
+    let damage = source.damage();
     damage.iter().for_each(|damage| terminal.warn(&damage.to_string()));
-    let mut is_shown = vec![false; tree.capacity()];
-    archive
-        .find_paths(&set, &tree, paths)?
-        .into_iter()
-        .flat_map(|top| tree.below(top))
-        .for_each(|id| is_shown[id.index()] = true);
-    let shown = tree.ids().filter(|&id| id != EntryId::ROOT && is_shown[id.index()]);
-    let outcome = Outcome {
-        set: SetInfo(&set),
-        entries: shown.map(|id| EntryInfo { tree: &tree, owners: &set.owners, id }).collect(),
-    };
-    let exit = terminal.listing(&outcome, |out| outcome.entries.iter().try_for_each(|entry| entry.write(out)))?;
+    let exit = terminal.listing(&Outcome { set: SetInfo(&set) }, |_| Ok(()))?;
     Ok(if damage.is_some() { Exit::Damage } else { exit })
 }

@@ -9,8 +9,10 @@ mod diff;
 mod export;
 mod forget;
 mod import;
+mod items;
 mod list;
 mod lists;
+mod log;
 mod mount;
 mod passphrase;
 mod restore;
@@ -21,6 +23,7 @@ mod stats;
 mod storing;
 mod terminal;
 mod unmount;
+mod verdicts;
 mod volume;
 
 use std::os::unix::fs::MetadataExt;
@@ -143,6 +146,7 @@ pub fn command() -> clap::Command {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let terminal = Terminal::new(cli.style);
+    log::install(&terminal);
     let aftermath = cli.command.aftermath();
     signals::install(aftermath);
     // A filter must not look into its own mount, so `mount` has its parent process do this.

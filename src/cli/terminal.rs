@@ -1,6 +1,7 @@
 //! The monitor and the output of a command: results on stdout, progress and warnings on stderr.
 
 use std::io::{self, IsTerminal, Write};
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,9 +11,11 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
+use super::items::Items;
+use super::verdicts::VerdictInfo;
 use super::{Exit, signals};
 use crate::error::{Context, Error, Result};
-use crate::monitor::Monitor;
+use crate::monitor::{Monitor, Verdict};
 use crate::parallel::lock;
 use crate::text::{JsonPath, serialize_name, shown};
 
@@ -27,6 +30,13 @@ pub struct Style {
     /// Print no progress and no summary; warnings and errors still show
     #[arg(long, short, global = true)]
     pub quiet: bool,
+
+    /// Name each file that backup or import meets: new, changed, unchanged, or excluded and why
+    ///
+    /// For what a command does inside, set SIS_LOG to a level such as debug, or to a list such as
+    /// info,sis::archive=trace. That log goes to standard error.
+    #[arg(long, short, global = true)]
+    pub verbose: bool,
 }
 
 #[derive(Serialize)]
@@ -60,14 +70,27 @@ pub struct Terminal {
     pub style: Style,
     bar: ProgressBar,
     notices: Mutex<Notices>,
+    /// The list that the result begins with, from its start until the rest of the result is written.
+    items: Mutex<Option<Items>>,
+    /// Lines for stderr that wait, because a JSON object is half written there.
+    held_lines: Mutex<String>,
+    names_files: AtomicBool,
     any_left_out: AtomicBool,
     stdout_is_data: AtomicBool,
 }
 
 impl Terminal {
     pub fn new(style: Style) -> Self {
-        let (any_left_out, stdout_is_data) = Default::default();
-        Self { style, bar: ProgressBar::hidden(), notices: Mutex::default(), any_left_out, stdout_is_data }
+        Self {
+            style,
+            bar: ProgressBar::hidden(),
+            notices: Mutex::default(),
+            items: Mutex::default(),
+            held_lines: Mutex::default(),
+            names_files: AtomicBool::new(false),
+            any_left_out: AtomicBool::new(false),
+            stdout_is_data: AtomicBool::new(false),
+        }
     }
 
     /// Sends results to stderr, because stdout carries an archive or a tar.
@@ -89,6 +112,41 @@ impl Terminal {
     pub fn clear(&self) {
         self.bar.disable_steady_tick();
         self.bar.finish_and_clear();
+    }
+
+    /// Has the result begin with a list of any length, which survives `--quiet`. In JSON it has this key.
+    pub fn begin_items(&self, key: &'static str) {
+        *lock(&self.items) = Some(Items::new(self.style.json.then_some(key)));
+    }
+
+    /// With `--verbose`, has the result begin with the verdicts on files.
+    pub fn begin_verdicts(&self) {
+        if self.style.verbose {
+            self.begin_items("entries");
+            self.names_files.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// Adds to that list. Breaks if it cannot be written, which the rest of the result then reports.
+    pub fn item(&self, item: &impl Serialize, text: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> ControlFlow<()> {
+        let Some(items) = &mut *lock(&self.items) else { return ControlFlow::Break(()) };
+        items.push(item, text);
+        if items.is_due() {
+            self.flush(items);
+        }
+        if items.has_failed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    fn flush(&self, items: &mut Items) {
+        // The bar would be drawn over the line that a JSON object has begun.
+        if self.style.json && io::stdout().is_terminal() {
+            self.clear();
+        }
+        self.bar.suspend(|| items.flush(&mut self.results()));
+    }
+
+    fn results(&self) -> Box<dyn Write> {
+        if self.stdout_is_data.load(Ordering::Relaxed) { Box::new(io::stderr()) } else { Box::new(io::stdout()) }
     }
 
     /// Prints the closing summary: `result` with `--json`, nothing with `--quiet`, else what `text` writes.
@@ -115,14 +173,18 @@ impl Terminal {
             notices: &'a Notices,
         }
         self.clear();
-        let stream: Box<dyn Write> =
-            if self.stdout_is_data.load(Ordering::Relaxed) { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
-        let mut out = io::BufWriter::new(stream);
+        let mut out = io::BufWriter::new(self.results());
+        let items = lock(&self.items).take();
         let written = if self.style.json {
             let document = Document { result, notices: &lock(&self.notices) };
-            serde_json::to_writer(&mut out, &document).map_err(io::Error::from).and_then(|()| writeln!(out))
+            let object = match items {
+                Some(items) => items.finish_with(&document, &mut out),
+                None => serde_json::to_writer(&mut out, &document).map_err(io::Error::from),
+            };
+            let held_lines = std::mem::take(&mut *lock(&self.held_lines));
+            object.and_then(|()| write!(out, "\n{held_lines}"))
         } else {
-            text(&mut out)
+            items.map_or(Ok(()), |items| items.finish(&mut out)).and_then(|()| text(&mut out))
         };
         match written.and_then(|()| out.flush()) {
             // The reader, such as `head`, has what it wanted.
@@ -145,6 +207,8 @@ impl Terminal {
         error: &Error,
     ) -> Exit {
         result["error"] = error.to_string().into();
+        // An empty list would read as a result.
+        lock(&self.items).take_if(|items| items.is_empty());
         let _ = self.listing(&result, text);
         self.say("error", 31, &error.to_string());
         Exit::of(error)
@@ -165,6 +229,15 @@ impl Terminal {
             true => format!("\x1b[1;{colour}m{label}:\x1b[0m {message}\n"),
             false => format!("{label}: {message}\n"),
         };
+        // The lock stays held, so that no other thread begins the list while this line is written.
+        let mut items = lock(&self.items);
+        if let Some(items) = items.as_mut().filter(|items| !items.is_empty()) {
+            if !self.style.json {
+                self.flush(items);
+            } else if self.stdout_is_data.load(Ordering::Relaxed) {
+                return lock(&self.held_lines).push_str(&line);
+            }
+        }
         // With stderr gone there is nowhere left to complain.
         let _ = self.bar.suspend(|| io::stderr().write_all(line.as_bytes()));
     }
@@ -172,6 +245,7 @@ impl Terminal {
 
 impl Monitor for Terminal {
     fn phase(&self, name: &'static str, bytes: Option<u64>) {
+        tracing::debug!(name, bytes, "a phase begins");
         if self.style.quiet || !io::stderr().is_terminal() {
             return;
         }
@@ -192,6 +266,18 @@ impl Monitor for Terminal {
 
     fn advance(&self, bytes: u64) {
         self.bar.inc(bytes);
+    }
+
+    fn wants_verdicts(&self) -> bool {
+        self.names_files.load(Ordering::Relaxed)
+    }
+
+    fn verdict(&self, path: &Path, verdict: Verdict) {
+        if self.wants_verdicts() {
+            let info = VerdictInfo::new(path, verdict);
+            // The backup matters more than its list, and goes on without a reader.
+            let _ = self.item(&info, |out| info.write(out));
+        }
     }
 
     fn left_out(&self, path: &Path, cause: &str) {

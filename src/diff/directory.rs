@@ -1,60 +1,100 @@
-//! A set against a directory, as a backup would see that. A file is read whenever its size leaves the question open.
+//! A directory as a backup would see it, to compare with a set. A file is read whenever its size leaves the question open.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Mutex;
 
-use super::{Difference, compare, pairs};
-use crate::archive::{Access, Archive, Origin, Set};
-use crate::backup::{Source, Sources};
+use super::gaps::Gaps;
+use super::side::{Gap, Side};
+use crate::archive::{Archive, Listed, Origin, Set};
 use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
+use crate::source::cursor::Cursor;
+use crate::source::directory::{DirectorySource, SourceTree, Sources, Twins};
+use crate::stream::{Batch, Source};
 use crate::text::cause;
-use crate::tree::{Entry, FileData, Kind};
+use crate::tree::{Entry, EntryId, FileData, Kind};
 
-/// Without a `directory`, the set's own sources. What cannot be read is reported, and is no difference.
-pub fn with_directory(archive: &Archive, set: &Set, directory: Option<&Path>) -> Result<Vec<Difference>> {
-    let monitor = &Noting { inner: archive.monitor(), left_out: Mutex::default() };
-    let source = open(set, directory, monitor)?;
-    let old = archive.tree(set)?;
-    monitor.phase("scanning", None);
-    let mut new = source.walk(archive.location().landmark(Access::Read).as_ref(), monitor)?;
-    let files = pairs(&old, &new).filter_map(|(left, right)| {
-        let (old_size, right) = (old[left?].file()?.size, right?);
-        Some((right, new[right].file()?.size == old_size))
-    });
-    let files: Vec<_> = files.collect();
-    let sizes = files.iter().filter(|(_, is_same_size)| *is_same_size).map(|&(id, _)| new[id].size());
-    monitor.phase("comparing", Some(sizes.fold(0, u64::saturating_add)));
-    let shared = Mutex::new(&mut new);
-    parallel::for_each(files, |buffer: &mut Vec<u8>, (id, is_same_size)| {
-        archive.monitor().proceed()?;
-        let (path, mut entry) = {
-            let tree = lock(&shared);
-            (tree.path(id), tree[id].clone())
-        };
-        match read(&source, &path, &mut entry, is_same_size.then_some(buffer)) {
-            Ok(()) => lock(&shared)[id] = entry.clone(),
-            Err(error) => monitor.left_out(&source.display(&path), &cause(&error)),
-        }
-        monitor.advance(if is_same_size { entry.size() } else { 0 });
-        Ok(())
-    })?;
-    source.part_false_links(&mut new);
-    for path in source.report_lacking_xattrs("they are not compared", monitor) {
-        if let Some((left, right)) = old.find(&path).zip(new.find(&path)) {
-            new[right].meta.xattrs = old[left].meta.xattrs.clone();
-        }
-    }
-    let mut differences = compare(&old, &new);
-    let unknown = lock(&monitor.left_out);
-    differences.retain(|it| !source.display(&it.path.0).ancestors().any(|path| unknown.contains(path)));
-    Ok(differences)
+pub struct DirectorySide<'a> {
+    source: DirectorySource<'a>,
+    gaps: &'a Gaps<'a>,
+    twins: Twins<'a>,
+    monitor: &'a dyn Monitor,
+    /// It runs a batch ahead of the comparison, so that the files of a batch can be read on all cores.
+    set: Cursor<'a>,
+    /// The current batch, and those of its entries that are still to be given.
+    batch: Option<(Batch, std::vec::IntoIter<(usize, EntryId)>)>,
 }
 
-fn open(set: &Set, directory: Option<&Path>, monitor: &dyn Monitor) -> Result<Source> {
+impl<'a> DirectorySide<'a> {
+    pub fn new(archive: &'a Archive<'a>, set: &Set, tree: &'a SourceTree, gaps: &'a Gaps<'a>) -> Result<Self> {
+        let monitor = archive.monitor();
+        let (set, source) = (Cursor::new(archive, set)?, DirectorySource::new(tree, gaps, monitor)?);
+        Ok(Self { source, gaps, twins: Twins::new(gaps.rules), monitor, set, batch: None })
+    }
+
+    /// Reads what it takes to compare the files of a batch with those that the set has at their paths.
+    fn read_batch(&mut self, batch: &mut Batch) -> Result<()> {
+        let mut files = Vec::new();
+        for (depth, id) in batch.new_entries() {
+            let old = self.set.find(depth, &batch.tree[id])?;
+            if let Some((old, new)) = old.as_ref().and_then(Entry::file).zip(batch.tree[id].file()) {
+                files.push((id, old.size == new.size));
+            }
+        }
+        if batch.is_first() {
+            let sizes = files.iter().filter(|(_, is_same_size)| *is_same_size).map(|&(id, _)| batch.tree[id].size());
+            self.monitor.phase("comparing", batch.is_last().then(|| sizes.fold(0, u64::saturating_add)));
+        }
+        let (source, gaps, monitor) = (self.source.tree, self.gaps, self.monitor);
+        let shared = Mutex::new(&mut batch.tree);
+        parallel::for_each(files, |buffer: &mut Vec<u8>, (id, is_same_size)| {
+            monitor.proceed()?;
+            let (path, mut entry) = {
+                let tree = lock(&shared);
+                (tree.path(id), tree[id].clone())
+            };
+            let size = entry.size();
+            match read(source, &path, &mut entry, is_same_size.then_some(buffer), gaps) {
+                Ok(()) => lock(&shared)[id] = entry,
+                Err(error) => {
+                    gaps.note(&path, Gap::Everything);
+                    monitor.left_out(&source.display(&path), &cause(&error));
+                }
+            }
+            monitor.advance(if is_same_size { size } else { 0 });
+            Ok(())
+        })?;
+        tracing::debug!(entries = batch.tree.capacity(), last = batch.is_last(), "read a batch to compare it");
+        self.twins.part_false_links(batch)
+    }
+}
+
+impl Side for DirectorySide<'_> {
+    fn next_entry(&mut self) -> Result<Option<Listed>> {
+        loop {
+            if let Some((batch, rest)) = &mut self.batch
+                && let Some((depth, id)) = rest.next()
+            {
+                return Ok(Some(Listed { depth, entry: batch.tree[id].clone(), subtree: None }));
+            }
+            self.batch = None;
+            let Some(mut batch) = self.source.next_batch()? else { return Ok(None) };
+            self.read_batch(&mut batch)?;
+            let entries = Vec::from_iter(batch.new_entries());
+            self.batch = Some((batch, entries.into_iter()));
+        }
+    }
+
+    fn gap_at(&mut self, path: &Path) -> Option<Gap> {
+        self.gaps.at(path)
+    }
+}
+
+/// Without a `directory`, the set's own sources.
+pub fn open(set: &Set, directory: Option<&Path>, monitor: &dyn Monitor) -> Result<SourceTree> {
     let Origin { root, sources, selection, .. } = &set.origin;
     let parts = BTreeSet::from_iter(sources.iter().cloned());
     // A set names only its first few sources.
@@ -67,50 +107,31 @@ fn open(set: &Set, directory: Option<&Path>, monitor: &dyn Monitor) -> Result<So
     if !top.is_dir() {
         return Err(io::Error::from(io::ErrorKind::NotADirectory)).context("compare with", top);
     }
-    let mut source = Source::open(&Sources { named: vec![top.into()], ..Sources::default() }, monitor)?;
+    let mut source = SourceTree::open(&Sources { named: vec![top.into()], ..Sources::default() }, monitor)?;
     if directory.is_none() && !parts.is_empty() {
-        source.parts = parts;
+        source.keep_only(parts);
     }
     Ok(source)
 }
 
 /// Fills in a file's xattrs and, given a buffer, its content.
-fn read(source: &Source, path: &Path, entry: &mut Entry, buffer: Option<&mut Vec<u8>>) -> io::Result<()> {
+fn read(
+    source: &SourceTree,
+    path: &Path,
+    entry: &mut Entry,
+    buffer: Option<&mut Vec<u8>>,
+    gaps: &Gaps,
+) -> io::Result<()> {
     let file = source.open_file(path)?;
-    entry.meta.xattrs = source.xattrs(path, &file).0;
+    let (xattrs, are_all) = source.xattrs(path, &file);
+    entry.meta.xattrs = xattrs;
+    if !are_all {
+        gaps.note(path, Gap::Xattrs);
+    }
     if let Some(buffer) = buffer {
         let size = entry.size();
         let holes = file.holes(size)?;
         entry.kind = Kind::File(FileData::new(size, file.digest(size, buffer)?, holes, Vec::new()));
     }
     Ok(())
-}
-
-/// Remembers what was left out.
-struct Noting<'a> {
-    inner: &'a dyn Monitor,
-    left_out: Mutex<HashSet<PathBuf>>,
-}
-
-impl Monitor for Noting<'_> {
-    fn phase(&self, name: &'static str, bytes: Option<u64>) {
-        self.inner.phase(name, bytes);
-    }
-
-    fn advance(&self, bytes: u64) {
-        self.inner.advance(bytes);
-    }
-
-    fn left_out(&self, path: &Path, cause: &str) {
-        lock(&self.left_out).insert(path.to_owned());
-        self.inner.left_out(path, cause);
-    }
-
-    fn warn(&self, message: &str) {
-        self.inner.warn(message);
-    }
-
-    fn interrupted(&self) -> bool {
-        self.inner.interrupted()
-    }
 }

@@ -1,3 +1,6 @@
 //! Where a stream of entries comes from.
 
+pub mod cursor;
+pub mod directory;
 pub mod set;
+pub mod tar;

@@ -46,6 +46,16 @@ impl Record for PathBuf {
     }
 }
 
+impl Record for u64 {
+    fn to_bytes(&self) -> Vec<u8> {
+        self.to_le_bytes().into()
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        bytes.try_into().ok().map(Self::from_le_bytes)
+    }
+}
+
 pub struct Map<V> {
     recent: HashMap<Key, Box<[u8]>>,
     recent_bytes: usize,

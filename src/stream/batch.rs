@@ -36,6 +36,11 @@ impl Batch {
         self.open.is_empty()
     }
 
+    /// Whether it is the only batch of its tree.
+    pub fn is_whole(&self) -> bool {
+        self.is_first() && self.is_last()
+    }
+
     /// The entries that no earlier batch had, in tree order, each with its depth.
     pub fn new_entries(&self) -> impl Iterator<Item = (usize, EntryId)> + '_ {
         self.tree.with_depths().filter(|&(_, id)| !self.tree[id].is_directory() || !self.is_resumed(id))

@@ -6,9 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::{Body, names};
 use crate::error::TarError;
-use crate::tree::{Entry, EntryId, Kind, MAX_DEPTH, Meta, Stamp, Time, Tree};
+use crate::tree::{Entry, Kind, MAX_DEPTH, Meta, Stamp, Time};
 
-/// An index into [`Builder::inodes`]. A directory's is lower than its subdirectories'.
+/// An index into [`Builder::inodes`].
 type InodeId = usize;
 const ROOT: InodeId = 0;
 
@@ -131,33 +131,54 @@ impl Builder {
         Ok(found)
     }
 
-    pub fn finish(mut self) -> Tree {
+    pub fn finish(mut self) -> Extracted {
         if self.inodes.is_empty() {
             self.imply_directory(Time::now());
         }
-        let mut inodes = self.inodes;
-        let mut entry = |name: Box<[u8]>, id: InodeId| {
-            let Inode { kind, meta, names } = &mut inodes[id];
-            let (kind, meta, inode) = match *names {
-                1 => (std::mem::replace(kind, Kind::Fifo), std::mem::take(meta), 0),
-                _ => (kind.clone(), meta.clone(), id as u64),
-            };
-            Entry {
-                name: OsStr::from_bytes(&name).into(),
-                kind,
-                meta,
-                stamp: Stamp { inode, names: *names, ..Stamp::default() },
-            }
+        Extracted { inodes: self.inodes, names: self.names, open: None }
+    }
+}
+
+/// The entries of the finished tree in tree order, each with its depth.
+pub struct Extracted {
+    inodes: Vec<Inode>,
+    /// The names that are still to be given.
+    names: BTreeMap<(InodeId, Box<[u8]>), InodeId>,
+    /// The open directories from the root down, once the root has been given.
+    open: Option<Vec<InodeId>>,
+}
+
+impl Extracted {
+    fn entry(&mut self, name: &[u8], id: InodeId) -> Entry {
+        let Inode { kind, meta, names } = &mut self.inodes[id];
+        let (kind, meta, inode) = match *names {
+            1 => (std::mem::replace(kind, Kind::Fifo), std::mem::take(meta), 0),
+            _ => (kind.clone(), meta.clone(), id as u64),
         };
-        let mut tree = Tree::new(entry(Box::default(), ROOT));
-        let mut placed = BTreeMap::from([(ROOT, EntryId::ROOT)]);
-        let mut names = self.names.into_iter().peekable();
-        while let Some((directory, parent)) = placed.pop_first() {
-            let mut ids = Vec::new();
-            let children = std::iter::from_fn(|| names.next_if(|((inside, _), _)| *inside == directory));
-            tree.attach(parent, children.inspect(|&(_, id)| ids.push(id)).map(|((_, name), id)| entry(name, id)));
-            placed.extend(ids.into_iter().zip(tree.children(parent)).filter(|&(_, child)| tree[child].is_directory()));
+        let stamp = Stamp { inode, names: *names, ..Stamp::default() };
+        Entry { name: OsStr::from_bytes(name).into(), kind, meta, stamp }
+    }
+}
+
+impl Iterator for Extracted {
+    type Item = (usize, Entry);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let Some(open) = &mut self.open else {
+            self.open = Some(vec![ROOT]);
+            return Some((0, self.entry(b"", ROOT)));
+        };
+        loop {
+            let (depth, directory) = (open.len(), *open.last()?);
+            let inside = (directory, Box::default())..(directory + 1, Box::default());
+            let Some(((_, name), id)) = self.names.extract_if(inside, |_, _| true).next() else {
+                open.pop();
+                continue;
+            };
+            if self.inodes[id].kind == Kind::Directory {
+                open.push(id);
+            }
+            return Some((depth, self.entry(&name, id)));
         }
-        tree
     }
 }

@@ -14,7 +14,7 @@ use super::{Body, Member, sparse};
 use crate::content::data_ranges;
 use crate::error::Result;
 use crate::fuzz::{self, Dice};
-use crate::tree::{FileData, Kind};
+use crate::tree::{FileData, Kind, TreeBuilder};
 
 /// A header with what follows it. Its size and checksum are set after mutation, unless the size was the victim.
 #[derive(Clone)]
@@ -180,7 +180,9 @@ fn a_mutated_tar_is_refused_or_makes_a_sound_tree_that_survives_export() {
         {
             return false;
         }
-        let tree = builder.finish();
+        let mut tree = TreeBuilder::default();
+        builder.finish().for_each(|(depth, entry)| tree.push(depth, entry));
+        let tree = tree.finish().unwrap();
         for id in tree.ids().skip(1) {
             let name = tree[id].name.as_bytes();
             assert!(!matches!(name, [] | b"." | b"..") && !name.contains(&0) && !name.contains(&b'/'));

@@ -6,7 +6,6 @@ mod export;
 #[cfg(test)]
 mod fuzz;
 mod header;
-mod import;
 mod input;
 mod pax;
 mod reader;
@@ -14,30 +13,31 @@ mod sparse;
 mod writer;
 mod xattrs;
 
+pub use builder::{Builder, Extracted};
 pub use export::export;
-pub use import::import;
+pub use reader::Reader;
 
 use crate::tree::{Kind, Meta};
 
 /// One name in a tar, with all its headers taken together.
 #[derive(Debug, Clone, PartialEq, Eq)]
-struct Member {
-    path: Vec<u8>,
-    body: Body,
-    meta: Meta,
+pub struct Member {
+    pub path: Vec<u8>,
+    pub body: Body,
+    pub meta: Meta,
     /// The owner's names, which are empty if unknown.
-    user: Vec<u8>,
-    group: Vec<u8>,
+    pub user: Vec<u8>,
+    pub group: Vec<u8>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-enum Body {
+pub enum Body {
     Inode(Kind),
     /// Another name for the earlier member at this path.
     HardLink(Vec<u8>),
 }
 
 /// The names that a member's path is made of. A leading `/` means nothing, as to tar itself.
-fn names(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
+pub fn names(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, [] | b"."))
 }

@@ -181,10 +181,13 @@ impl Entry {
         self.file().map_or(0, |file| file.size)
     }
 
-    /// About how many bytes of memory it takes in a tree.
+    /// About how many bytes of memory it takes in a tree; for an unread file, once that has been read.
     pub fn footprint(&self) -> u64 {
         let xattrs: usize = self.meta.xattrs.iter().map(|xattr| 96 + xattr.name.len() + xattr.value.len()).sum();
         let of_kind = match &self.kind {
+            Kind::File(file) if file.is_chunked() && file.digest == Digest::UNREAD => {
+                (file.size / (MAX_CHUNK as u64 / 4)) as usize * size_of::<Piece>()
+            }
             Kind::File(file) => size_of_val(file.holes()) + size_of_val(file.chunks()),
             Kind::Symlink(target) => target.len(),
             _ => 0,

@@ -1,7 +1,9 @@
 //! Exclude patterns, in gitignore syntax, matched against paths from a root.
 
+use std::ffi::OsStr;
 use std::path::Path;
 
+use ignore::Match;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use crate::error::{Error, Result};
@@ -24,14 +26,16 @@ impl Excludes {
             if let Some(why) = futility(pattern, root, typed) {
                 warnings.push(format!("the exclude pattern {} {why}", quoted(pattern)));
             }
+            // Each line carries the pattern as it was given, in the place that is meant for the name of its file.
+            let given = || Some(pattern.into());
             let pattern = literal_braces(pattern);
             let (negation, rest) = pattern.split_at(usize::from(pattern.starts_with('!')));
             let below_root =
                 root.to_str().and_then(|root| rest.strip_prefix(root)).filter(|rest| rest.starts_with('/'));
             let anchored = below_root.or(rest.strip_prefix('.').filter(|rest| rest.starts_with('/')));
-            builder.add_line(None, &pattern).map_err(invalid)?;
+            builder.add_line(given(), &pattern).map_err(invalid)?;
             if let Some(anchored) = anchored {
-                builder.add_line(None, &format!("{negation}{anchored}")).map_err(invalid)?;
+                builder.add_line(given(), &format!("{negation}{anchored}")).map_err(invalid)?;
             }
             for (typed, place) in typed {
                 let below = Path::new(rest).strip_prefix(typed).ok().filter(|below| !below.as_os_str().is_empty());
@@ -42,7 +46,7 @@ impl Excludes {
                         .collect();
                     let (place, slash) =
                         (Path::new("/").join(place).join(below), if rest.ends_with('/') { "/" } else { "" });
-                    builder.add_line(None, &format!("{negation}{}{slash}", place.display())).map_err(invalid)?;
+                    builder.add_line(given(), &format!("{negation}{}{slash}", place.display())).map_err(invalid)?;
                 }
             }
         }
@@ -50,13 +54,21 @@ impl Excludes {
     }
 
     /// Whether the entry `name` in `directory` is excluded.
-    pub fn matches(&self, directory: &Path, name: &std::ffi::OsStr, is_directory: bool) -> bool {
+    pub fn matches(&self, directory: &Path, name: &OsStr, is_directory: bool) -> bool {
+        self.matching(directory, name, is_directory).is_some()
+    }
+
+    /// The pattern, as it was given, that excludes the entry `name` in `directory`.
+    pub fn matching(&self, directory: &Path, name: &OsStr, is_directory: bool) -> Option<&str> {
+        if self.patterns.is_empty() {
+            return None;
+        }
+        let path = directory.join(name);
         // Patterns are text, so bytes that are not UTF-8 are read the same way in both.
-        !self.patterns.is_empty()
-            && self
-                .patterns
-                .matched(&*latin1_mended(directory.join(name).as_os_str().as_encoded_bytes()), is_directory)
-                .is_ignore()
+        match self.patterns.matched(&*latin1_mended(path.as_os_str().as_encoded_bytes()), is_directory) {
+            Match::Ignore(line) => Some(line.from().and_then(Path::to_str).unwrap_or(line.original())),
+            Match::None | Match::Whitelist(_) => None,
+        }
     }
 }
 

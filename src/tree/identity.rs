@@ -1,17 +1,17 @@
 //! Whether two names are one file. Equal device and inode numbers prove that only on a native file system; on any
 //! other, the names must also agree in all else, and in their bytes.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::hash::Hash;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags};
 
-use super::{Entry, EntryId, Kind, Root, Status, Tree, disk};
+use super::{EntryId, Kind, Root, Status, Tree, disk};
 use crate::content::Digest;
 
 /// Real device numbers end below this bit.
-const SPARE_DEVICE_BITS: u32 = 44;
+pub const SPARE_DEVICE_BITS: u32 = 44;
 
 /// A file or directory that a command must stay clear of, such as its own archive.
 pub struct Landmark {
@@ -36,9 +36,11 @@ impl Landmark {
             return false;
         }
         let path = path();
-        let looks_the_same = (own.size, own.meta.mtime, own.stamp.ctime, self.path.file_name())
-            == (found.size, found.meta.mtime, found.stamp.ctime, path.file_name());
-        self.is_native || path == self.path || looks_the_same
+        let looks = |status: &Status| (status.size, status.meta.mtime, status.stamp.ctime);
+        // An archive changes while a backup runs, so the look that it has now counts too.
+        let looks_the_same =
+            || looks(own) == looks(found) || Self::at(&self.path).is_some_and(|now| looks(&now.status) == looks(found));
+        self.is_native || path == self.path || self.path.file_name() == path.file_name() && looks_the_same()
     }
 
     /// Whether `path` leads to this file.
@@ -60,8 +62,16 @@ impl<'a> Devices<'a> {
     }
 
     pub fn is_native(&mut self, tree: &Tree, id: EntryId) -> bool {
-        let ask = || self.root.open_at(&tree.path(id), OFlags::PATH).is_ok_and(disk::is_native);
-        *self.native.entry(tree[id].stamp.device).or_insert_with(ask)
+        self.is_native_at(tree[id].stamp.device, || tree.path(id))
+    }
+
+    /// `path` gives an entry on the device. If that has vanished, the next one is asked.
+    pub fn is_native_at(&mut self, device: u64, path: impl FnOnce() -> PathBuf) -> bool {
+        if let Some(&known) = self.native.get(&device) {
+            return known;
+        }
+        let Ok(open) = self.root.open_at(&path(), OFlags::PATH) else { return false };
+        *self.native.entry(device).or_insert(disk::is_native(open))
     }
 }
 
@@ -71,15 +81,6 @@ pub fn sharing<K: Ord>(keyed: impl Iterator<Item = (K, EntryId)>) -> Vec<Vec<Ent
     keyed.sort_by(|a, b| a.0.cmp(&b.0));
     let groups = keyed.chunk_by(|a, b| a.0 == b.0).filter(|group| group.len() > 1);
     groups.map(|group| group.iter().map(|&(_, id)| id).collect()).collect()
-}
-
-/// The regular files whose inode number, size and times are those of another file too. Had two of them changed places,
-/// only their bytes would show it.
-pub fn lookalikes(tree: &Tree, mut devices: Devices) -> HashSet<EntryId> {
-    let doubted = tree.unordered().filter(|&id| tree[id].file().is_some() && !devices.is_native(tree, id));
-    let looks = |entry: &Entry| (entry.stamp.identity(), entry.size(), entry.meta.mtime, entry.stamp.ctime);
-    let groups = sharing(doubted.map(|id| (looks(&tree[id]), id)));
-    groups.into_iter().filter(|names| names.len() > tree[names[0]].stamp.names as usize).flatten().collect()
 }
 
 /// Sorts names that have one inode number into the files that they really are. `digest` reads a regular file; one

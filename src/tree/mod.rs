@@ -10,6 +10,7 @@ pub mod identity;
 pub mod meta;
 mod root;
 mod status;
+mod trail;
 mod walk;
 
 pub use arena::{EntryId, Tree, TreeBuilder};
@@ -17,6 +18,7 @@ pub use entry::{Device, Entry, FileData, Kind, Meta, Stamp, Time, Xattr};
 pub use exclude::Excludes;
 pub use root::Root;
 pub use status::Status;
+pub use trail::Trail;
 pub use walk::{Admit, Selection, Visitor, Walk, list_directory, walk};
 
 /// The directory that holds a volume's own files.

@@ -4,6 +4,7 @@
 mod common;
 
 mod bad_archives;
+mod batches;
 mod changes;
 mod destination;
 mod exactness;
@@ -22,3 +23,4 @@ mod sets;
 mod support;
 mod unattended;
 mod unprivileged;
+mod verbose;

@@ -51,3 +51,11 @@ impl Selection {
         path.iter().fold(self, |selection, name| selection.named.entry(name.to_owned()).or_default()).whole = true;
     }
 }
+
+impl<P: AsRef<Path>> FromIterator<P> for Selection {
+    fn from_iter<I: IntoIterator<Item = P>>(paths: I) -> Self {
+        let mut selection = Self::default();
+        paths.into_iter().for_each(|path| selection.add(path.as_ref()));
+        selection
+    }
+}

@@ -79,8 +79,21 @@ fn backup_does_not_join_equal_files_that_have_more_names_than_their_link_count()
     scratch.ok("cmp back/two/equal out/two/equal; cmp back/two/equal out/two/equal.link");
 }
 
+#[test]
+fn backup_tells_twins_apart_that_lie_in_different_batches() {
+    need_root!();
+    let scratch = Scratch::new();
+    let _mount = mount_twins(&scratch);
+    // The mount lies below the root of the set, which is on a native file system.
+    scratch.ok("touch other; SIS_BATCH=2 sis backup mnt other x.sis; sis restore x.sis out");
+    assert_is_true_copy(&scratch, "out/mnt");
+    let links = scratch.ok("stat -c %h out/mnt/*/equal*").stdout;
+    assert_eq!(links, "1\n1\n1\n1\n");
+}
+
 /// Backs up twins of one size and mtime, lets their disks change places, and backs up again.
-fn assert_swapped_disks_are_read_again(options: &[&str]) {
+/// `settings` are variables for the second backup.
+fn assert_swapped_disks_are_read_again(options: &[&str], settings: &str) {
     let scratch = Scratch::new();
     let _mount = Mount::bindfs(&scratch, ["back/one/disk", "back/two/disk"], options);
     scratch.write("back/one/disk/file", "the accounts");
@@ -90,7 +103,7 @@ fn assert_swapped_disks_are_read_again(options: &[&str]) {
     let_files_age();
     let before = scratch.contents("back");
     scratch.ok("sis backup mnt x.sis; mv mnt/one mnt/aside; mv mnt/two mnt/one; mv mnt/aside mnt/two");
-    scratch.ok("sis backup mnt x.sis");
+    scratch.ok(&format!("{settings} sis backup mnt x.sis"));
     scratch.assert_restores("x.sis", 1, &before);
     scratch.assert_restores("x.sis", 2, &scratch.contents("back"));
 }
@@ -98,13 +111,19 @@ fn assert_swapped_disks_are_read_again(options: &[&str]) {
 #[test]
 fn a_second_backup_notices_that_the_disks_changed_places() {
     need_root!();
-    assert_swapped_disks_are_read_again(&[]);
+    assert_swapped_disks_are_read_again(&[], "");
 }
 
 #[test]
 fn a_second_backup_notices_that_the_disks_changed_places_even_if_ctimes_are_equal() {
     need_root!();
-    assert_swapped_disks_are_read_again(&[EQUAL_CTIMES]);
+    assert_swapped_disks_are_read_again(&[EQUAL_CTIMES], "");
+}
+
+#[test]
+fn a_second_backup_notices_that_the_disks_changed_places_even_if_they_lie_in_different_batches() {
+    need_root!();
+    assert_swapped_disks_are_read_again(&[EQUAL_CTIMES], "SIS_BATCH=1");
 }
 
 /// Puts an archive on the second disk, and on the first an entry `twin` of the same type and with the same numbers.

@@ -1,25 +1,22 @@
-//! What is backed up: the sources' common root, the parts of it that are wanted, and what is left out of those.
+//! What is backed up: the sources' common root, the parts of it that are wanted, and the way to their files.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsStr;
+use std::collections::BTreeSet;
 use std::fs;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
 
-use rustix::fs::{FileType, OFlags};
+use rustix::fs::OFlags;
 
+use super::lacking::LackingXattrs;
 use super::named;
 use super::volumes::{Opened, Volumes};
 use crate::archive::VolumeKind;
 use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
-use crate::parallel::lock;
-use crate::text::{cause, cause_at, shown, some};
-use crate::tree::identity::{Devices, Landmark, part_false_links};
-use crate::tree::{self, Admit, Entry, Excludes, PRIVATE, Root, Selection, Status, Tree, Visitor, Xattr, disk};
-use crate::volume::{Mounted, Volume};
+use crate::text::{cause_at, shown};
+use crate::tree::identity::{Devices, Landmark};
+use crate::tree::{Entry, Excludes, PRIVATE, Root, Selection, Status, Visitor, Walk, Xattr, disk};
+use crate::volume::Volume;
 
 /// The sources as the user gave them.
 #[derive(Debug, Default)]
@@ -32,19 +29,19 @@ pub struct Sources {
     pub one_file_system: bool,
 }
 
-pub struct Source {
+pub struct SourceTree {
     /// The nearest common ancestor, with no symlink in it.
     pub path: PathBuf,
-    /// The sources from there.
-    pub parts: BTreeSet<PathBuf>,
-    root: Root,
-    volumes: Volumes,
+    parts: BTreeSet<PathBuf>,
+    /// The parts, in the form that a walk takes.
+    selection: Selection,
+    pub(super) root: Root,
+    pub(super) volumes: Volumes,
     /// The named sources, and the directories that lead to them.
-    exempt: BTreeSet<PathBuf>,
-    excludes: Excludes,
-    one_file_system: bool,
-    /// The entries of which not all xattrs could be read, by cause.
-    lacking_xattrs: Mutex<BTreeMap<String, BTreeSet<PathBuf>>>,
+    pub(super) exempt: BTreeSet<PathBuf>,
+    pub(super) excludes: Excludes,
+    pub(super) one_file_system: bool,
+    lacking_xattrs: LackingXattrs,
 }
 
 /// An absolute path with no symlink before its last name, and whether it is a directory.
@@ -70,7 +67,7 @@ fn locate(path: &Path, follow: bool) -> Result<(PathBuf, bool)> {
     Ok((top.iter().chain(&inside).collect(), status.file_type.is_dir()))
 }
 
-impl Source {
+impl SourceTree {
     /// Fails unless every source exists.
     pub fn open(sources: &Sources, monitor: &dyn Monitor) -> Result<Self> {
         let is_alone = sources.named.len() == 1 && sources.listed.is_empty();
@@ -112,13 +109,25 @@ impl Source {
         Ok(Self {
             path: path.to_owned(),
             exempt: parts[..sources.named.len()].iter().flat_map(|part| part.ancestors()).map(Path::to_owned).collect(),
+            selection: parts.iter().collect(),
             parts: parts.into_iter().map(Path::to_owned).collect(),
             root,
             volumes,
             excludes,
             one_file_system: sources.one_file_system,
-            lacking_xattrs: Mutex::default(),
+            lacking_xattrs: LackingXattrs::default(),
         })
+    }
+
+    /// The sources, from the root.
+    pub fn parts(&self) -> &BTreeSet<PathBuf> {
+        &self.parts
+    }
+
+    /// Takes these paths from the root for the sources, whether or not they exist.
+    pub fn keep_only(&mut self, parts: BTreeSet<PathBuf>) {
+        self.selection = parts.iter().collect();
+        self.parts = parts;
     }
 
     /// Whether the one source is this file.
@@ -131,13 +140,8 @@ impl Source {
         disk::is_image(&self.root)
     }
 
-    pub(super) fn devices(&self) -> Devices<'_> {
+    pub fn devices(&self) -> Devices<'_> {
         Devices::new(&self.root)
-    }
-
-    /// To be called once the files have been read.
-    pub fn part_false_links(&self, tree: &mut Tree) {
-        part_false_links(tree, &self.root, |tree, id| tree[id].file().map(|file| file.digest));
     }
 
     /// What messages call a path of the tree.
@@ -151,7 +155,7 @@ impl Source {
     }
 
     /// As [`open_file`](Self::open_file), and recognises any link that is still as the walk saw it.
-    pub(super) fn open_entry(&self, path: &Path, entry: &Entry) -> io::Result<Opened> {
+    pub fn open_entry(&self, path: &Path, entry: &Entry) -> io::Result<Opened> {
         self.volumes.open(&self.root, path, Some(entry))
     }
 
@@ -179,73 +183,16 @@ impl Source {
         (xattrs, failure.is_none())
     }
 
-    fn note_lacking_xattrs(&self, path: &Path, error: &io::Error) {
-        lock(&self.lacking_xattrs).entry(cause(error)).or_default().insert(path.to_owned());
+    pub(super) fn note_lacking_xattrs(&self, path: &Path, error: &io::Error) {
+        self.lacking_xattrs.note(self.display(path), error);
     }
 
-    /// Warns of the entries whose xattrs could not all be read, once for each cause, and returns them.
-    pub fn report_lacking_xattrs(&self, consequence: &str, monitor: &dyn Monitor) -> BTreeSet<PathBuf> {
-        let by_cause = std::mem::take(&mut *lock(&self.lacking_xattrs));
-        for (cause, paths) in &by_cause {
-            let paths = some(paths.iter().map(|path| shown(self.display(path))));
-            monitor.warn(&format!("could not read the xattrs of {paths}: {cause}; {consequence}"));
-        }
-        by_cause.into_values().flatten().collect()
+    /// Warns of the entries whose xattrs could not all be read, once for each cause.
+    pub fn report_lacking_xattrs(&self, consequence: &str, monitor: &dyn Monitor) {
+        self.lacking_xattrs.report(consequence, monitor);
     }
 
-    /// The tree with its files unread, and without `archive`.
-    pub fn walk(&self, archive: Option<&Landmark>, monitor: &dyn Monitor) -> Result<Tree> {
-        let mut selection = Selection::default();
-        self.parts.iter().for_each(|part| selection.add(part));
-        tree::walk(&self.root, &selection, &Rules { source: self, archive, monitor }, monitor)
-    }
-}
-
-struct Rules<'a> {
-    source: &'a Source,
-    archive: Option<&'a Landmark>,
-    monitor: &'a dyn Monitor,
-}
-
-impl Visitor for Rules<'_> {
-    fn admit(&self, directory: &Path, _parent: &Status, name: &OsStr, status: &Status) -> Admit {
-        let Source { root, exempt, excludes, one_file_system, .. } = self.source;
-        let is_directory = status.file_type == FileType::Directory;
-        let note = |what: &str| self.monitor.warn(&format!("{} {what}", shown(root.display(&directory.join(name)))));
-        let is_kernel_view = || root.directory(&directory.join(name)).is_ok_and(disk::is_kernel_view);
-        // A mounted volume lies on the file system that it covers.
-        let is_filter = || {
-            let connect = |it: OwnedFd| Mounted::connect(&tree::meta::proc_path(it.as_fd()));
-            root.directory(&directory.join(name)).and_then(connect).is_ok_and(|filter| filter.is_some())
-        };
-        let is_excluded = excludes.matches(directory, name, is_directory);
-        if self.archive.is_some_and(|archive| archive.is(status, || root.display(&directory.join(name))))
-            || is_excluded && !exempt.contains(&directory.join(name))
-            || name == PRIVATE && is_directory && Volume::is_marked(root, directory)
-        {
-            Admit::Skip
-        } else if status.file_type == FileType::Socket {
-            note("is a socket, and is skipped");
-            Admit::Skip
-        } else if is_excluded || status.is_mount_point && *one_file_system && !is_filter() {
-            Admit::Shallow
-        } else if status.is_mount_point && is_directory && is_kernel_view() {
-            note("is a view of the kernel, and is saved empty");
-            Admit::Shallow
-        } else {
-            Admit::Whole
-        }
-    }
-
-    fn enter(&self, directory: &Path) -> io::Result<bool> {
-        self.source.volumes.enter(directory, &self.source.root, self.monitor)
-    }
-
-    fn unreadable(&self, path: &Path, error: &io::Error) {
-        self.source.report(path, error, self.monitor);
-    }
-
-    fn lacks_xattrs(&self, path: &Path, error: &io::Error) {
-        self.source.note_lacking_xattrs(path, error);
+    pub(super) fn walk<'a>(&'a self, visitor: &'a dyn Visitor, monitor: &'a dyn Monitor) -> Result<Walk<'a>> {
+        Walk::new(&self.root, &self.selection, visitor, monitor)
     }
 }

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex};
 
-use super::volumes::Opened;
+use super::remembered::{Reading, Remembered};
 use crate::archive::Writer;
 use crate::content::{self, ContentId, Digest, Hole, MAX_CHUNK};
 use crate::error::Error;
 use crate::monitor::Monitor;
 use crate::parallel::lock;
-use crate::tree::FileData;
+use crate::source::directory::Opened;
+use crate::tree::{FileData, Time};
 use crate::volume::catalog::Stored;
 
 /// No file system puts a hole beside data in a file this small.
@@ -48,31 +49,50 @@ pub struct Contents<'a, 'w> {
     writer: &'a Writer<'w>,
     monitor: &'a dyn Monitor,
     rehash: bool,
-    /// The last large content of each size and sample. A file that matches one is hashed before it is cut: if it is
-    /// the same content, that is all the work.
+    /// The last large content of each size and sample in this batch. A file that matches one is hashed before it is
+    /// cut: if it is the same content, that is all the work.
     large: Mutex<HashMap<(u64, ContentId), FileData>>,
-    /// The contents of links, each read by whoever comes first.
+    /// The contents of this batch's links, each read by whoever comes first.
     linked: Mutex<HashMap<Stored, Arc<Mutex<Option<FileData>>>>>,
+    linked_earlier: Remembered,
 }
 
 impl<'a, 'w> Contents<'a, 'w> {
     pub fn new(writer: &'a Writer<'w>, rehash: bool, monitor: &'a dyn Monitor) -> Self {
-        Self { writer, monitor, rehash, large: Mutex::default(), linked: Mutex::default() }
+        Self {
+            writer,
+            monitor,
+            rehash,
+            large: Mutex::default(),
+            linked: Mutex::default(),
+            linked_earlier: Remembered::new(),
+        }
+    }
+
+    /// Frees the memory of a batch that others follow.
+    pub fn end_batch(&mut self) {
+        lock(&self.large).clear();
+        for (stored, slot) in lock(&self.linked).drain() {
+            if let Some(content) = lock(&slot).take() {
+                let reading = Reading { ctime: Time::default(), content, xattrs: Box::default() };
+                self.linked_earlier.insert(stored.digest.id.0, &reading);
+            }
+        }
     }
 
     /// The content of a link, and whether it had to be read. What is read must be what the link names.
     pub fn read_link(&self, file: &Opened, stored: Stored, buffers: &mut Buffers) -> Result<(FileData, bool), Trouble> {
         let slot = lock(&self.linked).entry(stored).or_default().clone();
         let mut slot = lock(&slot);
+        if slot.is_none() {
+            let earlier = self.linked_earlier.get(stored.digest.id.0).map(|reading| reading.content);
+            *slot = earlier.filter(|content| (content.size, content.digest) == (stored.size, stored.digest));
+        }
         if let Some(known) = slot.as_ref().filter(|_| file.is_trusted || file.is_stub()) {
             return Ok((known.clone(), false));
         }
         // The archive knows a large content only by its chunks.
-        if file.is_trusted
-            && !self.rehash
-            && stored.size <= MAX_CHUNK as u64
-            && self.writer.index().has(stored.digest.id)
-        {
+        if file.is_trusted && !self.rehash && stored.size <= MAX_CHUNK as u64 && self.writer.has(stored.digest.id)? {
             let known = FileData::new(stored.size, stored.digest, file.holes(stored.size)?, Vec::new());
             return Ok((slot.insert(known).clone(), false));
         }

@@ -1,20 +1,19 @@
-//! A tar goes into a set as it is read. The set is written only after the tar's end has been seen.
+//! Import: a tar source poured into a set sink. The set is written only after the tar's end has been seen.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsString;
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
-use super::builder::Builder;
-use super::reader::Reader;
-use super::{Body, Member};
-use crate::archive::{Access, Added, Archive, Location, Origin, Owners, Settings, Unlock, Writer};
+use crate::archive::{Access, Added, Archive, Location, Origin, Settings, Unlock};
 use crate::error::{Context, Error, Result, TarError};
 use crate::monitor::Monitor;
-use crate::tree::{Kind, Status, Tree};
+use crate::sink::set::SetSink;
+use crate::source::tar::TarSource;
+use crate::stream::pour;
+use crate::tarball::Reader;
+use crate::tree::Status;
 
 /// `tar` is `-` for standard input.
 pub fn import(
@@ -44,44 +43,13 @@ pub fn import(
     // What is no tar at all is found out before an archive is made for it.
     let first = reader.next_member()?;
     let archive = Archive::open_or_create(location, settings, unlock, monitor)?;
-    archive.add_set(settings, origin, |writer| {
+    archive.write_set(settings, origin, |writer, list| {
         monitor.phase("importing", Some(status.size).filter(|&size| size > 0));
-        let stored = store(&mut reader, first, label, writer, monitor);
+        let mut source = TarSource::read(&mut reader, first, label, writer, monitor)?;
         monitor.phase("finishing", None);
-        stored
+        pour(&mut source, &mut SetSink::new(list, ()))?;
+        Ok(source.owners)
     })
-}
-
-fn store(
-    reader: &mut Reader,
-    mut next: Option<Member>,
-    label: &Path,
-    writer: &Writer,
-    monitor: &dyn Monitor,
-) -> Result<(Tree, Owners)> {
-    let (mut builder, mut owners, mut buffer) =
-        (Builder::new(crate::memory::limit() / 2), Owners::default(), Vec::new());
-    let mut has_warned = false;
-    while let Some(Member { path, mut body, meta, user, group }) = next {
-        monitor.proceed()?;
-        if path.starts_with(b"/") && !std::mem::replace(&mut has_warned, true) {
-            monitor.warn("the leading / is dropped from the names of members");
-        }
-        if let Body::Inode(Kind::File(file)) = &mut body {
-            *file = writer.store(file.size, file.holes().to_vec(), &mut buffer, |_, part| reader.read_data(part))?;
-        }
-        remember(&mut owners.users, meta.uid, user);
-        remember(&mut owners.groups, meta.gid, group);
-        builder.add(&path, body, meta).map_err(|problem| Error::Tar { path: label.into(), problem })?;
-        next = reader.next_member()?;
-    }
-    Ok((builder.finish(), owners))
-}
-
-fn remember(names: &mut BTreeMap<u32, OsString>, id: u32, name: Vec<u8>) {
-    if !name.is_empty() {
-        names.entry(id).or_insert(OsString::from_vec(name));
-    }
 }
 
 /// Progress is counted before decompression, where the total is known.

@@ -1,0 +1,45 @@
+//! Backup: a directory source poured into a set sink. What has not changed since the last set is taken over unread.
+
+use crate::archive::{Access, Added, Archive, Location, Origin, Settings, Unlock};
+use crate::error::{Error, Result};
+use crate::monitor::Monitor;
+use crate::sink::set::{Counts, Intake, SetSink, previous_set};
+use crate::source::directory::{DirectorySource, Rules, SourceTree, Sources};
+use crate::stream::pour;
+
+#[derive(Debug, Default)]
+pub struct Request {
+    pub sources: Sources,
+    pub name: Option<String>,
+    /// Read every file, changed or not.
+    pub rehash: bool,
+    pub settings: Settings,
+}
+
+#[derive(Debug)]
+pub struct Summary {
+    pub added: Added,
+    pub read: Counts,
+}
+
+pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: &dyn Monitor) -> Result<Summary> {
+    let tree = SourceTree::open(&request.sources, monitor)?;
+    let origin = Origin { volume: tree.volume(), ..Origin::now(request.name.clone(), &tree.path, tree.parts())? };
+    if location.landmark(Access::Write).is_some_and(|archive| tree.is_only(&archive)) {
+        return Err(Error::Usage("the archive cannot be its own source".into()));
+    }
+    let archive = Archive::open_or_create(location, &request.settings, unlock, monitor)?;
+    let previous = previous_set(&archive, &origin)?;
+    tracing::debug!(previous = previous.as_ref().map(|set| set.number), "starting a backup");
+    let mut read = Counts::default();
+    let added = archive.write_set(&request.settings, origin, |writer, list| {
+        let rules = Rules::new(&tree, location.landmark(Access::Write), None, monitor);
+        let mut source = DirectorySource::new(&tree, &rules, monitor)?;
+        let mut sink = SetSink::new(list, Intake::new(&archive, writer, &rules, previous.as_ref(), request.rehash)?);
+        pour(&mut source, &mut sink)?;
+        read = sink.intake.finish(&tree)?;
+        monitor.phase("finishing", None);
+        Ok(sink.local_owners())
+    })?;
+    Ok(Summary { added, read })
+}

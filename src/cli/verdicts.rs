@@ -1,0 +1,53 @@
+//! What `--verbose` says of one file, as text and as JSON.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use serde::Serialize;
+
+use crate::monitor::{Exclusion, Verdict};
+use crate::text::{JsonPath, quoted, shown};
+
+#[derive(Serialize)]
+pub struct VerdictInfo<'a> {
+    #[serde(flatten)]
+    path: JsonPath,
+    status: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pattern: Option<&'a str>,
+    #[serde(skip)]
+    explanation: Option<String>,
+}
+
+impl<'a> VerdictInfo<'a> {
+    pub fn new(path: &Path, verdict: Verdict<'a>) -> Self {
+        let plain = |status| Self { path: path.into(), status, reason: None, pattern: None, explanation: None };
+        let exclusion = match verdict {
+            Verdict::New => return plain("new"),
+            Verdict::Changed => return plain("changed"),
+            Verdict::Unchanged => return plain("unchanged"),
+            Verdict::Excluded(exclusion) => exclusion,
+        };
+        let (reason, explanation) = match exclusion {
+            Exclusion::Pattern(pattern) => ("pattern", format!("matches {}", quoted(pattern))),
+            Exclusion::Archive => ("archive", "the archive itself".into()),
+            Exclusion::Cache => ("cache", "the cache of sis".into()),
+            Exclusion::VolumeStore => ("volume_store", "a volume's own files".into()),
+            Exclusion::Socket => ("socket", "a socket".into()),
+            Exclusion::OtherFileSystem => ("other_file_system", "another file system; saved empty".into()),
+            Exclusion::KernelView => ("kernel_view", "a view of the kernel; saved empty".into()),
+        };
+        let pattern = if let Exclusion::Pattern(pattern) = exclusion { Some(pattern) } else { None };
+        Self { reason: Some(reason), pattern, explanation: Some(explanation), ..plain("excluded") }
+    }
+
+    pub fn write(&self, out: &mut dyn Write) -> io::Result<()> {
+        write!(out, "{:9} {}", self.status, shown(&self.path.0))?;
+        match &self.explanation {
+            Some(explanation) => writeln!(out, " ({explanation})"),
+            None => writeln!(out),
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! Where a stream of entries goes.
+
+pub mod set;

@@ -1,0 +1,95 @@
+//! Gives each regular file of a batch its content: from the previous set if it has not changed, or else by reading it.
+
+use std::collections::HashMap;
+
+use super::previous::Previous;
+use super::read::{Counts, Reader};
+use crate::archive::{Archive, Set, Writer};
+use crate::error::Result;
+use crate::monitor::{Monitor, Verdict};
+use crate::source::directory::{Rules, SourceTree, Twins};
+use crate::stream::Batch;
+use crate::tree::{Entry, EntryId};
+
+pub struct Intake<'a, 'w> {
+    writer: &'a Writer<'w>,
+    monitor: &'a dyn Monitor,
+    previous: Option<Previous<'a>>,
+    /// Read every file, changed or not.
+    rehash: bool,
+    twins: Twins<'a>,
+    reader: Reader<'a, 'w>,
+}
+
+impl<'a, 'w> Intake<'a, 'w> {
+    pub fn new(
+        archive: &'a Archive<'a>,
+        writer: &'a Writer<'w>,
+        rules: &'a Rules<'a>,
+        previous: Option<&'a Set>,
+        rehash: bool,
+    ) -> Result<Self> {
+        let monitor = archive.monitor();
+        Ok(Self {
+            writer,
+            monitor,
+            previous: previous.map(|set| Previous::new(archive, set)).transpose()?,
+            rehash,
+            twins: Twins::new(rules),
+            reader: Reader::new(writer, rehash, monitor),
+        })
+    }
+
+    /// Files that cannot be read are reported, and removed from the batch.
+    pub(super) fn complete(&mut self, batch: &mut Batch, source: &SourceTree) -> Result<()> {
+        let earlier = self.take_over(batch, source)?;
+        self.reader.read_batch(batch, source)?;
+        self.twins.part_false_links(batch)?;
+        if self.monitor.wants_verdicts() {
+            let tree = &batch.tree;
+            for id in tree.ids().filter(|&id| !tree[id].is_directory()) {
+                let verdict = match earlier.get(&id) {
+                    None => Verdict::New,
+                    Some(old) if old.kind == tree[id].kind && old.meta == tree[id].meta => Verdict::Unchanged,
+                    Some(_) => Verdict::Changed,
+                };
+                self.monitor.verdict(&tree.path(id), verdict);
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives each unchanged file the content and xattrs that it has in the previous set. If the monitor wants verdicts,
+    /// returns what that set has at the paths of the batch.
+    fn take_over(&mut self, batch: &mut Batch, source: &SourceTree) -> Result<HashMap<EntryId, Entry>> {
+        let mut earlier = HashMap::new();
+        let Some(previous) = &mut self.previous else { return Ok(earlier) };
+        let trusts_times = !self.rehash && !source.is_image();
+        for (depth, id) in Vec::from_iter(batch.new_entries()) {
+            self.monitor.proceed()?;
+            let Some(old) = previous.counterpart(depth, &batch.tree, id, source)? else { continue };
+            if self.monitor.wants_verdicts() {
+                earlier.insert(id, old.clone());
+            }
+            if trusts_times
+                && let Some(content) = old.file()
+                && previous.looks_unchanged(&batch.tree[id], &old)
+                && self.writer.has_all(content)?
+                && !self.twins.is_lookalike(batch, id)?
+            {
+                batch.tree[id].kind = old.kind;
+                batch.tree[id].meta.xattrs = old.meta.xattrs;
+            }
+        }
+        Ok(earlier)
+    }
+
+    /// Gives the warnings that only the whole tree shows, and returns what was read.
+    pub fn finish(&mut self, source: &SourceTree) -> Result<Counts> {
+        if let Some(previous) = self.previous.take() {
+            previous.warn_of_emptied(source)?;
+        }
+        source.report_lacking_xattrs("all else is saved", self.monitor);
+        Ok(self.reader.counts())
+    }
+}

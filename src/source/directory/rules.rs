@@ -1,0 +1,113 @@
+//! What a walk of the sources leaves out, and what the user hears of that.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::FileType;
+
+use super::tree::SourceTree;
+use crate::monitor::{Exclusion, Monitor, Verdict};
+use crate::text::shown;
+use crate::tree::identity::Landmark;
+use crate::tree::meta::proc_path;
+use crate::tree::{Admit, PRIVATE, Status, Visitor, disk};
+use crate::volume::{Mounted, Volume};
+
+pub struct Rules<'a> {
+    pub(super) tree: &'a SourceTree,
+    pub(super) monitor: &'a dyn Monitor,
+    archive: Option<Landmark>,
+    cache: Option<PathBuf>,
+    /// The last name of the cache's path without symlinks.
+    cache_name: Option<Box<OsStr>>,
+}
+
+impl<'a> Rules<'a> {
+    /// Beside what the user excludes, `archive` and the directory `cache` are left out.
+    pub fn new(
+        tree: &'a SourceTree,
+        archive: Option<Landmark>,
+        cache: Option<PathBuf>,
+        monitor: &'a dyn Monitor,
+    ) -> Self {
+        let cache = cache.map(|path| path.canonicalize().unwrap_or(path));
+        let cache_name = cache.as_ref().and_then(|path| path.file_name()).map(Box::from);
+        Self { tree, monitor, archive, cache, cache_name }
+    }
+
+    /// What becomes of a name, and the reason if there is one to tell. Nothing is reported.
+    pub(super) fn judge(&self, directory: &Path, name: &OsStr, status: &Status) -> (Admit, Option<Exclusion<'a>>) {
+        let SourceTree { root, exempt, excludes, one_file_system, .. } = self.tree;
+        let is_directory = status.file_type == FileType::Directory;
+        let path = || directory.join(name);
+        let is_kernel_view = || root.directory(&path()).is_ok_and(disk::is_kernel_view);
+        // A mounted volume lies on the file system that it covers.
+        let is_filter = || {
+            let connect = |it: OwnedFd| Mounted::connect(&proc_path(it.as_fd()));
+            root.directory(&path()).and_then(connect).is_ok_and(|filter| filter.is_some())
+        };
+        let unwanted = match excludes.matching(directory, name, is_directory) {
+            Some(pattern) => Some(Exclusion::Pattern(pattern)),
+            None if is_directory && self.is_cache(directory, name, status) => Some(Exclusion::Cache),
+            None => None,
+        };
+        if self.archive.as_ref().is_some_and(|archive| archive.is(status, || root.display(&path()))) {
+            (Admit::Skip, Some(Exclusion::Archive))
+        } else if unwanted.is_some() && !exempt.contains(&path()) {
+            (Admit::Skip, unwanted)
+        } else if name == PRIVATE && is_directory && Volume::is_marked(root, directory) {
+            (Admit::Skip, Some(Exclusion::VolumeStore))
+        } else if status.file_type == FileType::Socket {
+            (Admit::Skip, Some(Exclusion::Socket))
+        } else if unwanted.is_some() {
+            (Admit::Shallow, None)
+        } else if status.is_mount_point && *one_file_system && !is_filter() {
+            let is_emptied = is_directory && !self.tree.parts().contains(&path());
+            (Admit::Shallow, is_emptied.then_some(Exclusion::OtherFileSystem))
+        } else if status.is_mount_point && is_directory && is_kernel_view() {
+            (Admit::Shallow, Some(Exclusion::KernelView))
+        } else {
+            (Admit::Whole, None)
+        }
+    }
+
+    /// The cache may come into being during the walk, so it is looked for whenever its name comes up.
+    fn is_cache(&self, directory: &Path, name: &OsStr, status: &Status) -> bool {
+        if self.cache_name.as_deref() != Some(name) {
+            return false;
+        }
+        let cache = self.cache.as_deref().and_then(Landmark::at);
+        cache.is_some_and(|cache| cache.is(status, || self.tree.display(&directory.join(name))))
+    }
+}
+
+impl Visitor for Rules<'_> {
+    fn admit(&self, directory: &Path, _parent: &Status, name: &OsStr, status: &Status) -> Admit {
+        let (admit, exclusion) = self.judge(directory, name, status);
+        if let Some(exclusion) = exclusion {
+            let path = directory.join(name);
+            let warn = |what: &str| self.monitor.warn(&format!("{} {what}", shown(self.tree.display(&path))));
+            match exclusion {
+                Exclusion::Socket => warn("is a socket, and is skipped"),
+                Exclusion::KernelView => warn("is a view of the kernel, and is saved empty"),
+                _ => {}
+            }
+            self.monitor.verdict(&path, Verdict::Excluded(exclusion));
+        }
+        admit
+    }
+
+    fn enter(&self, directory: &Path) -> io::Result<bool> {
+        self.tree.volumes.enter(directory, &self.tree.root, self.monitor)
+    }
+
+    fn unreadable(&self, path: &Path, error: &io::Error) {
+        self.tree.report(path, error, self.monitor);
+    }
+
+    fn lacks_xattrs(&self, path: &Path, error: &io::Error) {
+        self.tree.note_lacking_xattrs(path, error);
+    }
+}
