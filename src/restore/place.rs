@@ -13,7 +13,7 @@ use super::{Link, Request, UNFINISHED};
 use crate::archive::VolumeKind;
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
-use crate::tree::disk::can_clone;
+use crate::tree::cloning::can_clone;
 use crate::tree::meta::Inode;
 use crate::tree::{EntryId, Root, Status, Tree, list_directory};
 use crate::volume::{Lock, Method, PRIVATE, Volume};

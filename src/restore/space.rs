@@ -50,7 +50,7 @@ pub fn require(
     for &id in &plan.mount_points {
         let path = tree.path(id);
         let top = place.nearest.directory(&path).context("open the directory", request.dest.join(&path))?;
-        let clones = request.link != Link::None && disk::can_clone(top.as_fd());
+        let clones = request.link != Link::None && crate::tree::cloning::can_clone(top.as_fd());
         shares.insert(id, Share::new(Root::new(top, &request.dest.join(path)), clones));
     }
     let mount_points: HashSet<EntryId> = plan.mount_points.iter().copied().collect();

@@ -1,16 +1,12 @@
 //! What a file system can do, and how far its word can be taken. One that is not known here is doubted.
 
-use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::FileExt;
+use std::os::fd::AsFd;
 use std::path::Path;
 
 use rustix::fs;
 
-use super::create::Staged;
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
-use crate::sys::extents::{Extents, share};
 use crate::text::{bytes, shown};
 
 const EXT4: u32 = 0xef53;
@@ -27,9 +23,6 @@ const ISO_9660: u32 = 0x9660;
 const CRAMFS: u32 = 0x28cd_3d45;
 const PROC: u32 = 0x9fa0;
 const SYSFS: u32 = 0x6265_6572;
-
-/// The size of the files that a file system is tried with. btrfs would keep a smaller one inline.
-const TRIAL_SIZE: usize = 4096;
 
 fn is_one_of(inside: impl AsFd, kinds: &[u32]) -> bool {
     fs::fstatfs(inside).is_ok_and(|found| kinds.contains(&(found.f_type as u32)))
@@ -82,45 +75,6 @@ impl SpaceCheck {
                     .warn(&format!("{path} may run out of space: about {needed} needed, and it reports {free} free"));
                 Ok(())
             }
-        }
-    }
-}
-
-fn trial_file(directory: BorrowedFd<'_>) -> io::Result<Staged<'_>> {
-    let staged = Staged::trial(directory)?;
-    staged.file.write_all_at(&[1; TRIAL_SIZE], 0).map(|()| staged)
-}
-
-/// Whether a new file in this directory can be a clone of another, found by trying.
-pub fn can_clone(directory: BorrowedFd<'_>) -> bool {
-    let attempt = || io::Result::Ok(fs::ioctl_ficlone(&Staged::trial(directory)?.file, &trial_file(directory)?.file)?);
-    attempt().is_ok()
-}
-
-/// How far a file system can share blocks between files.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Cloning {
-    None,
-    /// As on OpenZFS. That is too little for a clone volume.
-    NewFilesOnly,
-    /// It also compares and shares files that exist, and shows which blocks they share.
-    Full,
-}
-
-impl Cloning {
-    /// Found by trying.
-    pub fn of(directory: BorrowedFd<'_>) -> Self {
-        let deduplicate = || -> io::Result<bool> {
-            let (one, other, size) = (trial_file(directory)?, trial_file(directory)?, TRIAL_SIZE as u64);
-            Extents::of(&one.file, size)?;
-            share(&one.file, &other.file, 0..size)
-        };
-        if !can_clone(directory) {
-            Self::None
-        } else if deduplicate().unwrap_or(false) {
-            Self::Full
-        } else {
-            Self::NewFilesOnly
         }
     }
 }

@@ -3,9 +3,8 @@
 use std::ffi::OsStr;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use rustix::fs::{FileType, StatxTimestamp};
+use rustix::fs::StatxTimestamp;
 
-use super::Status;
 use crate::content::{Digest, Hole, MAX_CHUNK, Piece};
 
 const NANOS: i128 = 1_000_000_000;
@@ -198,11 +197,5 @@ impl Entry {
     /// What the names of one hard-linked inode have in common.
     pub fn hard_link_group(&self) -> Option<(u64, u64)> {
         (self.stamp.names > 1 && !self.is_directory()).then(|| self.stamp.identity())
-    }
-
-    /// Whether a fresh look at a regular file shows no sign of change since this entry was made.
-    pub fn is_current(&self, now: &Status) -> bool {
-        let stamps = (self.stamp.identity(), self.stamp.ctime) == (now.stamp.identity(), now.stamp.ctime);
-        stamps && now.file_type == FileType::RegularFile && (self.size(), self.meta.mtime) == (now.size, now.meta.mtime)
     }
 }

@@ -2,6 +2,7 @@
 //! Every access is relative to a [`Root`] and follows no symlink, whatever the length of the path.
 
 mod arena;
+pub mod cloning;
 pub mod create;
 pub mod disk;
 mod entry;

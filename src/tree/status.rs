@@ -99,6 +99,14 @@ impl Status {
     }
 }
 
+impl Entry {
+    /// Whether a fresh look at a regular file shows no sign of change since this entry was made.
+    pub fn is_current(&self, now: &Status) -> bool {
+        let stamps = (self.stamp.identity(), self.stamp.ctime) == (now.stamp.identity(), now.stamp.ctime);
+        stamps && now.file_type == FileType::RegularFile && (self.size(), self.meta.mtime) == (now.size, now.meta.mtime)
+    }
+}
+
 /// For kernels before 5.8, which do not say. Without `/proc` only the device numbers are left to go by, which miss a
 /// bind mount and take a btrfs subvolume for a mount.
 fn is_mount_point(directory: BorrowedFd<'_>, name: &OsStr) -> io::Result<bool> {

@@ -14,8 +14,9 @@ use super::{Lock, Method, PRIVATE, Volume, names};
 use crate::error::{Context, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::sys::mounts::require_proc;
+use crate::tree::cloning::Cloning;
 use crate::tree::create::{Existing, Staged, create_new, keeping_mtime, sync_directory, temporary_name};
-use crate::tree::disk::{self, Cloning};
+use crate::tree::disk;
 use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, Inode, LINK_XATTR};
 use crate::tree::{Root, Selection};
 

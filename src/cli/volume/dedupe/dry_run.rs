@@ -10,8 +10,8 @@ use crate::grovel;
 use crate::monitor::Monitor;
 use crate::text::{bytes, count, quoted, shown};
 use crate::tree::Root;
+use crate::tree::cloning::Cloning;
 use crate::tree::create::Staged;
-use crate::tree::disk::Cloning;
 use crate::volume::merge::Target;
 use crate::volume::{self, Method, Volume};
 
