@@ -139,7 +139,7 @@ impl Terminal {
 
     fn flush(&self, items: &mut Items) {
         // The bar would be drawn over the line that a JSON object has begun.
-        if self.style.json && io::stdout().is_terminal() {
+        if self.style.json && (io::stdout().is_terminal() || self.stdout_is_data.load(Ordering::Relaxed)) {
             self.clear();
         }
         self.bar.suspend(|| items.flush(&mut self.results()));

@@ -90,7 +90,7 @@ impl<'a> Twins<'a> {
     fn number_of(&mut self, batch: &Batch, id: EntryId) -> Result<u64> {
         let entry = &batch.tree[id];
         let Some(LinkKey(link)) = LinkKey::of(entry) else { return Ok(0) };
-        let file = looks_hasher(entry).update(&link).finalize().into();
+        let file = key(entry, looks_hasher(entry).update(&link));
         let so_far = self.given.add(file)? + 1;
         let in_all = self.names_by_content(batch)?.get(looks_and_content(entry))?;
         // More names than the file has are several files, and nothing says which name is whose.
@@ -99,7 +99,7 @@ impl<'a> Twins<'a> {
         {
             return Ok(number);
         }
-        let number = self.given.add(identity_hasher(entry).finalize().into())?;
+        let number = self.given.add(key(entry, &identity_hasher(entry)))?;
         self.numbers.insert(file, &number)?;
         Ok(number)
     }
@@ -171,6 +171,14 @@ fn link_count(entry: &Entry) -> u64 {
     entry.stamp.names.max(1).into()
 }
 
+/// It starts with the inode number. The files of a directory mostly have near numbers, so a table that has moved to
+/// the disk is read and written in few places at a time.
+fn key(entry: &Entry, hasher: &blake3::Hasher) -> Key {
+    let mut key = Key::from(hasher.finalize());
+    key[..8].copy_from_slice(&entry.stamp.inode.to_be_bytes());
+    key
+}
+
 fn identity_hasher(entry: &Entry) -> blake3::Hasher {
     let mut hasher = blake3::Hasher::new();
     hasher.update(&entry.stamp.device.to_le_bytes()).update(&entry.stamp.inode.to_le_bytes());
@@ -186,7 +194,7 @@ fn looks_hasher(entry: &Entry) -> blake3::Hasher {
 
 /// Equal for names with the same device and inode number, size and times.
 fn looks(entry: &Entry) -> Key {
-    looks_hasher(entry).finalize().into()
+    key(entry, &looks_hasher(entry))
 }
 
 fn looks_and_content(entry: &Entry) -> Key {
@@ -199,5 +207,5 @@ fn looks_and_content(entry: &Entry) -> Key {
         Kind::Symlink(target) => target.as_bytes(),
         _ => &[],
     };
-    hasher.update(content).finalize().into()
+    key(entry, hasher.update(content))
 }
