@@ -51,19 +51,22 @@ fn each_content_is_read_once_and_not_at_all_if_the_archive_has_it() {
     on(&WITH_STORE, |site| {
         fill(site);
         site.dedupe();
-        let check = || {
+        let check = |sis: &str| {
             site.ok("rm -f x.sis");
-            let calls = trace::calls(site, trace::READS, "sis backup d/v x.sis");
+            let calls = trace::calls(site, trace::READS, &format!("{sis} backup d/v x.sis"));
             let is_data = |call: &&String| [".small", ".large", "/store/"].iter().any(|part| call.contains(part));
             let length = |call: &String| call.rsplit("= ").next().unwrap().parse::<u64>().unwrap_or(0);
             let read: u64 = calls.iter().filter(is_data).map(length).sum();
             assert!(read < 9_100_000, "{read}");
             // Another root has no earlier set to take over from.
-            let report = site.ok("sis backup d/v/sub x.sis --exclude '*.large' --json").json();
+            let report = site.ok(&format!("{sis} backup d/v/sub x.sis --exclude '*.large' --json")).json();
             assert_eq!((&report["files"], &report["read_files"]), (&3.into(), &0.into()));
         };
-        check();
-        site.shown(check);
+        // In small batches the links of a content lie apart, and the catalog is not held in memory.
+        for sis in ["sis", "env SIS_BATCH=2 sis"] {
+            check(sis);
+            site.shown(|| check(sis));
+        }
     });
 }
 

@@ -1,6 +1,7 @@
 //! Directories and volumes as a source. Its batches have their regular files unread.
 
 mod census;
+mod clones;
 mod lacking;
 mod named;
 mod rules;

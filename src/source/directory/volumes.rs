@@ -6,8 +6,9 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 
+use super::clones::Clones;
 use crate::archive::VolumeKind;
 use crate::content::{self, Digest, Hole};
 use crate::error::{Context, Error, Result};
@@ -16,7 +17,7 @@ use crate::parallel::lock;
 use crate::text::quoted;
 use crate::tree::meta::{Inode, LINK_XATTR, twice};
 use crate::tree::{Entry, Root, Status, Xattr, disk};
-use crate::volume::catalog::{KnownLinks, Mark, Stored};
+use crate::volume::catalog::{Mark, Stored};
 use crate::volume::{Content, Link, Lock, Method, Stub, Volume};
 
 struct Met {
@@ -24,7 +25,7 @@ struct Met {
     /// The source's path `at` is the volume's path `inside`.
     at: PathBuf,
     inside: PathBuf,
-    clones: OnceLock<KnownLinks>,
+    clones: Clones,
     _lock: Option<Lock>,
 }
 
@@ -62,7 +63,7 @@ impl Volumes {
             let path = quoted(volume.path());
             monitor.warn(&format!("{path} is a copy or has lost its catalog; run `sis check --repair {path}` first"));
         }
-        let met = Met { volume, at: at.into(), inside: inside.into(), clones: OnceLock::new(), _lock: held };
+        let met = Met { volume, at: at.into(), inside: inside.into(), clones: Clones::default(), _lock: held };
         lock(&self.met).push(Arc::new(met));
         Ok(is_hidden)
     }
@@ -123,10 +124,9 @@ impl Volumes {
             }
             (Method::Clone, Some(entry)) => {
                 let file = root.read(path)?;
-                let load = || volume.read_catalog(|catalog| catalog.known_links()).unwrap_or_default();
                 let key = volume.key_with(entry.stamp.identity(), || file.as_fd().try_clone_to_owned());
                 let mark = Mark::new(entry.size(), entry.meta.mtime, entry.stamp.ctime);
-                let stored = met.clones.get_or_init(load).get(key, mark).filter(|stored| stored.size == entry.size());
+                let stored = met.clones.content(volume, key, mark).filter(|stored| stored.size == entry.size());
                 Ok(Opened { stored, is_trusted, ..plain(file) })
             }
             _ => root.read(path).map(plain),

@@ -145,9 +145,23 @@ impl<'a> Catalog<'a> {
         self.sql.0.query_row("SELECT EXISTS (SELECT 1 FROM links)", [], |row| row.get(0))
     }
 
-    pub fn known_links(&self) -> Query<KnownLinks> {
+    /// Returns the content of a file that has not changed since it was known to be a link.
+    pub fn known_link(&self, file: FileKey, mark: Mark) -> Query<Option<Stored>> {
         if self.trust()? == Trust::Foreign {
-            return Ok(KnownLinks::default());
+            return Ok(None);
+        }
+        let sql =
+            "SELECT id, signature, size FROM links JOIN contents ON content = number WHERE file = ? AND stamp = ?";
+        self.sql.row(sql, [file.0 as i64, mark.0], stored)
+    }
+
+    /// Returns all that [`known_link`](Self::known_link) would, unless the volume has more than `most` links.
+    pub fn known_links(&self, most: usize) -> Query<Option<KnownLinks>> {
+        if self.trust()? == Trust::Foreign {
+            return Ok(Some(KnownLinks::default()));
+        }
+        if self.sql.row("SELECT 1 FROM links LIMIT 1 OFFSET ?", [most as i64], |_| Ok(()))?.is_some() {
+            return Ok(None);
         }
         let link = |row: &Row<'_>| Ok((key(row, 0)?, Mark(row.get(1)?), row.get(2)?));
         let mut links = self.sql.rows("SELECT file, stamp, content FROM links WHERE stamp NOT NULL", [], link)?;
@@ -155,7 +169,7 @@ impl<'a> Catalog<'a> {
         let contents = self
             .sql
             .rows("SELECT id, signature, size, number FROM contents", [], |row| Ok((row.get(3)?, stored(row)?)))?;
-        Ok(KnownLinks { links, contents: contents.into_iter().collect() })
+        Ok(Some(KnownLinks { links, contents: contents.into_iter().collect() }))
     }
 
     /// Returns the files that have a backpointer.
