@@ -1,24 +1,25 @@
 //! The groveler as a service. Events put paths on a work queue; once a path has settled, the files of its size are
 //! groveled in a small batch. The volume's lock is held for a batch, never between two.
 
+mod batch_monitor;
 mod events;
 mod index;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::throttle::Throttle;
 use super::{Options, Report, history, merge, report_skipped};
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
-use crate::parallel::{lock, unshare};
+use crate::parallel::unshare;
 use crate::tree::{Selection, Status, Time};
 use crate::volume::merge::Target;
 use crate::volume::scan::Scan;
-use crate::volume::{FileKey, Volume, guard, put_in_order};
+use crate::volume::{FileKey, Volume, put_in_order};
+use batch_monitor::BatchMonitor;
 use events::{Event, Events};
 use index::Index;
 
@@ -30,8 +31,6 @@ const SETTLE: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_secs(30);
 const BATCH_FILES: usize = 512;
 const BATCH_BYTES: u64 = 128 << 20;
-/// In the rate of progress, handling a file counts as this many bytes on top of its size.
-const FILE_WORK: u64 = 64 << 10;
 
 struct Watcher<'a> {
     volume: &'a Volume,
@@ -272,36 +271,5 @@ impl Watcher<'_> {
 
     fn is_nearly_full(&self) -> bool {
         rustix::fs::fstatvfs(&self.volume.private).is_ok_and(|usage| usage.f_bavail < usage.f_blocks / 20)
-    }
-}
-
-/// Counts the work of a batch. It keeps files that are in use for a later try, and does not report them.
-struct BatchMonitor<'a> {
-    monitor: &'a dyn Monitor,
-    work: AtomicU64,
-    in_use: Mutex<Vec<PathBuf>>,
-}
-
-impl<'a> BatchMonitor<'a> {
-    fn new(monitor: &'a dyn Monitor) -> Self {
-        Self { monitor, work: AtomicU64::new(0), in_use: Mutex::default() }
-    }
-}
-
-impl Monitor for BatchMonitor<'_> {
-    fn advance(&self, bytes: u64) {
-        self.work.fetch_add(bytes.min(BATCH_BYTES) + FILE_WORK, Ordering::Relaxed);
-    }
-
-    fn left_out(&self, path: &Path, cause: &str) {
-        if cause == guard::IN_USE { lock(&self.in_use).push(path.into()) } else { self.monitor.left_out(path, cause) }
-    }
-
-    fn warn(&self, message: &str) {
-        self.monitor.warn(message);
-    }
-
-    fn interrupted(&self) -> bool {
-        self.monitor.interrupted()
     }
 }

@@ -156,8 +156,8 @@ impl CheckReport {
                 add(FindingKind::LostXattr, &format!("{LOST_XATTR}, or has a wrong signature in it"), done)
             }
             Condition::Suspect => {
-                let cause = "it seems to be a stub that lost its user.sis xattr: it is zeros, and has the size of a store \
-                             file that lacks a link; restore the file or delete it";
+                let cause = "it seems to be a stub that lost its user.sis xattr: it is zeros, and has the size of a \
+                             store file that lacks a link; restore the file or delete it";
                 add(FindingKind::LostXattr, cause, false);
             }
             Condition::Torn => add(FindingKind::LostXattr, TORN, false),

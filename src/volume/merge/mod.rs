@@ -5,77 +5,31 @@ mod batch;
 mod clone;
 mod dry_run;
 mod hard;
+mod original;
 mod stub;
+mod target;
 
-use std::fs::File;
 use std::io;
-use std::path::PathBuf;
 use std::sync::Mutex;
 
 pub use clone::{is_clone_of, share_all};
+pub use target::{EqualFiles, Tally, Target};
 
 use super::bytes::equal;
 use super::catalog::{Mark, Seen, Stored};
 use super::recover::finish_interrupted_writes;
 use super::scan::Names;
-use super::{Method, Volume, guard, is_absent};
+use super::{Method, guard, is_absent};
 use crate::error::{Result, is_disk_full};
 use crate::monitor::Monitor;
 use crate::parallel::{lock, unshare};
-use crate::sys::lease::{Against, Leased};
-use crate::tree::{EntryId, Root, Status, Tree};
+use crate::sys::lease::Against;
+use crate::tree::{EntryId, Status, Tree};
 use batch::{NewLink, PendingRecords, record};
+use original::{LeasedFile, Original};
 
 /// Up to this size the groveler's sample is the whole file.
 pub const SAMPLED_WHOLE: u64 = 8 << 10;
-
-/// Where and how to merge.
-#[derive(Clone, Copy)]
-pub struct Target<'a> {
-    pub root: &'a Root,
-    /// Only a dry run can be without a volume.
-    pub volume: Option<&'a Volume>,
-    pub method: Method,
-    /// A dry run compares and counts, but changes nothing.
-    pub dry_run: bool,
-}
-
-impl<'a> Target<'a> {
-    pub fn real(volume: &'a Volume) -> Self {
-        Self { root: &volume.tree, volume: Some(volume), method: volume.method, dry_run: false }
-    }
-}
-
-/// Equal files, as a dry run lists them.
-pub struct EqualFiles {
-    pub files: Vec<EntryId>,
-    pub saving: u64,
-}
-
-#[derive(Default)]
-pub struct Tally {
-    /// The number of files that have come to share their content.
-    pub merged: u64,
-    /// The bytes freed, less the space that new store files take.
-    pub freed: i64,
-    pub groups: Vec<EqualFiles>,
-}
-
-/// A file that is under a lease, and has not changed since the scan.
-struct LeasedFile {
-    id: EntryId,
-    path: PathBuf,
-    file: Leased,
-    status: Status,
-}
-
-/// The copy of a content that equal files are compared and merged with.
-struct Original {
-    stored: Option<Stored>,
-    store_file: Option<File>,
-    /// The first of the equal files, for as long as its bytes stand in for the store file's.
-    first: Option<LeasedFile>,
-}
 
 enum JoinResult {
     /// The file was merged, which has freed this many bytes so far.
@@ -107,12 +61,6 @@ pub struct Merger<'a> {
     linker: Box<dyn Linker + 'a>,
     batch: Mutex<PendingRecords>,
     tally: Mutex<Tally>,
-}
-
-impl Original {
-    fn file(&self) -> io::Result<&File> {
-        self.first.as_ref().map(|first| &*first.file).or(self.store_file.as_ref()).ok_or_else(guard::changed)
-    }
 }
 
 impl<'a> Merger<'a> {
