@@ -5,8 +5,8 @@ use std::path::Path;
 
 use crate::archive::crafted::{craft, entry, file_in, lying_files};
 use crate::archive::{Location, Writer};
+use crate::export::export;
 use crate::restore::{Request, Summary, restore};
-use crate::tarball::export;
 use crate::tree::create::Existing;
 use crate::tree::{EntryId, FileData, Kind, Tree};
 

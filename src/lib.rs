@@ -6,9 +6,11 @@ mod archive;
 mod backup;
 mod cli;
 mod content;
+mod copy;
 mod diff;
 mod donor;
 mod error;
+mod export;
 mod filter;
 #[cfg(test)]
 mod fuzz;

@@ -7,7 +7,7 @@ use super::storing::destination;
 use super::{Exit, Terminal};
 use crate::archive::{Access, Choice};
 use crate::error::{Error, Result};
-use crate::tarball::export;
+use crate::export::export;
 use crate::text::{bytes, count, quoted};
 use crate::tree::create::Existing;
 

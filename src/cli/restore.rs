@@ -9,7 +9,7 @@ use super::{Exit, Terminal};
 use crate::archive::{Access, Choice, VolumeKind};
 use crate::error::{Error, Result};
 use crate::filter;
-use crate::restore::{Link, Request, Summary, restore};
+use crate::restore::{LinkChoice, Request, Summary, restore};
 use crate::text::{bytes, count, shown};
 use crate::volume::{Method, Volume};
 
@@ -90,11 +90,11 @@ impl Args {
         let can_show_stubs = || if self.no_mount { Ok(()) } else { filter::available(nearest) };
         let link = match self.link {
             LinkArgument::Auto => {
-                Link::Auto { stubs: set.origin.volume == Some(VolumeKind::Stub) && can_show_stubs().is_ok() }
+                LinkChoice::Auto { stubs: set.origin.volume == Some(VolumeKind::Stub) && can_show_stubs().is_ok() }
             }
-            LinkArgument::Clone => Link::Make(Method::Clone),
-            LinkArgument::Stub => can_show_stubs().map(|()| Link::Make(Method::Stub))?,
-            LinkArgument::None => Link::None,
+            LinkArgument::Clone => LinkChoice::Make(Method::Clone),
+            LinkArgument::Stub => can_show_stubs().map(|()| LinkChoice::Make(Method::Stub))?,
+            LinkArgument::None => LinkChoice::None,
         };
         let request = Request {
             link,
@@ -107,7 +107,7 @@ impl Args {
         let was_volume = Volume::exists(&request.dest);
         let summary = restore(&archive, &set, &request).inspect_err(|_| {
             // What DEST had before must show again. The first error is the one to report.
-            if link == Link::Make(Method::Stub) && !was_volume && Volume::exists(&request.dest) {
+            if link == LinkChoice::Make(Method::Stub) && !was_volume && Volume::exists(&request.dest) {
                 let _ = super::volume::present_stubs(&request.dest, true, !self.no_mount, terminal);
             }
         })?;

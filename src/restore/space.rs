@@ -2,81 +2,114 @@
 
 use std::collections::{HashMap, HashSet};
 use std::os::fd::AsFd;
+use std::path::Path;
 
-use super::links::Needs;
-use super::place::Place;
-use super::plan::Plan;
-use super::{Link, Request};
-use crate::content::ContentId;
+use super::destination::Destination;
+use super::request::{LinkChoice, Request};
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
+use crate::sink::directory::Plan;
+use crate::tree::cloning::can_clone;
 use crate::tree::{EntryId, FileData, Root, Tree, disk};
 
 /// What goes to one file system.
-struct Share<'a> {
+pub struct Share {
     top: Root,
     block: u64,
-    /// The contents so far, where equal files take space once.
-    contents: Option<HashSet<&'a ContentId>>,
+    /// Whether equal files take space once.
+    pub stores_once: bool,
     written: u64,
     freed: u64,
 }
 
-impl<'a> Share<'a> {
-    fn new(top: Root, stores_once: bool) -> Self {
-        let block = rustix::fs::fstatvfs(&top).map_or(1, |it| it.f_frsize.clamp(1, 4096));
-        Self { top, block, contents: stores_once.then(HashSet::new), written: 0, freed: 0 }
+impl Share {
+    /// For the file system that DEST itself is on, or will be.
+    pub fn of_dest(destination: &Destination, request: &Request) -> Result<Self> {
+        let top = destination.nearest.as_fd().try_clone_to_owned().context("open the directory", &request.dest)?;
+        Ok(Self::new(Root::new(top, &request.dest), destination.clones || destination.method.is_some()))
     }
 
-    fn add(&mut self, file: &'a FileData) {
-        if self.contents.as_mut().is_none_or(|contents| contents.insert(&file.digest.id)) {
-            self.written = self.written.saturating_add(file.dense_size().next_multiple_of(self.block));
-        }
+    /// For the file system that is mounted at `path` below DEST.
+    pub fn of_mount(destination: &Destination, request: &Request, path: &Path) -> Result<Self> {
+        let shown = request.dest.join(path);
+        let top = destination.nearest.directory(path).context("open the directory", &shown)?;
+        let clones = request.link != LinkChoice::None && can_clone(top.as_fd());
+        Ok(Self::new(Root::new(top, &shown), clones))
+    }
+
+    fn new(top: Root, stores_once: bool) -> Self {
+        let block = rustix::fs::fstatvfs(&top).map_or(1, |it| it.f_frsize.clamp(1, 4096));
+        Self { top, block, stores_once, written: 0, freed: 0 }
+    }
+
+    /// The storage that a file takes here.
+    pub fn storage(&self, file: &FileData) -> u64 {
+        file.dense_size().checked_next_multiple_of(self.block).unwrap_or(u64::MAX)
+    }
+
+    pub fn write(&mut self, file: &FileData) {
+        self.written = self.written.saturating_add(self.storage(file));
+    }
+
+    pub fn free(&mut self, bytes: u64) {
+        self.freed = self.freed.saturating_add(bytes);
+    }
+
+    fn growth(&self) -> u64 {
+        self.written.saturating_sub(self.freed)
     }
 }
 
-/// Fails if the files are sure not to fit. Returns how much storage unfinished files may take at once.
-pub fn require(
-    tree: &Tree,
-    plan: &Plan,
-    place: &Place,
-    needs: Option<&Needs>,
-    request: &Request,
-    monitor: &dyn Monitor,
-) -> Result<u64> {
-    let dest = place.nearest.as_fd().try_clone_to_owned().context("open the directory", &request.dest)?;
-    let whole = Share::new(Root::new(dest, &request.dest), place.clones || needs.is_some());
-    let mut shares = HashMap::from([(EntryId::ROOT, whole)]);
-    for &id in &plan.mount_points {
-        let path = tree.path(id);
-        let top = place.nearest.directory(&path).context("open the directory", request.dest.join(&path))?;
-        let clones = request.link != Link::None && crate::tree::cloning::can_clone(top.as_fd());
-        shares.insert(id, Share::new(Root::new(top, &request.dest.join(path)), clones));
-    }
-    let mount_points: HashSet<EntryId> = plan.mount_points.iter().copied().collect();
-    let top = |id| match mount_points.is_empty() {
-        true => EntryId::ROOT,
-        false => tree.lineage(id).find(|above| mount_points.contains(above)).unwrap_or(EntryId::ROOT),
-    };
-    for id in tree.unordered().filter(|&id| plan.makes_inode(id)) {
-        if let Some(file) =
-            tree[id].file().filter(|it| !needs.is_some_and(|needs| needs.is_stocked(it.digest, it.size)))
-        {
-            shares.entry(top(id)).and_modify(|share| share.add(file));
+/// What a restore, or one batch of it, needs of each file system.
+pub struct Demand(pub Vec<Share>);
+
+impl Demand {
+    /// `is_in_store` says whether the volume has a content already.
+    pub fn of_plan(
+        tree: &Tree,
+        plan: &Plan,
+        destination: &Destination,
+        request: &Request,
+        is_in_store: impl Fn(&FileData) -> bool,
+    ) -> Result<Self> {
+        let mut shares = vec![Share::of_dest(destination, request)?];
+        let mut mounts = HashMap::new();
+        for &id in &plan.mount_points {
+            mounts.insert(id, shares.len());
+            shares.push(Share::of_mount(destination, request, &tree.path(id))?);
         }
+        let share_of = |id: EntryId| match mounts.is_empty() {
+            true => 0,
+            false => tree.lineage(id).find_map(|above| mounts.get(&above).copied()).unwrap_or(0),
+        };
+        let mut contents = HashSet::new();
+        for id in plan.new_files(tree) {
+            let Some(file) = tree[id].file().filter(|file| !is_in_store(file)) else { continue };
+            let at = share_of(id);
+            if !shares[at].stores_once || contents.insert((at, &file.digest.id)) {
+                shares[at].write(file);
+            }
+        }
+        for &(id, bytes) in &plan.freed {
+            shares[share_of(id)].free(bytes);
+        }
+        Ok(Self(shares))
     }
-    for &(id, bytes) in &plan.freed {
-        shares.entry(top(id)).and_modify(|share| share.freed = share.freed.saturating_add(bytes));
+
+    /// Fails if the files are sure not to fit. The error says that nothing was written.
+    pub fn require(&self, request: &Request, monitor: &dyn Monitor) -> Result<()> {
+        self.0
+            .iter()
+            .try_for_each(|it| request.space.require(&it.top, it.growth(), &it.top.display("".as_ref()), monitor))
     }
-    let mut room = u64::MAX;
-    for Share { top, written, freed, .. } in shares.into_values() {
-        let growth = written.saturating_sub(freed);
-        request.space.require(&top, growth, &top.display("".as_ref()), monitor)?;
-        // A replaced file goes only once its successor is whole.
-        if let Some(free) = disk::free_space(&top).filter(|&free| written > free && freed > 0) {
+
+    /// How much storage unfinished files may take at once. A replaced file goes only once its successor is whole.
+    pub fn room(&self) -> u64 {
+        let room = |share: &Share| {
+            let free = disk::free_space(&share.top).filter(|&free| share.written > free && share.freed > 0)?;
             // Half, as the sizes are estimates and the other files are written meanwhile.
-            room = room.min(free.saturating_sub(growth) / 2);
-        }
+            Some(free.saturating_sub(share.growth()) / 2)
+        };
+        self.0.iter().filter_map(room).min().unwrap_or(u64::MAX)
     }
-    Ok(room)
 }

@@ -81,8 +81,25 @@ impl<'a> SetSource<'a> {
         self.damage.take()
     }
 
-    /// The entry at a path from the root, if it is among those that this source gives, before or after now.
-    pub fn look_up(&self, path: &Path) -> Result<Option<Entry>> {
+    pub fn finder(&self) -> Finder<'_> {
+        Finder { archive: self.archive, set: self.set, chosen: &self.chosen }
+    }
+}
+
+/// Finds single entries among those that a [`SetSource`] gives, wherever its stream is.
+pub struct Finder<'a> {
+    archive: &'a Archive<'a>,
+    set: &'a Set,
+    chosen: &'a [Names],
+}
+
+impl Finder<'_> {
+    /// The entry at a path from the root. The list is read only if `batch` cannot tell.
+    pub fn find(&self, batch: &Batch, path: &Path) -> Result<Option<Entry>> {
+        let in_batch = batch.tree.find(path).map(|id| batch.tree[id].clone());
+        if in_batch.is_some() || batch.is_whole() {
+            return Ok(in_batch);
+        }
         let is_given = |path: &Names| self.chosen.iter().any(|top| path.starts_with(top) || top.starts_with(path));
         let Some(path) = names(path).filter(is_given) else { return Ok(None) };
         let mut seeker = Seeker::new(self.archive, self.set, vec![path])?;

@@ -61,3 +61,13 @@ impl<V: Record> HardLinks<V> {
         self.0.insert(key.0, value)
     }
 }
+
+impl Record for Option<LinkKey> {
+    fn to_bytes(&self) -> Vec<u8> {
+        self.map_or_else(Vec::new, |key| key.0.to_vec())
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        if bytes.is_empty() { Some(None) } else { Some(Some(LinkKey(bytes.try_into().ok()?))) }
+    }
+}

@@ -1,10 +1,14 @@
 //! The one stream that every operation on trees goes through: bounded batches, from a source to a sink.
 
 mod batch;
+mod failure;
 mod links;
+mod progress;
 
 pub use batch::{Batch, Batcher};
+pub use failure::{Failures, Why};
 pub use links::{HardLinks, LinkKey};
+pub use progress::Progress;
 
 use crate::error::Result;
 

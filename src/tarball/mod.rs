@@ -2,7 +2,6 @@
 
 mod acl;
 mod builder;
-mod export;
 #[cfg(test)]
 mod fuzz;
 mod header;
@@ -14,8 +13,8 @@ mod writer;
 mod xattrs;
 
 pub use builder::{Builder, Extracted};
-pub use export::export;
 pub use reader::Reader;
+pub use writer::Writer;
 
 use crate::tree::{Kind, Meta};
 

@@ -1,6 +1,5 @@
 //! A tree in memory. A directory's children lie side by side in order of name, and after their parent.
 
-use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::ops::{Index, IndexMut, Range};
 use std::path::{Component, Path, PathBuf};
@@ -62,20 +61,6 @@ impl Tree {
         let children = &mut self.nodes[parent.index()].children;
         *children = if children.start == children.end { id } else { children.start }..id + 1;
         EntryId(id)
-    }
-
-    /// Hides all but the `chosen` entries, what is below them, and the directories that lead to them.
-    pub fn keep_only(&mut self, chosen: &[EntryId]) {
-        let chosen: HashSet<EntryId> = chosen.iter().copied().collect();
-        let leading: HashSet<EntryId> = chosen.iter().flat_map(|&id| self.lineage(id)).collect();
-        let mut pending = vec![EntryId::ROOT];
-        while let Some(directory) = pending.pop() {
-            if !chosen.contains(&directory) {
-                let (kept, others): (Vec<_>, Vec<_>) = self.children(directory).partition(|id| leading.contains(id));
-                others.into_iter().for_each(|id| self.remove(id));
-                pending.extend(kept);
-            }
-        }
     }
 
     /// The names of each inode that has several in this tree. Names that differ in content or metadata are apart,

@@ -115,17 +115,3 @@ fn split<K: Hash + Eq>(names: &[EntryId], key: impl Fn(EntryId) -> Option<K>) ->
     }
     parts
 }
-
-/// Gives files that only seem to be hard links device numbers of their own, so that whoever reads the tree from now on
-/// can go by the numbers. `digest` is as for [`tell_apart`].
-pub fn part_false_links(tree: &mut Tree, root: &Root, digest: impl Fn(&Tree, EntryId) -> Option<Digest>) {
-    let mut devices = Devices::new(root);
-    let linked = tree.unordered().filter_map(|id| Some((tree[id].hard_link_group()?, id)));
-    for mut names in sharing(linked.filter(|&(_, id)| !devices.is_native(tree, id))) {
-        // Ids depend on the threads of the walk, and an unchanged tree should give an unchanged file list.
-        names.sort_by_cached_key(|&id| tree.path(id));
-        for (number, file) in (0u64..).zip(tell_apart(tree, &names, |id| digest(tree, id))) {
-            file.into_iter().for_each(|id| tree[id].stamp.device ^= number << SPARE_DEVICE_BITS);
-        }
-    }
-}

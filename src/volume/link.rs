@@ -35,7 +35,7 @@ pub struct Link {
 }
 
 /// Returns whether a file has no data at all. Its block count alone may lag behind a write.
-pub(super) fn is_hollow(file: &File) -> bool {
+pub fn is_hollow(file: &File) -> bool {
     rustix::fs::seek(file, rustix::fs::SeekFrom::Data(0)) == Err(rustix::io::Errno::NXIO)
 }
 

@@ -10,7 +10,6 @@ pub mod bytes;
 pub mod catalog;
 pub mod check;
 pub mod convert;
-pub mod copy;
 mod create;
 mod detect;
 mod expand;
@@ -50,7 +49,7 @@ pub use create::require_clones;
 pub use expand::expand;
 pub use files::{damage, is_absent};
 pub use keys::FileKey;
-pub use link::{Content, Link};
+pub use link::{Content, Link, is_hollow};
 pub use linking::Linking;
 pub use lock::Lock;
 pub use marker::Method;
@@ -95,7 +94,7 @@ pub struct Volume {
     /// When the volume was opened. A filter has finished all the work that it had pending before this time.
     opened: Time,
     /// The status of `.sis/`.
-    status: Status,
+    pub status: Status,
     keys: FileKeys,
 }
 

@@ -24,3 +24,4 @@ mod support;
 mod unattended;
 mod unprivileged;
 mod verbose;
+mod writing_batches;

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use super::{Exit, Terminal};
+use crate::copy::copy;
 use crate::error::Result;
 use crate::text::{bytes, count};
-use crate::volume::copy::copy;
 
 /// Copy a file or a tree as links, at the same cost for any size
 ///

@@ -93,6 +93,10 @@ impl<'a> Catalog<'a> {
         self.sql.rows("SELECT id, signature, size FROM contents", [], stored)
     }
 
+    pub fn has_content(&self, id: ContentId) -> Query<bool> {
+        Ok(self.sql.row("SELECT 1 FROM contents WHERE id = ?", [id.0], |_| Ok(()))?.is_some())
+    }
+
     /// Returns the store files of this size, each with the groveler's sample of it if that was ever taken.
     pub fn contents_of_size(&self, size: u64) -> Query<Vec<(Stored, Option<u64>)>> {
         let read = |row: &Row<'_>| Ok((stored(row)?, row.get::<_, Option<i64>>(3)?.map(|sample| sample as u64)));

@@ -12,21 +12,20 @@ use std::sync::Mutex;
 
 use rustix::fs::{AtFlags, OFlags, openat, unlinkat};
 
-use super::files::{write_zeros, write_zeros_in};
-use super::target::Target;
-use super::why::Why;
 use crate::archive::{Archive, Blob, Stage};
 use crate::content;
 use crate::error::{Result, is_disk_full};
 use crate::parallel::lock;
+use crate::sink::directory::{Files, write_zeros, write_zeros_in};
+use crate::stream::Why;
 use crate::sys::close;
 use crate::tree::create::{self, Staged, not_kept, write_around_holes};
 use crate::tree::{EntryId, Status};
 
 pub struct Assembly<'a> {
-    target: &'a Target<'a>,
+    files: &'a Files<'a>,
     /// All that have this content.
-    files: &'a [EntryId],
+    ids: &'a [EntryId],
     progress: Mutex<Progress>,
 }
 
@@ -34,7 +33,7 @@ pub struct Assembly<'a> {
 struct Progress {
     /// The file's name and identity. It is not kept open: thousands may be unfinished at once.
     temporary: Option<(OsString, (u64, u64))>,
-    /// The place in `files` of the one that it will become. Those before have been left out.
+    /// The place in `ids` of the one that it will become. Those before have been left out.
     host: usize,
     chunks_written: usize,
     failure: Option<Failure>,
@@ -49,18 +48,18 @@ enum Failure {
 }
 
 impl<'a> Assembly<'a> {
-    pub fn new(target: &'a Target<'a>, files: &'a [EntryId]) -> Self {
-        Self { target, files, progress: Mutex::default() }
+    pub fn new(files: &'a Files<'a>, ids: &'a [EntryId]) -> Self {
+        Self { files, ids, progress: Mutex::default() }
     }
 
     /// Opens the file, which the first call makes.
     fn open(&self) -> io::Result<File> {
         let mut progress = lock(&self.progress);
         loop {
-            let has_more = progress.host + 1 < self.files.len();
+            let has_more = progress.host + 1 < self.ids.len();
             match self.open_beside_host(&mut progress) {
                 Err(error) if has_more && progress.temporary.is_none() && !is_disk_full(&error) => {
-                    self.target.fail(self.files[progress.host], &error);
+                    self.files.job.failures.fail(self.ids[progress.host], &error);
                     progress.host += 1;
                 }
                 opened => return opened,
@@ -69,7 +68,7 @@ impl<'a> Assembly<'a> {
     }
 
     fn open_beside_host(&self, progress: &mut Progress) -> io::Result<File> {
-        let parent = self.target.parent(self.files[progress.host])?;
+        let parent = self.files.directories.parent(self.ids[progress.host])?;
         if let Some((name, identity)) = &progress.temporary {
             let flags = OFlags::RDWR | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
             let file = openat(parent, name, flags, 0.into())?;
@@ -79,25 +78,25 @@ impl<'a> Assembly<'a> {
         let name = create::temporary_name();
         let file = create::create_new(parent, &name)?;
         progress.temporary = Some((name, Status::of(&file)?.stamp.identity()));
-        file.set_len(self.target.data(self.files[0]).size).map(|()| file)
+        file.set_len(self.files.data(self.ids[0]).size).map(|()| file)
     }
 
     /// Gives up the content for all its files.
     fn lose(&self) {
         if lock(&self.progress).failure.replace(Failure::Lost) != Some(Failure::Lost) {
-            self.target.lose(self.files);
+            self.ids.iter().for_each(|&id| self.files.job.failures.leave_out(id, Why::Lost));
         }
     }
 
     /// Leaves the content to [`make_good`](Self::make_good), unless the disk is full.
     fn fail(&self, error: io::Error) -> Result<()> {
         lock(&self.progress).failure.get_or_insert(Failure::Dest);
-        if is_disk_full(&error) { self.target.settle(self.files[0], Err(error)) } else { Ok(()) }
+        if is_disk_full(&error) { self.files.job.settle(self.ids[0], Err(error)) } else { Ok(()) }
     }
 
     /// Writes a chunk, by its number. The last one to come completes the content.
     pub fn add(&self, chunk: u32, blob: Option<Blob>, buffer: &mut Vec<u8>) -> Result<()> {
-        let data = self.target.data(self.files[0]);
+        let data = self.files.data(self.ids[0]);
         let piece = data.chunks()[chunk as usize];
         let Some(blob) = blob.filter(|blob| blob.bytes.len() == piece.length as usize) else {
             self.lose();
@@ -109,7 +108,7 @@ impl<'a> Assembly<'a> {
         } else if let Err(error) = self.open().and_then(write) {
             return self.fail(error);
         }
-        self.target.monitor.advance(piece.length.into());
+        self.files.job.monitor.advance(piece.length.into());
         let mut progress = lock(&self.progress);
         progress.chunks_written += 1;
         let is_last = progress.chunks_written == data.chunks().len();
@@ -119,7 +118,7 @@ impl<'a> Assembly<'a> {
 
     /// Verifies a content whose chunks are all written by reading it back, and makes its files.
     pub fn complete(&self, buffer: &mut Vec<u8>) -> Result<()> {
-        let (target, data) = (self.target, self.target.data(self.files[0]));
+        let (files, data) = (self.files, self.files.data(self.ids[0]));
         let written: Vec<_> = data.chunks().iter().map(|chunk| chunk.range()).collect();
         let checked = self.open().and_then(|file| {
             let is_right = content::digest_file(&file, data.size, buffer)? == data.digest;
@@ -129,18 +128,17 @@ impl<'a> Assembly<'a> {
             Ok(file) => file,
             Err(error) => return self.fail(error),
         };
-        target.monitor.advance(data.size - written.iter().map(|range| range.end - range.start).sum::<u64>());
+        files.job.monitor.advance(data.size - written.iter().map(|range| range.end - range.start).sum::<u64>());
         let host = lock(&self.progress).host;
-        let id = self.files[host];
-        for &other in &self.files[host + 1..] {
-            target.make_file(other, |copy| target.copy(id, &file, other, copy, buffer))?;
-            target.monitor.advance(data.size);
-        }
-        let published = target.parent(id).and_then(|parent| {
+        let id = self.ids[host];
+        let others = &self.ids[host + 1..];
+        files.make_copies(id, &file, others, buffer)?;
+        files.job.monitor.advance(data.size.saturating_mul(others.len() as u64));
+        let published = files.directories.parent(id).and_then(|parent| {
             let (name, _) = lock(&self.progress).temporary.take().unwrap_or_default();
-            target.publish(id, &mut Staged::adopt(parent.as_fd(), name, file))
+            files.publish(id, &mut Staged::adopt(parent.as_fd(), name, file))
         });
-        target.settle(id, published)
+        files.job.settle(id, published)
     }
 
     /// To be called after all chunks have come. If DEST failed, it writes each file in order and reads it back.
@@ -151,27 +149,28 @@ impl<'a> Assembly<'a> {
         }
         // Now for its space, and again when this is dropped: a mount may upload it only some time after its close.
         self.remove_temporary();
-        let (target, files) = (self.target, &self.files[host..]);
+        let (files, ids) = (self.files, &self.ids[host..]);
         let mut stage = Stage::in_memory(archive)?;
-        files.iter().try_for_each(|&id| match target.parent(id) {
-            Ok(parent) => write_in_order(target, id, parent.as_fd(), &mut stage),
-            Err(error) => target.settle(id, Err(error)),
+        ids.iter().try_for_each(|&id| match files.directories.parent(id) {
+            Ok(parent) => write_in_order(files, id, parent.as_fd(), &mut stage),
+            Err(error) => files.job.settle(id, Err(error)),
         })
     }
 
     fn remove_temporary(&self) {
         if let Progress { temporary: Some((name, _)), host, .. } = &*lock(&self.progress) {
-            let _ = self.target.parent(self.files[*host]).map(|parent| unlinkat(parent, name, AtFlags::empty()));
+            let _ =
+                self.files.directories.parent(self.ids[*host]).map(|parent| unlinkat(parent, name, AtFlags::empty()));
         }
     }
 }
 
-fn write_in_order(target: &Target, id: EntryId, parent: BorrowedFd<'_>, stage: &mut Stage) -> Result<()> {
+fn write_in_order(files: &Files, id: EntryId, parent: BorrowedFd<'_>, stage: &mut Stage) -> Result<()> {
     let mut staged = match Staged::new(parent) {
         Ok(staged) => staged,
-        Err(error) => return target.settle(id, Err(error)),
+        Err(error) => return files.job.settle(id, Err(error)),
     };
-    let (data, file) = (target.data(id), &staged.file);
+    let (data, file) = (files.data(id), &staged.file);
     let (mut written, mut end) = (if data.holes().is_empty() { Ok(()) } else { file.set_len(data.size) }, 0);
     let is_whole = stage.stream(data, std::iter::empty, |piece, bytes| {
         if written.is_ok() {
@@ -182,11 +181,11 @@ fn write_in_order(target: &Target, id: EntryId, parent: BorrowedFd<'_>, stage: &
         Ok(())
     })?;
     if !is_whole {
-        target.leave_out(id, Why::Lost);
+        files.job.failures.leave_out(id, Why::Lost);
         return Ok(());
     }
     let written = written.and_then(|()| write_zeros_in(file, data, end..data.size));
-    target.settle(id, written.and_then(|()| target.publish_as(id, &mut staged, true)))
+    files.job.settle(id, written.and_then(|()| files.publish_as(id, &mut staged, files.wanted(id, true))))
 }
 
 impl Drop for Assembly<'_> {

@@ -9,26 +9,27 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{Mode, mkdirat};
 use rustix::io::Errno;
 
-use super::{Link, Request, UNFINISHED};
+use super::request::{LinkChoice, Request};
 use crate::archive::VolumeKind;
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
+use crate::sink::directory::UNFINISHED;
 use crate::tree::cloning::can_clone;
 use crate::tree::meta::Inode;
-use crate::tree::{EntryId, Root, Status, Tree, list_directory};
+use crate::tree::{Root, Status, list_directory};
 use crate::volume::{Lock, Method, PRIVATE, Volume};
 
 /// A volume, and where DEST is in its tree.
-pub struct Joined {
+pub struct Enclosing {
     pub volume: Volume,
     /// `None` in a dry run.
     pub lock: Option<Lock>,
     pub inside: PathBuf,
 }
 
-pub struct Place<'a> {
+pub struct Destination<'a> {
     request: &'a Request,
-    pub joined: Option<Joined>,
+    pub enclosing: Option<Enclosing>,
     /// DEST, if it exists.
     pub existing: Option<Root>,
     /// DEST, or the nearest directory above it that exists.
@@ -41,13 +42,19 @@ pub struct Place<'a> {
     pub is_new: bool,
 }
 
-impl<'a> Place<'a> {
-    /// Changes nothing but what a killed command left undone. `was` is of a set that is restored whole.
-    pub fn find(request: &'a Request, tree: &Tree, was: Option<VolumeKind>, monitor: &dyn Monitor) -> Result<Self> {
+impl<'a> Destination<'a> {
+    /// Changes nothing but what a killed command left undone. `has_private` says whether `.sis` is restored
+    /// at the top. `was` is of a set that is restored whole.
+    pub fn find(
+        request: &'a Request,
+        has_private: bool,
+        was: Option<VolumeKind>,
+        monitor: &dyn Monitor,
+    ) -> Result<Self> {
         let dest = &request.dest;
-        let joined = join(request, monitor)?;
-        let (existing, nearest) = match &joined {
-            Some(Joined { volume, inside, .. }) => {
+        let enclosing = enclosing_volume(request, monitor)?;
+        let (existing, nearest) = match &enclosing {
+            Some(Enclosing { volume, inside, .. }) => {
                 let open = |path: &Path| volume.tree.directory(path).map(|directory| Root::new(directory, dest));
                 let existing = match open(inside) {
                     Err(error) if error.kind() == io::ErrorKind::NotFound => None,
@@ -61,32 +68,31 @@ impl<'a> Place<'a> {
                 Root::open(dest.ancestors().find(|path| path.exists()).unwrap_or(Path::new(".")))?,
             ),
         };
-        let clones = request.link != Link::None && can_clone(nearest.as_fd());
+        let clones = request.link != LinkChoice::None && can_clone(nearest.as_fd());
         let refuse = |problem| Err(Error::Volume { path: dest.clone(), problem });
-        let has_private = tree.child(EntryId::ROOT, PRIVATE.as_ref()).is_some();
-        let method = match (&joined, request.link) {
-            (_, Link::None) => None,
-            (Some(Joined { volume, .. }), Link::Make(asked)) if asked != volume.method => {
+        let method = match (&enclosing, request.link) {
+            (_, LinkChoice::None) => None,
+            (Some(Enclosing { volume, .. }), LinkChoice::Make(asked)) if asked != volume.method => {
                 let (has, asked) = (volume.method.name(), asked.name());
                 return Err(volume.error(VolumeError::OtherMethod { has, asked, volume: volume.path() }));
             }
-            (Some(Joined { volume, .. }), _) => Some(volume.method).filter(|&method| method != Method::Hard),
-            (None, Link::Make(Method::Clone)) if !clones => return refuse(VolumeError::NoClones),
-            (None, Link::Make(_)) if has_private => return refuse(VolumeError::NameTaken),
-            (None, Link::Make(method)) => Some(method),
+            (Some(Enclosing { volume, .. }), _) => Some(volume.method).filter(|&method| method != Method::Hard),
+            (None, LinkChoice::Make(Method::Clone)) if !clones => return refuse(VolumeError::NoClones),
+            (None, LinkChoice::Make(_)) if has_private => return refuse(VolumeError::NameTaken),
+            (None, LinkChoice::Make(method)) => Some(method),
             // A directory with other things in it is not made a volume unasked.
-            (None, Link::Auto { .. }) if has_private || !existing.as_ref().is_none_or(is_empty) => None,
-            (None, Link::Auto { .. }) if clones => was.map(|_| Method::Clone),
-            (None, Link::Auto { stubs }) => (stubs && was == Some(VolumeKind::Stub)).then_some(Method::Stub),
+            (None, LinkChoice::Auto { .. }) if has_private || !existing.as_ref().is_none_or(is_empty) => None,
+            (None, LinkChoice::Auto { .. }) if clones => was.map(|_| Method::Clone),
+            (None, LinkChoice::Auto { stubs }) => (stubs && was == Some(VolumeKind::Stub)).then_some(Method::Stub),
         };
-        let is_new = joined.as_ref().is_some_and(|joined| is_unfinished(&joined.volume.directory));
-        Ok(Self { request, joined, existing, nearest, clones, method, is_new })
+        let is_new = enclosing.as_ref().is_some_and(|enclosing| is_unfinished(&enclosing.volume.directory));
+        Ok(Self { request, enclosing, existing, nearest, clones, method, is_new })
     }
 
     /// Makes DEST, and the volume, if they are new.
     pub fn make(&mut self, monitor: &dyn Monitor) -> Result<Root> {
         let dest = &self.request.dest;
-        if let Some(Joined { volume, inside, .. }) = &self.joined {
+        if let Some(Enclosing { volume, inside, .. }) = &self.enclosing {
             let made = || make_below(&volume.tree, inside).map(|directory| Root::new(directory, dest));
             return self.existing.take().map_or_else(made, Ok).context("create the directory", dest);
         }
@@ -94,10 +100,11 @@ impl<'a> Place<'a> {
         let Some(method) = self.method else { return Ok(root) };
         match Volume::create(dest, method, monitor) {
             Ok((volume, lock)) => {
-                (self.joined, self.is_new) = (Some(Joined { volume, lock: Some(lock), inside: PathBuf::new() }), true);
+                (self.enclosing, self.is_new) =
+                    (Some(Enclosing { volume, lock: Some(lock), inside: PathBuf::new() }), true);
                 self.make(monitor)
             }
-            Err(Error::Volume { problem, .. }) if matches!(self.request.link, Link::Auto { .. }) => {
+            Err(Error::Volume { problem, .. }) if matches!(self.request.link, LinkChoice::Auto { .. }) => {
                 monitor.warn(&format!("the set was made from a volume, but is restored as plain files: {problem}"));
                 self.method = None;
                 Ok(root)
@@ -108,7 +115,7 @@ impl<'a> Place<'a> {
 
     /// The directory around a new stub volume's tree is no part of the set, but must not stay closed.
     pub fn finish(&self) {
-        if let Some(Joined { volume, .. }) = self.joined.as_ref().filter(|it| it.volume.method == Method::Stub)
+        if let Some(Enclosing { volume, .. }) = self.enclosing.as_ref().filter(|it| it.volume.method == Method::Stub)
             && is_unfinished(&volume.directory)
             && let (Ok(outer), Ok(tree)) = (volume.directory.read(Path::new("")), Status::of(&volume.tree))
         {
@@ -118,7 +125,7 @@ impl<'a> Place<'a> {
 }
 
 /// The caller's own volume around DEST. Another user's is written to like any directory, if its files show.
-fn join(request: &Request, monitor: &dyn Monitor) -> Result<Option<Joined>> {
+fn enclosing_volume(request: &Request, monitor: &dyn Monitor) -> Result<Option<Enclosing>> {
     let found = match Volume::enclosing(&request.dest) {
         Err(Error::Volume { problem: VolumeError::HalfMoved { .. }, .. }) if !request.dry_run => None,
         Ok(Some((volume, _))) if !volume.is_own() && volume.shows_tree => {
@@ -128,10 +135,10 @@ fn join(request: &Request, monitor: &dyn Monitor) -> Result<Option<Joined>> {
         other => other?,
     };
     if request.dry_run {
-        return Ok(found.map(|(volume, inside)| Joined { volume, lock: None, inside }));
+        return Ok(found.map(|(volume, inside)| Enclosing { volume, lock: None, inside }));
     }
     let found = Volume::enclosing_to_change(&request.dest, monitor)?;
-    Ok(found.map(|(volume, lock, inside)| Joined { volume, lock: Some(lock), inside }))
+    Ok(found.map(|(volume, lock, inside)| Enclosing { volume, lock: Some(lock), inside }))
 }
 
 fn is_unfinished(directory: &Root) -> bool {

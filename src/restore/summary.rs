@@ -1,0 +1,65 @@
+//! What a restore reports.
+
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use crate::sink::directory::{Action, Plan};
+use crate::tree::{EntryId, FileData, Tree};
+use crate::volume::Method;
+
+/// What was done, or in a dry run would be.
+#[derive(Debug, Default, Serialize)]
+pub struct Summary {
+    pub set: u64,
+    pub dry_run: bool,
+    /// Names of regular files, and their sizes together.
+    pub files: u64,
+    pub bytes: u64,
+    pub directories: u64,
+    /// Symlinks, devices and FIFOs.
+    pub others: u64,
+    /// Of all these, how many took the place of something else.
+    pub replaced: u64,
+    /// Entries other than directories that were there already, and matched.
+    pub unchanged: u64,
+    /// Bytes that share their storage with another restored file.
+    pub cloned_bytes: u64,
+    /// The link method of the volume that the files went into.
+    pub method: Option<Method>,
+    /// The files that became links in it.
+    pub links: u64,
+    /// Files whose content its store had already, and their sizes together.
+    pub relinked_files: u64,
+    pub relinked_bytes: u64,
+    /// What `--link stub` would have saved, where equal files became plain copies.
+    pub stub_would_save: u64,
+    /// The stub volume that the files went into, and whether it is new.
+    #[serde(skip)]
+    pub stub_volume: Option<(PathBuf, bool)>,
+    /// Files whose content the archive has lost.
+    pub lost: u64,
+    /// Whether the archive has lost any of what was asked for.
+    pub damaged: bool,
+}
+
+impl Summary {
+    /// Adds a batch. `was_in_store` says whether the volume had a content before the restore.
+    pub(super) fn count(&mut self, tree: &Tree, plan: &Plan, was_in_store: impl Fn(&FileData) -> bool) {
+        for id in tree.unordered().filter(|&id| id != EntryId::ROOT) {
+            let (entry, action) = (&tree[id], plan.action(id));
+            self.unchanged += u64::from(action == Action::Keep && !entry.is_directory());
+            self.replaced += u64::from(action == Action::Replace);
+            if action.makes() {
+                self.directories += u64::from(entry.is_directory());
+                self.files += u64::from(entry.file().is_some());
+                self.others += u64::from(!entry.is_directory() && entry.file().is_none());
+                self.bytes = self.bytes.saturating_add(entry.size());
+                if entry.file().is_some_and(&was_in_store) {
+                    self.relinked_files += 1;
+                    self.relinked_bytes = self.relinked_bytes.saturating_add(entry.size());
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Restore, export and `cp` of trees that span many batches.
+
+use crate::common::disk::Disk;
+use crate::common::{Scratch, noise};
+use crate::need_root;
+
+/// Hard links and equal files lie far apart, in directories with modes and times of their own.
+fn with_spread_tree() -> Scratch {
+    let scratch = Scratch::new();
+    for directory in ["a", "m/deep/er", "z"] {
+        scratch.write(format!("src/{directory}/equal"), noise(1, 500_000));
+        (0..5).for_each(|n| scratch.write(format!("src/{directory}/{n}"), format!("{directory} {n}")));
+    }
+    scratch.ok("cd src; ln a/0 m/deep/er/link; ln a/0 z/link; ln -s a soft; ln -P soft z/soft; mkdir m/empty
+        chmod 750 m; chmod 555 m/deep/er; touch -d @1000.5 . a m m/deep m/deep/er z; sis backup . ../x.sis");
+    scratch
+}
+
+#[test]
+fn the_tree_and_the_figures_do_not_depend_on_the_size_of_a_batch() {
+    let scratch = with_spread_tree();
+    let whole = scratch.ok("SIS_BATCH=1000 sis restore x.sis whole --json").json();
+    for size in [1, 2, 3, 7] {
+        let restore = format!("SIS_BATCH={size} sis restore x.sis out{size} --json");
+        let planned = scratch.ok(&format!("{restore} --dry-run")).json();
+        assert_eq!((&planned["files"], &planned["directories"]), (&whole["files"], &whole["directories"]));
+        assert_eq!(scratch.ok(&restore).json(), whole);
+        scratch.assert_same("src", format!("out{size}"));
+        let again = scratch.ok(&format!("{restore} --overwrite")).json();
+        assert_eq!((&again["files"], &again["unchanged"]), (&0.into(), &22.into()));
+    }
+}
+
+#[test]
+fn an_export_and_a_copy_do_not_depend_on_the_size_of_a_batch() {
+    let scratch = with_spread_tree();
+    scratch.ok("SIS_BATCH=1000 sis export x.sis whole.tar");
+    for size in [1, 3] {
+        scratch.ok(&format!("export SIS_BATCH={size}; sis export x.sis {size}.tar; cmp whole.tar {size}.tar"));
+        scratch.ok(&format!(
+            "export SIS_BATCH={size}; sis cp src copy{size}; sis cp src/a/1 f{size}; cmp src/a/1 f{size}"
+        ));
+        scratch.assert_same("src", format!("copy{size}"));
+    }
+}
+
+#[test]
+fn a_copy_inside_its_source_does_not_copy_itself() {
+    let scratch = with_spread_tree();
+    scratch
+        .ok("cp -a src model; SIS_BATCH=2 timeout 60 sis cp src src/z/copy; diff -r --no-dereference model src/z/copy");
+}
+
+#[test]
+fn missing_names_become_links_to_one_that_a_later_batch_finds() {
+    let scratch = with_spread_tree();
+    scratch.ok("export SIS_BATCH=3; sis restore x.sis out z/link m/deep/er/3; stat -c %i out/z/link > before");
+    assert_eq!(scratch.files("out"), "m/deep/er/3 z/link");
+    scratch.ok("SIS_BATCH=3 sis restore x.sis out; stat -c %i out/a/0 > after; cmp before after");
+    scratch.assert_same("src", "out");
+}
+
+#[test]
+fn a_missing_path_is_refused_before_the_first_batch_is_written() {
+    let scratch = with_spread_tree();
+    scratch.run("SIS_BATCH=3 sis restore x.sis out a m z/absent").exits(1).says("z/absent");
+    scratch.run("SIS_BATCH=3 sis restore x.sis out a/0/below").exits(1).says("a/0/below");
+    assert!(!scratch.exists("out"));
+}
+
+#[test]
+fn overwrite_joins_and_parts_names_across_batches() {
+    let scratch = with_spread_tree();
+    scratch.ok("touch -r src/a/equal src/z/equal; sis backup src x.sis; sis restore x.sis out
+        cp -p out/z/link copy; mv copy out/z/link; ln -f out/a/equal out/z/equal; echo other > out/m/deep/er/4");
+    scratch.run("SIS_BATCH=3 sis restore x.sis out").exits(3).says("z/link: it exists, but it is no hard link");
+    assert_eq!(scratch.ok("SIS_BATCH=3 sis restore x.sis out --overwrite --json").json()["replaced"], 3);
+    scratch.assert_same("src", "out");
+}
+
+#[test]
+fn only_temporary_files_that_no_batch_has_are_taken_for_leftovers() {
+    let scratch = Scratch::new();
+    scratch.ok("mkdir src; touch src/+{1..9} src/.sis-partial-0000000000000001; sis backup src x.sis
+        sis restore x.sis out; touch out/.sis-partial-0000000000000002");
+    assert_eq!(scratch.ok("SIS_BATCH=3 sis restore x.sis out --json").json()["unchanged"], 10);
+    scratch.assert_same("src", "out");
+}
+
+#[test]
+fn a_hard_link_reaches_into_a_directory_that_is_closed_to_its_owner() {
+    need_root!();
+    let scratch = with_spread_tree();
+    scratch.ok("chown -hR nobody: src; chmod 0 src/a; sis backup src x.sis; chmod 644 x.sis");
+    assert_eq!(scratch.run_as_user("SIS_BATCH=3 sis restore x.sis out").exits(0).stderr, "");
+    scratch.assert_same("src", "out");
+}
+
+#[test]
+fn equal_files_of_different_batches_are_clones() {
+    need_root!();
+    let scratch = with_spread_tree();
+    let disk = Disk::mount(&scratch, "disk", "xfs", 320);
+    let empty = disk.used();
+    assert_eq!(scratch.ok("SIS_BATCH=3 sis restore x.sis disk/out --json").json()["cloned_bytes"], 1_000_000);
+    assert!(disk.used() < empty + 900_000);
+    scratch.assert_same("src", "disk/out");
+}
+
+#[test]
+fn too_little_space_for_a_later_batch_is_reported_before_the_first_is_written() {
+    need_root!();
+    let scratch = with_spread_tree();
+    let _disk = Disk::mount(&scratch, "disk", "tmpfs", 1);
+    scratch.run("SIS_BATCH=3 sis restore x.sis disk/out").exits(1).says("nothing was written");
+    assert_eq!(scratch.ok("ls -A disk").stdout, "");
+    scratch.ok("export SIS_BATCH=3; sis restore x.sis disk/out a; sis restore x.sis disk/out a");
+}
