@@ -1,6 +1,6 @@
 //! Backup: a directory source poured into a set sink. What has not changed since the last set is taken over unread.
 
-use crate::archive::{Access, Added, Archive, Location, Origin, Settings, Unlock};
+use crate::archive::{Access, Added, Archive, Location, Origin, Settings, Unlock, cache_directory};
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
 use crate::sink::set::{Counts, Intake, SetSink, previous_set};
@@ -33,7 +33,7 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
     tracing::debug!(previous = previous.as_ref().map(|set| set.number), "starting a backup");
     let mut read = Counts::default();
     let added = archive.write_set(&request.settings, origin, |writer, list| {
-        let rules = Rules::new(&tree, location.landmark(Access::Write), None, monitor);
+        let rules = Rules::new(&tree, location.landmark(Access::Write), cache_directory(), monitor);
         let mut source = DirectorySource::new(&tree, &rules, monitor)?;
         let mut sink = SetSink::new(list, Intake::new(&archive, writer, &rules, previous.as_ref(), request.rehash)?);
         pour(&mut source, &mut sink)?;

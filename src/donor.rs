@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use crate::archive::repair::{Donor, Wanted};
-use crate::archive::{Archive, Recent};
+use crate::archive::{Archive, Recent, Sight};
 use crate::content::{ContentId, Digest};
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
@@ -61,30 +61,40 @@ impl Donor for Directory<'_> {
 /// The large contents of all sets that `is_wanted` picks, each as this archive has cut it.
 fn chunked_contents(archive: &Archive, is_wanted: impl Fn(ContentId) -> bool) -> Result<HashMap<ContentId, FileData>> {
     let mut found = HashMap::new();
+    let mut survey = archive.survey();
     for set in archive.sets()?.sound {
-        let visited = archive.visit(&set, |_, entry| {
-            if let Some(file) = entry.file().filter(|file| file.is_chunked() && is_wanted(file.digest.id)) {
+        // What a damaged list still shows is of use too.
+        survey.add(&set, |sight| {
+            if let Sight::File(file, _) = sight
+                && file.is_chunked()
+                && is_wanted(file.digest.id)
+            {
                 found.insert(file.digest.id, file.clone());
             }
-        });
-        visited.or_else(|error| if error.is_damage() { Ok(()) } else { Err(error) })?;
+            Ok(())
+        })?;
     }
     Ok(found)
 }
 
 impl Donor for Archive<'_> {
     fn search(&self, wanted: &Wanted, offer: &(dyn Fn(&[u8]) -> Result<()> + Sync)) -> Result<()> {
-        self.each_blob(wanted.blobs.iter().map(|&id| (id, ())), |(): &mut (), (), blob| {
-            blob.map_or(Ok(()), |blob| offer(blob.bytes))
-        })?;
+        self.each_blob_unless(
+            wanted.blobs.iter().map(|&id| (id, ())),
+            |()| false,
+            |(): &mut (), (), blob| blob.map_or(Ok(()), |blob| offer(blob.bytes)),
+        )?;
         // An archive with another key cuts the same content in other places.
         let large: HashMap<_, _> =
             wanted.contents.iter().filter(|it| it.is_chunked()).map(|it| (it.digest.id, it)).collect();
-        let (index, mut recent) = (self.index()?, Recent::default());
+        let (index, mut recent) = (self.blobs.index()?, Recent::default());
         for (id, own) in chunked_contents(self, |id| large.contains_key(&id))? {
-            for piece in large[&id].pieces().filter(|piece| wanted.blobs.contains(&piece.id) && !index.has(piece.id)) {
+            for piece in large[&id].pieces().filter(|piece| wanted.blobs.contains(&piece.id)) {
+                if index.has(piece.id)? {
+                    continue;
+                }
                 let mut bytes = vec![0; piece.length as usize];
-                match self.read_at(&own, piece.offset, &mut bytes, &mut recent) {
+                match self.blobs.read_at(&own, piece.offset, &mut bytes, &mut recent) {
                     Err(error) if error.is_damage() => {}
                     other => other.and_then(|()| offer(&bytes))?,
                 }
@@ -120,7 +130,7 @@ impl volume::Contents for ById<'_, '_> {
         let content = if bare.is_chunked() { self.chunked()?.get(&digest.id) } else { Some(&bare) };
         let Some(content) = content else { return Ok(false) };
         for piece in content.pieces() {
-            let Some(bytes) = self.archive.blob(piece.id)? else { return Ok(false) };
+            let Some(bytes) = self.archive.blobs.get(piece.id)? else { return Ok(false) };
             file.write_all_at(&bytes, piece.offset).context("write", "a store file")?;
         }
         file.set_len(size).context("write", "a store file").map(|()| true)

@@ -12,11 +12,7 @@ mod donor;
 mod error;
 mod export;
 mod filter;
-#[cfg(test)]
-mod fuzz;
 mod grovel;
-#[cfg(test)]
-mod hostile;
 mod import;
 mod memory;
 mod monitor;

@@ -5,9 +5,8 @@ use std::path::{Path, PathBuf};
 
 use super::secret::Passphrase;
 use super::{Exit, Terminal};
-use crate::archive::check::Report;
 use crate::archive::repair::Donor;
-use crate::archive::{Access, Archive, Location, Unlock};
+use crate::archive::{Access, Archive, Location, Report, Unlock};
 use crate::donor;
 use crate::error::{ArchiveError, Error, Result};
 use crate::monitor::Monitor;
@@ -92,10 +91,8 @@ impl Args {
         repairs: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> Result<Exit> {
         if !report.unlocked {
-            terminal.warn(
-                "without the passphrase only checksums and parity are checked, not the sets and their contents; \
-                 a missing pack can go unseen",
-            );
+            terminal
+                .warn("without the passphrase only checksums and parity are checked, not the sets and their contents");
         }
         let archive = terminal.name_archive(&self.path);
         terminal.listing(result, |out| {

@@ -23,6 +23,7 @@ mod stats;
 mod storing;
 mod terminal;
 mod unmount;
+mod upgrade;
 mod verdicts;
 mod volume;
 
@@ -74,6 +75,12 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
 
+    /// Neither read nor write the local cache of file lists and indexes
+    ///
+    /// The cache is sis in XDG_CACHE_HOME or ~/.cache. It only saves time, and may be deleted at any moment.
+    #[arg(long, global = true, display_order = 900)]
+    no_cache: bool,
+
     #[command(flatten)]
     style: terminal::Style,
 }
@@ -90,6 +97,7 @@ enum Command {
     Import(import::Args),
     Export(export::Args),
     Passphrase(passphrase::Args),
+    Upgrade(upgrade::Args),
     #[command(flatten)]
     Volume(volume::Command),
     Mount(mount::Args),
@@ -111,6 +119,7 @@ impl Command {
             Command::Passphrase(_) => {
                 "the archive is kept whole, and opens with the old passphrase or else the new one"
             }
+            Command::Upgrade(_) => "the archive is kept whole; run the same command to finish",
             Command::Volume(_) => "every file is whole, and the work so far is kept; run the same command to go on",
             _ => return None,
         })
@@ -128,6 +137,7 @@ impl Command {
             Command::Import(args) => args.run(terminal),
             Command::Export(args) => args.run(terminal),
             Command::Passphrase(args) => args.run(terminal),
+            Command::Upgrade(args) => args.run(terminal),
             Command::Volume(command) => command.run(terminal),
             Command::Mount(args) => args.run(terminal),
             Command::Unmount(args) => args.run(terminal),
@@ -147,6 +157,9 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let terminal = Terminal::new(cli.style);
     log::install(&terminal);
+    if cli.no_cache {
+        crate::archive::disable_cache();
+    }
     let aftermath = cli.command.aftermath();
     signals::install(aftermath);
     // A filter must not look into its own mount, so `mount` has its parent process do this.

@@ -7,8 +7,7 @@ use std::path::{Path, PathBuf};
 use zeroize::Zeroizing;
 
 use super::{Terminal, lists};
-use crate::archive::crypto::Secret;
-use crate::archive::{Access, Archive, Location, Unlock};
+use crate::archive::{Access, Archive, Location, Secret, Unlock};
 use crate::error::{Context, Error, Result};
 use crate::text::shown;
 

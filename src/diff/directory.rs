@@ -94,10 +94,10 @@ impl Side for DirectorySide<'_> {
 }
 
 /// Without a `directory`, the set's own sources.
-pub fn open(set: &Set, directory: Option<&Path>, monitor: &dyn Monitor) -> Result<SourceTree> {
-    let Origin { root, sources, selection, .. } = &set.origin;
-    let parts = BTreeSet::from_iter(sources.iter().cloned());
-    // A set names only its first few sources.
+pub fn open(archive: &Archive, set: &Set, directory: Option<&Path>, monitor: &dyn Monitor) -> Result<SourceTree> {
+    let Origin { root, selection, .. } = &set.origin;
+    let parts = BTreeSet::from_iter(archive.sources(set)?);
+    // A set of format 1 names only its first few sources.
     let is_known = root.is_absolute() && root.is_dir() && Origin::now(None, root, &parts)?.selection == *selection;
     if directory.is_none() && !is_known {
         let number = set.number;

@@ -9,23 +9,23 @@ use std::path::Path;
 
 pub use merge::{Change, Difference, Report};
 
-use crate::archive::{Access, Archive, Entries, Set};
+use crate::archive::{Access, Archive, Set, cache_directory};
 use crate::error::Result;
 use crate::source::directory::Rules;
 use directory::DirectorySide;
 use gaps::Gaps;
 
 pub fn between_sets(archive: &Archive, old: &Set, new: &Set, report: Report) -> Result<()> {
-    merge::compare(Entries::new(archive, old)?, Entries::new(archive, new)?, report, archive.monitor())
+    merge::compare(archive.entries(old)?, archive.entries(new)?, report, archive.monitor())
 }
 
 /// Without a `directory`, the set's own sources. What cannot be read is reported, and is no difference.
 pub fn with_directory(archive: &Archive, set: &Set, directory: Option<&Path>, report: Report) -> Result<()> {
     let monitor = archive.monitor();
-    let tree = directory::open(set, directory, monitor)?;
-    let rules = Rules::new(&tree, archive.location().landmark(Access::Read), None, monitor);
+    let tree = directory::open(archive, set, directory, monitor)?;
+    let rules = Rules::new(&tree, archive.location().landmark(Access::Read), cache_directory(), monitor);
     let gaps = Gaps::new(&rules);
-    merge::compare(Entries::new(archive, set)?, DirectorySide::new(archive, set, &tree, &gaps)?, report, monitor)?;
+    merge::compare(archive.entries(set)?, DirectorySide::new(archive, set, &tree, &gaps)?, report, monitor)?;
     tree.report_lacking_xattrs("they are not compared", monitor);
     Ok(())
 }

@@ -34,6 +34,8 @@ pub enum ArchiveError {
     NoRoomToRewrite,
     #[error("too large: {0}")]
     TooLarge(String),
+    #[error("no set was made: at {name}, its file list {how}")]
+    BadList { name: String, how: &'static str },
     #[error("the archive has no sets")]
     NoSets,
     #[error("there is no set {set}; try: sis list {archive}")]

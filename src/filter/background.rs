@@ -40,7 +40,8 @@ pub fn mount_archive_in_background(
     monitor: &dyn Monitor,
 ) -> Result<()> {
     let flags = password_file.into_iter().flat_map(|file| ["--password-file".as_ref(), file.as_os_str()]);
-    start(flags.chain(["--".as_ref(), archive.as_os_str(), path.as_os_str()]), path, monitor)
+    let no_cache = crate::archive::is_cache_disabled().then_some("--no-cache".as_ref());
+    start(flags.chain(no_cache).chain(["--".as_ref(), archive.as_os_str(), path.as_os_str()]), path, monitor)
 }
 
 /// Runs `sis mount` with these arguments until `path` is mounted.

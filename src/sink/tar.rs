@@ -96,7 +96,7 @@ impl Sink<SetSource<'_>> for TarSink<'_> {
         }
         self.progress.phase("exporting", Some(data));
         self.progress.begin(&batch);
-        let mut reader = Reader { stage: Stage::new(source.archive, data)?, later: &contents };
+        let mut reader = Reader { stage: source.archive.stage(data)?, later: &contents };
         let failures = Failures::new(tree, Path::new(""), monitor);
         for (_, id) in batch.new_entries() {
             monitor.proceed()?;

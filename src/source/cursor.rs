@@ -17,7 +17,7 @@ pub struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     pub fn new(archive: &'a Archive<'a>, set: &Set) -> Result<Self> {
-        Ok(Self { entries: Entries::new(archive, set)?, ahead: None, shared: 0 })
+        Ok(Self { entries: archive.entries(set)?, ahead: None, shared: 0 })
     }
 
     /// The set's entry with the path of `entry`. Every directory of the other tree must be asked for, in tree order.

@@ -177,7 +177,7 @@ struct Seeker<'a> {
 
 impl<'a> Seeker<'a> {
     fn new(archive: &'a Archive<'a>, set: &Set, wanted: Vec<Names>) -> Result<Self> {
-        Ok(Self { entries: Entries::new(archive, set)?, wanted: wanted.into(), path: Names::new(), open: 0 })
+        Ok(Self { entries: archive.entries(set)?, wanted: wanted.into(), path: Names::new(), open: 0 })
     }
 
     /// The next entry that is wanted, or that is a directory on the way to one.

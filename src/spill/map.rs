@@ -145,8 +145,7 @@ fn database_failure(error: rusqlite::Error) -> Error {
 }
 
 fn failure(source: io::Error) -> Error {
-    let path = std::env::var_os("TMPDIR").filter(|it| !it.is_empty()).map_or_else(|| "/var/tmp".into(), PathBuf::from);
-    Error::Io { action: "keep a temporary table in", path, source }
+    Error::Io { action: "keep a table in", path: super::spool_directory(), source }
 }
 
 #[cfg(test)]

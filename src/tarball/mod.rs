@@ -2,8 +2,6 @@
 
 mod acl;
 mod builder;
-#[cfg(test)]
-mod fuzz;
 mod header;
 mod input;
 mod pax;

@@ -1,11 +1,14 @@
 //! The stored records and their one codec. These types are the format: `docs/format.md` describes them, golden bytes
 //! pin them, and the rest of the program works with types of its own.
 
+pub mod envelope;
+pub mod name;
 mod records;
+pub mod x86;
 
-use bincode::de::read::Reader;
-use bincode::{Decode, Encode};
+pub use bincode::de::read::{Reader, SliceReader};
 
+pub use bincode::{Decode, Encode};
 pub use records::*;
 
 /// The most that any object or block may hold once decoded.
@@ -51,7 +54,7 @@ mod tests {
     fn records_keep_their_bytes() {
         let key = WrappedKey { memory_kib: 65536, passes: 3, salt: [5; 16], sealed: vec![6] };
         let settings = Settings { version: 1, ignorable: 2, read_only: 0, required: 0, parity: 1 };
-        let config = Config { settings, generation: 300, key: Some(key) };
+        let config = Config { settings, generation: 300, keys: vec![key] };
         let block = BlockRecord { stored: 70, list: true, blobs: vec![([7; 32], 9)] };
         let table = PackTable { id: [8; 16], time: -2, level: 3, blocks: vec![block] };
         let entry = EntryRecord {
@@ -88,6 +91,11 @@ mod tests {
         let run = |byte: u8, length| hex(&vec![byte; length]);
         let golden = [
             (encoded(&CodeRun { gap: 1, length: 2, position: 3 }), "010203".to_owned()),
+            (
+                encoded(&SubtreeRecord { node: ([1; 32], 2), entries: 3, bytes: 4, linked: 5 }),
+                format!("{}02030405", run(1, 32)),
+            ),
+            (encoded(&NodeHead::Branch(vec![(b"a".to_vec(), ([1; 32], 2), 3)])), format!("01010161{}0203", run(1, 32))),
             (encoded(&config), format!("0102000001fb2c0101fc0000010003{}0106", run(5, 16))),
             (encoded(&table), format!("{}030301460101{}09", run(8, 16), run(7, 32))),
             (encoded(&entry), format!("01610103{}{}0000fba4010102010200040100", run(1, 32), run(2, 8))),

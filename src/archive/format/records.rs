@@ -1,10 +1,11 @@
-//! Format version 1. The order of fields and of variants is stored, so neither may change.
+//! The records of both format versions. The order of fields and of variants is stored, so neither may change.
 
 use bincode::{Decode, Encode};
 
-pub const VERSION: u32 = 1;
+/// The version of new archives, and the highest that can be read.
+pub const VERSION: u32 = 2;
 
-/// A blob's id and length. A blob is a small content, a chunk of a large one, or a chunk of a file list.
+/// A blob's id and length. A blob is a small content, a chunk of a large one, or a part of a file list.
 pub type BlobRecord = ([u8; 32], u32);
 
 /// The start of the config. Every version begins with `version`.
@@ -19,12 +20,14 @@ pub struct Settings {
     pub parity: u8,
 }
 
+/// From version 2 on, the archive's id follows it.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Config {
     pub settings: Settings,
     /// Counts changes of passphrase, to tell the newer of two configs that differ.
     pub generation: u64,
-    pub key: Option<WrappedKey>,
+    /// The one key, under each of its passphrases. A plain archive has none, and version 1 at most one.
+    pub keys: Vec<WrappedKey>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
@@ -99,6 +102,45 @@ pub struct SetRecord {
     /// How many levels of blob lists lie between `list` and the file list.
     pub list_depth: u8,
     pub list: Vec<BlobRecord>,
+}
+
+/// What follows a [`SetRecord`] in format 2.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub struct SetExtras {
+    /// Data of any size that goes with the set, by kind. Its blobs are kept even where the kind is unknown.
+    pub attachments: Vec<(u32, Vec<BlobRecord>)>,
+}
+
+/// The kind of attachment that has all of a set's sources, each followed by a zero byte.
+pub const ALL_SOURCES: u32 = 1;
+
+/// The start of a node of a format 2 file list.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub enum NodeHead {
+    /// This many children of one directory follow, each an [`EntryRecord`], its [`Tail`] and, for a directory, [`Below`].
+    Leaf(u64),
+    /// The parts of a long listing, each with its first name and the number of entries in and below it.
+    Branch(Vec<(Vec<u8>, BlobRecord, u64)>),
+}
+
+/// Where an entry's xattrs, holes and chunks are: they follow if this is empty, and else are these blobs joined.
+pub type Tail = Vec<BlobRecord>;
+
+/// Where the children of a directory are.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub enum Below {
+    /// This many follow.
+    Inline(u64),
+    Apart(SubtreeRecord),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct SubtreeRecord {
+    pub node: BlobRecord,
+    /// Of all that is below the directory: the entries, the bytes of regular files, and the entries that are hard links.
+    pub entries: u64,
+    pub bytes: u64,
+    pub linked: u64,
 }
 
 /// One entry of a file list. Its xattrs, holes and chunks follow it, as records of their own.

@@ -1,5 +1,6 @@
 //! The kernel's requests to a mounted archive. Nothing in it changes, so the kernel may cache all of it.
 
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, Mutex};
@@ -11,7 +12,8 @@ use fuser::{
 };
 use rustix::io::Errno;
 
-use super::{OpenFile, Sets, join, split};
+use super::inodes::{InSet, Inodes};
+use crate::archive::Recent;
 use crate::content::data_ranges;
 use crate::filter::reply::{self, answer};
 use crate::parallel::lock;
@@ -20,6 +22,35 @@ use crate::tree::{Entry, Kind, Xattr};
 
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// It keeps its entry in memory, which may have a long list of chunks.
+struct OpenFile {
+    at: InSet,
+    recent: Mutex<Recent>,
+}
+
+pub struct MountedSets {
+    inodes: Inodes,
+    /// With the number of handles.
+    open: Mutex<HashMap<INodeNo, (usize, Arc<OpenFile>)>>,
+}
+
+impl MountedSets {
+    pub fn new(inodes: Inodes) -> Self {
+        Self { inodes, open: Mutex::default() }
+    }
+
+    /// The offsets 1 and 2 are those after `.` and `..`.
+    fn fill(&self, number: INodeNo, offset: u64, reply: &mut ReplyDirectory) -> std::io::Result<()> {
+        for (next, name, inode) in [(1, ".", number), (2, "..", self.inodes.parent(number)?)] {
+            if offset < next && reply.add(inode, next, FileType::Directory, name) {
+                return Ok(());
+            }
+        }
+        self.inodes
+            .list(number, offset.saturating_sub(2), |name, inode, kind, next| reply.add(inode, next + 2, kind, name))
+    }
+}
+
 /// `user.sis` is left out, as it is by restore.
 fn xattrs(entry: &Entry) -> impl Iterator<Item = &Xattr> {
     entry.meta.xattrs.iter().filter(|xattr| xattr.name != LINK_XATTR)
@@ -27,20 +58,18 @@ fn xattrs(entry: &Entry) -> impl Iterator<Item = &Xattr> {
 
 // One line to a signature: the trait dictates them, and they would otherwise be most of the file.
 #[rustfmt::skip]
-impl Filesystem for Sets {
+impl Filesystem for MountedSets {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (place, parent) = split(parent);
-        let child = self.view(place).and_then(|view| Ok(view.child(parent, name).ok_or(Errno::NOENT)?));
-        let found = child.and_then(|inode| self.attributes(self.number(place, inode)));
+        let found = self.inodes.look_up(parent, name);
         answer!(reply, found, |attributes| reply.entry(&TTL, &attributes, Generation(0)));
     }
 
     fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.attributes(number), |attributes| reply.attr(&TTL, &attributes));
+        answer!(reply, self.inodes.attributes(number), |attributes| reply.attr(&TTL, &attributes));
     }
 
     fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
-        let target = self.with_entry(number, |entry| match &entry.kind {
+        let target = self.inodes.with_entry(number, |entry| match &entry.kind {
             Kind::Symlink(target) => Ok(target.clone()),
             _ => Err(Errno::INVAL),
         });
@@ -48,26 +77,12 @@ impl Filesystem for Sets {
     }
 
     fn readdir(&self, _: &Request, number: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
-        let (place, inode) = split(number);
-        answer!(reply, self.view(place), |view| {
-            let parent = if inode == 0 { INodeNo::ROOT } else { join(place, view.parent(inode)) };
-            let dots = [(".", number), ("..", parent)];
-            let children = view.children(inode, (offset as usize).saturating_sub(dots.len()));
-            let all = (dots.into_iter().skip(offset as usize))
-                .map(|(name, number)| (OsStr::new(name), number, FileType::Directory))
-                .chain(children.map(|(name, inode, kind)| (name, self.number(place, inode), kind)));
-            for ((name, number, kind), next) in all.zip(offset + 1..) {
-                if reply.add(number, next, kind, name) {
-                    break;
-                }
-            }
-            reply.ok()
-        });
+        answer!(reply, self.fill(number, offset, &mut reply), |()| reply.ok());
     }
 
     fn open(&self, _: &Request, number: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        answer!(reply, self.view(split(number).0), |view| {
-            let first = || (0, Arc::new(OpenFile { view, recent: Mutex::default() }));
+        answer!(reply, self.inodes.in_set(number).and_then(|at| Ok(at.ok_or(Errno::INVAL)?)), |at| {
+            let first = || (0, Arc::new(OpenFile { at, recent: Mutex::default() }));
             lock(&self.open).entry(number).or_insert_with(first).0 += 1;
             reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
         });
@@ -77,7 +92,9 @@ impl Filesystem for Sets {
         &self, _: &Request, number: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags, _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(reply, Sets::read(self, number, offset, size), |bytes| reply.data(&bytes));
+        let open = lock(&self.open).get(&number).map(|(_, file)| file.clone()).ok_or(Errno::BADF.into());
+        let bytes = open.and_then(|file| self.inodes.read(&file.at, offset, size, &mut lock(&file.recent)));
+        answer!(reply, bytes, |bytes| reply.data(&bytes));
     }
 
     fn release(
@@ -92,7 +109,7 @@ impl Filesystem for Sets {
     }
 
     fn lseek(&self, _: &Request, number: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let found = self.with_entry(number, |entry| {
+        let found = self.inodes.with_entry(number, |entry| {
             let offset = offset as u64;
             let file = entry.file().filter(|file| offset < file.size).ok_or(Errno::NXIO)?;
             let data = data_ranges(file.holes(), offset..file.size).next();
@@ -105,7 +122,7 @@ impl Filesystem for Sets {
     }
 
     fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let value = self.with_entry(number, |entry| {
+        let value = self.inodes.with_entry(number, |entry| {
             Ok(xattrs(entry).find(|xattr| xattr.name == name.as_bytes()).ok_or(Errno::NODATA)?.value.clone())
         });
         reply::xattr(reply, room, value);
@@ -113,6 +130,6 @@ impl Filesystem for Sets {
 
     fn listxattr(&self, _: &Request, number: INodeNo, room: u32, reply: ReplyXattr) {
         let names = |entry: &Entry| xattrs(entry).flat_map(|xattr| xattr.name.iter().copied().chain([0])).collect();
-        reply::xattr(reply, room, self.with_entry(number, |entry| Ok(names(entry))));
+        reply::xattr(reply, room, self.inodes.with_entry(number, |entry| Ok(names(entry))));
     }
 }

@@ -150,7 +150,7 @@ impl<'a> Assembly<'a> {
         // Now for its space, and again when this is dropped: a mount may upload it only some time after its close.
         self.remove_temporary();
         let (files, ids) = (self.files, &self.ids[host..]);
-        let mut stage = Stage::in_memory(archive)?;
+        let mut stage = Stage::in_memory(&archive.blobs)?;
         ids.iter().try_for_each(|&id| match files.directories.parent(id) {
             Ok(parent) => write_in_order(files, id, parent.as_fd(), &mut stage),
             Err(error) => files.job.settle(id, Err(error)),

@@ -1,0 +1,81 @@
+//! Index objects. In format 2 each begins with the ids of its packs in the clear, so that a missing pack is noticed
+//! without the key.
+
+use crate::archive::blobs::pack::PACK_BLOBS;
+use crate::archive::format::name::{Name, ObjectId};
+use crate::archive::format::{self, IndexRecord, PackTable};
+use crate::archive::objects::Objects;
+use crate::error::Result;
+
+const MAGIC: &[u8; 8] = b"sis-idx2";
+
+/// An index object is closed once its [`weight`] reaches this.
+pub const FULL: usize = PACK_BLOBS;
+
+/// How much of an index object a table fills.
+pub fn weight(table: &PackTable) -> usize {
+    table.blobs() + table.blocks.len() + 1
+}
+
+pub struct Opened {
+    /// Each with the length of its pack's object.
+    pub tables: Vec<(PackTable, u64)>,
+    /// The packs that it names in the clear; `None` in format 1.
+    pub roll: Option<Vec<ObjectId>>,
+}
+
+/// The packs that a body names in the clear, and the length of that part. `None` in format 1.
+pub fn roll(body: &[u8]) -> Option<(Vec<ObjectId>, usize)> {
+    let (ids, rest) = format::split_first::<Vec<[u8; 16]>>(body.strip_prefix(MAGIC)?)?;
+    Some((ids.into_iter().map(ObjectId).collect(), body.len() - rest.len()))
+}
+
+pub fn open(objects: &Objects, name: Name, mut body: Vec<u8>) -> Option<Opened> {
+    let (roll, clear) = roll(&body).unzip();
+    let sealed = body.split_off(clear.unwrap_or(0));
+    let IndexRecord { packs: tables } = objects.open_record(name, &body, sealed)?;
+    tables.iter().all(|(table, _)| table.is_plausible()).then_some(Opened { tables, roll })
+}
+
+/// Writes an object with these tables, which in format 2 names the packs of `roll` in the clear.
+pub fn put(objects: &Objects, roll: &[ObjectId], tables: Vec<(PackTable, u64)>, parity: u8) -> Result<()> {
+    let (name, mut body) = (Name::Index(ObjectId::random()), Vec::new());
+    if objects.version >= 2 {
+        body.extend(MAGIC);
+        format::encode(&Vec::from_iter(roll.iter().map(|id| id.0)), &mut body);
+    }
+    body.extend(objects.seal_record(name, &body, &IndexRecord { packs: tables })?);
+    objects.barrier()?;
+    objects.put(name, body, parity).map(drop)
+}
+
+/// Gathers pack tables into index objects of a bounded size.
+pub struct IndexWriter<'a> {
+    objects: &'a Objects<'a>,
+    parity: u8,
+    tables: Vec<(PackTable, u64)>,
+    weight: usize,
+}
+
+impl<'a> IndexWriter<'a> {
+    pub fn new(objects: &'a Objects<'a>, parity: u8) -> Self {
+        Self { objects, parity, tables: Vec::new(), weight: 0 }
+    }
+
+    pub fn add(&mut self, table: PackTable, length: u64) -> Result<()> {
+        self.weight += weight(&table);
+        self.tables.push((table, length));
+        if self.weight >= FULL { self.flush() } else { Ok(()) }
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        if self.tables.is_empty() {
+            return Ok(());
+        }
+        self.weight = 0;
+        let tables = std::mem::take(&mut self.tables);
+        let in_use = tables.iter().filter(|(table, _)| !table.blocks.is_empty());
+        let roll = Vec::from_iter(in_use.map(|(table, _)| ObjectId(table.id)));
+        put(self.objects, &roll, tables, self.parity)
+    }
+}

@@ -1,0 +1,160 @@
+//! An archive's blobs, one at a time. No byte is handed out before it has been hashed and found to be what was asked for.
+
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex};
+
+use super::decoded::{BlockCache, read_stored};
+use super::index::{self, Index, Loaded, Place};
+use crate::archive::format::name::Name;
+use crate::archive::objects::Objects;
+use crate::content::{ContentId, Digest};
+use crate::error::Result;
+use crate::parallel::lock;
+use crate::tree::FileData;
+
+/// Blocks of file lists up to this length are fetched ahead, and this many bytes of them in all.
+const SMALL_LIST_BLOCK: usize = 256 << 10;
+const FETCHED_AHEAD: usize = 16 << 20;
+
+/// A blob whose bytes have been hashed, or else come from a block whose seal held.
+#[derive(Clone, Copy)]
+pub struct Blob<'a> {
+    pub bytes: &'a [u8],
+    /// `None` where the caller has taken the hashing on itself.
+    pub digest: Option<Digest>,
+}
+
+impl<'a> Blob<'a> {
+    pub fn of(bytes: &'a [u8]) -> Self {
+        Self { bytes, digest: Some(Digest::of(bytes)) }
+    }
+
+    pub(super) fn verify(id: ContentId, place: Place, block: &'a [u8]) -> Option<Self> {
+        place.bytes(block).map(Self::of).filter(|blob| blob.digest.is_some_and(|digest| digest.id == id))
+    }
+}
+
+/// The blob that [`Blobs::read_at`] used last, so that small reads do not verify it over and over.
+#[derive(Default)]
+pub struct Recent(Option<(ContentId, Vec<u8>)>);
+
+pub struct Blobs<'m> {
+    pub objects: Objects<'m>,
+    index: Mutex<Option<Arc<Loaded>>>,
+    blocks: BlockCache,
+}
+
+impl<'m> Blobs<'m> {
+    pub fn new(objects: Objects<'m>) -> Self {
+        Self { objects, index: Mutex::default(), blocks: BlockCache::default() }
+    }
+
+    /// Keeps more decoded blocks, for a reader that cannot choose its order.
+    pub fn cache_up_to(&mut self, bytes: usize) {
+        self.blocks.capacity = self.blocks.capacity.max(bytes);
+    }
+
+    /// Where the blobs are. It is read on first use, which must come after reading the sets that need it.
+    pub fn index(&self) -> Result<Index<'_>> {
+        let mut slot = lock(&self.index);
+        let loaded = match &*slot {
+            Some(loaded) => loaded.clone(),
+            None => slot.insert(Arc::new(index::load(&self.objects)?)).clone(),
+        };
+        Ok(Index::new(&self.objects, loaded))
+    }
+
+    /// Lets the next use of the index see packs that have come or gone since it was read.
+    pub fn refresh(&self) {
+        *lock(&self.index) = None;
+        self.blocks.clear();
+    }
+
+    /// For one who is about to go through the lists of many sets, each of which would else wait for a request.
+    pub fn fetch_lists_ahead(&self) -> Result<()> {
+        if !self.objects.abilities.is_remote {
+            return Ok(());
+        }
+        let index = self.index()?;
+        let inventory = index.inventory();
+        let mut wanted = Vec::from_iter(inventory.blocks.iter().map(|it| (&inventory.packs[it.pack as usize], it)));
+        wanted.retain(|(pack, block)| pack.is_live && block.list && block.within.len() <= SMALL_LIST_BLOCK);
+        wanted.sort_by_key(|(pack, _)| pack.rank());
+        let mut bytes = 0;
+        wanted.retain(|(_, block)| {
+            bytes += block.within.len() + 512;
+            bytes <= FETCHED_AHEAD
+        });
+        let fetch = |&(pack, block): &(_, &_)| read_stored(&self.objects, pack, std::slice::from_ref(block)).map(drop);
+        self.objects.fetch_each(&wanted, |_| 0, fetch)
+    }
+
+    /// One blob, through the cache of blocks; `None` if it is lost.
+    pub fn get(&self, id: ContentId) -> Result<Option<Vec<u8>>> {
+        let index = self.index()?;
+        self.get_from(&index, id, &index.places(id)?)
+    }
+
+    /// A blob from the first of these places that has it sound, or else from where it has been moved to.
+    pub(super) fn get_from(&self, index: &Index, id: ContentId, places: &[Place]) -> Result<Option<Vec<u8>>> {
+        match self.first_sound(index, id, places)? {
+            None => self.follow(index, id),
+            found => Ok(found),
+        }
+    }
+
+    fn first_sound(&self, index: &Index, id: ContentId, places: &[Place]) -> Result<Option<Vec<u8>>> {
+        let inventory = index.inventory();
+        for &place in places {
+            let block = self.blocks.get(&self.objects, inventory.pack_of(place), inventory.block_of(place))?;
+            if let Some(blob) = Blob::verify(id, place, &block) {
+                return Ok(Some(blob.bytes.to_vec()));
+            }
+        }
+        Ok(None)
+    }
+
+    /// A `forget` may have moved a blob to a new pack since `index` was read, and may go on moving others.
+    pub fn follow<'a>(&'a self, index: &Index<'a>, id: ContentId) -> Result<Option<Vec<u8>>> {
+        // The packs for which the index has been read anew. One that is still listed after that has not moved.
+        let (mut index, mut looked_for) = (index.clone(), HashSet::new());
+        loop {
+            let mut gone = Vec::new();
+            for pack in index.places(id)?.into_iter().map(|place| index.inventory().pack_of(place).id) {
+                if !looked_for.contains(&pack) && self.objects.range(Name::Pack(pack), 0..1)?.is_none() {
+                    gone.push(pack);
+                }
+            }
+            if gone.is_empty() {
+                return Ok(None);
+            } else if index.is_same_as(&self.index()?) {
+                self.refresh();
+                looked_for.extend(gone);
+            }
+            index = self.index()?;
+            if let Some(blob) = self.first_sound(&index, id, &index.places(id)?)? {
+                return Ok(Some(blob));
+            }
+        }
+    }
+
+    /// Fills `buffer` from a content at `offset`; past its end come zeros. A lost piece is a `Damaged` error.
+    pub fn read_at(&self, file: &FileData, offset: u64, buffer: &mut [u8], recent: &mut Recent) -> Result<()> {
+        buffer.fill(0);
+        let end = offset.saturating_add(buffer.len() as u64);
+        let first = file.chunks().partition_point(|chunk| chunk.range().end <= offset);
+        let whole = file.pieces().take(usize::from(!file.is_chunked() && offset < file.size));
+        for piece in whole.chain(file.chunks()[first..].iter().copied()).take_while(|piece| piece.offset < end) {
+            if recent.0.as_ref().is_none_or(|(id, _)| *id != piece.id) {
+                recent.0 = self.get(piece.id)?.map(|bytes| (piece.id, bytes));
+            }
+            let Some((_, bytes)) = recent.0.as_ref().filter(|(_, bytes)| bytes.len() == piece.length as usize) else {
+                return Err(self.objects.damaged(format!("the content {} is lost", file.digest.id)));
+            };
+            let shared = piece.offset.max(offset)..piece.range().end.min(end);
+            let within = |base: u64| (shared.start - base) as usize..(shared.end - base) as usize;
+            buffer[within(offset)].copy_from_slice(&bytes[within(piece.offset)]);
+        }
+        Ok(())
+    }
+}

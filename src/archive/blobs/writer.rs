@@ -1,0 +1,250 @@
+//! The way in for blobs. Any number of threads store contents; what the archive lacks is gathered into blocks, in
+//! the order it comes, and a thread for each core compresses those. Memory is one block more than there are threads.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+
+use super::fetch::each_blob;
+use super::index::{Index, IndexWriter};
+use super::pack::PACK_BLOBS;
+use super::packer::{BlockKind, OpenBlock, Packer};
+use super::role::Role;
+use super::store::Blobs;
+use super::table::IdSet;
+use crate::archive::format::name::ObjectId;
+use crate::archive::format::{PackTable, x86};
+use crate::archive::objects::Objects;
+use crate::content::{self, Chunker, ContentId, Cuts, Digest, Hasher, Hole, MAX_CHUNK, Piece};
+use crate::error::{Context, Error, Result};
+use crate::parallel::{self, lock};
+use crate::spill::spool_directory;
+use crate::tree::FileData;
+
+struct Open {
+    /// One of each kind.
+    blocks: [OpenBlock; BlockKind::COUNT],
+    stored: IdSet,
+}
+
+/// What the compressing threads share.
+struct Packing<'a> {
+    queue: Mutex<Receiver<OpenBlock>>,
+    /// For each kind of block, since a buffer that has held a large one keeps its memory.
+    spare_buffers: Mutex<[Vec<Vec<u8>>; BlockKind::COUNT]>,
+    index: Mutex<IndexWriter<'a>>,
+    packs: Mutex<Vec<(ObjectId, u64)>>,
+    failure: Mutex<Option<Error>>,
+}
+
+pub struct Writer<'a> {
+    objects: &'a Objects<'a>,
+    /// What the archive had when this began.
+    index: Index<'a>,
+    cuts: Cuts,
+    level: i32,
+    open: Mutex<Open>,
+    queue: SyncSender<OpenBlock>,
+    packing: &'a Packing<'a>,
+    new_bytes: AtomicU64,
+}
+
+/// What a [`Writer`] added.
+pub struct Written {
+    /// Each with its length.
+    pub packs: Vec<(ObjectId, u64)>,
+    /// File data, before compression.
+    pub new_bytes: u64,
+}
+
+/// Runs `produce`, and leaves all that it stores in packs, and those in an index. Nothing is synced.
+pub fn write<T>(
+    blobs: &Blobs,
+    level: i32,
+    parity: u8,
+    produce: impl FnOnce(&Writer) -> Result<T>,
+) -> Result<(T, Written)> {
+    let (objects, index) = (&blobs.objects, blobs.index()?);
+    let (sender, receiver) = sync_channel(0);
+    let packing = Packing {
+        queue: Mutex::new(receiver),
+        spare_buffers: Mutex::default(),
+        index: Mutex::new(IndexWriter::new(objects, parity)),
+        packs: Mutex::default(),
+        failure: Mutex::default(),
+    };
+    let packers: Vec<_> = (0..objects.threads()).map(|_| Packer::new(objects, level, parity)).collect::<Result<_>>()?;
+    let produced = std::thread::scope(|scope| {
+        for packer in packers {
+            scope.spawn(|| packing.run(packer));
+        }
+        let writer = Writer {
+            objects,
+            index,
+            cuts: Cuts::for_files(objects.chunk_seed),
+            level,
+            open: Mutex::new(Open { blocks: Default::default(), stored: IdSet::new(&objects.sealer) }),
+            queue: sender,
+            packing: &packing,
+            new_bytes: AtomicU64::new(0),
+        };
+        let produced = produce(&writer).and_then(|result| writer.flush().map(|()| result));
+        produced.map(|result| (result, writer.new_bytes.load(Ordering::Relaxed))).map_err(|error| packing.fail(error))
+    });
+    match (produced, lock(&packing.failure).take()) {
+        (Ok((result, new_bytes)), None) => {
+            lock(&packing.index).flush()?;
+            Ok((result, Written { packs: std::mem::take(&mut lock(&packing.packs)), new_bytes }))
+        }
+        (_, failure) => Err(failure.unwrap_or(Error::Interrupted)),
+    }
+}
+
+/// Stores blobs anew, each given with whether it is part of a file list. Says whether all of them could be read.
+pub fn copy_blobs(blobs: &Blobs, writer: &Writer, wanted: Vec<(ContentId, bool)>) -> Result<bool> {
+    let has_all = Mutex::new(true);
+    each_blob(blobs, wanted.into_iter().map(|it| (it.0, it)), |(): &mut (), &(id, is_list), blob| {
+        let Some(blob) = blob else {
+            *lock(&has_all) = false;
+            return Ok(());
+        };
+        blobs.objects.monitor.advance(blob.bytes.len() as u64);
+        writer.store_again(id, blob.bytes, Role::of(blob.bytes, is_list))
+    })?;
+    Ok(parallel::unshare(has_all))
+}
+
+impl Packing<'_> {
+    /// The first failure is the cause of any others.
+    fn fail(&self, error: Error) {
+        lock(&self.failure).get_or_insert(error);
+    }
+
+    fn has_failed(&self) -> bool {
+        lock(&self.failure).is_some()
+    }
+
+    /// Takes blocks until there are no more, even after a failure, so that no sender waits for ever.
+    fn run(&self, mut packer: Packer) {
+        let record = |pack: Result<Option<(PackTable, u64)>>| {
+            let recorded = pack.and_then(|pack| {
+                pack.map_or(Ok(()), |(table, length)| {
+                    lock(&self.packs).push((ObjectId(table.id), length));
+                    lock(&self.index).add(table, length)
+                })
+            });
+            recorded.unwrap_or_else(|error| self.fail(error));
+        };
+        let next = || lock(&self.queue).recv().ok();
+        while let Some(mut block) = next() {
+            if !self.has_failed() {
+                record(packer.add(&mut block));
+                lock(&self.spare_buffers)[block.kind as usize].push(block.bytes);
+            }
+        }
+        if !self.has_failed() {
+            record(packer.flush());
+        }
+    }
+}
+
+impl Writer<'_> {
+    /// Whether the archive had this blob when this began, in a pack that a new set can rely on.
+    pub fn has(&self, id: ContentId) -> Result<bool> {
+        self.index.has(id)
+    }
+
+    /// As [`has`](Self::has), for all the blobs of a content.
+    pub fn has_all(&self, file: &FileData) -> Result<bool> {
+        self.index.has_all(file)
+    }
+
+    /// Stores a content of at most [`MAX_CHUNK`] bytes.
+    pub fn store_small(&self, bytes: &[u8]) -> Result<Digest> {
+        let digest = Digest::of(bytes);
+        if !bytes.is_empty() {
+            self.store_blob(digest.id, bytes, || Role::of(bytes, false))?;
+        }
+        Ok(digest)
+    }
+
+    /// Stores a content of any size. `read` fills a buffer from an offset; it is asked for each byte outside the
+    /// holes once, in order. `buffer` is scratch space.
+    pub fn store<E: From<Error>>(
+        &self,
+        size: u64,
+        holes: Vec<Hole>,
+        buffer: &mut Vec<u8>,
+        read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+    ) -> Result<FileData, E> {
+        if size <= MAX_CHUNK as u64 {
+            buffer.resize(buffer.len().max(size as usize), 0);
+            let bytes = &mut buffer[..size as usize];
+            content::read_around_holes(0, bytes, &holes, read)?;
+            return Ok(FileData::new(size, self.store_small(bytes)?, holes, Vec::new()));
+        }
+        let mut hasher = Hasher::new(size);
+        let mut is_code = false;
+        let mut chunker = Chunker::new(&self.cuts, |piece: Piece, chunk: &[u8]| {
+            is_code |= piece.offset == 0 && x86::is_code(chunk);
+            self.store_blob(piece.id, chunk, || if is_code { Role::Code(piece.offset) } else { Role::of(chunk, false) })
+        });
+        content::scan(size, &holes, buffer, read, |offset, window| {
+            self.objects.monitor.proceed()?;
+            hasher.update(offset, window);
+            Ok(chunker.update(offset, window)?)
+        })?;
+        Ok(FileData::new(size, hasher.finish(), holes, chunker.finish()?))
+    }
+
+    /// Stores a part of a file list.
+    pub fn store_list_blob(&self, bytes: &[u8]) -> Result<ContentId> {
+        let id = ContentId::of(bytes);
+        self.store_blob(id, bytes, || Role::List).map(|()| id)
+    }
+
+    fn store_blob(&self, id: ContentId, bytes: &[u8], role: impl FnOnce() -> Role) -> Result<()> {
+        if self.index.has(id)? { Ok(()) } else { self.store_again(id, bytes, role()) }
+    }
+
+    /// Stores a blob though the index has it, as when its pack is damaged or is to go.
+    pub fn store_again(&self, id: ContentId, bytes: &[u8], role: Role) -> Result<()> {
+        let mut open = lock(&self.open);
+        if !open.stored.insert(id).or_else(|error| Err(error).context("keep a table in", spool_directory()))? {
+            return Ok(());
+        }
+        let kind = BlockKind::of(role);
+        let (block, size) = (&mut open.blocks[kind as usize], kind.size(self.level));
+        if block.bytes.len() + bytes.len() > size || block.blobs.len() >= PACK_BLOBS {
+            self.send(block)?;
+        }
+        if block.blobs.is_empty() {
+            block.bytes = lock(&self.packing.spare_buffers)[kind as usize].pop().unwrap_or_default();
+            block.bytes.reserve_exact(size);
+            crate::sys::prefer_huge_pages(&mut block.bytes);
+        }
+        block.push(id, bytes, role);
+        if kind != BlockKind::List {
+            self.new_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Waits for a compressing thread to be free.
+    fn send(&self, block: &mut OpenBlock) -> Result<()> {
+        let is_sent = block.blobs.is_empty() || self.queue.send(std::mem::take(block)).is_ok();
+        // The real cause is kept, and takes this one's place.
+        if is_sent && !self.packing.has_failed() { Ok(()) } else { Err(Error::Interrupted) }
+    }
+
+    /// Hands over the blocks of file data that are not full, so that they are compressed while the list is made.
+    pub fn flush_data(&self) -> Result<()> {
+        let blocks = &mut lock(&self.open).blocks;
+        blocks.iter_mut().filter(|block| block.kind != BlockKind::List).try_for_each(|block| self.send(block))
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.flush_data()?;
+        self.send(&mut lock(&self.open).blocks[BlockKind::List as usize])
+    }
+}

@@ -1,0 +1,161 @@
+//! An open archive, as the rest of the program sees it. The work is done in the layers below.
+
+use std::path::PathBuf;
+
+use super::backend::{Access, Location};
+use super::blobs::{self, Blob, Blobs, Stage, Writer};
+use super::maintain::check::Checker;
+use super::maintain::repair::{self, Donor, Repaired};
+use super::maintain::stats::{self, Stats};
+use super::maintain::upgrade::{self, Upgraded};
+use super::maintain::{Report, forget};
+use super::objects::{Config, Unlock, Unlocked};
+use super::open::{self, Opened, Settings};
+use super::sets::list::{Entries, ListWriter, Survey};
+use super::sets::numbers::Numbers;
+use super::sets::{self, Added, Choice, Origin, Owners, Set, Sets};
+use crate::content::ContentId;
+use crate::error::{ArchiveError, Result};
+use crate::monitor::Monitor;
+
+/// One that was opened for writing holds its lock.
+pub struct Archive<'m> {
+    pub blobs: Blobs<'m>,
+    config: Config,
+    key: Option<Unlocked>,
+    is_new: bool,
+}
+
+impl<'m> From<Opened<'m>> for Archive<'m> {
+    fn from(Opened { objects, config, key, is_new }: Opened<'m>) -> Self {
+        Self { blobs: Blobs::new(objects), config, key, is_new }
+    }
+}
+
+impl<'m> Archive<'m> {
+    pub fn open(location: &Location, access: Access, unlock: &Unlock, monitor: &'m dyn Monitor) -> Result<Self> {
+        open::existing(location, access, unlock, monitor).map(Self::from)
+    }
+
+    /// Opens an archive to add a set to it, and makes it if there is none.
+    pub fn open_or_create(
+        location: &Location,
+        settings: &Settings,
+        unlock: &Unlock,
+        monitor: &'m dyn Monitor,
+    ) -> Result<Self> {
+        open::or_create(location, settings, unlock, monitor).map(Self::from)
+    }
+
+    /// Opens an archive however damaged, and without its key if there is no passphrase to be had.
+    pub fn open_to_check(
+        location: &Location,
+        access: Access,
+        unlock: &Unlock,
+        monitor: &'m dyn Monitor,
+    ) -> Result<Self> {
+        open::to_check(location, access, unlock, monitor).map(Self::from)
+    }
+
+    pub fn location(&self) -> &Location {
+        &self.blobs.objects.location
+    }
+
+    pub fn monitor(&self) -> &'m dyn Monitor {
+        self.blobs.objects.monitor
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.key.is_some()
+    }
+
+    /// Whether the back end is known to have lost objects, as a file that was cut short has.
+    pub fn has_lost_objects(&self) -> bool {
+        self.blobs.objects.backend.flaws().iter().any(|flaw| flaw.loses_objects)
+    }
+
+    pub fn sets(&self) -> Result<Sets> {
+        Sets::read(&self.blobs.objects, &Numbers::read(&self.blobs.objects)?)
+    }
+
+    /// A damaged set is an error: an older one never stands in for it.
+    pub fn set(&self, choice: &Choice) -> Result<Set> {
+        sets::read::chosen(&self.blobs.objects, choice)
+    }
+
+    /// All of a set's sources, where it has them, and else the first few.
+    pub fn sources(&self, set: &Set) -> Result<Vec<PathBuf>> {
+        sets::attachments::all_sources(&self.blobs, set)
+    }
+
+    pub fn entries(&self, set: &Set) -> Result<Entries<'_>> {
+        Entries::new(&self.blobs, set)
+    }
+
+    pub fn survey(&self) -> Survey<'_> {
+        Survey::new(&self.blobs)
+    }
+
+    /// For reading contents from start to end, which have `bytes` of data together.
+    pub fn stage(&self, bytes: u64) -> Result<Stage<'_>> {
+        Stage::new(&self.blobs, bytes)
+    }
+
+    /// Calls `visit` for each wanted blob, with `None` if it is lost: on all cores, and with each block decoded once.
+    /// A blob that `is_hashed_later` is not hashed here if its block's seal held.
+    pub fn each_blob_unless<S: Default, T: Send + Sync>(
+        &self,
+        wanted: impl IntoIterator<Item = (ContentId, T)>,
+        is_hashed_later: impl Fn(&T) -> bool + Sync,
+        visit: impl Fn(&mut S, &T, Option<Blob>) -> Result<()> + Sync,
+    ) -> Result<()> {
+        blobs::each_blob_unless(&self.blobs, wanted, is_hashed_later, visit)
+    }
+
+    /// `fill` stores the contents, and then gives their entries to the list. If it fails, there is no set.
+    pub fn write_set(
+        &self,
+        settings: &Settings,
+        origin: Origin,
+        fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
+    ) -> Result<Added> {
+        let parity = settings.parity.unwrap_or(self.config.settings.parity);
+        let added = sets::add_set(&self.blobs, &self.config, (settings.level, parity), origin, fill)?;
+        Ok(Added { new_archive: self.is_new, ..added })
+    }
+
+    /// Reads and verifies everything; if `quick`, everything but the packs of file data.
+    pub fn check(&self, quick: bool) -> Result<Report> {
+        Ok(self.checker().inspect(quick)?.report)
+    }
+
+    pub fn repair(&self, donor: Option<&dyn Donor>) -> Result<Repaired> {
+        repair::repair(&self.checker(), donor)
+    }
+
+    fn checker(&self) -> Checker<'_> {
+        let is_unlocked = self.key.is_some() || !self.config.is_encrypted();
+        Checker { blobs: &self.blobs, config: &self.config, is_unlocked }
+    }
+
+    pub fn forget(&self, request: &forget::Request) -> Result<forget::Summary> {
+        forget::forget(&self.blobs, self.config.settings.parity, request)
+    }
+
+    pub fn stats(&self, sets: &[Set]) -> Result<Stats> {
+        stats::stats(&self.blobs, sets, self.is_encrypted())
+    }
+
+    pub fn upgrade(&mut self, dry_run: bool) -> Result<Upgraded> {
+        upgrade::upgrade(&mut self.blobs, &mut self.config, self.key.as_ref(), dry_run)
+    }
+
+    /// Wraps the key anew, and overwrites both copies of the old wrapping. Cut off halfway, either passphrase works.
+    pub fn change_passphrase(&self, new: &Unlock) -> Result<()> {
+        let objects = &self.blobs.objects;
+        let old = self.key.as_ref().ok_or_else(|| objects.error(ArchiveError::NotEncrypted))?;
+        let passphrase = new.passphrase(true)?.ok_or_else(|| objects.error(ArchiveError::NeedsNewPassphrase))?;
+        let key = Unlocked { key: old.key.clone(), passphrase, slot: old.slot };
+        self.config.with_key(&key).map_err(|problem| objects.error(problem))?.replace(&self.config, objects)
+    }
+}

@@ -1,0 +1,193 @@
+//! Forgetting sets. A set goes before anything that it uses, so a run that is cut off only leaves space to give back.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use jiff::tz::TimeZone;
+
+use super::reclaim::{self, Gain, Pace, Plan, frees_in_steps};
+use super::retention::{self, Period, Verdict};
+use super::successors;
+use crate::archive::blobs::Blobs;
+use crate::archive::sets::numbers::{self, Numbers};
+use crate::archive::sets::{Choice, Set, Sets};
+use crate::error::{ArchiveError, Error, Result};
+use crate::monitor::Monitor;
+use crate::text::{shown, some};
+use crate::tree::Time;
+
+#[derive(Debug, Default)]
+pub struct Request {
+    pub sets: Vec<Choice>,
+    pub rules: Vec<(Period, u32)>,
+    /// How long condemned packs stay where writers take no lock.
+    pub grace: Duration,
+    pub dry_run: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Summary {
+    /// Each by its number, with the set itself unless it is damaged.
+    pub forgotten: Vec<(u64, Option<Set>)>,
+    pub kept: Vec<u64>,
+    /// How many combinations of host and source there are.
+    pub series: u64,
+    pub freed_bytes: u64,
+    /// What a later run will free, once the grace period is over.
+    pub waiting_bytes: u64,
+    /// What kept the space from being given back.
+    pub damage: Option<Error>,
+    /// What ended the run early, after it had forgotten these sets.
+    pub failure: Option<Error>,
+}
+
+impl Summary {
+    /// The first few, for a message.
+    pub fn forgotten_numbers(&self) -> String {
+        some(self.forgotten.iter().map(|(number, _)| number.to_string()))
+    }
+
+    /// Damage does not stop sets from being forgotten.
+    fn note(&mut self, outcome: Result<Gain>) -> Result<()> {
+        match outcome {
+            Ok(gain) => (self.freed_bytes, self.waiting_bytes) = (gain.freed_bytes, gain.waiting_bytes),
+            Err(damage) if damage.is_damage() => self.damage = Some(damage),
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+}
+
+/// `parity` is the archive's own.
+pub fn forget(blobs: &Blobs, parity: u8, request: &Request) -> Result<Summary> {
+    let objects = &blobs.objects;
+    objects.monitor.phase("planning", None);
+    let numbers = Numbers::read(objects)?;
+    let mut sets = Sets::read(objects, &numbers)?;
+    let present = sets.numbers();
+    let verdict = retention::judge(&sets.sound, &request.rules, Time::now(), &TimeZone::system());
+    let mut going = BTreeSet::from_iter(verdict.expired.iter().copied());
+    let spared = successors::last_with_sources(blobs, &sets.sound, &going)?;
+    going.retain(|number| !spared.contains_key(number));
+    let series = successors::require_whole(blobs, &sets.sound, &going)?;
+    for choice in &request.sets {
+        match *choice {
+            // So that a run which was cut off can be repeated.
+            Choice::Number(number) if numbers.forgotten.contains(number) && !present.contains(&number) => {
+                objects.monitor.warn(&format!("set {number} is already forgotten"));
+            }
+            _ => drop(going.insert(sets.resolve(objects, choice)?)),
+        }
+    }
+    explain(objects.monitor, &verdict, &spared, &going);
+    let described = |&number: &u64| (number, sets.sound.iter().find(|set| set.number == number).cloned());
+    let (forgotten, kept) = (going.iter().map(described).collect(), present.difference(&going).copied().collect());
+    let mut summary = Summary { forgotten, kept, series, ..Summary::default() };
+
+    sets.sound.retain(|set| !going.contains(&set.number));
+    sets.damaged.retain(|number| !going.contains(number));
+    // Without a lock a backup may add a set at any moment, and nothing that it needs may be deleted.
+    let remaining = (objects.abilities.locks || request.dry_run).then_some(&sets);
+    let run = Run { blobs, parity, grace: request.grace.as_secs().try_into().unwrap_or(i64::MAX) };
+    if request.dry_run {
+        summary.note(run.plan(remaining).map(|plan| plan.gain))?;
+        summary.freed_bytes += objects.size_of(&numbers.objects_of(&going)) - objects.abilities.head_bytes;
+        return Ok(summary);
+    }
+    let before = objects.size()?;
+    let outcome = objects.transact(|| {
+        run.remove_sets(&Vec::from_iter(going))?;
+        summary.note(run.give_back(remaining))
+    });
+    match outcome.and_then(|()| objects.size()) {
+        Ok(after) => Ok(Summary { freed_bytes: before.saturating_sub(after), ..summary }),
+        Err(error) => run.what_was_done(summary, before, error),
+    }
+}
+
+/// Names the sets that stay though the rules alone would not keep them.
+fn explain(monitor: &dyn Monitor, verdict: &Verdict, spared: &BTreeMap<u64, PathBuf>, going: &BTreeSet<u64>) {
+    for number in verdict.future.iter().filter(|number| !going.contains(number)) {
+        monitor.warn(&format!(
+            "set {number} is dated in the future, so it is kept and no rule counts it; if this machine's clock is \
+                 right, forget the set by its number"
+        ));
+    }
+    for number in verdict.last_with_files.iter().filter(|number| !going.contains(number)) {
+        monitor.warn(&format!("set {number} is kept, as no later set of its host and source has any data"));
+    }
+    for (number, source) in spared.iter().filter(|(number, _)| !going.contains(number)) {
+        monitor.warn(&format!("set {number} is kept, as no later set has any data in {}", shown(source)));
+    }
+}
+
+/// The part of a `forget` that changes the archive.
+struct Run<'a> {
+    blobs: &'a Blobs<'a>,
+    parity: u8,
+    /// In seconds.
+    grace: i64,
+}
+
+impl<'a> Run<'a> {
+    fn plan(&self, remaining: Option<&Sets>) -> Result<Plan<'a>> {
+        Plan::new(self.blobs, remaining, self.parity, self.grace)
+    }
+
+    /// Cuts the summary of a run that failed down to the sets that are gone. If none is, there is only the error.
+    fn what_was_done(&self, mut summary: Summary, size_before: u64, error: Error) -> Result<Summary> {
+        let objects = &self.blobs.objects;
+        if objects.abilities.rewrites_whole {
+            return Err(if error.is_disk_full() { objects.error(ArchiveError::NoRoomToRewrite) } else { error });
+        } else if error.is_disk_full() && frees_in_steps(objects) {
+            objects
+                .monitor
+                .warn("freeing space takes room for one pack first, 25 MB at the default level; make that room");
+        }
+        let Ok(Numbers { present, .. }) = Numbers::read(objects) else {
+            let numbers = summary.forgotten_numbers();
+            if !numbers.is_empty() {
+                objects
+                    .monitor
+                    .warn(&format!("these sets may be forgotten: {numbers}; `sis list` shows which are left"));
+            }
+            return Err(error);
+        };
+        summary.forgotten.retain(|(number, _)| !present.contains(number));
+        if summary.forgotten.is_empty() {
+            return Err(error);
+        }
+        let freed_bytes = objects.size().map_or(0, |after| size_before.saturating_sub(after));
+        Ok(Summary { kept: Vec::from_iter(present), freed_bytes, failure: Some(error), ..summary })
+    }
+
+    fn give_back(&self, remaining: Option<&Sets>) -> Result<Gain> {
+        let round = |pace| reclaim::carry_out(self.blobs, self.plan(remaining)?, pace);
+        match round(Pace::ByFreeSpace) {
+            Err(error) if error.is_disk_full() && frees_in_steps(&self.blobs.objects) => round(Pace::ByFreedSpace),
+            // A one-file archive may yet have room for a copy without the packs that nothing uses.
+            Err(error) if error.is_disk_full() => {
+                reclaim::delete_unused(&self.blobs.objects, &self.plan(remaining)?)?;
+                round(Pace::ByFreeSpace)
+            }
+            // Without a grace period, what one round has condemned the next can delete.
+            Ok(gain) if gain.waiting_bytes > 0 && self.grace == 0 => round(Pace::ByFreeSpace),
+            other => other,
+        }
+    }
+
+    /// On a full disk, packs that no set at all uses may make room for the record. A backup that filled it leaves some.
+    fn remove_sets(&self, sets: &[u64]) -> Result<()> {
+        let objects = &self.blobs.objects;
+        match numbers::remove(objects, sets, self.parity) {
+            Err(error) if error.is_disk_full() && frees_in_steps(objects) => {
+                let plan = self.plan(None).map_err(|_| error)?;
+                reclaim::verify_survivors(objects, &plan)?;
+                reclaim::delete_unused(objects, &plan)?;
+                objects.sync().and_then(|()| numbers::remove(objects, sets, self.parity))
+            }
+            other => other,
+        }
+    }
+}

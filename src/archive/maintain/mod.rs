@@ -1,0 +1,15 @@
+//! Work on an archive as a whole: checking, repairing, forgetting, counting and upgrading.
+
+pub mod check;
+mod findings;
+pub mod forget;
+mod losses;
+mod reclaim;
+mod reindex;
+pub mod repair;
+pub mod retention;
+pub mod stats;
+mod successors;
+pub mod upgrade;
+
+pub use findings::Report;

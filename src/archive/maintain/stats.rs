@@ -1,0 +1,157 @@
+//! Where an archive's savings come from.
+
+use std::cmp::Reverse;
+use std::io;
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use crate::archive::blobs::Blobs;
+use crate::archive::blobs::index::Marks;
+use crate::archive::blobs::table::{IdSet, Record, Sorter};
+use crate::archive::sets::Set;
+use crate::archive::sets::list::{Entries, Listed, Sight, Survey};
+use crate::content::ContentId;
+use crate::error::{Context, Result};
+use crate::spill::spool_directory;
+use crate::text::JsonPath;
+
+const LARGEST: usize = 10;
+
+/// Over all sets. `logical_bytes` less the three savings, plus `overhead_bytes`, is `stored_bytes`.
+#[derive(Debug, Default, Serialize)]
+pub struct Stats {
+    pub sets: u64,
+    pub files: u64,
+    pub contents: u64,
+    pub logical_bytes: u64,
+    /// By storing each content once.
+    pub saved_by_links: u64,
+    /// By storing each chunk of large contents once, and their runs of zeros not at all.
+    pub saved_by_chunks: u64,
+    pub saved_by_compression: u64,
+    /// File lists, index, parity, and data that no set uses any more.
+    pub overhead_bytes: u64,
+    pub stored_bytes: u64,
+    pub encrypted: bool,
+    /// In the latest set, by the bytes that they save.
+    pub duplicates: Vec<Duplicate>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Duplicate {
+    pub id: String,
+    pub size: u64,
+    pub copies: u64,
+    /// Of the first copy.
+    #[serde(flatten)]
+    pub path: JsonPath,
+}
+
+pub fn stats(blobs: &Blobs, sets: &[Set], encrypted: bool) -> Result<Stats> {
+    let objects = &blobs.objects;
+    objects.monitor.phase("counting", None);
+    let index = blobs.index()?;
+    blobs.fetch_lists_ahead()?;
+    let mut stats = Stats { sets: sets.len() as u64, stored_bytes: objects.size()?, encrypted, ..Stats::default() };
+    let (mut contents, mut counted) = (IdSet::new(&objects.sealer), Marks::new(index.inventory()));
+    let (mut content_bytes, mut blob_bytes, mut compressed) = (0u64, 0u64, 0.0);
+    let mut survey = Survey::new(blobs);
+    for set in sets {
+        stats.files = stats.files.saturating_add(set.files);
+        stats.logical_bytes = stats.logical_bytes.saturating_add(set.bytes);
+        survey.add_whole(set, |sight| {
+            let Sight::File(file, _) = sight else { return Ok(()) };
+            if !contents.insert(file.digest.id).or_else(table_failed)? {
+                return Ok(());
+            }
+            stats.contents += 1;
+            content_bytes = content_bytes.saturating_add(file.size);
+            for piece in file.pieces() {
+                let place = index.place(piece.id)?;
+                if place.is_none_or(|place| counted.mark(place)) {
+                    let block = place.map(|place| index.inventory().block_of(place));
+                    let ratio = block.map_or(1.0, |it| it.within.len() as f64 / f64::from(it.decoded.max(1)));
+                    blob_bytes += u64::from(piece.length);
+                    compressed += f64::from(piece.length) * ratio;
+                }
+            }
+            Ok(())
+        })?;
+    }
+    stats.saved_by_links = stats.logical_bytes.saturating_sub(content_bytes);
+    stats.saved_by_chunks = content_bytes.saturating_sub(blob_bytes);
+    stats.saved_by_compression = blob_bytes.saturating_sub(compressed as u64);
+    stats.overhead_bytes = stats.stored_bytes.saturating_sub(blob_bytes - stats.saved_by_compression);
+    drop(contents);
+    stats.duplicates = sets.last().map(|set| largest_duplicates(blobs, set)).transpose()?.unwrap_or_default();
+    Ok(stats)
+}
+
+fn table_failed<T>(error: io::Error) -> Result<T> {
+    Err(error).context("keep a table in", spool_directory())
+}
+
+/// The copies of one content.
+struct Group {
+    id: ContentId,
+    size: u64,
+    copies: u64,
+    /// The place of the first in tree order.
+    first: u32,
+}
+
+fn largest_duplicates(blobs: &Blobs, set: &Set) -> Result<Vec<Duplicate>> {
+    let groups = largest_groups(blobs, set)?;
+    let mut paths = vec![PathBuf::new(); groups.len()];
+    let (mut entries, mut names) = (Entries::new(blobs, set)?, Vec::new());
+    for number in 0..groups.iter().map(|group| u64::from(group.first) + 1).max().unwrap_or(0) {
+        let Some(Listed { depth, entry, .. }) = entries.next()? else { break };
+        names.truncate(depth);
+        names.push(entry.name);
+        if let Some(at) = groups.iter().position(|group| u64::from(group.first) == number) {
+            paths[at] = names[1..].iter().map(|name| &**name).collect();
+        }
+    }
+    let describe = |(Group { id, size, copies, .. }, path): (_, PathBuf)| Duplicate {
+        id: id.to_string(),
+        size,
+        copies,
+        path: path.into(),
+    };
+    Ok(groups.into_iter().zip(paths).map(describe).collect())
+}
+
+/// By the bytes that they save. Hard links are not copies.
+fn largest_groups(blobs: &Blobs, set: &Set) -> Result<Vec<Group>> {
+    let sealer = &blobs.objects.sealer;
+    let (mut entries, mut inodes, mut files) = (Entries::new(blobs, set)?, IdSet::new(sealer), Sorter::new(sealer));
+    for number in 0..=u32::MAX {
+        let Some(Listed { entry, .. }) = entries.next()? else { break };
+        blobs.objects.monitor.proceed()?;
+        let Some(file) = entry.file().filter(|file| file.size > 0) else { continue };
+        let inode = entry.hard_link_group().map(|(device, inode)| [device, inode].map(u64::to_le_bytes));
+        if inode.map_or(Ok(true), |inode| inodes.insert(ContentId::of(inode.as_flattened()))).or_else(table_failed)? {
+            files.push(Record::wide(file.digest.id, file.size, number)).or_else(table_failed)?;
+        }
+    }
+    let mut groups: Vec<Group> = Vec::new();
+    let keep_largest = |groups: &mut Vec<Group>| {
+        groups.retain(|group| group.copies > 1);
+        groups.sort_by_key(|group| (Reverse(group.size.saturating_mul(group.copies - 1)), group.first));
+        groups.truncate(LARGEST);
+    };
+    let counted = files.finish().or_else(table_failed)?.for_each(|record| match groups.last_mut() {
+        Some(group) if group.id == record.id => group.copies += 1,
+        _ => {
+            if groups.len() > 1000 {
+                keep_largest(&mut groups);
+            }
+            let (size, first) = record.as_wide();
+            groups.push(Group { id: record.id, size, copies: 1, first });
+        }
+    });
+    counted.map_err(io::Error::from).or_else(table_failed)?;
+    keep_largest(&mut groups);
+    Ok(groups)
+}

@@ -1,0 +1,91 @@
+//! Rules drop a set because later ones take its place. Here it is made sure that they do, from their file lists.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
+use std::path::{Path, PathBuf};
+
+use crate::archive::blobs::Blobs;
+use crate::archive::sets::attachments::all_sources;
+use crate::archive::sets::list::{Entries, Listed, Sight, Survey};
+use crate::archive::sets::{Series, Set};
+use crate::error::Result;
+
+/// The `expired` sets that are the last of their series to have data in one of several sources, each with that source.
+/// It has gone empty since, as it does when its disk is not mounted.
+pub fn last_with_sources(blobs: &Blobs, sets: &[Set], expired: &BTreeSet<u64>) -> Result<BTreeMap<u64, PathBuf>> {
+    let mut spared = BTreeMap::new();
+    for series in series_that_lose(sets, expired) {
+        let newest_first = sets.iter().rev().filter(|set| set.origin.series() == series);
+        let Some(newest) = newest_first.clone().next().filter(|set| set.origin.sources.len() > 1) else { continue };
+        let mut sources = BTreeSet::from_iter(all_sources(blobs, newest)?);
+        for set in newest_first {
+            match take_one_with_data(blobs, set, &mut sources) {
+                Ok(Some(source)) if expired.contains(&set.number) => {
+                    spared.insert(set.number, set.origin.root.join(source));
+                }
+                Err(error) if !error.is_damage() => return Err(error),
+                _ => {}
+            }
+        }
+    }
+    Ok(spared)
+}
+
+/// Removes the sources that have a file with bytes in this set from `sources`, and returns one of them.
+fn take_one_with_data(blobs: &Blobs, set: &Set, sources: &mut BTreeSet<PathBuf>) -> Result<Option<PathBuf>> {
+    if sources.is_empty() {
+        return Ok(None);
+    }
+    let (mut entries, mut path, mut taken) = (Entries::new(blobs, set)?, PathBuf::new(), None);
+    let mut path_depth = 0;
+    while let Some(Listed { depth, entry, .. }) = entries.next()? {
+        blobs.objects.monitor.proceed()?;
+        for _ in depth..=path_depth {
+            path.pop();
+        }
+        if depth > 0 && !matters(sources, &path) {
+            entries.leave(depth - 1);
+        }
+        path.push(&*entry.name);
+        path_depth = depth;
+        if entry.size() > 0 {
+            taken = path.ancestors().filter_map(|above| sources.take(above)).last().or(taken);
+        } else if entry.is_directory() && !matters(sources, &path) {
+            entries.leave(depth);
+        }
+    }
+    Ok(taken)
+}
+
+/// Whether a directory lies in one of the sources, or leads to one.
+fn matters(sources: &BTreeSet<PathBuf>, directory: &Path) -> bool {
+    let next = sources.range::<Path, _>((Bound::Included(directory), Bound::Unbounded)).next();
+    next.is_some_and(|next| next.starts_with(directory)) || directory.ancestors().any(|above| sources.contains(above))
+}
+
+/// A rule must not drop a set for a newer one that cannot be restored. Returns the number of series.
+pub fn require_whole(blobs: &Blobs, sets: &[Set], expired: &BTreeSet<u64>) -> Result<u64> {
+    let newest: BTreeMap<_, &Set> = sets.iter().map(|set| (set.origin.series(), set)).collect();
+    // A set without files stands in for nothing.
+    let with_files: BTreeMap<_, &Set> =
+        sets.iter().filter(|set| set.files > 0).map(|set| (set.origin.series(), set)).collect();
+    let mut survey = Survey::new(blobs);
+    for series in series_that_lose(sets, expired) {
+        let (set, index) = (with_files.get(&series).unwrap_or(&newest[&series]), blobs.index()?);
+        survey.add_whole(set, |sight| {
+            let Sight::File(file, _) = sight else { return Ok(()) };
+            for piece in file.pieces() {
+                if index.places(piece.id)?.into_iter().all(|place| index.inventory().pack_of(place).is_resized()) {
+                    let what = format!("set {} has lost files, so no older set is forgotten for it", set.number);
+                    return Err(blobs.objects.damaged(what));
+                }
+            }
+            Ok(())
+        })?;
+    }
+    Ok(newest.len() as u64)
+}
+
+fn series_that_lose<'s>(sets: &'s [Set], expired: &BTreeSet<u64>) -> BTreeSet<Series<'s>> {
+    sets.iter().filter(|set| expired.contains(&set.number)).map(|set| set.origin.series()).collect()
+}

@@ -1,0 +1,12 @@
+//! Named objects, each in its envelope and under its seal; the config that holds the key; and the local cache.
+
+mod cache;
+mod config;
+mod copies;
+mod seal;
+mod store;
+
+pub use cache::{cache_directory, disable_cache, is_cache_disabled};
+pub use config::{Config, Configs, DEFAULT_PARITY, Unlock, Unlocked};
+pub use seal::{Key, Sealer, Secret};
+pub use store::{Object, Objects, Purpose};

@@ -1,0 +1,197 @@
+//! Adding a set: packs, then index, then the set, each durable before the next.
+//! Where writers take no lock, success also means that every pack the set uses was seen to be there, and not condemned,
+//! after the set was written. A `forget` that condemns one later reads the sets again before it deletes it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::attachments;
+use super::list::{ListWriter, Sight, Survey};
+use super::numbers::{self, Forgotten, Numbers};
+use super::set::{Origin, Owners, Set};
+use crate::archive::blobs::index::{IndexWriter, list_packs};
+use crate::archive::blobs::{self, Blobs, Writer, condemned, copy_blobs};
+use crate::archive::format::name::{Name, ObjectId};
+use crate::archive::objects::{Config, DEFAULT_PARITY, Objects};
+use crate::content::ContentId;
+use crate::error::{ArchiveError, Error, Result};
+use crate::memory;
+use crate::text::shown;
+
+/// How often a backup copies blobs out of condemned packs before it gives up.
+const RESCUES: usize = 4;
+
+/// A new set, and what it cost.
+#[derive(Debug)]
+pub struct Added {
+    pub set: Set,
+    /// Whether the archive was made for it.
+    pub new_archive: bool,
+    pub directories: u64,
+    /// File data that the archive did not have, before compression.
+    pub new_bytes: u64,
+    /// All that was written.
+    pub stored_bytes: u64,
+}
+
+/// `fill` stores the contents, and then gives their entries to the list. If it fails, there is no set.
+pub fn add_set(
+    blobs: &Blobs,
+    config: &Config,
+    (level, parity): (i32, u8),
+    origin: Origin,
+    fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
+) -> Result<Added> {
+    let objects = &blobs.objects;
+    let mut guarantee = Guarantee { blobs, level, relied: dependable_packs(blobs)? };
+    objects.transact(|| {
+        let ((owners, extras, (list, totals)), written) = blobs::write(blobs, level, parity, |writer| {
+            let store = |bytes: &[u8]| writer.store_list_blob(bytes);
+            let mut list = ListWriter::new(objects, &store);
+            let owners = fill(writer, &mut list)?;
+            writer.flush_data()?;
+            Ok((owners, attachments::store(objects, &origin, &store)?, list.finish()?))
+        })?;
+        index_strays(blobs, parity)?;
+        guarantee.relied.extend(written.packs);
+        let (entries, files, bytes) = (totals.entries, totals.files, totals.bytes);
+        let mut set = Set { number: 0, origin, owners, entries, files, bytes, parity, list, extras };
+        guarantee.confirm(&set)?;
+        objects.monitor.proceed()?;
+        publish(objects, config, &mut set)?;
+        guarantee.confirm(&set).inspect_err(|error| match error {
+            Error::Archive { problem: ArchiveError::Outrun, .. } => {
+                drop(numbers::remove(objects, &[set.number], parity))
+            }
+            _ => warn_unconfirmed(objects, &set),
+        })?;
+        if set.files == 0 {
+            let root = shown(&set.origin.root);
+            objects.monitor.warn(&format!("set {} of {root} has no files; is a disk not mounted?", set.number));
+        }
+        let (directories, new_bytes) = (totals.directories, written.new_bytes);
+        Ok(Added { set, new_archive: false, directories, new_bytes, stored_bytes: objects.written() })
+    })
+}
+
+fn dependable_packs(blobs: &Blobs) -> Result<BTreeMap<ObjectId, u64>> {
+    let index = blobs.index()?;
+    Ok(index.inventory().live_packs().filter(|pack| pack.is_dependable()).map(|pack| (pack.id, pack.length)).collect())
+}
+
+/// Such a set is not taken back: a `forget` may already have dropped an older one for it.
+fn warn_unconfirmed(objects: &Objects, set: &Set) {
+    objects.monitor.warn(&format!("set {} is written, but not confirmed; `sis check --quick` does that", set.number));
+}
+
+/// Puts the packs of an interrupted backup in an index, now that a set may use them.
+fn index_strays(blobs: &Blobs, parity: u8) -> Result<()> {
+    let (index, mut writer) = (blobs.index()?, IndexWriter::new(&blobs.objects, parity));
+    let strays = index.inventory().live_packs().filter(|pack| !pack.is_indexed() && pack.is_dependable());
+    index.for_each_table(strays, |pack, table| writer.add(table, pack.length))?;
+    writer.flush()
+}
+
+/// Writes the set under the next free number.
+fn publish(objects: &Objects, config: &Config, set: &mut Set) -> Result<()> {
+    let mut numbers = Numbers::read(objects)?;
+    // The spare config is written this late so that it lies far from the config in a one-file archive.
+    if !numbers.has(Name::SpareConfig) {
+        objects.create(Name::SpareConfig, config.encode(), DEFAULT_PARITY)?;
+    }
+    objects.barrier()?;
+    loop {
+        set.number = numbers.highest().max(set.number) + 1;
+        let (name, body) = (Name::Set(set.number), set.seal(objects)?);
+        if objects.create(name, body.clone(), set.parity)?.is_some() {
+            if objects.abilities.locks {
+                objects.barrier()?;
+                return put_spare_and_receipt(objects, set, &body);
+            } else if !Forgotten::read(objects).inspect_err(|_| warn_unconfirmed(objects, set))?.contains(set.number) {
+                // The set exists now, and what matters more than its spare is to confirm it.
+                if let Err(error) = put_spare_without_lock(objects, set, &body) {
+                    objects.monitor.warn(&format!("set {} may have no spare: {error}", set.number));
+                }
+                return Ok(());
+            }
+            // Another set had this number, and was forgotten, while the request was on its way.
+            objects.delete([name])?;
+        }
+        numbers = Numbers::read(objects)?;
+    }
+}
+
+fn put_spare_and_receipt(objects: &Objects, set: &Set, body: &[u8]) -> Result<()> {
+    let put = |&name: &Name| match name {
+        Name::Receipt(number) => numbers::put_receipt(objects, number, set.parity),
+        spare => objects.put(spare, body.to_vec(), set.parity).map(drop),
+    };
+    objects.together(&[Name::SpareSet(set.number), Name::Receipt(set.number)], put).map(drop)
+}
+
+/// A spare that arrives after its set was forgotten would bring the set back. `forget` deletes spares after it has
+/// recorded the numbers, so either it deletes this one or the record is seen here.
+fn put_spare_without_lock(objects: &Objects, set: &Set, body: &[u8]) -> Result<()> {
+    let written = put_spare_and_receipt(objects, set, body);
+    if Forgotten::read(objects)?.contains(set.number) {
+        objects.monitor.warn(&format!("set {} was forgotten while it was being written", set.number));
+        objects.delete([Name::SpareSet(set.number)])?;
+    }
+    written
+}
+
+/// Makes sure that each blob of a new set is in a pack that is there, whole and not condemned.
+struct Guarantee<'a> {
+    blobs: &'a Blobs<'a>,
+    level: i32,
+    /// Packs, with their lengths, that are known to hold all those blobs between them.
+    relied: BTreeMap<ObjectId, u64>,
+}
+
+impl Guarantee<'_> {
+    fn confirm(&mut self, set: &Set) -> Result<()> {
+        let objects = &self.blobs.objects;
+        if objects.abilities.locks || objects.dry_run {
+            return Ok(());
+        }
+        for _ in 0..RESCUES {
+            let condemned = condemned::packs(objects)?;
+            let listed = list_packs(objects)?;
+            let is_safe =
+                |(id, &length)| listed.get(id).is_some_and(|it| it.length == length) && !condemned.contains(id);
+            if self.relied.iter().all(is_safe) {
+                return Ok(());
+            } else if !self.rescue(set)? {
+                break;
+            }
+        }
+        Err(objects.error(ArchiveError::Outrun))
+    }
+
+    /// Copies the blobs that only unsafe packs have. Says whether all of them could be read.
+    fn rescue(&mut self, set: &Set) -> Result<bool> {
+        let blobs = self.blobs;
+        blobs.refresh();
+        let index = blobs.index()?;
+        let (mut relied, mut endangered, mut has_all) = (BTreeSet::new(), Vec::new(), true);
+        let (damage, written) = blobs::write(blobs, self.level, set.parity, |writer| {
+            let mut need = |id: ContentId, is_list| {
+                match index.place(id)?.map(|place| index.inventory().pack_of(place)) {
+                    Some(pack) if pack.is_dependable() => drop(relied.insert((pack.id, pack.length))),
+                    _ => endangered.push((id, is_list)),
+                }
+                if endangered.len() >= memory::batch_entries() {
+                    has_all &= copy_blobs(blobs, writer, std::mem::take(&mut endangered))?;
+                }
+                Ok(())
+            };
+            let damage = Survey::new(blobs).add(set, |sight| match sight {
+                Sight::Blob((id, _)) => need(ContentId(id), true),
+                Sight::File(file, _) => file.pieces().try_for_each(|piece| need(piece.id, false)),
+            })?;
+            has_all &= copy_blobs(blobs, writer, std::mem::take(&mut endangered))?;
+            Ok(damage)
+        })?;
+        self.relied = relied.into_iter().chain(written.packs).collect();
+        Ok(has_all && damage.is_none())
+    }
+}

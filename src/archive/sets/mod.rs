@@ -1,0 +1,14 @@
+//! Sets: their numbers, what each says of itself, its file list, and adding a new one.
+
+mod add;
+pub mod attachments;
+pub mod list;
+pub mod numbers;
+pub mod read;
+mod set;
+
+pub use add::{Added, add_set};
+pub use read::{Choice, Sets};
+#[cfg(test)]
+pub use set::ListRoot;
+pub use set::{Origin, Owners, Series, Set, VolumeKind};
