@@ -46,7 +46,10 @@ pub fn compare(mut old: impl Side, mut new: impl Side, report: Report, monitor: 
         monitor.proceed()?;
         let order = tree_order(old_next.as_ref(), new_next.as_ref());
         let (left, right) = (old_next.take_if(|_| order.is_le()), new_next.take_if(|_| order.is_ge()));
-        let Some(Listed { depth, entry, .. }) = right.as_ref().or(left.as_ref()) else { break };
+        let Some(Listed { depth, entry, .. }) = right.as_ref().or(left.as_ref()) else {
+            tracing::debug!(paths = position, "compared two trees");
+            break;
+        };
         let path = trail.step(*depth, &entry.name);
         let gap = new.gap_at(path);
         let (change, mut fields) = match (&left, &right) {

@@ -98,3 +98,29 @@ fn what_cannot_be_read_is_no_difference_whatever_the_batch_size() {
         assert_eq!(compared.stdout, "M ./ (mtime)\n- d.x\n- f\n");
     }
 }
+
+/// Directories that are long enough to be stored apart from their parents, and in several pieces.
+fn with_long_directories(names: &str) -> Scratch {
+    let scratch = Scratch::new();
+    scratch.ok(&format!("for name in {names}; do mkdir -p src/$name; touch $(seq -f src/$name/%0100g 2000); done"));
+    scratch
+}
+
+#[test]
+fn files_behind_a_long_stretch_that_is_gone_are_still_found_unchanged() {
+    let scratch = with_long_directories("a a/inner b");
+    let_files_age();
+    scratch.ok("sis backup src x.sis; rm -r src/a/inner $(seq -f src/b/%0100g 2 1990); echo new > src/a/new");
+    assert_eq!(scratch.ok("SIS_BATCH=700 sis backup src x.sis --json").json()["read_files"], 1);
+    scratch.assert_set("x.sis", 2, &scratch.snapshot("src"));
+}
+
+#[test]
+fn a_diff_passes_over_a_directory_that_two_sets_share_unless_it_has_hard_links() {
+    let scratch = with_long_directories("linked shared");
+    // The first name of the pair lies in `linked`, which does not change when the second is moved out of the tree.
+    scratch.ok("mkdir outside src/z; touch src/linked/file; ln src/linked/file outside; mv outside src/z/d
+        sis backup src x.sis; mv src/z/d outside; cp -a outside src/z/d; sis backup src x.sis");
+    let compared = scratch.ok("SIS_LOG=sis::diff=debug sis diff -q x.sis 1 2").says("paths=2007\n");
+    assert_eq!(compared.stdout, "M z/ (mtime)\nM z/d/file (hard_links)\n");
+}

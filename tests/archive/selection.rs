@@ -2,6 +2,7 @@
 
 use crate::common::Scratch;
 use crate::common::disk::Disk;
+use crate::common::trace::Paused;
 use crate::need_root;
 use crate::support::{with_archive, with_tree};
 
@@ -159,4 +160,31 @@ fn one_letter_names_between_nuls_are_not_taken_for_utf_16() {
     let scratch = Scratch::new();
     scratch.ok(r"touch {a..z}; printf '%s\0' {a..z} > list");
     assert_eq!(saved(&scratch, "--files-from list"), scratch.ok("echo -n {a..z}").stdout);
+}
+
+#[test]
+fn the_cache_is_left_out_of_a_backup_and_a_diff_unless_it_is_named() {
+    let scratch = with_tree();
+    scratch.write("src/.cache/sis/kept", "by the cache");
+    scratch.write("src/docs/sis/mine", "only the name is the same");
+    for setting in ["XDG_CACHE_HOME=$PWD/src/.cache", "XDG_CACHE_HOME= HOME=$PWD/src"] {
+        let sis = |arguments: &str| scratch.ok(&format!("{setting} sis {arguments}"));
+        sis("backup -v src x.sis").says("excluded  .cache/sis (the cache of sis)");
+        let listed = sis("list x.sis --set latest").says("docs/sis/mine").stdout;
+        assert!(!listed.contains(".cache/sis"), "{listed}");
+        assert_eq!(sis("diff -q x.sis latest").stdout, "");
+        sis("backup src src/.cache/sis/kept named.sis");
+        sis("list named.sis --set latest").says(".cache/sis/kept");
+    }
+}
+
+#[test]
+fn a_cache_that_comes_into_being_during_a_backup_is_left_out() {
+    let scratch = with_tree();
+    let command = "env XDG_CACHE_HOME=$PWD/src/docs sis backup --no-cache src x.sis";
+    let backup = Paused::at(&scratch, "getdents64", 1, "src", command);
+    scratch.write("src/docs/sis/kept", "by the cache");
+    scratch.write("src/docs/late", "by the user");
+    backup.resume().exits(0);
+    assert!(!scratch.ok("sis list x.sis --set 1").says("docs/late").stdout.contains("docs/sis"));
 }
