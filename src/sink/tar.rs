@@ -96,7 +96,9 @@ impl Sink<SetSource<'_>> for TarSink<'_> {
         }
         self.progress.phase("exporting", Some(data));
         self.progress.begin(&batch);
-        let mut reader = Reader { stage: source.archive.stage(data)?, later: &contents };
+        // A set of several batches has no memory to spare for contents, even where one batch has few.
+        let staged = if batch.is_whole() { data } else { source.set.bytes };
+        let mut reader = Reader { stage: source.archive.stage(staged)?, later: &contents };
         let failures = Failures::new(tree, Path::new(""), monitor);
         for (_, id) in batch.new_entries() {
             monitor.proceed()?;

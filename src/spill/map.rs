@@ -76,10 +76,6 @@ impl<V> Map<V> {
         Self { recent: HashMap::new(), recent_bytes: 0, room, older: None, values: PhantomData }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.recent.is_empty() && self.older.is_none()
-    }
-
     fn spill(&mut self) -> rusqlite::Result<()> {
         let database = match &self.older {
             Some(database) => database,

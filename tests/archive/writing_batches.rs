@@ -116,3 +116,12 @@ fn too_little_space_for_a_later_batch_is_reported_before_the_first_is_written() 
     assert_eq!(scratch.ok("ls -A disk").stdout, "");
     scratch.ok("export SIS_BATCH=3; sis restore x.sis disk/out a; sis restore x.sis disk/out a");
 }
+
+#[test]
+fn a_clone_from_an_earlier_batch_that_has_other_bytes_gets_no_name() {
+    let scratch = with_spread_tree();
+    // Each clone seems to work, and leaves its file empty.
+    scratch.ok("SIS_BATCH=3 strace -f -qq -o trace -e trace=ioctl -e inject=ioctl:retval=0 sis restore -q x.sis out");
+    assert!(scratch.ok("grep -c FICLONE trace").stdout.trim().parse::<u32>().unwrap() >= 3);
+    scratch.assert_same("src", "out");
+}

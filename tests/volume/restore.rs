@@ -192,3 +192,15 @@ fn a_full_disk_stops_a_restore_and_the_next_one_finishes_it() {
         site.check("", 0);
     });
 }
+
+#[test]
+fn a_store_file_that_an_earlier_batch_wrote_does_not_count_as_one_that_was_there() {
+    on(&WITH_STORE, |site| {
+        let before = saved(site);
+        let summary = site.ok(&format!("SIS_BATCH=1 {} --json", restore_command(site))).json();
+        assert_eq!((&summary["links"], &summary["relinked_files"], site.store_files()), (&8.into(), &0.into(), 4));
+        site.assert_tree(&before);
+        assert_eq!(site.ok("SIS_BATCH=1 sis restore x d/v/again --json").json()["relinked_files"], 9);
+        site.assert_clean();
+    });
+}
