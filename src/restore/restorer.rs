@@ -1,0 +1,62 @@
+//! Takes a set's batches: it has each one planned, gives it to the directory sink with its contents, and counts it.
+
+use super::contents::{EarlierFiles, PlainFiles, VolumeFiles};
+use super::destination::Destination;
+use super::lock::DestLock;
+use super::planning::{Planning, Step};
+use super::request::LinkChoice;
+use super::summary::Summary;
+use crate::archive::Archive;
+use crate::error::Result;
+use crate::sink::directory::DirectorySink;
+use crate::source::set::SetSource;
+use crate::stream::{Batch, Failures, Sink};
+use crate::tree::Root;
+
+pub struct Restorer<'a> {
+    pub planning: Planning<'a>,
+    pub destination: &'a Destination<'a>,
+    /// DEST, unless this is a dry run and it does not exist.
+    pub root: Option<&'a Root>,
+    /// `None` in a dry run.
+    pub sink: Option<DirectorySink<'a>>,
+    pub earlier: EarlierFiles<'a>,
+    pub summary: Summary,
+}
+
+impl Restorer<'_> {
+    pub fn carry_out(&mut self, batch: Batch, step: Step, archive: &Archive) -> Result<()> {
+        let Step { mut plan, needs, room, lock } = step;
+        let Planning { request, progress, .. } = self.planning;
+        let enclosing = self.destination.enclosing.as_ref();
+        // A volume that could not be made leaves the files plain.
+        let mut needs = needs.filter(|_| self.destination.method.is_some());
+        if let Some((sink, root)) = self.sink.as_mut().zip(self.root) {
+            let _lock = lock.unwrap_or_else(|| DestLock::take(root)).share();
+            let failures = Failures::new(&batch.tree, &request.dest, progress);
+            if let (Some(needs), Some(linking), Some(enclosing)) = (&mut needs, sink.linking, enclosing) {
+                let mut contents = VolumeFiles::new(archive, needs, linking, &enclosing.inside);
+                sink.write(&batch, &mut plan, &mut contents, &failures)?;
+                self.summary.links += contents.links();
+            } else {
+                let mut contents = PlainFiles::new(archive, &self.earlier, room);
+                sink.write(&batch, &mut plan, &mut contents, &failures)?;
+                if !self.destination.clones && enclosing.is_none() && request.link != LinkChoice::None {
+                    self.summary.stub_would_save = self.summary.stub_would_save.saturating_add(contents.repeated_bytes);
+                }
+                drop(contents);
+                self.earlier.remember(&batch, &plan, sink.sharing)?;
+            }
+            self.summary.lost += failures.lost();
+        }
+        self.summary.count(&batch.tree, &plan, |file| needs.as_ref().is_some_and(|needs| needs.was_in_store(file)));
+        self.planning.remember(&batch, &plan, needs.as_ref())
+    }
+}
+
+impl Sink<SetSource<'_>> for Restorer<'_> {
+    fn take(&mut self, batch: Batch, source: &SetSource) -> Result<()> {
+        let step = self.planning.plan(&batch, source, self.destination, self.root)?;
+        self.carry_out(batch, step, source.archive)
+    }
+}
