@@ -35,13 +35,6 @@ impl Tree {
         Self { nodes: vec![Node { entry: root, parent: EntryId::ROOT, children: 0..0, removed: false }] }
     }
 
-    /// Makes room for this many more entries, if there is memory for that.
-    pub fn reserve(&mut self, entries: usize) {
-        if self.nodes.try_reserve_exact(entries).is_ok() {
-            crate::sys::prefer_huge_pages(&mut self.nodes);
-        }
-    }
-
     /// The number of ids given out.
     pub fn capacity(&self) -> usize {
         self.nodes.len()
@@ -61,15 +54,6 @@ impl Tree {
         let children = &mut self.nodes[parent.index()].children;
         *children = if children.start == children.end { id } else { children.start }..id + 1;
         EntryId(id)
-    }
-
-    /// The names of each inode that has several in this tree. Names that differ in content or metadata are apart,
-    /// whatever their inode numbers say: the inode changed, or its number was reused, while the tree was read.
-    pub fn hard_link_groups(&self) -> Vec<Vec<EntryId>> {
-        let mut linked: Vec<EntryId> = self.ids().filter(|&id| self[id].hard_link_group().is_some()).collect();
-        linked.sort_by_key(|&id| self[id].hard_link_group());
-        let facts = |id: &EntryId| (self[*id].hard_link_group(), &self[*id].kind, &self[*id].meta);
-        linked.chunk_by(|a, b| facts(a) == facts(b)).filter(|names| names.len() > 1).map(<[_]>::to_vec).collect()
     }
 
     /// Hides an entry with all that is below it. Other ids stay valid.
