@@ -10,6 +10,8 @@ mod encryption;
 mod forget;
 #[cfg(feature = "s3")]
 mod lax_servers;
+#[cfg(feature = "s3")]
+mod machine;
 mod place;
 mod power_cut;
 #[cfg(feature = "s3")]

@@ -3,77 +3,11 @@
 //! All three backups count on a content that only set 1 has, and set 1 is being forgotten. A backup that reports
 //! success must have a whole set for good; one that cannot must say so, and leave none.
 
-use std::process::{Child, Stdio};
-use std::sync::{Arc, Condvar, Mutex};
-use std::time::Duration;
-
-use crate::common::s3::Action;
 use crate::common::{Outcome, noise};
+use crate::machine::{
+    AFTER_SET, CONDEMNING, DELETING_INDEX, DELETING_PACKS, FIRST_PACK, INDEX, LAST_STEP, Machine, SET, Stop,
+};
 use crate::place::{Home, Place};
-
-/// A method, and a part of the target.
-type Stop = (&'static str, &'static str);
-
-const FIRST_PACK: Stop = ("PUT", "/packs/");
-const INDEX: Stop = ("PUT", "/index/");
-const SET: Stop = ("PUT", "/sets/");
-const AFTER_SET: Stop = ("PUT", "/spares/");
-const CONDEMNING: Stop = ("PUT", "/condemned/");
-const DELETING_INDEX: Stop = ("DELETE", "/index/");
-const DELETING_PACKS: Stop = ("DELETE", "/packs/");
-const LAST_STEP: Stop = ("DELETE", "/condemned/");
-
-#[derive(Default)]
-struct Gate {
-    stop: Option<Stop>,
-    is_reached: bool,
-}
-
-/// A command with an endpoint of its own.
-struct Machine {
-    child: Child,
-    gate: Arc<(Mutex<Gate>, Condvar)>,
-}
-
-impl Machine {
-    /// Returns once the command is about to make the request `stop`, which is held back.
-    fn run_to(place: &Place, command: &str, stop: Stop) -> Self {
-        let gate = Arc::new((Mutex::new(Gate { stop: Some(stop), is_reached: false }), Condvar::new()));
-        let (endpoint, shared) = (place.s3().another_endpoint(), gate.clone());
-        endpoint.set_rule(move |request| {
-            let must_wait = |gate: &mut Gate| {
-                let is_held = gate.stop.is_some_and(|(method, part)| request.is(method, part));
-                gate.is_reached |= is_held;
-                is_held
-            };
-            drop(shared.1.wait_while(shared.0.lock().unwrap(), must_wait));
-            Action::Pass
-        });
-        let mut script = place.script(&format!("exec sis {command}"));
-        let child = endpoint.attach(&mut script).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        let mut machine = Self { child, gate };
-        while !machine.gate.0.lock().unwrap().is_reached {
-            assert!(machine.child.try_wait().unwrap().is_none(), "{command} never came to {stop:?}");
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        machine
-    }
-
-    fn finish(mut self) -> Outcome {
-        self.gate.0.lock().unwrap().stop = None;
-        self.gate.1.notify_all();
-        let stdout = std::io::read_to_string(self.child.stdout.take().unwrap()).unwrap();
-        let stderr = std::io::read_to_string(self.child.stderr.take().unwrap()).unwrap();
-        Outcome { code: self.child.wait().unwrap().code(), stdout, stderr }
-    }
-}
-
-impl Drop for Machine {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
-}
 
 const TREES: [&str; 3] = ["a", "b", "c"];
 
