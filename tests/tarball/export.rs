@@ -97,7 +97,7 @@ fn files_that_damage_took_are_named_and_the_rest_is_a_sound_tar() {
     scratch.write("src/small", noise(2, 100_000));
     scratch.write("src/whole", "text");
     scratch.ok("ln src/large src/other-name; sis backup src/small src/whole x/ --parity 0; sis backup src x/
-        dd if=/dev/zero of=$(ls -S x/packs/* | sed -n 1p) bs=1k seek=3000 count=9 conv=notrunc");
+        dd if=/dev/zero of=$(ls -S x/packs/* | sed -n 1p) bs=1k seek=1000 count=9 conv=notrunc");
     scratch.run("sis export x/ t.tar").exits(4).says("large").says("other-name");
     assert_eq!(scratch.ok("tar -tf t.tar; tar -xOf t.tar ./whole").stdout, "./\n./small\n./whole\ntext");
 }
