@@ -28,4 +28,8 @@ mod text;
 mod tree;
 mod volume;
 
+#[cfg(test)]
+#[path = "../tests/unit/mod.rs"]
+mod unit;
+
 pub use cli::{command, main};

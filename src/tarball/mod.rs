@@ -2,11 +2,11 @@
 
 mod acl;
 mod builder;
-mod header;
+pub(crate) mod header;
 mod input;
-mod pax;
+pub(crate) mod pax;
 mod reader;
-mod sparse;
+pub(crate) mod sparse;
 mod writer;
 mod xattrs;
 

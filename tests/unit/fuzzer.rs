@@ -1,9 +1,7 @@
 //! A seeded mutation fuzzer. Each target changes sound input and then puts its checksums right, so that the parser
-//! behind them is reached. A target that needs a module's private parts lives in that module's `fuzz.rs`.
+//! behind them is reached. The targets are in `fuzz/`.
 //!
 //! A target runs a fixed number of cases, or for `SIS_FUZZ_SECONDS`. `SIS_FUZZ_FROM` is the number of the first case.
-
-mod link;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
@@ -46,7 +44,7 @@ pub fn run(quick: u64, mut case: impl FnMut(&mut Dice) -> bool) {
 }
 
 /// Random choices that follow from a case's number (SplitMix64).
-pub struct Dice(u64);
+pub struct Dice(pub u64);
 
 impl Dice {
     fn roll(&mut self) -> u64 {

@@ -1,4 +1,4 @@
-//! The envelope around each object, and the one-file home's head and tar headers.
+//! The envelope around each object, and the one-file back end's head and tar headers.
 
 use std::fs::File;
 use std::path::Path;
@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use crate::archive::envelope::{self, SECTOR, State, checksum};
-use crate::archive::home::framing::{Commit, HEAD, SLOTS, header};
-use crate::archive::home::medium::Medium;
-use crate::archive::home::{FileHome, Home};
-use crate::fuzz::{self, Dice};
+use crate::archive::backend::framing::{Commit, HEAD, SLOTS, header};
+use crate::archive::backend::sectors::Sectors;
+use crate::archive::backend::{Backend, FileBackend};
+use crate::archive::format::envelope::{self, SECTOR, State, checksum};
+use crate::unit::fuzzer::{self, Dice};
 
 fn wrapped(name: &str, mut body: Vec<u8>, percent: u8) -> Vec<u8> {
     envelope::wrap(name, &mut body, percent);
@@ -30,7 +30,7 @@ fn a_mutated_object_gives_its_own_body_or_is_broken() {
     let body: Vec<u8> = (0..3000u32).map(|at| ((at * at) >> 3) as u8).collect();
     let samples = [(0, 1), (700, 0), (3000, 1), (3000, 100)]
         .map(|(length, percent)| (&body[..length], wrapped("sets/1", body[..length].to_vec(), percent)));
-    fuzz::run(3000, |dice| {
+    fuzzer::run(3000, |dice| {
         let (body, mut object) = dice.pick(&samples).clone();
         let is_forged = dice.below(2) == 0;
         if is_forged {
@@ -61,7 +61,7 @@ fn mutated_framing_gives_members_inside_the_file_and_mending_keeps_them() {
     }
     let head = Commit { length: sample.len() as u64, newest_set: 1 }.head();
     sample[..head.len()].copy_from_slice(&head);
-    fuzz::run(2000, |dice| {
+    fuzzer::run(2000, |dice| {
         let mut image = sample.clone();
         for _ in 0..=dice.below(3) {
             let number = |dice: &mut Dice| {
@@ -86,16 +86,17 @@ fn mutated_framing_gives_members_inside_the_file_and_mending_keeps_them() {
         }
         let file = Arc::new(File::from(memfd_create("fuzz", MemfdFlags::CLOEXEC).unwrap()));
         file.put(&image, 0).unwrap();
-        let open = || FileHome::new(file.clone(), Path::new("memory"), true).unwrap();
-        let Some(home) = open() else { return false };
-        let is_whole = !home.flaws().iter().any(|flaw| flaw.loses_objects);
+        let open = || FileBackend::new(file.clone(), Path::new("memory"), true).unwrap();
+        let Some(backend) = open() else { return false };
+        let is_whole = !backend.flaws().iter().any(|flaw| flaw.loses_objects);
         // A lost set is listed with no bytes only while it is the newest.
-        let members: Vec<_> = home.list("").unwrap().into_iter().filter(|it| it.length > 0).collect();
-        let contents =
-            |home: &FileHome| members.iter().map(|it| home.read(&it.name, 0..1 << 20).unwrap()).collect::<Vec<_>>();
-        let before = contents(&home);
+        let members: Vec<_> = backend.list("").unwrap().into_iter().filter(|it| it.length > 0).collect();
+        let contents = |backend: &FileBackend| {
+            members.iter().map(|it| backend.read(&it.name, 0..1 << 20).unwrap()).collect::<Vec<_>>()
+        };
+        let before = contents(&backend);
         assert!(before.iter().map(Vec::len).sum::<usize>() <= image.len());
-        home.mend().unwrap();
+        backend.mend().unwrap();
         let mended = open().unwrap();
         assert_eq!(mended.flaws(), []);
         assert!(contents(&mended).iter().zip(before).all(|(after, before)| after.starts_with(&before)));

@@ -1,6 +1,7 @@
 //! The `user.sis` xattr, which any user can write.
 
 use crate::content::Digest;
+use crate::unit::fuzzer;
 use crate::volume::{FileKey, LinkId, Partial, Stub};
 
 #[test]
@@ -12,7 +13,7 @@ fn a_link_xattr_is_refused_or_stays_inside_its_store_file() {
     let link = LinkId { file: FileKey(7), serial: 8 };
     let samples = [None, Some(Partial::whole(1 << 20)), Some(written)]
         .map(|partial| Stub { digest: Digest::of(b"content"), size: 1 << 20, link, partial }.encode());
-    super::run(20_000, |dice| {
+    fuzzer::run(20_000, |dice| {
         let mut bytes = dice.pick(&samples).clone();
         dice.mutate(&mut bytes);
         let Some(mut stub) = Stub::decode(&bytes) else { return false };

@@ -5,16 +5,13 @@ use std::io::{Cursor, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::builder::Builder;
-use super::header::{self, Field, Header, padding};
-use super::pax::{Record, push_record};
-use super::reader::Reader;
-use super::writer::Writer;
-use super::{Body, Member, sparse};
 use crate::content::data_ranges;
 use crate::error::Result;
-use crate::fuzz::{self, Dice};
+use crate::tarball::header::{self, Field, Header, padding};
+use crate::tarball::pax::{Record, push_record};
+use crate::tarball::{Body, Builder, Member, Reader, Writer, sparse};
 use crate::tree::{FileData, Kind, TreeBuilder};
+use crate::unit::fuzzer::{self, Dice};
 
 /// A header with what follows it. Its size and checksum are set after mutation, unless the size was the victim.
 #[derive(Clone)]
@@ -169,7 +166,7 @@ fn write(members: &[Read]) -> Vec<u8> {
 fn a_mutated_tar_is_refused_or_makes_a_sound_tree_that_survives_export() {
     let samples = samples();
     samples.iter().for_each(|parts| drop(read(assemble(parts.clone())).unwrap()));
-    fuzz::run(3000, |dice| {
+    fuzzer::run(3000, |dice| {
         let mut parts = dice.pick(&samples).clone();
         (0..=dice.below(3)).for_each(|_| mutate(&mut parts, &samples, dice));
         let Ok(mut members) = read(assemble(parts)) else { return false };
@@ -209,7 +206,7 @@ fn a_mutated_compressed_stream_is_refused_or_gives_the_same_members() {
     gzip.write_all(&tar).and_then(|()| zstd.write_all(&tar)).unwrap();
     let streams = [gzip.finish().unwrap(), zstd.finish().unwrap(), liblzma::encode_all(&tar[..], 0).unwrap()];
     let expected = read(tar).unwrap();
-    fuzz::run(1000, |dice| {
+    fuzzer::run(1000, |dice| {
         let mut bytes = [dice.pick(&streams).clone(), vec![0; dice.below(200)]].concat();
         dice.mutate(&mut bytes);
         read(bytes).map(|members| assert_eq!(members, expected)).is_ok()

@@ -1,0 +1,8 @@
+//! The fuzzer's targets, one file for each kind of input.
+
+mod config;
+mod framing;
+mod link_xattr;
+mod lists;
+mod records;
+mod tar;

@@ -1,0 +1,197 @@
+//! Sets, indexes, packs and their tables, under every operation that reads or rewrites them.
+
+use std::path::PathBuf;
+
+use crate::archive::blobs::index::object;
+use crate::archive::blobs::pack::table_in;
+use crate::archive::format::name::{Name, ObjectId};
+use crate::archive::format::{self, Condemnation, IndexRecord, PackTable};
+use crate::archive::objects::{Objects, Purpose};
+use crate::archive::sets::ListRoot;
+use crate::archive::{Archive, Choice, Origin, Owners, Recent, Settings, forget};
+use crate::content::ContentId;
+use crate::error::Result;
+use crate::unit::archives::{origin, put_set_body, read_list, sample_list, set_suffix, store_blobs};
+use crate::unit::fuzzer::{self, Dice};
+use crate::unit::memory_backend::Memory;
+
+fn content(set: u64) -> Vec<u8> {
+    format!("the content of set {set}").repeat(20).into_bytes()
+}
+
+/// The set has so many sources that format 2 gives it an attachment.
+fn back_up(memory: &Memory, set: u64) -> Result<()> {
+    let origin = Origin { name: Some("name".into()), ..origin(8 + set as usize) };
+    let archive = memory.open(Purpose::Add);
+    let added = archive.write_set(&Settings::default(), origin, |writer, list| {
+        writer.store_small(&content(1))?;
+        writer.store_small(&content(set))?;
+        sample_list(&content(set)).into_iter().try_for_each(|(depth, entry)| list.push(depth, entry))?;
+        Ok(Owners { users: [(0, "root".into())].into(), ..Owners::default() })
+    });
+    added.map(drop)
+}
+
+/// A set's sources, if all of the set can be read. What can be must be what its id says.
+fn read_whole(memory: &Memory, number: u64) -> Option<Vec<PathBuf>> {
+    let archive = memory.open(Purpose::Read);
+    let set = archive.set(&Choice::Number(number)).ok()?;
+    for file in read_list(&archive, &set).ok()?.iter().filter_map(|(_, entry)| entry.file()) {
+        for piece in file.pieces() {
+            let mut bytes = vec![0; piece.length as usize];
+            archive.blobs.read_at(file, piece.offset, &mut bytes, &mut Recent::default()).ok()?;
+            assert_eq!(ContentId::of(&bytes), piece.id);
+        }
+    }
+    archive.sources(&set).ok()
+}
+
+/// Most bytes of a record are ids, so half of the cases aim at what looks like a number.
+fn mutated(record: &impl format::Encode, dice: &mut Dice) -> Vec<u8> {
+    let mut bytes = format::encoded(record);
+    if dice.below(2) == 0 {
+        dice.mutate(&mut bytes);
+    } else {
+        let numbers: Vec<usize> = (0..bytes.len()).filter(|&at| bytes[at] < 4 || bytes[at] == 251).collect();
+        let at = (dice.pick(&numbers) + dice.below(2)).min(bytes.len() - 1);
+        let (old, new) = (if bytes[at] == 251 { 3 } else { 1 }, dice.edge() >> dice.pick(&[0, 32]));
+        bytes.splice(at..(at + old).min(bytes.len()), format::encoded(&new));
+    }
+    bytes
+}
+
+fn sealed(objects: &Objects, name: Name, suffix: &[u8], record: &[u8]) -> Vec<u8> {
+    let mut body = zstd::bulk::compress(record, 1).unwrap();
+    objects.sealer.seal(&[name.to_string().as_bytes(), suffix].concat(), &mut body, 0);
+    body
+}
+
+fn some_object(objects: &Objects, prefix: &str, dice: &mut Dice) -> (Name, Vec<u8>) {
+    let name = dice.pick(&objects.list(prefix).unwrap()).name;
+    (name, objects.get(name).unwrap().unwrap().0)
+}
+
+fn forge_set(archive: &Archive, dice: &mut Dice) {
+    let (objects, set) = (&archive.blobs.objects, archive.set(&Choice::Number(2)).unwrap());
+    let record = match (objects.version, dice.below(2)) {
+        (1, _) => mutated(&set.record(), dice),
+        (_, 0) => mutated(&(set.record(), &set.extras), dice),
+        _ => [format::encoded(&set.record()), mutated(&set.extras, dice)].concat(),
+    };
+    put_set_body(archive, 2, &sealed(objects, Name::Set(2), set_suffix(objects.version).as_bytes(), &record));
+}
+
+/// Changes a set's list, or its attachment. Each is one blob.
+fn forge_blob(archive: &Archive, dice: &mut Dice) {
+    let mut set = archive.set(&Choice::Number(2)).unwrap();
+    let blob = match &mut set.list {
+        ListRoot::Flat { blobs, .. } => &mut blobs[0],
+        ListRoot::Nodes(_) if dice.below(3) == 0 => &mut set.extras.attachments[0].1[0],
+        ListRoot::Nodes(top) => top,
+    };
+    let mut bytes = archive.blobs.get(ContentId(blob.0)).unwrap().unwrap();
+    dice.mutate(&mut bytes);
+    *blob = store_blobs(archive, |store| store(&bytes));
+    put_set_body(archive, 2, &set.seal(&archive.blobs.objects).unwrap());
+}
+
+/// Changes the tables of an index object, or its roll.
+fn forge_index(archive: &Archive, dice: &mut Dice) {
+    let objects = &archive.blobs.objects;
+    let (name, body) = some_object(objects, "index/", dice);
+    let mut roll = body[..object::roll(&body).map_or(0, |(_, length)| length)].to_vec();
+    let index = IndexRecord { packs: object::open(objects, name, body).unwrap().tables };
+    let record = if !roll.is_empty() && dice.below(2) == 0 {
+        dice.mutate(&mut roll);
+        format::encoded(&index)
+    } else {
+        mutated(&index, dice)
+    };
+    objects.put(name, [&roll[..], &sealed(objects, name, &roll, &record)].concat(), 0).unwrap();
+}
+
+fn forge_pack_table(archive: &Archive, dice: &mut Dice) {
+    let objects = &archive.blobs.objects;
+    let (name, mut body) = some_object(objects, "packs/", dice);
+    let start = u32::from_le_bytes(*body.first_chunk().unwrap()) as usize;
+    let table: PackTable = objects.open_record(name, b"", body.split_off(start)).unwrap();
+    let table = sealed(objects, name, b"", &mutated(&table, dice));
+    body[4..8].copy_from_slice(&(table.len() as u32).to_le_bytes());
+    objects.put(name, [body, table].concat(), 0).unwrap();
+    objects.delete(objects.list("index/").unwrap().into_iter().map(|it| it.name)).unwrap();
+}
+
+fn forge_block(archive: &Archive, dice: &mut Dice) {
+    let objects = &archive.blobs.objects;
+    let (name, mut body) = some_object(objects, "packs/", dice);
+    let Name::Pack(id) = name else { unreachable!() };
+    let block = 8..8 + table_in(objects, id, &body).unwrap().blocks[0].stored as usize;
+    let (mut stored, place) = (body[block.clone()].to_vec(), format!("{name}@8"));
+    assert!(objects.sealer.open(place.as_bytes(), &mut stored));
+    // The list of code runs comes first.
+    let span = *dice.pick(&[8, stored.len()]);
+    dice.mutate_in_place(&mut stored[..span]);
+    objects.sealer.seal(place.as_bytes(), &mut stored, 0);
+    body[block].copy_from_slice(&stored);
+    if dice.below(2) == 0 {
+        dice.mutate_in_place(&mut body[..8]);
+    }
+    objects.put(name, body, 0).unwrap();
+}
+
+fn forge_forgotten(archive: &Archive, dice: &mut Dice) {
+    let (objects, name) = (&archive.blobs.objects, Name::Forgotten(ObjectId([1; 16])));
+    objects.put(name, sealed(objects, name, b"", &mutated(&vec![(4u64, 5u64), (7, 300)], dice)), 0).unwrap();
+}
+
+fn forge_condemnation(archive: &Archive, dice: &mut Dice) {
+    let (objects, name) = (&archive.blobs.objects, Name::Condemned(ObjectId([1; 16])));
+    let packs = archive.blobs.index().unwrap().inventory().live_packs().take(2).map(|pack| pack.id.0).collect();
+    objects.put(name, sealed(objects, name, b"", &mutated(&Condemnation { time: 5, packs }, dice)), 0).unwrap();
+}
+
+/// Object names are random, so a case is the same again only in kind.
+fn forge_records(format: u32) {
+    let forgeries: [fn(&Archive, &mut Dice); 8] = [
+        forge_set,
+        forge_blob,
+        forge_index,
+        forge_index,
+        forge_pack_table,
+        forge_block,
+        forge_forgotten,
+        forge_condemnation,
+    ];
+    let sample = Memory::new(format);
+    (1..=3).try_for_each(|set| back_up(&sample, set)).unwrap();
+    assert_eq!(read_whole(&sample, 2).unwrap().len(), if format == 1 { 8 } else { 10 });
+    fuzzer::run(120, |dice| {
+        let mut memory = sample.copy();
+        memory.is_remote = dice.below(3) == 0;
+        dice.pick(&forgeries)(&memory.open(Purpose::Add), dice);
+        let read = || [1, 2].map(|set| read_whole(&memory, set));
+        let (before, archive) = (read(), memory.open(Purpose::Check));
+        let is_sound = archive.check(false).is_ok_and(|report| report.is_sound());
+        assert!(!is_sound || before.iter().all(Option::is_some), "the check missed a loss");
+        let _ = archive.sets().and_then(|sets| archive.stats(&sets.sound));
+        let (step, request) = (dice.below(3), forget::Request { sets: vec![Choice::Number(3)], ..Default::default() });
+        let _ = match step {
+            0 => memory.open(Purpose::Check).repair(None).map(drop),
+            1 => memory.open(Purpose::Rewrite).forget(&request).map(drop),
+            _ => back_up(&memory, 4),
+        };
+        let sources = |read: &Option<Vec<PathBuf>>| read.as_ref().map(Vec::len);
+        assert!(before.iter().zip(read()).all(|(old, new)| sources(old) <= sources(&new)), "step {step} lost a set");
+        is_sound
+    });
+}
+
+#[test]
+fn a_forged_record_of_format_1_never_gives_wrong_bytes_or_makes_repair_or_forget_lose_a_set() {
+    forge_records(1);
+}
+
+#[test]
+fn a_forged_record_of_format_2_never_gives_wrong_bytes_or_makes_repair_or_forget_lose_a_set() {
+    forge_records(2);
+}

@@ -1,0 +1,13 @@
+//! Tests that need the library's private parts: fuzzers, and archives that no command would write.
+
+mod archives;
+mod child;
+mod fuzz;
+mod fuzzer;
+mod harmful_archives;
+mod limits;
+mod list_model;
+mod memory_backend;
+mod moved_blobs;
+mod newer_formats;
+mod nodes;
