@@ -93,7 +93,7 @@ impl Args {
         let Some(directory) = &self.directory else {
             return filter::serve_volume(&self.source, self.read_only, &service, ready);
         };
-        // A directory home is read by its path, and the filter leaves its working directory.
+        // A directory archive is read by its path, and the filter leaves its working directory.
         let location = match self.source.is_dir() {
             true => Location::new(std::path::absolute(&self.source).context("find", &self.source)?),
             false => location,

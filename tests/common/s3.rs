@@ -34,7 +34,11 @@ pub struct Request {
 }
 
 impl Request {
+    /// A request that deletes many keys counts as a `DELETE` of each.
     pub fn is(&self, method: &str, part_of_target: &str) -> bool {
+        if self.method == "POST" && self.target.ends_with("?delete") {
+            return method == "DELETE" && String::from_utf8_lossy(&self.body).contains(part_of_target);
+        }
         self.method == method && self.target.contains(part_of_target)
     }
 

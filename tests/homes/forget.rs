@@ -167,6 +167,7 @@ fn a_restore_from_a_directory_follows_content_that_a_forget_moves() {
 #[test]
 fn no_pack_is_deleted_while_all_sets_are_out_of_sight() {
     let place = overlapping_sets(Home::Directory);
-    place.ok("mkdir away; mv x/sets x/spares away; sis forget $A --keep-last 1; mv away/* x");
+    place.run("mkdir away; mv x/sets x/spares away; sis forget $A --keep-last 1").exits(4).says("is lost");
+    place.ok("mv x/receipts away; sis forget $A --keep-last 1; mv away/* x");
     place.assert_restores(2, "src");
 }

@@ -47,7 +47,7 @@ fn an_archive_that_was_copied_to_such_a_server_is_read_and_takes_no_backup() {
 #[test]
 fn a_writer_that_may_not_delete_tries_the_server_too() {
     let place = with_a_set();
-    let no_deleting = |request: &Request| (request.method == "DELETE").then_some(Action::Refuse(403, "AccessDenied"));
+    let no_deleting = |request: &Request| request.is("DELETE", "").then_some(Action::Refuse(403, "AccessDenied"));
     place.s3().set_rule(move |request| no_deleting(request).unwrap_or_else(|| ignore_conditions(request)));
     place.run("sis backup new $A").exits(1).says("If-None-Match");
     assert_eq!(place.sets(), [1]);
@@ -96,7 +96,7 @@ fn the_404_of_a_proxy_is_not_taken_for_a_lost_object() {
     for kind in ["/packs/", "/index/", "/sets/", "/config", "list-type"] {
         place.s3().set_rule(move |request| if request.is("GET", kind) { Action::NotFoundPage } else { Action::Pass });
         for command in ["check $A", "check $A --repair", "restore $A out", "backup src $A", "forget $A --keep-last 1"] {
-            let failed = place.run(&format!("AWS_MAX_ATTEMPTS=1 sis {command}"));
+            let failed = place.run(&format!("AWS_MAX_ATTEMPTS=1 sis {command} --no-cache"));
             let failed = failed.exits(1).says("not that of an S3 server");
             assert!(!failed.stderr.contains("damage") && !failed.stderr.contains("lost"), "{failed:?}");
         }

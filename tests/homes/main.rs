@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod cache;
 mod commands;
 mod damage;
 mod diff;
@@ -17,6 +18,8 @@ mod power_cut;
 #[cfg(feature = "s3")]
 mod races;
 mod repair;
+#[cfg(feature = "s3")]
+mod requests;
 #[cfg(feature = "s3")]
 mod s3;
 mod sweep;

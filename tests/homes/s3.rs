@@ -140,7 +140,7 @@ fn a_server_that_fails_to_answer_is_not_taken_for_damage() {
             false => Action::Pass,
         });
         for command in ["check $A", "check $A --repair", "restore $A out"] {
-            place.run(&format!("AWS_MAX_ATTEMPTS=1 sis {command}")).exits(1).says("InternalError");
+            place.run(&format!("AWS_MAX_ATTEMPTS=1 sis {command} --no-cache")).exits(1).says("InternalError");
         }
         assert_eq!(place.objects(), before);
     }
@@ -163,7 +163,7 @@ fn listings_are_read_to_their_last_page() {
 
 #[test]
 fn packs_go_up_side_by_side_and_one_small_file_comes_down_with_one_block() {
-    const BLOCK: usize = 16 << 20;
+    const BLOCK: usize = 1 << 20;
     let place = Place::new(Home::S3);
     for file in 0..90 {
         place.write(format!("src/{file}"), noise(file, 1 << 20));
