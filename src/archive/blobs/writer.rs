@@ -32,6 +32,8 @@ struct Packing<'a> {
     queue: Mutex<Receiver<OpenBlock>>,
     /// For each kind of block, since a buffer that has held a large one keeps its memory.
     spare_buffers: Mutex<[Vec<Vec<u8>>; BlockKind::COUNT]>,
+    /// File lists get packs of their own, so that the loss of some file data does not take a whole set with it.
+    list_packer: Mutex<Packer<'a>>,
     index: Mutex<IndexWriter<'a>>,
     packs: Mutex<Vec<(ObjectId, u64)>>,
     failure: Mutex<Option<Error>>,
@@ -69,6 +71,7 @@ pub fn write<T>(
     let packing = Packing {
         queue: Mutex::new(receiver),
         spare_buffers: Mutex::default(),
+        list_packer: Mutex::new(Packer::new(objects, level, parity)?),
         index: Mutex::new(IndexWriter::new(objects, parity)),
         packs: Mutex::default(),
         failure: Mutex::default(),
@@ -93,6 +96,7 @@ pub fn write<T>(
     });
     match (produced, lock(&packing.failure).take()) {
         (Ok((result, new_bytes)), None) => {
+            packing.record(lock(&packing.list_packer).flush())?;
             lock(&packing.index).flush()?;
             Ok((result, Written { packs: std::mem::take(&mut lock(&packing.packs)), new_bytes }))
         }
@@ -124,26 +128,29 @@ impl Packing<'_> {
         lock(&self.failure).is_some()
     }
 
+    /// Notes a pack, if one has been written.
+    fn record(&self, pack: Result<Option<(PackTable, u64)>>) -> Result<()> {
+        let Some((table, length)) = pack? else { return Ok(()) };
+        lock(&self.packs).push((ObjectId(table.id), length));
+        lock(&self.index).add(table, length)
+    }
+
     /// Takes blocks until there are no more, even after a failure, so that no sender waits for ever.
     fn run(&self, mut packer: Packer) {
-        let record = |pack: Result<Option<(PackTable, u64)>>| {
-            let recorded = pack.and_then(|pack| {
-                pack.map_or(Ok(()), |(table, length)| {
-                    lock(&self.packs).push((ObjectId(table.id), length));
-                    lock(&self.index).add(table, length)
-                })
-            });
-            recorded.unwrap_or_else(|error| self.fail(error));
-        };
         let next = || lock(&self.queue).recv().ok();
         while let Some(mut block) = next() {
-            if !self.has_failed() {
-                record(packer.add(&mut block));
-                lock(&self.spare_buffers)[block.kind as usize].push(block.bytes);
+            if self.has_failed() {
+                continue;
             }
+            let pack = match block.kind {
+                BlockKind::List => lock(&self.list_packer).add(&mut block),
+                _ => packer.add(&mut block),
+            };
+            self.record(pack).unwrap_or_else(|error| self.fail(error));
+            lock(&self.spare_buffers)[block.kind as usize].push(block.bytes);
         }
         if !self.has_failed() {
-            record(packer.flush());
+            self.record(packer.flush()).unwrap_or_else(|error| self.fail(error));
         }
     }
 }
