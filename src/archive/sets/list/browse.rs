@@ -98,7 +98,8 @@ impl Leaf {
     fn child(self: &Arc<Self>, parent: u64, name: &OsStr) -> Option<Found> {
         let key = |&at: &usize| (self.positions[at].parent, &*self.items[at].listed.entry.name);
         let at = self.by_name[self.by_name.binary_search_by_key(&(parent, name), key).ok()?];
-        Some(Found { leaf: self.clone(), at })
+        // The root is its own parent, and not its own child.
+        (self.positions[at].number != parent).then(|| Found { leaf: self.clone(), at })
     }
 }
 
