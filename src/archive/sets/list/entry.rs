@@ -65,6 +65,20 @@ pub fn require_place(entry: &Entry, depth: usize, before: &OsStr, directory_path
     Ok(path)
 }
 
+/// Fails if [`read_entry`] would refuse the numbers of this entry.
+pub fn require_in_range(entry: &Entry) -> Result<(), Fault> {
+    require(entry.meta.mode <= 0o7777, "has a mode out of range")?;
+    let Some(file) = entry.file() else { return Ok(()) };
+    let (size, chunks) = (file.size, file.chunks());
+    require(size <= i64::MAX as u64 && (chunks.is_empty() || file.is_chunked()), "has a size out of range")?;
+    require(chunks.iter().all(|chunk| chunk.length as usize <= MAX_CHUNK), "has a chunk past the limit of 2 MiB")?;
+    let follow =
+        |end, range: Range<u64>| (end <= range.start && !range.is_empty() && range.end <= size).then_some(range.end);
+    let holes_fit = file.holes().iter().cloned().try_fold(0, follow).is_some();
+    let chunks_fit = chunks.iter().map(|chunk| chunk.range()).try_fold(0, follow).is_some();
+    require(holes_fit && chunks_fit, "has a hole or a chunk outside its file")
+}
+
 const PER_ENTRY: usize = size_of::<Entry>() + 64;
 const PER_XATTR: usize = 2 * size_of::<Xattr>() + 64;
 

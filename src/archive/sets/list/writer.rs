@@ -3,7 +3,7 @@
 
 use std::ffi::OsString;
 
-use super::entry::{Budget, Fault, require, require_place};
+use super::entry::{Budget, Fault, require, require_in_range, require_place};
 use super::flat;
 use super::joined::Store;
 use super::node_writer::NodeWriter;
@@ -88,6 +88,7 @@ impl<'a> ListWriter<'a> {
             before.push(&entry.name);
             self.open.push((*directory, std::mem::take(before)));
         }
+        require_in_range(entry)?;
         // Beside the name and the numbers, a record has this much room.
         let fits = |length: usize| length <= MAX_LIST_RECORD - MAX_PATH - 1024;
         let mut is_within = entry.meta.xattrs.iter().all(|xattr| fits(xattr.name.len() + xattr.value.len()));
