@@ -107,6 +107,9 @@ impl Judge<'_> {
             }
             Ok(())
         })?;
+        if damage.is_none() && survey.is_inflated(set) {
+            self.found.problem(Name::Set(set.number), "its directories repeat too often to name every lost file");
+        }
         if has_wrong_files {
             let problem = "the bytes of some files are not those that it names; `sis backup --rehash` saves them anew";
             self.found.problem(Name::Set(set.number), problem);

@@ -84,7 +84,13 @@ pub fn stats(blobs: &Blobs, sets: &[Set], encrypted: bool) -> Result<Stats> {
     stats.saved_by_compression = blob_bytes.saturating_sub(compressed as u64);
     stats.overhead_bytes = stats.stored_bytes.saturating_sub(blob_bytes - stats.saved_by_compression);
     drop(contents);
-    stats.duplicates = sets.last().map(|set| largest_duplicates(blobs, set)).transpose()?.unwrap_or_default();
+    match sets.last() {
+        Some(set) if survey.is_inflated(set) => {
+            objects.monitor.warn(&format!("the directories of set {} repeat too often to count its copies", set.number))
+        }
+        Some(set) => stats.duplicates = largest_duplicates(blobs, set)?,
+        None => {}
+    }
     Ok(stats)
 }
 

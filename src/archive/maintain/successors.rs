@@ -1,6 +1,6 @@
 //! Rules drop a set because later ones take its place. Here it is made sure that they do, from their file lists.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
 
@@ -38,7 +38,9 @@ fn take_one_with_data(blobs: &Blobs, set: &Set, sources: &mut BTreeSet<PathBuf>)
     }
     let (mut entries, mut path, mut taken) = (Entries::new(blobs, set)?, PathBuf::new(), None);
     let mut path_depth = 0;
-    while let Some(Listed { depth, entry, .. }) = entries.next()? {
+    // The subtrees within sources that have been entered since data was last found. They have none, wherever they repeat.
+    let mut without_data = HashSet::new();
+    while let Some(Listed { depth, entry, subtree }) = entries.next()? {
         blobs.objects.monitor.proceed()?;
         for _ in depth..=path_depth {
             path.pop();
@@ -49,9 +51,15 @@ fn take_one_with_data(blobs: &Blobs, set: &Set, sources: &mut BTreeSet<PathBuf>)
         path.push(&*entry.name);
         path_depth = depth;
         if entry.size() > 0 {
-            taken = path.ancestors().filter_map(|above| sources.take(above)).last().or(taken);
-        } else if entry.is_directory() && !matters(sources, &path) {
-            entries.leave(depth);
+            if let Some(source) = path.ancestors().filter_map(|above| sources.take(above)).last() {
+                taken = Some(source);
+                without_data.clear();
+            }
+        } else if entry.is_directory() {
+            let is_repeat = subtree.is_some_and(|it| lies_in(sources, &path) && !without_data.insert(it.id));
+            if is_repeat || !matters(sources, &path) {
+                entries.leave(depth);
+            }
         }
     }
     Ok(taken)
@@ -60,7 +68,11 @@ fn take_one_with_data(blobs: &Blobs, set: &Set, sources: &mut BTreeSet<PathBuf>)
 /// Whether a directory lies in one of the sources, or leads to one.
 fn matters(sources: &BTreeSet<PathBuf>, directory: &Path) -> bool {
     let next = sources.range::<Path, _>((Bound::Included(directory), Bound::Unbounded)).next();
-    next.is_some_and(|next| next.starts_with(directory)) || directory.ancestors().any(|above| sources.contains(above))
+    next.is_some_and(|next| next.starts_with(directory)) || lies_in(sources, directory)
+}
+
+fn lies_in(sources: &BTreeSet<PathBuf>, directory: &Path) -> bool {
+    directory.ancestors().any(|above| sources.contains(above))
 }
 
 /// A rule must not drop a set for a newer one that cannot be restored. Returns the number of series.

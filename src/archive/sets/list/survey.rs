@@ -22,17 +22,23 @@ pub enum Sight<'a> {
 
 type Fingerprint = [u8; 16];
 
+/// A set is inflated if it has more entries than the first, and more than the second for each that is stored.
+const FEW_ENTRIES: u64 = 1 << 20;
+const MOST_REPEATS: u64 = 1000;
+
 pub struct Survey<'a> {
     blobs: &'a Blobs<'a>,
     /// Of the nodes, and the whole lists of format 1, that have been gone through.
     seen: HashSet<Fingerprint>,
     /// Those of them that the last set brought.
     last_added: Vec<Fingerprint>,
+    /// How many entries have been gone through.
+    entries: u64,
 }
 
 impl<'a> Survey<'a> {
     pub fn new(blobs: &'a Blobs<'a>) -> Self {
-        Self { blobs, seen: HashSet::new(), last_added: Vec::new() }
+        Self { blobs, seen: HashSet::new(), last_added: Vec::new(), entries: 0 }
     }
 
     /// Shows what no earlier call has shown of a set. Returns the damage that keeps any of its list from being read.
@@ -46,7 +52,7 @@ impl<'a> Survey<'a> {
             }
             is_new
         };
-        walk(self.blobs, set, is_new, visit)
+        walk(self.blobs, set, &mut self.entries, is_new, visit)
     }
 
     /// As [`add`](Self::add), and fails on damage.
@@ -54,18 +60,27 @@ impl<'a> Survey<'a> {
         self.add(set, visit)?.map_or(Ok(()), Err)
     }
 
+    /// Whether a set that has been added names the same nodes so often that going through all its names might never end.
+    pub fn is_inflated(&self, set: &Set) -> bool {
+        set.entries > FEW_ENTRIES.max(self.entries.saturating_mul(MOST_REPEATS))
+    }
+
     /// Takes back the last [`add`](Self::add), which was of this set, and shows under all its names what that showed.
+    /// Of an inflated set it shows each node once.
     pub fn repeat(&mut self, set: &Set, visit: impl FnMut(Sight) -> Result<()>) -> Result<Option<Error>> {
         for fingerprint in self.last_added.drain(..) {
             self.seen.remove(&fingerprint);
         }
-        walk(self.blobs, set, |fingerprint| !self.seen.contains(&fingerprint), visit)
+        let (is_inflated, mut shown) = (self.is_inflated(set), HashSet::new());
+        let is_wanted = |fingerprint| !self.seen.contains(&fingerprint) && (!is_inflated || shown.insert(fingerprint));
+        walk(self.blobs, set, &mut 0, is_wanted, visit)
     }
 }
 
 fn walk(
     blobs: &Blobs,
     set: &Set,
+    entries_read: &mut u64,
     mut is_wanted: impl FnMut(Fingerprint) -> bool,
     mut visit: impl FnMut(Sight) -> Result<()>,
 ) -> Result<Option<Error>> {
@@ -83,6 +98,7 @@ fn walk(
         entries.take_used().into_iter().try_for_each(|blob| visit(Sight::Blob(blob)))?;
         let Some(mut listed) = next else { return Ok(entries.damage()) };
         blobs.objects.monitor.proceed()?;
+        *entries_read += 1;
         if listed.depth > 0 {
             path.truncate(listed.depth - 1);
             path.push(std::mem::take(&mut listed.entry.name));
