@@ -45,6 +45,11 @@ impl Memory {
         Opened::new(self.objects(purpose), self.config.clone(), None).into()
     }
 
+    /// How often an object has been read.
+    pub fn reads(&self) -> usize {
+        self.reads.load(Ordering::Relaxed)
+    }
+
     fn tag(&self, bytes: &[u8]) -> Tag {
         self.is_remote.then(|| blake3::hash(bytes).to_string())
     }

@@ -1,5 +1,6 @@
 //! The fuzzer's targets, one file for each kind of input.
 
+mod cache;
 mod config;
 mod framing;
 mod link_xattr;
