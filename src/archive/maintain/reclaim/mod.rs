@@ -44,7 +44,11 @@ pub fn carry_out(blobs: &Blobs, mut plan: Plan, pace: Pace) -> Result<Gain> {
         plan.served.extend(announce_steps(objects, &plan)?);
         repack_in_steps(blobs, &plan, pace)?;
     } else {
-        repack(blobs, &plan, &plan.going.iter().filter(|(_, it)| !it.is_empty).map(|(&pack, _)| pack).collect())?;
+        let in_use = plan.going.iter().filter(|(_, it)| !it.is_empty).map(|(&pack, _)| pack).collect();
+        if !repack(blobs, &plan, &in_use)? {
+            // What was to be copied may now be only in packs that this plan deletes. The next run plans anew.
+            return Ok(Gain { freed_bytes: 0, waiting_bytes: plan.gain.freed_bytes + plan.gain.waiting_bytes });
+        }
     }
     reindex(objects, &plan.index, &plan.delete, plan.parity)?;
     objects.delete(plan.delete.iter().copied().map(Name::Pack))?;
@@ -109,14 +113,16 @@ fn repack_in_steps(blobs: &Blobs, plan: &Plan, pace: Pace) -> Result<()> {
     Ok(())
 }
 
-/// Copies the used blobs of these packs into new ones.
-fn repack(blobs: &Blobs, plan: &Plan, packs: &BTreeSet<ObjectId>) -> Result<()> {
+/// Copies the used blobs of these packs into new ones. False if another `forget` has deleted one of them with its
+/// table, which can only happen where writers take no lock.
+fn repack(blobs: &Blobs, plan: &Plan, packs: &BTreeSet<ObjectId>) -> Result<bool> {
     if packs.is_empty() {
-        return Ok(());
+        return Ok(true);
     }
     let (objects, inventory) = (&blobs.objects, plan.index.inventory());
+    let mut tables = 0;
     let (has_all, _) = blobs::write(blobs, plan.level, plan.parity, |writer| {
-        let (mut wanted, mut has_all, mut tables) = (Vec::new(), true, 0);
+        let (mut wanted, mut has_all) = (Vec::new(), true);
         plan.index.for_each_table(inventory.live_packs().filter(|pack| packs.contains(&pack.id)), |pack, table| {
             let used = inventory.blobs_of(pack, &table).filter(|&(_, place)| plan.used.has(place));
             wanted.extend(used.map(|(id, place)| (id, inventory.block_of(place).list)));
@@ -126,12 +132,11 @@ fn repack(blobs: &Blobs, plan: &Plan, packs: &BTreeSet<ObjectId>) -> Result<()> 
             tables += 1;
             Ok(())
         })?;
-        // Only another `forget` can have deleted one of the packs, and that has copied its blobs.
         has_all &= tables == packs.len() || !objects.abilities.locks;
         Ok(copy_blobs(blobs, writer, wanted)? && has_all)
     })?;
     if has_all {
-        return Ok(());
+        return Ok(tables == packs.len());
     }
     objects.require_present()?;
     Err(objects.damaged("data that the remaining sets need cannot be read"))
