@@ -16,6 +16,8 @@ use crate::tree::Time;
 
 /// A pack is closed once it has this many bytes.
 const PACK_BYTES: usize = 8 << 20;
+/// Data that does not compress is cut into blocks of this size.
+const SMALL_BLOCK: usize = 1 << 20;
 
 /// The kinds of block. A blob shares one only with others of its kind.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -37,10 +39,11 @@ impl BlockKind {
         }
     }
 
-    /// How many bytes are compressed together. More is smaller, but costs memory, and time to get one blob out.
+    /// How many bytes are gathered for a packer. More compresses better, but costs memory, and time to get one blob out.
     pub fn size(self, level: i32) -> usize {
         match (self, level) {
-            (Self::Incompressible, _) => 1 << 20,
+            // A whole pack of small blocks, so that a few photos do not leave a small pack on every core.
+            (Self::Incompressible, _) => PACK_BYTES + SMALL_BLOCK,
             // Later sets pick single nodes out of these.
             (Self::List, _) => 4 << 20,
             (Self::Solid, ..=9) => 16 << 20,
@@ -103,29 +106,49 @@ impl<'a> Packer<'a> {
         Ok(Self { objects, level, parity, compressor, table: None, body: Vec::new() })
     }
 
-    /// Adds a block. If that fills the pack, it is written, and returned with its length.
+    /// Adds what was gathered. If that fills the pack, it is written, and returned with its length.
     pub fn add(&mut self, block: &mut OpenBlock) -> Result<Option<(PackTable, u64)>> {
-        let body = &mut self.body;
-        let table = self.table.get_or_insert_with(|| {
-            body.clear();
-            body.resize(PREAMBLE as usize, 0);
-            PackTable { id: ObjectId::random().0, time: Time::now().seconds, level: self.level as u8, blocks: vec![] }
-        });
-        let start = body.len();
         x86::encode(&mut block.bytes, &block.code);
-        format::encode(&block.code, body);
+        let limit = if block.kind == BlockKind::Incompressible { SMALL_BLOCK } else { usize::MAX };
+        let (mut bytes, mut blobs) = (&block.bytes[..], &block.blobs[..]);
+        while let Some(&(_, first)) = blobs.first() {
+            let (mut count, mut length) = (1, first as usize);
+            while let Some(&(_, next)) = blobs.get(count).filter(|(_, next)| length + *next as usize <= limit) {
+                count += 1;
+                length += next as usize;
+            }
+            let stored = self.compress(&block.code, &bytes[..length])?;
+            let record = BlockRecord { stored, list: block.kind == BlockKind::List, blobs: blobs[..count].to_vec() };
+            self.table().blocks.push(record);
+            bytes = &bytes[length..];
+            blobs = &blobs[count..];
+        }
+        block.bytes.clear();
+        if self.body.len() >= PACK_BYTES || self.table().blobs() >= PACK_BLOBS { self.flush() } else { Ok(None) }
+    }
+
+    /// That of the open pack, which is begun now if there is none.
+    fn table(&mut self) -> &mut PackTable {
+        self.table.get_or_insert_with(|| {
+            self.body.clear();
+            self.body.resize(PREAMBLE as usize, 0);
+            PackTable { id: ObjectId::random().0, time: Time::now().seconds, level: self.level as u8, blocks: vec![] }
+        })
+    }
+
+    /// Adds one block to the open pack's body, and returns its length there.
+    fn compress(&mut self, code: &[CodeRun], bytes: &[u8]) -> Result<u32> {
+        let pack = ObjectId(self.table().id);
+        let (start, body) = (self.body.len(), &mut self.body);
+        format::encode(&code, body);
         // Room for any pack with its table and the usual parity, so that it never moves. Untouched pages are free.
         let room = compress_bound(BlockKind::Solid.size(self.level)) + 2 * PACK_BYTES;
         body.reserve_exact(room.saturating_sub(body.len()));
         let mut end = io::Cursor::new(&mut *body);
         end.set_position(end.get_ref().len() as u64);
-        let compressed = self.compressor.compress_to_buffer(&block.bytes, &mut end);
-        compressed.context("compress for", self.objects.location.path())?;
-        self.objects.sealer.seal(&block_place(ObjectId(table.id), start as u32), body, start);
-        let (stored, blobs) = ((body.len() - start) as u32, std::mem::take(&mut block.blobs));
-        table.blocks.push(BlockRecord { stored, list: block.kind == BlockKind::List, blobs });
-        block.bytes.clear();
-        if body.len() >= PACK_BYTES || table.blobs() >= PACK_BLOBS { self.flush() } else { Ok(None) }
+        self.compressor.compress_to_buffer(bytes, &mut end).context("compress for", self.objects.location.path())?;
+        self.objects.sealer.seal(&block_place(pack, start as u32), body, start);
+        Ok((body.len() - start) as u32)
     }
 
     pub fn flush(&mut self) -> Result<Option<(PackTable, u64)>> {
