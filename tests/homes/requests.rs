@@ -51,10 +51,10 @@ fn without_a_cache_nothing_is_fetched_twice() {
         for Served { request, .. } in served(&place, &format!("sis {command} --no-cache")) {
             let range = request.headers.iter().find(|header| header.starts_with("range")).cloned();
             let is_read = request.method == "GET" && !request.target.contains("list-type");
-            // What was written is read back.
+            // What was written is read back, and a check reads the config once more after it has opened the archive.
             if !is_read {
                 written.insert(request.target);
-            } else if !written.contains(&request.target) {
+            } else if !written.contains(&request.target) && !request.target.ends_with("/config") {
                 assert!(seen.insert((request.target.clone(), range)), "{command}: {}", request.target);
             }
         }
