@@ -23,4 +23,5 @@ mod requests;
 #[cfg(feature = "s3")]
 mod s3;
 mod sweep;
+mod upgrade;
 mod volatile;
