@@ -25,6 +25,13 @@ pub fn have_server() -> bool {
     have("a server", !is_quick())
 }
 
+/// Whether `sis-released`, which `tests/run` builds, is on the PATH.
+pub fn have_released_sis() -> bool {
+    let path = std::env::var_os("PATH").unwrap();
+    let is_on_path = std::env::split_paths(&path).any(|directory| directory.join("sis-released").exists());
+    have("the released sis", is_on_path && !is_quick())
+}
+
 /// Ends a test that needs a server, from any depth. In a quick run the process holds no other test.
 pub fn need_server() {
     if !have_server() {

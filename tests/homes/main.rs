@@ -17,6 +17,9 @@ mod place;
 mod power_cut;
 #[cfg(feature = "s3")]
 mod races;
+mod released;
+#[cfg(feature = "s3")]
+mod released_races;
 mod repair;
 #[cfg(feature = "s3")]
 mod requests;
