@@ -11,7 +11,7 @@ use crate::archive::sets::set::{ListRoot, Set};
 use crate::error::{Error, Result};
 
 enum Cursor<'a> {
-    Flat(FlatCursor<'a>),
+    Flat(Box<FlatCursor<'a>>),
     Nodes(NodeCursor<'a>),
 }
 
@@ -26,7 +26,9 @@ pub struct Entries<'a> {
 impl<'a> Entries<'a> {
     pub fn new(blobs: &'a Blobs<'a>, set: &Set) -> Result<Self> {
         let cursor = match &set.list {
-            ListRoot::Flat { depth, blobs: top } => Cursor::Flat(FlatCursor::new(blobs, *depth, top, set.entries)?),
+            ListRoot::Flat { depth, blobs: top } => {
+                Cursor::Flat(Box::new(FlatCursor::new(blobs, *depth, top, set.entries)?))
+            }
             ListRoot::Nodes(top) => Cursor::Nodes(NodeCursor::new(blobs, NodeRef::top(*top, set.entries))),
         };
         Ok(Self { blobs, set: set.number, cursor, has_begun: false, damage: None })
