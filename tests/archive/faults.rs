@@ -30,7 +30,7 @@ enum Job {
 }
 
 const JOBS: usize = 10;
-const HOMES: [&str; 2] = ["disk/x.sis", "disk/x/"];
+const LOCAL_ARCHIVES: [&str; 2] = ["disk/x.sis", "disk/x/"];
 
 /// A job and an archive for it. All that the job may change lies in `disk`, which is copied from `start`.
 struct Trial<'a> {
@@ -170,10 +170,10 @@ impl<'a> Trial<'a> {
 }
 
 fn assert_survives_kills(job: Job) {
-    for (seed, archive) in (0..).zip(HOMES) {
+    for (seed, archive) in (0..).zip(LOCAL_ARCHIVES) {
         let scratch = Scratch::new();
         let trial = Trial::new(&scratch, job, archive);
-        let wanted = setting("SIS_KILLS", 48).div_ceil(JOBS * HOMES.len());
+        let wanted = setting("SIS_KILLS", 48).div_ceil(JOBS * LOCAL_ARCHIVES.len());
         let mut kills = 0;
         for (call, nth) in trial.moments(seed) {
             trial.reset();
@@ -195,7 +195,7 @@ fn assert_survives_kills(job: Job) {
 }
 
 fn assert_survives_a_full_disk(job: Job) {
-    for archive in HOMES {
+    for archive in LOCAL_ARCHIVES {
         let scratch = Scratch::new();
         let _disk = Disk::mount(&scratch, "disk", "tmpfs", 12);
         let trial = Trial::new(&scratch, job, archive);
@@ -240,7 +240,7 @@ trials!(first_backup: FirstBackup, backup: Backup, import: Import, forget: Forge
 fn ctrl_c_ends_with_130_and_the_next_run_needs_no_unlocking() {
     for job in [Job::Backup, Job::Restore] {
         let scratch = Scratch::new();
-        let trial = Trial::new(&scratch, job, HOMES[0]);
+        let trial = Trial::new(&scratch, job, LOCAL_ARCHIVES[0]);
         // Slow writes, so that the work cannot be done before the signal is noticed.
         let slow = format!("-e trace=flock,statx,{WRITES} -e inject={WRITES}:delay_enter=300ms");
         let interrupt = format!("{} {slow}", signal_at("INT", "flock,statx", 1));
@@ -251,7 +251,9 @@ fn ctrl_c_ends_with_130_and_the_next_run_needs_no_unlocking() {
 
 #[test]
 fn a_failed_sync_is_never_reported_as_success() {
-    for (job, archive) in [Job::Backup, Job::Restore].into_iter().flat_map(|job| HOMES.map(|home| (job, home))) {
+    for (job, archive) in
+        [Job::Backup, Job::Restore].into_iter().flat_map(|job| LOCAL_ARCHIVES.map(|spelling| (job, spelling)))
+    {
         let scratch = Scratch::new();
         let trial = Trial::new(&scratch, job, archive);
         let fail = "strace -f -o ../trace -e trace=fsync,fdatasync,syncfs -e inject=fsync,fdatasync,syncfs:error=EIO";
@@ -263,7 +265,7 @@ fn a_failed_sync_is_never_reported_as_success() {
 #[test]
 fn a_limit_on_file_size_is_an_error_like_a_full_disk() {
     let scratch = Scratch::new();
-    let trial = Trial::new(&scratch, Job::Backup, HOMES[0]);
-    let limit = scratch.size(HOMES[0]) / 1024 + 100;
+    let trial = Trial::new(&scratch, Job::Backup, LOCAL_ARCHIVES[0]);
+    let limit = scratch.size(LOCAL_ARCHIVES[0]) / 1024 + 100;
     trial.assert_recovers(&scratch.run(&format!("ulimit -f {limit}; {}", trial.command())).exits(1).says("too large"));
 }

@@ -5,7 +5,7 @@ use crate::common::{Outcome, Scratch, noise};
 use crate::contents::{Contents, assert_same_metadata, assert_same_metadata_but_mtimes};
 use crate::mounts::{CloseFault, Mount};
 use crate::need_root;
-use crate::support::HOMES;
+use crate::support::LOCAL_ARCHIVES;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum FileSystem {
@@ -122,7 +122,7 @@ struct Suite<'a> {
 }
 
 impl<'a> Suite<'a> {
-    fn new(scratch: &'a Scratch, file_system: FileSystem, role: Role, home: &str) -> Self {
+    fn new(scratch: &'a Scratch, file_system: FileSystem, role: Role, spelling: &str) -> Self {
         let mount = if role == Role::Source {
             file_system.mount_with_source(scratch)
         } else {
@@ -134,7 +134,7 @@ impl<'a> Suite<'a> {
             scratch.ok("find src -type l -delete");
         }
         scratch.ok("mkdir -p mnt/one");
-        let archive = if role == Role::Archive { format!("mnt/one/{home}") } else { home.to_owned() };
+        let archive = if role == Role::Archive { format!("mnt/one/{spelling}") } else { spelling.to_owned() };
         Self { scratch, mount, file_system, role, archive, sets: Vec::new() }
     }
 
@@ -229,9 +229,9 @@ impl<'a> Suite<'a> {
 }
 
 fn assert_every_command_works(file_system: FileSystem, role: Role) {
-    for home in HOMES {
+    for spelling in LOCAL_ARCHIVES {
         let scratch = Scratch::new();
-        let mut suite = Suite::new(&scratch, file_system, role, home);
+        let mut suite = Suite::new(&scratch, file_system, role, spelling);
         suite.back_up();
         change_source(&scratch, suite.source());
         suite.back_up();

@@ -7,7 +7,7 @@ use crate::common::{Outcome, Scratch};
 use crate::contents::{Content, Contents};
 
 /// A one-file archive and a directory archive.
-pub const HOMES: [&str; 2] = ["x.sis", "x/"];
+pub const LOCAL_ARCHIVES: [&str; 2] = ["x.sis", "x/"];
 
 /// How long something may take before it counts as hanging.
 pub const PATIENCE: Duration = Duration::from_secs(60);

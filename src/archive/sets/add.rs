@@ -134,7 +134,7 @@ fn put_spare_without_lock(objects: &Objects, set: &Set, body: &[u8]) -> Result<(
     let written = put_spare_and_receipt(objects, set, body);
     if Forgotten::read(objects)?.contains(set.number) {
         objects.monitor.warn(&format!("set {} was forgotten while it was being written", set.number));
-        objects.delete([Name::SpareSet(set.number)])?;
+        objects.delete([Name::SpareSet(set.number), Name::Receipt(set.number)])?;
     }
     written
 }

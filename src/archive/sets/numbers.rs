@@ -119,7 +119,7 @@ impl Numbers {
         self.objects.keys().filter_map(|name| if let Name::Receipt(number) = *name { Some(number) } else { None })
     }
 
-    /// 0 if there is none. No other receipt is of any use.
+    /// 0 if there is none. The others are not needed.
     pub fn newest_receipt(&self) -> u64 {
         self.receipts().next_back().unwrap_or(0)
     }
@@ -132,7 +132,11 @@ impl Numbers {
 
     /// The numbers of the sets that are there, and of those that are gone without having been forgotten.
     pub fn known(&self) -> BTreeSet<u64> {
-        self.present.iter().copied().chain(self.forgotten.gaps(&self.present, self.newest_receipt())).collect()
+        let mut known = self.present.clone();
+        known.extend(self.forgotten.gaps(&self.present, self.newest_receipt()));
+        // A receipt is deleted before its set, so it shows a loss even where the forgotten numbers cannot be read.
+        known.extend(self.receipts().filter(|&number| !self.forgotten.contains(number)).take(MOST_GAPS));
+        known
     }
 
     /// The objects that go when these sets do. A receipt goes with its set, or once there is a newer one.

@@ -4,7 +4,7 @@ use crate::common::{Outcome, Scratch, noise};
 use crate::contents::Contents;
 use crate::mounts::{CloseFault, Mount};
 use crate::need_root;
-use crate::support::HOMES;
+use crate::support::LOCAL_ARCHIVES;
 
 /// An archive on the lossy mount. Set 2 needs a part of the pack of set 1, so forgetting set 1 copies that part.
 struct Cloud<'a> {
@@ -20,9 +20,9 @@ fn staying() -> Vec<u8> {
 }
 
 impl<'a> Cloud<'a> {
-    fn new(scratch: &'a Scratch, home: &str) -> Self {
+    fn new(scratch: &'a Scratch, spelling: &str) -> Self {
         let mount = Mount::lossy(scratch);
-        let archive = format!("mnt/{home}");
+        let archive = format!("mnt/{spelling}");
         scratch.write("src/staying", staying());
         scratch.write("src/passing", noise(2, 900_000));
         let first = scratch.contents("src");
@@ -54,9 +54,9 @@ impl<'a> Cloud<'a> {
 }
 
 fn on_both_homes(test: impl Fn(&Scratch, &Cloud)) {
-    for home in HOMES {
+    for spelling in LOCAL_ARCHIVES {
         let scratch = Scratch::new();
-        test(&scratch, &Cloud::new(&scratch, home));
+        test(&scratch, &Cloud::new(&scratch, spelling));
     }
 }
 

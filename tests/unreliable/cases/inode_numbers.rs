@@ -9,7 +9,7 @@ use crate::common::{Scratch, let_files_age, noise};
 use crate::contents::assert_same_metadata;
 use crate::mounts::Mount;
 use crate::need_root;
-use crate::support::HOMES;
+use crate::support::LOCAL_ARCHIVES;
 
 /// With this option of bindfs, files with equal mtimes have equal ctimes, as if written in one tick of the clock.
 const EQUAL_CTIMES: &str = "--ctime-from-mtime";
@@ -128,12 +128,12 @@ fn a_second_backup_notices_that_the_disks_changed_places_even_if_they_lie_in_dif
 
 /// Puts an archive on the second disk, and on the first an entry `twin` of the same type and with the same numbers.
 /// The archive's one set has `twin` with other bytes. Returns the archive's path.
-fn archive_with_a_twin(scratch: &Scratch, home: &str) -> String {
-    let file = if home.ends_with('/') { "twin/inside" } else { "twin" };
+fn archive_with_a_twin(scratch: &Scratch, spelling: &str) -> String {
+    let file = if spelling.ends_with('/') { "twin/inside" } else { "twin" };
     scratch.write(format!("src/{file}"), "as it was saved");
     scratch.write(format!("back/one/{file}"), "as it is today");
-    scratch.ok(&format!("sis backup src {home}; cp -a {home} back/two"));
-    let archive = format!("mnt/two/{home}");
+    scratch.ok(&format!("sis backup src {spelling}; cp -a {spelling} back/two"));
+    let archive = format!("mnt/two/{spelling}");
     assert_collide(scratch, "mnt/one/twin", &archive);
     archive
 }
@@ -141,10 +141,10 @@ fn archive_with_a_twin(scratch: &Scratch, home: &str) -> String {
 #[test]
 fn backup_saves_an_entry_with_the_numbers_of_the_archive_and_still_leaves_the_archive_out() {
     need_root!();
-    for home in HOMES {
+    for spelling in LOCAL_ARCHIVES {
         let scratch = Scratch::new();
         let _mount = Mount::two_disks(&scratch);
-        let archive = archive_with_a_twin(&scratch, home);
+        let archive = archive_with_a_twin(&scratch, spelling);
         scratch.ok(&format!("sis backup mnt {archive}; sis restore {archive} out"));
         scratch.assert_same_contents("back/one", "out/one");
         assert_eq!(scratch.ok("ls -A out/two").stdout, "");
@@ -154,12 +154,12 @@ fn backup_saves_an_entry_with_the_numbers_of_the_archive_and_still_leaves_the_ar
 #[test]
 fn backup_accepts_a_sole_source_with_the_numbers_of_the_archive() {
     need_root!();
-    for home in HOMES {
+    for spelling in LOCAL_ARCHIVES {
         let scratch = Scratch::new();
         let _mount = Mount::two_disks(&scratch);
-        let archive = archive_with_a_twin(&scratch, home);
+        let archive = archive_with_a_twin(&scratch, spelling);
         scratch.ok(&format!("sis backup mnt/one/twin {archive}"));
-        let root = if home.ends_with('/') { "back/one/twin" } else { "back/one" };
+        let root = if spelling.ends_with('/') { "back/one/twin" } else { "back/one" };
         scratch.assert_restores(&archive, 2, &scratch.contents(root));
     }
 }
@@ -167,10 +167,10 @@ fn backup_accepts_a_sole_source_with_the_numbers_of_the_archive() {
 #[test]
 fn restore_replaces_an_entry_with_the_numbers_of_the_archive() {
     need_root!();
-    for home in HOMES {
+    for spelling in LOCAL_ARCHIVES {
         let scratch = Scratch::new();
         let _mount = Mount::two_disks(&scratch);
-        let archive = archive_with_a_twin(&scratch, home);
+        let archive = archive_with_a_twin(&scratch, spelling);
         scratch.ok(&format!("sis restore {archive} mnt/one --overwrite; sis check {archive}"));
         scratch.assert_same_contents("src", "back/one");
     }

@@ -3,18 +3,18 @@
 use crate::common::Scratch;
 use crate::mounts::Mount;
 use crate::need_root;
-use crate::support::HOMES;
+use crate::support::LOCAL_ARCHIVES;
 
 #[test]
 fn an_archive_in_the_lower_layer_takes_a_backup_and_is_left_out_of_it() {
     need_root!();
-    for home in HOMES {
+    for spelling in LOCAL_ARCHIVES {
         let scratch = Scratch::new();
         scratch.write("back/notes", "monday");
         let first = scratch.contents("back");
-        scratch.ok(&format!("sis backup back back/{home}"));
+        scratch.ok(&format!("sis backup back back/{spelling}"));
         let _mount = Mount::overlay(&scratch);
-        let archive = format!("mnt/{home}");
+        let archive = format!("mnt/{spelling}");
         scratch.write("mnt/notes", "tuesday");
         scratch.write("expected/notes", "tuesday");
         scratch.ok(&format!("sis backup mnt {archive}; sis check {archive}"));

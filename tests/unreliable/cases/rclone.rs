@@ -3,7 +3,7 @@
 use crate::common::{Scratch, noise};
 use crate::mounts::Mount;
 use crate::need_root;
-use crate::support::HOMES;
+use crate::support::LOCAL_ARCHIVES;
 
 fn with_tree() -> Scratch {
     let scratch = Scratch::new();
@@ -18,8 +18,8 @@ fn backup_and_restore_work_although_link_fails() {
     need_root!();
     let scratch = with_tree();
     let _mount = Mount::rclone(&scratch, "writes");
-    for (number, home) in HOMES.into_iter().enumerate() {
-        scratch.ok(&format!("sis backup src mnt/{home}; sis restore mnt/{home} mnt/out-{number}"));
+    for (number, spelling) in LOCAL_ARCHIVES.into_iter().enumerate() {
+        scratch.ok(&format!("sis backup src mnt/{spelling}; sis restore mnt/{spelling} mnt/out-{number}"));
         scratch.assert_same_contents("src", &format!("mnt/out-{number}"));
     }
 }

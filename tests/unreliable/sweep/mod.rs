@@ -10,7 +10,7 @@ use inject::{Faulted, Moment, Thread};
 use trial::{Job, Trial};
 
 use crate::common::Scratch;
-use crate::support::HOMES;
+use crate::support::LOCAL_ARCHIVES;
 
 const ERRORS: [&str; 2] = ["EIO", "ENOSPC"];
 
@@ -30,9 +30,9 @@ fn plan(job: Job, moments: &[Moment]) -> Vec<(&Moment, &'static str)> {
     faults
 }
 
-fn assert_survives_each_failed_call(job: Job, home: &str) {
+fn assert_survives_each_failed_call(job: Job, spelling: &str) {
     let scratch = Scratch::new();
-    let trial = Trial::new(&scratch, job, home);
+    let trial = Trial::new(&scratch, job, spelling);
     let arguments = trial.arguments();
     trial.reset();
     let (undisturbed, moments) = inject::moments(&scratch, &arguments);
@@ -70,12 +70,12 @@ macro_rules! sweeps {
 
             #[test]
             fn survives_each_failed_call_with_a_one_file_archive() {
-                assert_survives_each_failed_call(Job::$job, HOMES[0]);
+                assert_survives_each_failed_call(Job::$job, LOCAL_ARCHIVES[0]);
             }
 
             #[test]
             fn survives_each_failed_call_with_a_directory_archive() {
-                assert_survives_each_failed_call(Job::$job, HOMES[1]);
+                assert_survives_each_failed_call(Job::$job, LOCAL_ARCHIVES[1]);
             }
         }
     )*};

@@ -50,8 +50,8 @@ fn passing() -> Vec<u8> {
 }
 
 impl<'a> Trial<'a> {
-    pub fn new(scratch: &'a Scratch, job: Job, home: &str) -> Self {
-        let archive = format!("disk/{home}");
+    pub fn new(scratch: &'a Scratch, job: Job, spelling: &str) -> Self {
+        let archive = format!("disk/{spelling}");
         let version = || Version { contents: scratch.contents("src"), snapshot: Snapshot::of(&scratch.path("src")) };
         let back_up = || scratch.ok(&format!("sis backup src {archive}"));
 

@@ -2,7 +2,7 @@
 
 use crate::common::noise;
 use crate::common::s3::{Action, Request};
-use crate::place::{Home, Place};
+use crate::place::{Backend, Place};
 use crate::s3::with_a_set;
 
 fn ignore_conditions(request: &mut Request) -> Action {
@@ -24,7 +24,7 @@ fn cut_short(place: &Place, kind: &'static str) {
 
 #[test]
 fn a_server_that_ignores_conditions_gets_no_archive() {
-    let place = Place::new(Home::S3);
+    let place = Place::new(Backend::S3);
     place.s3().set_rule(ignore_conditions);
     place.run("mkdir src; sis backup src $A").exits(1).says("If-None-Match");
     assert!(place.objects().is_empty());

@@ -5,14 +5,14 @@
 use crate::common::needs::have_released_sis;
 use crate::common::{Outcome, noise};
 use crate::machine::{CONDEMNING, DELETING_INDEX, DELETING_PACKS, FIRST_PACK, Machine, SET, Stop};
-use crate::place::{Home, Place};
+use crate::place::{Backend, Place};
 
 /// This comes after the config is read, and before anything is written.
 const LISTING_SETS: Stop = ("GET", "sets%2F");
 
 /// Set 2 needs half of set 1's pack, so forgetting set 1 repacks too.
 fn bucket() -> Place {
-    let place = Place::new(Home::S3);
+    let place = Place::new(Backend::S3);
     place.write("old/doomed", noise(1, 40_000));
     place.write("old/kept", noise(2, 40_000));
     place.ok("mkdir kept; cp old/kept kept; for t in a b; do mkdir $t; cp old/doomed $t; echo $t > $t/own; done");

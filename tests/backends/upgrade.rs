@@ -4,15 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::common::trace::{self, WRITES};
 use crate::common::{Outcome, noise};
-use crate::place::{Home, Place};
-use crate::{on_every_home, on_local_homes};
+use crate::place::{Backend, Place};
+use crate::{on_every_backend, on_local_backends};
 
-on_every_home!(
+on_every_backend!(
     only_the_configs_are_rewritten,
     a_dry_run_and_a_wrong_passphrase_change_nothing,
     a_missing_pack_is_noticed_without_the_key,
 );
-on_local_homes!(a_kill_at_any_step_loses_nothing, a_full_disk_at_any_step_loses_nothing);
+on_local_backends!(a_kill_at_any_step_loses_nothing, a_full_disk_at_any_step_loses_nothing);
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/formats");
 const PASSPHRASE: &str = "fixture passphrase";
@@ -22,12 +22,12 @@ const PLAIN_AND_ENCRYPTED: [Option<&str>; 2] = [None, Some(PASSPHRASE)];
 const SETS: [(u64, &str); 2] = [(4, "older"), (5, "newer")];
 
 /// An archive of format 1 with [`SETS`]. No new archive is of that format, so it is grown from a fixture.
-fn of_format_1(home: Home, passphrase: Option<&'static str>) -> Place {
-    let mut place = Place::new(home);
+fn of_format_1(backend: Backend, passphrase: Option<&'static str>) -> Place {
+    let mut place = Place::new(backend);
     place.passphrase = passphrase;
     let fixture = if passphrase.is_some() { "v1-encrypted.sis" } else { "v1-plain.sis" };
     place.write("x.sis", std::fs::read(format!("{FIXTURES}/{fixture}")).unwrap());
-    if home != Home::File {
+    if backend != Backend::File {
         let file = place.read("x.sis");
         for (name, range) in place.members().into_iter().filter(|(name, _)| name != "head") {
             place.set_object(&name, Some(&file[range]));
@@ -51,9 +51,9 @@ fn names_below(place: &Place, prefix: &str) -> Vec<String> {
     place.objects().into_keys().filter(|name| name.starts_with(prefix)).collect()
 }
 
-fn only_the_configs_are_rewritten(home: Home) {
+fn only_the_configs_are_rewritten(backend: Backend) {
     for passphrase in PLAIN_AND_ENCRYPTED {
-        let place = of_format_1(home, passphrase);
+        let place = of_format_1(backend, passphrase);
         let before = place.objects();
         let upgraded = place.ok("sis upgrade $A --json").json();
         assert_eq!([&upgraded["from"], &upgraded["to"]], [1, 2]);
@@ -72,8 +72,8 @@ fn only_the_configs_are_rewritten(home: Home) {
     }
 }
 
-fn a_dry_run_and_a_wrong_passphrase_change_nothing(home: Home) {
-    let place = of_format_1(home, Some(PASSPHRASE));
+fn a_dry_run_and_a_wrong_passphrase_change_nothing(backend: Backend) {
+    let place = of_format_1(backend, Some(PASSPHRASE));
     let before = place.save();
     place.ok("sis upgrade $A --dry-run").says("Would upgrade").says("from format 1 to format 2");
     assert_eq!(place.ok("sis upgrade $A --dry-run --json").json()["dry_run"], true);
@@ -99,14 +99,14 @@ fn assert_misses_each_pack(place: &Place) {
     }
 }
 
-fn a_missing_pack_is_noticed_without_the_key(home: Home) {
-    let upgraded = of_format_1(home, Some(PASSPHRASE));
+fn a_missing_pack_is_noticed_without_the_key(backend: Backend) {
+    let upgraded = of_format_1(backend, Some(PASSPHRASE));
     upgraded.ok("sis upgrade $A");
     assert_misses_each_pack(&upgraded);
     upgraded.ok("echo more > newer/more; sis backup newer $A; sis forget $A 4 --grace 0");
     assert_misses_each_pack(&upgraded);
 
-    let mut new = Place::new(home);
+    let mut new = Place::new(backend);
     new.passphrase = Some(PASSPHRASE);
     new.ok("mkdir src; echo one > src/one; sis backup src $A --encrypt; echo two > src/two; sis backup src $A");
     assert_misses_each_pack(&new);
@@ -122,17 +122,17 @@ fn assert_misses_the_newest_set(place: &Place, newest: u64) {
     assert_eq!(place.ok("sis backup newer $A --json").json()["set"], newest + 1);
 }
 
-fn a_lost_newest_set_is_noticed(home: Home) {
+fn a_lost_newest_set_is_noticed(backend: Backend) {
     for passphrase in PLAIN_AND_ENCRYPTED {
-        let upgraded = of_format_1(home, passphrase);
+        let upgraded = of_format_1(backend, passphrase);
         upgraded.ok("sis upgrade $A");
         assert_misses_the_newest_set(&upgraded, 5);
     }
-    let mut new = Place::new(home);
+    let mut new = Place::new(backend);
     new.passphrase = Some(PASSPHRASE);
     new.ok("mkdir newer; echo one > newer/one; sis backup newer $A --encrypt; sis backup newer $A");
     assert_misses_the_newest_set(&new, 2);
-    // The record of forgotten sets is sealed, so this takes an archive that has none.
+    new.ok("sis forget $A 1");
     new.set_object("sets/3", None);
     new.set_object("spares/3", None);
     check_without_key(&new).exits(4).says("set 3");
@@ -140,13 +140,13 @@ fn a_lost_newest_set_is_noticed(home: Home) {
 
 #[test]
 fn a_lost_newest_set_is_noticed_in_a_directory() {
-    a_lost_newest_set_is_noticed(Home::Directory);
+    a_lost_newest_set_is_noticed(Backend::Directory);
 }
 
 #[test]
 #[cfg(feature = "s3")]
 fn a_lost_newest_set_is_noticed_in_a_bucket() {
-    a_lost_newest_set_is_noticed(Home::S3);
+    a_lost_newest_set_is_noticed(Backend::S3);
 }
 
 /// After an upgrade that was cut off, the sets restore, and another upgrade does all that is left.
@@ -156,7 +156,7 @@ fn assert_recovers(place: &Place) {
     let objects = place.objects();
     // A config's first byte is its version.
     assert_eq!([objects["config"][0], objects["spares/config"][0]], [2, 2]);
-    assert_eq!(objects.contains_key("receipts/5"), place.home != Home::File);
+    assert_eq!(objects.contains_key("receipts/5"), place.backend != Backend::File);
     let has_roll = |(name, bytes): (&String, &Vec<u8>)| name.starts_with("index/") && bytes.starts_with(b"sis-idx2");
     assert_eq!(objects.iter().any(has_roll), place.passphrase.is_some());
 }
@@ -167,7 +167,7 @@ const UPGRADE: &str = "sis upgrade $A --no-cache -q";
 /// Each call that changes the disk in a whole upgrade, with how often it is made.
 fn steps(place: &Place) -> BTreeMap<String, usize> {
     let calls = format!("{WRITES},fsync,fdatasync,syncfs,ftruncate,rename,renameat,renameat2,linkat,mkdir,mkdirat");
-    let archive = if place.home == Home::File { "x.sis" } else { "x/" };
+    let archive = if place.backend == Backend::File { "x.sis" } else { "x/" };
     let passphrase = place.passphrase.map(|it| format!("-E 'SIS_PASSWORD={it}'")).unwrap_or_default();
     let mut counts = BTreeMap::new();
     for line in trace::calls(place, &calls, &format!("{passphrase} {}", UPGRADE.replace("$A", archive))) {
@@ -188,9 +188,9 @@ fn progress(place: &Place, before: &BTreeMap<String, Vec<u8>>) -> Vec<Vec<bool>>
 }
 
 /// Runs the upgrade once for each of its steps, with strace's `fault` at that step. `judge` sees how it ended.
-fn assert_survives_at_any_step(home: Home, fault: &str, judge: fn(Outcome)) {
+fn assert_survives_at_any_step(backend: Backend, fault: &str, judge: fn(Outcome)) {
     for passphrase in PLAIN_AND_ENCRYPTED {
-        let place = of_format_1(home, passphrase);
+        let place = of_format_1(backend, passphrase);
         place.ok("cp -a $A start");
         let (before, steps) = (place.save(), steps(&place));
         assert!(steps.values().sum::<usize>() >= 4, "{steps:?}");
@@ -208,12 +208,12 @@ fn assert_survives_at_any_step(home: Home, fault: &str, judge: fn(Outcome)) {
     }
 }
 
-fn a_kill_at_any_step_loses_nothing(home: Home) {
-    assert_survives_at_any_step(home, "signal=KILL", |ended| drop(ended.exits(137)));
+fn a_kill_at_any_step_loses_nothing(backend: Backend) {
+    assert_survives_at_any_step(backend, "signal=KILL", |ended| drop(ended.exits(137)));
 }
 
-fn a_full_disk_at_any_step_loses_nothing(home: Home) {
-    assert_survives_at_any_step(home, "error=ENOSPC", |ended| drop(ended.exits(1).says("space")));
+fn a_full_disk_at_any_step_loses_nothing(backend: Backend) {
+    assert_survives_at_any_step(backend, "error=ENOSPC", |ended| drop(ended.exits(1).says("space")));
 }
 
 #[test]
@@ -224,7 +224,7 @@ fn a_connection_that_drops_for_good_at_any_request_loses_nothing() {
     use crate::common::s3::Action;
 
     for passphrase in PLAIN_AND_ENCRYPTED {
-        let place = of_format_1(Home::S3, passphrase);
+        let place = of_format_1(Backend::S3, passphrase);
         let before = place.save();
         // What an upgrade leaves depends only on how many of its writes arrived.
         let mut writes_tried = 0;

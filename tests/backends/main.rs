@@ -1,4 +1,4 @@
-//! One archive layout in three homes: every command, damage, power cuts, encryption, retention, and many machines at once.
+//! One archive layout in three back ends: every command, damage, power cuts, encryption, retention, and many machines at once.
 
 #[path = "../common/mod.rs"]
 mod common;

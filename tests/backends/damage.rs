@@ -1,4 +1,4 @@
-//! The damage matrix: each kind of object, harmed in each way, in each home, plain and encrypted.
+//! The damage matrix: each kind of object, harmed in each way, in each back end, plain and encrypted.
 //!
 //! A flipped bit costs nothing. Nor does the whole loss of a config, an index or a set: each has a spare or can be
 //! rebuilt. The loss of a pack costs the files in it, and a file cut short what lay past the cut.
@@ -7,17 +7,17 @@ use std::collections::BTreeMap;
 
 use crate::common::noise;
 use crate::common::snapshot::Snapshot;
-use crate::on_every_home;
-use crate::place::{Home, PASSPHRASE, Place};
+use crate::on_every_backend;
+use crate::place::{Backend, PASSPHRASE, Place};
 
-on_every_home!(plain, encrypted);
+on_every_backend!(plain, encrypted);
 
-fn plain(home: Home) {
-    matrix(&Place::new(home), "");
+fn plain(backend: Backend) {
+    matrix(&Place::new(backend), "");
 }
 
-fn encrypted(home: Home) {
-    let mut place = Place::new(home);
+fn encrypted(backend: Backend) {
+    let mut place = Place::new(backend);
     place.passphrase = Some(PASSPHRASE);
     matrix(&place, "--encrypt");
 }
@@ -52,7 +52,7 @@ fn matrix(place: &Place, flags: &str) {
                 Harm::Zeroed => bytes.fill(0),
                 Harm::Truncated | Harm::Missing => bytes.truncate(10),
             }
-            if (place.home, harm) == (Home::File, Harm::Truncated) {
+            if (place.backend, harm) == (Backend::File, Harm::Truncated) {
                 let members = place.members();
                 let cut = members[name].start + 10;
                 place.write("x.sis", &saved["x.sis"][..cut]);
@@ -63,7 +63,7 @@ fn matrix(place: &Place, flags: &str) {
                     Harm::Flipped => parity_mends_it(place, name, &objects),
                     _ if name.starts_with("packs/") => only_the_packs_files_are_lost(place),
                     // A spare is written last and deleted first, so an interrupted command leaves one missing too.
-                    Harm::Missing if name.starts_with("spares/") && place.home != Home::File => {
+                    Harm::Missing if name.starts_with("spares/") && place.backend != Backend::File => {
                         place.ok("sis check $A; sis check --repair $A");
                         assert!(place.objects() == objects);
                     }

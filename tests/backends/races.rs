@@ -7,13 +7,13 @@ use crate::common::{Outcome, noise};
 use crate::machine::{
     AFTER_SET, CONDEMNING, DELETING_INDEX, DELETING_PACKS, FIRST_PACK, INDEX, LAST_STEP, Machine, SET, Stop,
 };
-use crate::place::{Home, Place};
+use crate::place::{Backend, Place};
 
 const TREES: [&str; 3] = ["a", "b", "c"];
 
 /// Set 2 needs half of set 1's pack, so forgetting set 1 repacks too.
 fn bucket() -> Place {
-    let place = Place::new(Home::S3);
+    let place = Place::new(Backend::S3);
     place.write("old/doomed", noise(1, 40_000));
     place.write("old/kept", noise(2, 40_000));
     place.write("new", noise(3, 20_000));
@@ -158,7 +158,7 @@ fn a_late_spare_does_not_bring_a_forgotten_set_back() {
 
 #[test]
 fn machines_that_make_one_encrypted_archive_at_once_agree_on_its_key() {
-    let mut place = Place::new(Home::S3);
+    let mut place = Place::new(Backend::S3);
     place.passphrase = Some("shared");
     place.ok("for t in a b; do mkdir $t; echo $t > $t/own; done");
     let machines =

@@ -2,16 +2,16 @@
 
 use crate::common::needs::have_released_sis;
 use crate::common::noise;
-use crate::on_every_home;
-use crate::place::{Home, PASSPHRASE, Place};
+use crate::on_every_backend;
+use crate::place::{Backend, PASSPHRASE, Place};
 
-on_every_home!(both_programs_share_an_archive_of_format_1, an_archive_of_format_2_is_refused_in_clear_words);
+on_every_backend!(both_programs_share_an_archive_of_format_1, an_archive_of_format_2_is_refused_in_clear_words);
 
-fn both_programs_share_an_archive_of_format_1(home: Home) {
+fn both_programs_share_an_archive_of_format_1(backend: Backend) {
     if !have_released_sis() {
         return;
     }
-    let mut place = Place::new(home);
+    let mut place = Place::new(backend);
     place.passphrase = Some(PASSPHRASE);
     for (seed, tree) in (0..).zip(["a", "b", "c"]) {
         place.write(format!("{tree}/shared"), noise(9, 30_000));
@@ -27,12 +27,12 @@ fn both_programs_share_an_archive_of_format_1(home: Home) {
     place.assert_restores(3, "c");
 }
 
-fn an_archive_of_format_2_is_refused_in_clear_words(home: Home) {
+fn an_archive_of_format_2_is_refused_in_clear_words(backend: Backend) {
     if !have_released_sis() {
         return;
     }
     for making in ["sis-released backup src $A; sis upgrade $A", "sis backup src $A"] {
-        let place = Place::new(home);
+        let place = Place::new(backend);
         place.write("src/a", "a");
         place.ok(making);
         assert_is_refused(&place);

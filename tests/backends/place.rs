@@ -1,4 +1,4 @@
-//! An archive in any of the three homes, and its objects as something other than sis would reach them.
+//! An archive in any of the three back ends, and its objects as something other than sis would reach them.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -11,24 +11,24 @@ use crate::common::{Outcome, Scratch};
 pub const PASSPHRASE: &str = "correct horse";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Home {
+pub enum Backend {
     File,
     Directory,
     S3,
 }
 
-/// Makes a test for each local home of each function named, which takes the home.
+/// Makes a test for each local back end of each function named, which takes the back end.
 #[macro_export]
-macro_rules! on_local_homes {
+macro_rules! on_local_backends {
     ($($test:ident $({ $more:item })?),* $(,)?) => {$(
         mod $test {
             #[test]
             fn file() {
-                super::$test($crate::place::Home::File);
+                super::$test($crate::place::Backend::File);
             }
             #[test]
             fn directory() {
-                super::$test($crate::place::Home::Directory);
+                super::$test($crate::place::Backend::Directory);
             }
             $($more)?
         }
@@ -37,13 +37,13 @@ macro_rules! on_local_homes {
 
 /// The same, and one for S3.
 #[macro_export]
-macro_rules! on_every_home {
+macro_rules! on_every_backend {
     ($($test:ident),* $(,)?) => {
-        $crate::on_local_homes!($($test {
+        $crate::on_local_backends!($($test {
             #[test]
             #[cfg(feature = "s3")]
             fn s3() {
-                super::$test($crate::place::Home::S3);
+                super::$test($crate::place::Backend::S3);
             }
         }),*);
     };
@@ -52,7 +52,7 @@ macro_rules! on_every_home {
 /// A scratch directory whose scripts know the archive as `$A`.
 pub struct Place {
     scratch: Scratch,
-    pub home: Home,
+    pub backend: Backend,
     s3: Option<S3>,
     /// Given to scripts as `SIS_PASSWORD`.
     pub passphrase: Option<&'static str>,
@@ -67,8 +67,8 @@ impl Deref for Place {
 }
 
 impl Place {
-    pub fn new(home: Home) -> Self {
-        Self { scratch: Scratch::new(), home, s3: (home == Home::S3).then(S3::start), passphrase: None }
+    pub fn new(backend: Backend) -> Self {
+        Self { scratch: Scratch::new(), backend, s3: (backend == Backend::S3).then(S3::start), passphrase: None }
     }
 
     pub fn s3(&self) -> &S3 {
@@ -77,10 +77,10 @@ impl Place {
 
     pub fn script(&self, script: &str) -> Command {
         let mut command = self.scratch.script(script);
-        match self.home {
-            Home::File => command.env("A", "x.sis"),
-            Home::Directory => command.env("A", "x/"),
-            Home::S3 => self.s3().attach(&mut command).env("A", "s3://backups/xx"),
+        match self.backend {
+            Backend::File => command.env("A", "x.sis"),
+            Backend::Directory => command.env("A", "x/"),
+            Backend::S3 => self.s3().attach(&mut command).env("A", "s3://backups/xx"),
         };
         command.envs(self.passphrase.map(|passphrase| ("SIS_PASSWORD", passphrase)));
         command
@@ -108,7 +108,7 @@ impl Place {
         restored
     }
 
-    /// Each object of the one-file home with the place of its bytes. Of two with one name, the later counts.
+    /// Each object of the one-file back end with the place of its bytes. Of two with one name, the later counts.
     pub fn members(&self) -> BTreeMap<String, Range<usize>> {
         let bytes = self.read("x.sis");
         let member = |entry: tar::Entry<'_, &[u8]>| {
@@ -119,45 +119,49 @@ impl Place {
     }
 
     pub fn objects(&self) -> BTreeMap<String, Vec<u8>> {
-        match self.home {
-            Home::File => {
+        match self.backend {
+            Backend::File => {
                 let bytes = self.read("x.sis");
                 self.members().into_iter().map(|(name, range)| (name, bytes[range].to_vec())).collect()
             }
-            Home::Directory => {
+            Backend::Directory => {
                 let names = self.ok("find x -type f -printf '%P\\n'").stdout;
                 names.lines().map(|name| (name.to_owned(), self.read(format!("x/{name}")))).collect()
             }
-            Home::S3 => {
+            Backend::S3 => {
                 let get = |name: String| (name.clone(), self.s3().call("GET", &format!("/xx/{name}"), &[]));
                 self.s3().keys("xx/").into_iter().map(get).collect()
             }
         }
     }
 
-    /// Changes an object, or with `None` removes it. In the one-file home what follows it moves up.
+    /// Changes an object, or with `None` removes it. In the one-file back end what follows it moves up.
     pub fn set_object(&self, name: &str, bytes: Option<&[u8]>) {
-        match (self.home, bytes) {
-            (Home::File, _) => {
+        match (self.backend, bytes) {
+            (Backend::File, _) => {
                 let (mut file, Range { start, end }) = (self.read("x.sis"), self.members()[name].clone());
                 let range = if bytes.is_some() { start..end } else { start - 512..end.next_multiple_of(512) };
                 file.splice(range, bytes.unwrap_or_default().iter().copied());
                 self.write("x.sis", file);
             }
-            (Home::Directory, Some(bytes)) => self.write(format!("x/{name}"), bytes),
-            (Home::Directory, None) => fs::remove_file(self.path(format!("x/{name}"))).unwrap(),
-            (Home::S3, Some(bytes)) => drop(self.s3().call("PUT", &format!("/xx/{name}"), bytes)),
-            (Home::S3, None) => drop(self.s3().call("DELETE", &format!("/xx/{name}"), &[])),
+            (Backend::Directory, Some(bytes)) => self.write(format!("x/{name}"), bytes),
+            (Backend::Directory, None) => fs::remove_file(self.path(format!("x/{name}"))).unwrap(),
+            (Backend::S3, Some(bytes)) => drop(self.s3().call("PUT", &format!("/xx/{name}"), bytes)),
+            (Backend::S3, None) => drop(self.s3().call("DELETE", &format!("/xx/{name}"), &[])),
         }
     }
 
-    /// Every byte that the home holds, to search or to put back.
+    /// Every byte that the back end holds, to search or to put back.
     pub fn save(&self) -> BTreeMap<String, Vec<u8>> {
-        if self.home == Home::File { BTreeMap::from([("x.sis".into(), self.read("x.sis"))]) } else { self.objects() }
+        if self.backend == Backend::File {
+            BTreeMap::from([("x.sis".into(), self.read("x.sis"))])
+        } else {
+            self.objects()
+        }
     }
 
     pub fn put_back(&self, saved: &BTreeMap<String, Vec<u8>>) {
-        if self.home == Home::File {
+        if self.backend == Backend::File {
             return self.write("x.sis", &saved["x.sis"]);
         }
         let now = self.objects();

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use crate::common::noise;
 use crate::common::s3::Action;
-use crate::place::{Home, Place};
+use crate::place::{Backend, Place};
 
 pub fn with_a_set() -> Place {
-    let place = Place::new(Home::S3);
+    let place = Place::new(Backend::S3);
     place.write("src/a", noise(1, 50_000));
     place.ok("sis backup src $A; mkdir new; echo new > new/b");
     place
@@ -87,7 +87,7 @@ fn a_prefix_with_other_things_in_it_is_refused_and_its_neighbours_are_apart() {
 #[test]
 fn every_request_may_fail_once_in_any_way() {
     for failure in [Action::Drop, Action::LoseReply, Action::CutReply, Action::Refuse(503, "SlowDown")] {
-        let place = Place::new(Home::S3);
+        let place = Place::new(Backend::S3);
         place.write("src/a", noise(1, 50_000));
         let failed = Mutex::new(HashSet::new());
         place.s3().set_rule(move |request| {
@@ -164,7 +164,7 @@ fn listings_are_read_to_their_last_page() {
 #[test]
 fn packs_go_up_side_by_side_and_one_small_file_comes_down_with_one_block() {
     const BLOCK: usize = 1 << 20;
-    let place = Place::new(Home::S3);
+    let place = Place::new(Backend::S3);
     for file in 0..90 {
         place.write(format!("src/{file}"), noise(file, 1 << 20));
     }
@@ -201,7 +201,7 @@ fn a_machine_without_certificates_reaches_a_plain_server_and_says_why_it_reaches
 
 #[test]
 fn an_export_fetches_each_block_once_though_names_and_blocks_are_in_different_orders() {
-    let place = Place::new(Home::S3);
+    let place = Place::new(Backend::S3);
     for file in 0..90 {
         place.write(format!("src/{}/{}", file / 9, file % 9), noise(file, 1 << 20));
     }

@@ -2,17 +2,17 @@
 
 use crate::common::{Outcome, noise};
 use crate::need_root;
-use crate::place::{Home, PASSPHRASE, Place};
+use crate::place::{Backend, PASSPHRASE, Place};
 
 mod directory {
     #[test]
     fn a_harmed_cache_costs_only_time() {
-        super::a_harmed_cache_costs_only_time(super::Home::Directory);
+        super::a_harmed_cache_costs_only_time(super::Backend::Directory);
     }
 
     #[test]
     fn another_archive_in_the_same_place_is_seen_as_it_is() {
-        super::another_archive_in_the_same_place_is_seen_as_it_is(super::Home::Directory);
+        super::another_archive_in_the_same_place_is_seen_as_it_is(super::Backend::Directory);
     }
 }
 
@@ -20,12 +20,12 @@ mod directory {
 mod s3 {
     #[test]
     fn a_harmed_cache_costs_only_time() {
-        super::a_harmed_cache_costs_only_time(super::Home::S3);
+        super::a_harmed_cache_costs_only_time(super::Backend::S3);
     }
 
     #[test]
     fn another_archive_in_the_same_place_is_seen_as_it_is() {
-        super::another_archive_in_the_same_place_is_seen_as_it_is(super::Home::S3);
+        super::another_archive_in_the_same_place_is_seen_as_it_is(super::Backend::S3);
     }
 }
 
@@ -53,8 +53,8 @@ fn cached_files(place: &Place) -> Vec<String> {
     found.lines().map(str::to_owned).collect()
 }
 
-fn a_harmed_cache_costs_only_time(home: Home) {
-    let place = with_warm_cache(Place::new(home), "");
+fn a_harmed_cache_costs_only_time(backend: Backend) {
+    let place = with_warm_cache(Place::new(backend), "");
     let harms: [fn(&mut Vec<u8>); 5] = [
         |bytes| bytes[0] ^= 1,
         |bytes| bytes.iter_mut().take(2000).skip(1000).for_each(|byte| *byte = 0),
@@ -85,8 +85,8 @@ fn a_harmed_cache_costs_only_time(home: Home) {
     place.assert_same("src", "out");
 }
 
-fn another_archive_in_the_same_place_is_seen_as_it_is(home: Home) {
-    let place = with_warm_cache(Place::new(home), "");
+fn another_archive_in_the_same_place_is_seen_as_it_is(backend: Backend) {
+    let place = with_warm_cache(Place::new(backend), "");
     let older = place.save();
     write_tree(&place, "first", 100);
     write_tree(&place, "other", 200);
@@ -108,7 +108,7 @@ fn another_archive_in_the_same_place_is_seen_as_it_is(home: Home) {
 
 #[test]
 fn the_saved_index_spares_reading_the_index_and_a_check_does_not_use_it() {
-    let place = with_warm_cache(Place::new(Home::Directory), "");
+    let place = with_warm_cache(Place::new(Backend::Directory), "");
     let reads_index = |command: &str| {
         let log = quietly(&place, &format!("SIS_LOG=debug sis {command}")).stderr;
         log.lines().any(|line| line.contains(" read name=index/"))
@@ -120,7 +120,7 @@ fn the_saved_index_spares_reading_the_index_and_a_check_does_not_use_it() {
 #[test]
 #[cfg(feature = "s3")]
 fn check_and_forget_see_the_loss_of_a_list_that_the_cache_has() {
-    let place = with_warm_cache(Place::new(Home::S3), "");
+    let place = with_warm_cache(Place::new(Backend::S3), "");
     // A server whose disk rots goes on listing the same tags.
     place.s3().set_rule(|request| {
         if request.is("GET", "/xx/packs/") {
@@ -137,7 +137,7 @@ fn check_and_forget_see_the_loss_of_a_list_that_the_cache_has() {
 #[test]
 #[cfg(feature = "s3")]
 fn the_cache_is_private_and_shows_nothing_of_an_encrypted_archive() {
-    let mut place = Place::new(Home::S3);
+    let mut place = Place::new(Backend::S3);
     place.passphrase = Some(PASSPHRASE);
     let place = with_warm_cache(place, "--encrypt");
     let secrets = [b"secret-name".to_vec(), blake3::hash(&noise(0, 300)).as_bytes()[..8].to_vec()];
@@ -152,7 +152,7 @@ fn the_cache_is_private_and_shows_nothing_of_an_encrypted_archive() {
 #[test]
 #[cfg(feature = "s3")]
 fn the_cache_keeps_to_its_limit_and_no_cache_leaves_it_alone() {
-    let place = with_warm_cache(Place::new(Home::S3), "");
+    let place = with_warm_cache(Place::new(Backend::S3), "");
     let size = || cached_files(&place).iter().map(|file| place.read(file).len()).sum::<usize>();
     assert!(size() > 3000);
     quietly(&place, "SIS_CACHE_BYTES=3000 sis backup src $A");
@@ -163,7 +163,7 @@ fn the_cache_keeps_to_its_limit_and_no_cache_leaves_it_alone() {
 #[test]
 #[cfg(feature = "s3")]
 fn commands_that_share_a_cache_while_it_is_deleted_all_succeed() {
-    let place = with_warm_cache(Place::new(Home::S3), "");
+    let place = with_warm_cache(Place::new(Backend::S3), "");
     write_tree(&place, "more", 100);
     quietly(
         &place,
@@ -178,7 +178,7 @@ fn commands_that_share_a_cache_while_it_is_deleted_all_succeed() {
 #[test]
 fn a_cache_and_a_temporary_directory_that_are_full_or_read_only_stop_nothing() {
     need_root!();
-    let place = with_warm_cache(Place::new(Home::Directory), "");
+    let place = with_warm_cache(Place::new(Backend::Directory), "");
     let work = "sis restore $A out --overwrite; diff -r src out; sis backup src $A; sis check $A";
     let script = format!(
         "mkdir small; mount -t tmpfs -o size=8k none small; export XDG_CACHE_HOME=$PWD/small TMPDIR=$PWD/small
@@ -191,7 +191,7 @@ fn a_cache_and_a_temporary_directory_that_are_full_or_read_only_stop_nothing() {
 #[test]
 fn root_leaves_no_file_in_the_cache_of_another_user() {
     need_root!();
-    let place = with_warm_cache(Place::new(Home::Directory), "");
+    let place = with_warm_cache(Place::new(Backend::Directory), "");
     let script = "mkdir theirs; chown nobody theirs; XDG_CACHE_HOME=$PWD/theirs sis restore $A out; ls -A theirs";
     assert!(!quietly(&place, script).stdout.lines().any(|name| name == "sis"));
 }

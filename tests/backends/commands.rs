@@ -1,10 +1,10 @@
-//! Every command on an archive does the same in each home.
+//! Every command on an archive does the same in each back end.
 
 use crate::common::noise;
-use crate::on_every_home;
-use crate::place::{Home, Place};
+use crate::on_every_backend;
+use crate::place::{Backend, Place};
 
-on_every_home!(
+on_every_backend!(
     sets_are_saved_listed_checked_and_restored,
     a_tar_goes_in_and_comes_out,
     an_unchanged_backup_is_small_with_its_parity,
@@ -14,8 +14,8 @@ on_every_home!(
     a_set_is_read_through_a_mount,
 );
 
-pub fn two_sets(home: Home) -> Place {
-    let place = Place::new(home);
+pub fn two_sets(backend: Backend) -> Place {
+    let place = Place::new(backend);
     place.write("one/large", noise(1, 3_000_000));
     place.write("one/dir/small", "first");
     place.ok("ln -s large one/link; ln one/dir/small one/same; sis backup one $A --name monday
@@ -23,8 +23,8 @@ pub fn two_sets(home: Home) -> Place {
     place
 }
 
-fn sets_are_saved_listed_checked_and_restored(home: Home) {
-    let place = two_sets(home);
+fn sets_are_saved_listed_checked_and_restored(backend: Backend) {
+    let place = two_sets(backend);
     assert_eq!(place.sets(), [1, 2]);
     assert!(place.size() < 3_200_000);
     place.ok("sis list $A --set monday dir").says("dir/small");
@@ -37,23 +37,23 @@ fn sets_are_saved_listed_checked_and_restored(home: Home) {
     place.assert_restores(2, "two");
 }
 
-fn a_tar_goes_in_and_comes_out(home: Home) {
-    let place = two_sets(home);
+fn a_tar_goes_in_and_comes_out(backend: Backend) {
+    let place = two_sets(backend);
     place.ok("tar --posix -czf - -C one . | sis import - $A; mkdir out; sis export $A - | tar -xpf - -C out");
     place.assert_restores(3, "one");
     place.assert_same("one", "out");
 }
 
-fn an_unchanged_backup_is_small_with_its_parity(home: Home) {
-    let place = two_sets(home);
+fn an_unchanged_backup_is_small_with_its_parity(backend: Backend) {
+    let place = two_sets(backend);
     let before = place.size();
     place.ok("sis backup two $A");
     assert!(place.size() - before <= 48 << 10);
 }
 
-fn parity_costs_what_is_asked_for(home: Home) {
+fn parity_costs_what_is_asked_for(backend: Backend) {
     let [none, default, tenth] = ["--parity 0", "", "--parity 10"].map(|flags| {
-        let place = Place::new(home);
+        let place = Place::new(backend);
         place.write("src/noise", noise(1, 5_000_000));
         place.ok(&format!("sis backup src $A {flags}"));
         place.size()
@@ -62,8 +62,8 @@ fn parity_costs_what_is_asked_for(home: Home) {
     assert!((none + none / 11..none + none / 8).contains(&tenth), "{none} {tenth}");
 }
 
-fn nothing_is_made_by_reading_or_by_a_dry_run(home: Home) {
-    let place = Place::new(home);
+fn nothing_is_made_by_reading_or_by_a_dry_run(backend: Backend) {
+    let place = Place::new(backend);
     place.write("src/a", "text");
     place.ok("sis backup src $A --dry-run");
     for command in
@@ -72,11 +72,11 @@ fn nothing_is_made_by_reading_or_by_a_dry_run(home: Home) {
         place.run(&format!("sis {command}")).exits(1);
     }
     assert_eq!(place.ok("ls").stdout, "src\n");
-    assert!(home != Home::S3 || place.objects().is_empty());
+    assert!(backend != Backend::S3 || place.objects().is_empty());
 }
 
-fn objects_copied_to_a_directory_are_an_archive(home: Home) {
-    let place = two_sets(home);
+fn objects_copied_to_a_directory_are_an_archive(backend: Backend) {
+    let place = two_sets(backend);
     for (name, bytes) in place.objects() {
         place.write(format!("copied/{name}"), bytes);
     }
@@ -84,8 +84,8 @@ fn objects_copied_to_a_directory_are_an_archive(home: Home) {
     place.assert_same("two", "out");
 }
 
-fn a_set_is_read_through_a_mount(home: Home) {
+fn a_set_is_read_through_a_mount(backend: Backend) {
     crate::need_root!();
-    let place = two_sets(home);
+    let place = two_sets(backend);
     place.ok("mkdir m; sis mount $A m; trap 'sis unmount m' EXIT; diff -r one m/1; diff -r two m/2");
 }

@@ -1,10 +1,10 @@
 //! Repair beyond parity: from the packs, from elsewhere, and by the next backup.
 
 use crate::common::noise;
-use crate::on_every_home;
-use crate::place::{Home, Place};
+use crate::on_every_backend;
+use crate::place::{Backend, Place};
 
-on_every_home!(
+on_every_backend!(
     a_lost_index_is_rebuilt_from_the_packs,
     lost_content_comes_back_from_a_directory_whatever_its_name_there,
     lost_content_comes_back_from_another_archive,
@@ -16,8 +16,8 @@ on_every_home!(
 );
 
 /// Set 2 is of `src`, with a wound of 200 kB in the middle of `src/large`. Set 1 keeps `src/small` in another pack.
-fn wounded(home: Home, flags: &str) -> Place {
-    let place = Place::new(home);
+fn wounded(backend: Backend, flags: &str) -> Place {
+    let place = Place::new(backend);
     place.write("src/large", noise(1, 3_000_000));
     place.write("src/small", noise(2, 1000));
     place.ok(&format!("sis backup src/small $A {flags}; sis backup src $A"));
@@ -32,8 +32,8 @@ fn assert_healed(place: &Place) {
     assert_eq!(place.assert_restores(2, "src").stderr, "");
 }
 
-fn a_lost_index_is_rebuilt_from_the_packs(home: Home) {
-    let place = crate::commands::two_sets(home);
+fn a_lost_index_is_rebuilt_from_the_packs(backend: Backend) {
+    let place = crate::commands::two_sets(backend);
     let indexes = || place.objects().into_iter().filter(|(name, _)| name.starts_with("index/"));
     indexes().for_each(|(name, bytes)| place.set_object(&name, Some(&vec![0; bytes.len()])));
     place.ok("sis check --repair $A; sis check $A");
@@ -42,8 +42,8 @@ fn a_lost_index_is_rebuilt_from_the_packs(home: Home) {
     place.assert_restores(2, "two");
 }
 
-fn lost_content_comes_back_from_a_directory_whatever_its_name_there(home: Home) {
-    let place = wounded(home, "");
+fn lost_content_comes_back_from_a_directory_whatever_its_name_there(backend: Backend) {
+    let place = wounded(backend, "");
     place.write("impostor/large", noise(3, 3_000_000));
     let failed = place.run("sis check --repair $A --from impostor").exits(4).says("set 2").says("large");
     assert!(!failed.stdout.contains("small"), "{failed:?}");
@@ -51,29 +51,29 @@ fn lost_content_comes_back_from_a_directory_whatever_its_name_there(home: Home) 
     assert_healed(&place);
 }
 
-fn lost_content_comes_back_from_another_archive(home: Home) {
-    let place = wounded(home, "");
+fn lost_content_comes_back_from_another_archive(backend: Backend) {
+    let place = wounded(backend, "");
     place.ok("sis backup src other.sis; sis check --repair $A --from other.sis");
     assert_healed(&place);
 }
 
-fn content_known_to_be_lost_is_stored_again_by_the_next_backup(home: Home) {
-    let place = wounded(home, "");
+fn content_known_to_be_lost_is_stored_again_by_the_next_backup(backend: Backend) {
+    let place = wounded(backend, "");
     place.run("sis check --repair $A").exits(4);
     place.run("sis restore $A out").exits(4).says("large");
     place.ok("cmp src/small out/small; sis backup src $A; sis check --repair $A");
     assert_healed(&place);
 }
 
-fn more_parity_mends_more(home: Home) {
-    let place = wounded(home, "--parity 10");
+fn more_parity_mends_more(backend: Backend) {
+    let place = wounded(backend, "--parity 10");
     place.assert_restores(2, "src").says("warning");
     place.ok("sis check --repair $A");
     assert_healed(&place);
 }
 
-fn a_sound_archive_is_left_as_it_is(home: Home) {
-    let place = crate::commands::two_sets(home);
+fn a_sound_archive_is_left_as_it_is(backend: Backend) {
+    let place = crate::commands::two_sets(backend);
     let before = place.save();
     place.ok("sis check --repair $A");
     assert!(place.save() == before);
@@ -81,7 +81,7 @@ fn a_sound_archive_is_left_as_it_is(home: Home) {
 
 #[test]
 fn an_encrypted_archive_is_healed_from_a_plain_one_whose_chunks_differ() {
-    let place = Place::new(Home::Directory);
+    let place = Place::new(Backend::Directory);
     place.write("src/large", noise(1, 5_000_000));
     place.ok("sis backup src plain.sis; echo secret > password; sis backup src $A --encrypt --password-file password");
     place.ok("dd if=/dev/zero of=$(ls -S x/packs/* | head -1) bs=1k seek=2000 count=300 conv=notrunc");
@@ -91,14 +91,14 @@ fn an_encrypted_archive_is_healed_from_a_plain_one_whose_chunks_differ() {
     place.assert_same("src", "out");
 }
 
-fn three_sets(home: Home) -> Place {
-    let place = Place::new(home);
+fn three_sets(backend: Backend) -> Place {
+    let place = Place::new(backend);
     place.ok("mkdir src; for set in 1 2 3; do echo $set > src/a; sis backup src $A; done");
     place
 }
 
-fn a_set_that_vanishes_with_its_spare_is_missed_until_it_is_forgotten(home: Home) {
-    let place = three_sets(home);
+fn a_set_that_vanishes_with_its_spare_is_missed_until_it_is_forgotten(backend: Backend) {
+    let place = three_sets(backend);
     ["spares/2", "sets/2"].into_iter().for_each(|name| place.set_object(name, None));
     place.run("sis check $A").exits(4).says("set 2");
     place.run("sis check --repair $A").exits(4).says("set 2");
@@ -106,8 +106,8 @@ fn a_set_that_vanishes_with_its_spare_is_missed_until_it_is_forgotten(home: Home
     place.assert_restores(3, "src");
 }
 
-fn a_ruined_record_of_forgotten_sets_is_made_anew(home: Home) {
-    let place = three_sets(home);
+fn a_ruined_record_of_forgotten_sets_is_made_anew(backend: Backend) {
+    let place = three_sets(backend);
     place.ok("sis forget $A 2");
     let (name, bytes) = place.objects().into_iter().find(|(name, _)| name.starts_with("forgotten/")).unwrap();
     place.set_object(&name, Some(&vec![0; bytes.len()]));
@@ -118,7 +118,7 @@ fn a_ruined_record_of_forgotten_sets_is_made_anew(home: Home) {
 
 #[test]
 fn a_file_whose_start_is_wiped_loses_nothing() {
-    let place = Place::new(Home::File);
+    let place = Place::new(Backend::File);
     place.write("src/large", noise(1, 20_000_000));
     place.ok("sis backup src $A; dd if=/dev/zero of=$A bs=16k count=1 conv=notrunc");
     place.assert_restores(1, "src");

@@ -2,11 +2,11 @@
 //! what was reported as done is done, and the next run succeeds with no manual step.
 
 use crate::common::noise;
-use crate::on_local_homes;
-use crate::place::{Home, Place};
+use crate::on_local_backends;
+use crate::place::{Backend, Place};
 use crate::volatile::Disk;
 
-on_local_homes!(
+on_local_backends!(
     the_first_backup,
     a_later_backup,
     a_forget_that_repacks,
@@ -18,8 +18,8 @@ on_local_homes!(
 const LENGTH: usize = 12_000;
 
 /// The trees lie beside the place. Each has a file of its own, and one that all share. A set is named for its tree.
-fn with_sets(home: Home, trees: &[&str]) -> Place {
-    let place = Place::new(home);
+fn with_sets(backend: Backend, trees: &[&str]) -> Place {
+    let place = Place::new(backend);
     for (seed, tree) in (1..).zip(["one", "two", "three", "next"]) {
         place.write(format!("../{tree}/own"), noise(seed, LENGTH));
         place.write(format!("../{tree}/shared"), noise(0, 2000));
@@ -44,16 +44,16 @@ fn takes_a_backup(place: &Place) {
     place.ok(&format!("{}; sis check $A", backup("next")));
 }
 
-fn the_first_backup(home: Home) {
-    let place = with_sets(home, &[]);
+fn the_first_backup(backend: Backend) {
+    let place = with_sets(backend, &[]);
     let disk = Disk::new(&place).run(&backup("one"));
     disk.cut_meanwhile(|| takes_a_backup(&place));
     disk.cut_afterwards(|| assert_intact(&place, &["one"]));
 }
 
 /// It begins on what a killed backup has left, which in one file is a torn tail.
-fn a_later_backup(home: Home) {
-    let place = with_sets(home, &["one"]);
+fn a_later_backup(backend: Backend) {
+    let place = with_sets(backend, &["one"]);
     let disk = Disk::new(&place).run(&backup("two")).kills().next().unwrap().run(&backup("three"));
     disk.cut_meanwhile(|| {
         place.ok("sis check $A");
@@ -63,8 +63,8 @@ fn a_later_backup(home: Home) {
     disk.cut_afterwards(|| assert_intact(&place, &["one", "three"]));
 }
 
-fn a_forget_that_repacks(home: Home) {
-    let place = with_sets(home, &["three", "one", "two"]);
+fn a_forget_that_repacks(backend: Backend) {
+    let place = with_sets(backend, &["three", "one", "two"]);
     place.ok("sis forget $A three");
     let disk = Disk::new(&place).run("sis forget $A 2");
     disk.cut_meanwhile(|| {
@@ -83,9 +83,9 @@ fn ruin(place: &Place, name: &str) {
 }
 
 /// The repair has a twin to copy, parity to use, and a pack to give up, of which set 2 needs the sound part.
-fn a_repair(home: Home) {
+fn a_repair(backend: Backend) {
     const REPAIR: &str = "sis check --repair $A --from ../one";
-    let place = with_sets(home, &["one", "two"]);
+    let place = with_sets(backend, &["one", "two"]);
     ruin(&place, "sets/2");
     for (seed, wound) in [(1, 8000), (2, 100)] {
         let mark = &noise(seed, LENGTH)[2000..2032];
@@ -94,7 +94,7 @@ fn a_repair(home: Home) {
         pack[at..at + wound].fill(0);
         place.set_object(&name, Some(&pack));
     }
-    if home == Home::File {
+    if backend == Backend::File {
         place.ok("dd if=/dev/zero of=$A bs=1k count=1 conv=notrunc");
     }
     place.run("sis restore $A ../out --set one").exits(4);
@@ -110,8 +110,8 @@ fn a_repair(home: Home) {
 }
 
 /// One copy of the config is ruined, so the other is all that holds the key.
-fn a_change_of_passphrase(home: Home) {
-    let mut place = with_sets(home, &[]);
+fn a_change_of_passphrase(backend: Backend) {
+    let mut place = with_sets(backend, &[]);
     place.passphrase = Some("old");
     place.ok(&format!("{} --encrypt", backup("one")));
     let sound = place.save();
@@ -134,9 +134,9 @@ fn a_change_of_passphrase(home: Home) {
     }
 }
 
-fn a_backup_that_builds_on_what_a_killed_run_left_unsynced(home: Home) {
+fn a_backup_that_builds_on_what_a_killed_run_left_unsynced(backend: Backend) {
     for (sets, killed) in [(&[][..], backup("two")), (&["one"], "sis forget $A one".into())] {
-        let place = with_sets(home, sets);
+        let place = with_sets(backend, sets);
         for disk in Disk::new(&place).run(&killed).kills() {
             disk.run("sis backup ../two $A --name last").cut_afterwards(|| {
                 place.ok("sis check $A; rm -rf ../out; sis restore $A ../out --set last");

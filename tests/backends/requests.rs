@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::common::noise;
 use crate::common::s3::{Action, Served};
-use crate::place::{Home, Place};
+use crate::place::{Backend, Place};
 
 /// Each set adds a photo to the sixty that the first one has.
 fn add_sets(place: &Place, sets: std::ops::Range<u64>) {
@@ -29,7 +29,7 @@ fn count(served: &[Served], method: &str, part: &str) -> usize {
 
 #[test]
 fn with_a_warm_cache_the_number_of_sets_costs_no_request() {
-    let place = Place::new(Home::S3);
+    let place = Place::new(Backend::S3);
     let measure = || {
         let one_file = served(&place, "rm -rf out; sis restore $A out old/7.jpg; cmp src/old/7.jpg out/old/7.jpg");
         assert!(one_file.iter().map(|it| it.reply_length).sum::<usize>() < 1_500_000);
@@ -44,7 +44,7 @@ fn with_a_warm_cache_the_number_of_sets_costs_no_request() {
 
 #[test]
 fn without_a_cache_nothing_is_fetched_twice() {
-    let place = Place::new(Home::S3);
+    let place = Place::new(Backend::S3);
     add_sets(&place, 1..7);
     for command in ["backup src $A", "restore $A out", "stats $A", "check --quick $A", "forget $A 1 2 3 --grace 0"] {
         let (mut seen, mut written) = (BTreeSet::new(), BTreeSet::new());
@@ -63,7 +63,7 @@ fn without_a_cache_nothing_is_fetched_twice() {
 
 #[test]
 fn forget_merges_the_index_and_deletes_in_batches() {
-    let place = Place::new(Home::S3);
+    let place = Place::new(Backend::S3);
     add_sets(&place, 1..13);
     assert_eq!(place.s3().keys("xx/index/").len(), 12);
     let forget = served(&place, "sis forget $A --keep-last 1 --grace 0");
@@ -76,7 +76,7 @@ fn forget_merges_the_index_and_deletes_in_batches() {
 
 #[test]
 fn a_server_that_cannot_delete_in_batches_deletes_one_by_one() {
-    let place = Place::new(Home::S3);
+    let place = Place::new(Backend::S3);
     add_sets(&place, 1..4);
     place.s3().set_rule(|it| if it.method == "POST" { Action::Refuse(501, "NotImplemented") } else { Action::Pass });
     place.ok("sis forget $A 1 2 --grace 0; sis check $A");
@@ -85,7 +85,7 @@ fn a_server_that_cannot_delete_in_batches_deletes_one_by_one() {
 
 #[test]
 fn the_small_blocks_of_a_pack_come_down_together() {
-    let place = Place::new(Home::S3);
+    let place = Place::new(Backend::S3);
     (0..400).for_each(|photo| place.write(format!("src/{photo}.jpg"), noise(photo, 50_000)));
     place.ok("sis backup src $A");
     let packs = place.s3().keys("xx/packs/").len();

@@ -1,10 +1,10 @@
 //! An encrypted archive shows nothing, and opens only to its passphrase.
 
 use crate::common::noise;
-use crate::on_every_home;
-use crate::place::{Home, PASSPHRASE, Place};
+use crate::on_every_backend;
+use crate::place::{Backend, PASSPHRASE, Place};
 
-on_every_home!(
+on_every_backend!(
     no_name_id_or_content_shows,
     a_wrong_or_missing_passphrase_changes_nothing,
     a_passphrase_for_a_plain_archive_is_an_error,
@@ -12,8 +12,8 @@ on_every_home!(
     swapped_objects_are_refused,
 );
 
-fn encrypted(home: Home) -> Place {
-    let mut place = Place::new(home);
+fn encrypted(backend: Backend) -> Place {
+    let mut place = Place::new(backend);
     place.passphrase = Some(PASSPHRASE);
     place.write("src/telltale-name", noise(1, 100_000));
     place.ok("sis backup src $A --encrypt --name telltale-set");
@@ -25,8 +25,8 @@ fn holds(place: &Place, needle: &[u8]) -> bool {
     place.save().iter().any(|(name, bytes)| has(name.as_bytes()) || has(bytes))
 }
 
-fn no_name_id_or_content_shows(home: Home) {
-    let (place, plain) = (encrypted(home), Place::new(home));
+fn no_name_id_or_content_shows(backend: Backend) {
+    let (place, plain) = (encrypted(backend), Place::new(backend));
     let content = noise(1, 100_000);
     plain.write("src/telltale-name", &content);
     plain.ok("sis backup src $A");
@@ -43,8 +43,8 @@ fn no_name_id_or_content_shows(home: Home) {
     place.assert_restores(1, "src");
 }
 
-fn a_wrong_or_missing_passphrase_changes_nothing(home: Home) {
-    let place = encrypted(home);
+fn a_wrong_or_missing_passphrase_changes_nothing(backend: Backend) {
+    let place = encrypted(backend);
     let before = place.save();
     place.ok("tar -cf t.tar src; echo new > new");
     for command in [
@@ -64,8 +64,8 @@ fn a_wrong_or_missing_passphrase_changes_nothing(home: Home) {
     assert!(place.save() == before && !place.path("out").exists());
 }
 
-fn a_passphrase_for_a_plain_archive_is_an_error(home: Home) {
-    let place = Place::new(home);
+fn a_passphrase_for_a_plain_archive_is_an_error(backend: Backend) {
+    let place = Place::new(backend);
     place.ok("mkdir src; echo secret > password; tar -cf t.tar src");
     place.run("SIS_PASSWORD=secret sis backup src $A").exits(1).says("--encrypt");
     place.ok("sis backup src $A");
@@ -83,8 +83,8 @@ fn a_passphrase_for_a_plain_archive_is_an_error(home: Home) {
     assert!(place.save() == before);
 }
 
-fn a_new_passphrase_rewrites_no_data_and_erases_the_old_key(home: Home) {
-    let mut place = encrypted(home);
+fn a_new_passphrase_rewrites_no_data_and_erases_the_old_key(backend: Backend) {
+    let mut place = encrypted(backend);
     let before = place.objects();
     place.ok("echo 'battery staple' > new; sis passphrase $A --new-password-file new");
     place.run("sis list $A").exits(1).says("passphrase");
@@ -110,8 +110,8 @@ fn renamed(mut object: Vec<u8>, name: &str) -> Vec<u8> {
     object
 }
 
-fn swapped_objects_are_refused(home: Home) {
-    let place = encrypted(home);
+fn swapped_objects_are_refused(backend: Backend) {
+    let place = encrypted(backend);
     place.ok("echo later > src/later; sis backup src $A");
     let objects = place.objects();
     for kind in ["sets", "spares"] {
@@ -126,7 +126,7 @@ fn swapped_objects_are_refused(home: Home) {
 
 #[test]
 fn a_password_file_means_the_same_however_it_was_saved() {
-    let place = encrypted(Home::File);
+    let place = encrypted(Backend::File);
     let utf16: Vec<u8> = "\u{feff}correct horse\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
     let spellings = ["correct horse", "correct horse\n", "correct horse\r\n", "\u{feff}correct horse\r\n"];
     for bytes in spellings.map(str::as_bytes).into_iter().chain([&utf16[..]]) {
@@ -138,7 +138,7 @@ fn a_password_file_means_the_same_however_it_was_saved() {
 
 #[test]
 fn an_empty_passphrase_makes_no_archive() {
-    let place = Place::new(Home::File);
+    let place = Place::new(Backend::File);
     place.ok("mkdir src; echo > empty");
     for command in
         ["sis backup src $A --encrypt --password-file empty", "SIS_PASSWORD= setsid -w sis backup src $A --encrypt"]
@@ -150,7 +150,7 @@ fn an_empty_passphrase_makes_no_archive() {
 
 #[test]
 fn the_chunks_of_a_known_file_differ_between_archives() {
-    let place = Place::new(Home::File);
+    let place = Place::new(Backend::File);
     place.write("src/large", noise(1, 4_000_000));
     place.write("edited/large", [&noise(1, 4_000_000)[..2_000_000], &noise(2, 100)].concat().repeat(2));
     // What a second set adds depends on where the first one's file was cut.

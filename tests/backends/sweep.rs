@@ -1,12 +1,12 @@
 //! Damage to every part of a small archive in turn: data, index, sets, configs, parity and tar headers.
 
 use crate::common::noise;
-use crate::place::{Home, PASSPHRASE, Place};
+use crate::place::{Backend, PASSPHRASE, Place};
 
 const SECTOR: usize = 512;
 
-fn small_archive(home: Home, command: &str) -> Place {
-    let place = Place::new(home);
+fn small_archive(backend: Backend, command: &str) -> Place {
+    let place = Place::new(backend);
     place.write("src/noise", noise(1, 9000));
     place.write("src/dir/text", "text");
     place.ok(command);
@@ -18,7 +18,7 @@ fn sweep(place: &Place, step: usize, harm: impl Fn(&mut [u8]), verify: impl Fn()
     let saved = place.save();
     let mut cases = 0;
     for (name, bytes) in &saved {
-        let path = if place.home == Home::File { name.clone() } else { format!("x/{name}") };
+        let path = if place.backend == Backend::File { name.clone() } else { format!("x/{name}") };
         for start in (0..bytes.len()).step_by(step) {
             let mut damaged = bytes.clone();
             harm(&mut damaged[start..]);
@@ -50,21 +50,21 @@ fn is_harmless(place: &Place) {
 
 #[test]
 fn any_zeroed_sector_is_harmless() {
-    for home in [Home::File, Home::Directory] {
-        let place = small_archive(home, "sis backup src $A");
+    for backend in [Backend::File, Backend::Directory] {
+        let place = small_archive(backend, "sis backup src $A");
         sweep(&place, SECTOR, zero_a_sector, || is_harmless(&place));
     }
 }
 
 #[test]
 fn any_run_of_4_kib_is_harmless_wherever_it_starts() {
-    let place = small_archive(Home::File, "sis backup src $A");
+    let place = small_archive(Backend::File, "sis backup src $A");
     sweep(&place, SECTOR - 3, garble_4_kib, || is_harmless(&place));
 }
 
 #[test]
 fn an_archive_that_went_through_a_pipe_is_as_well_protected() {
-    let place = small_archive(Home::File, "sis backup src - | cat > $A");
+    let place = small_archive(Backend::File, "sis backup src - | cat > $A");
     let piped = place.read("x.sis");
     for start in (0..piped.len()).step_by(2 * SECTOR) {
         println!("at {start}");
@@ -78,13 +78,13 @@ fn an_archive_that_went_through_a_pipe_is_as_well_protected() {
 
 #[test]
 fn any_zeroed_sector_of_an_encrypted_archive_is_mended_without_the_passphrase() {
-    let place = small_archive(Home::File, &format!("SIS_PASSWORD='{PASSPHRASE}' sis backup src $A --encrypt"));
+    let place = small_archive(Backend::File, &format!("SIS_PASSWORD='{PASSPHRASE}' sis backup src $A --encrypt"));
     sweep(&place, SECTOR, zero_a_sector, || drop(place.ok("sis check --repair $A")));
 }
 
 #[test]
 fn backup_and_forget_work_on_top_of_harmless_damage() {
-    let place = small_archive(Home::File, "sis backup src $A");
+    let place = small_archive(Backend::File, "sis backup src $A");
     let sound = place.read("x.sis");
     for start in (0..sound.len()).step_by(5 * SECTOR) {
         println!("at {start}");
