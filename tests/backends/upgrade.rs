@@ -132,7 +132,7 @@ fn a_lost_newest_set_is_noticed(backend: Backend) {
     new.passphrase = Some(PASSPHRASE);
     new.ok("mkdir newer; echo one > newer/one; sis backup newer $A --encrypt; sis backup newer $A");
     assert_misses_the_newest_set(&new, 2);
-    new.ok("sis forget $A 1");
+    new.ok("sis forget $A 1 2");
     new.set_object("sets/3", None);
     new.set_object("spares/3", None);
     check_without_key(&new).exits(4).says("set 3");

@@ -99,7 +99,7 @@ pub fn origin(sources: usize) -> Origin {
 /// Adds a set of whatever `fill` returns. Only its checksums are sure to be in order.
 pub fn add_set(archive: &Archive, fill: impl FnOnce(&Writer) -> List) -> Set {
     let added = archive.write_set(&Settings::default(), origin(0), |writer, list| {
-        fill(writer).into_iter().try_for_each(|(depth, entry)| list.push_unchecked(depth, entry))?;
+        fill(writer).into_iter().try_for_each(|(depth, entry)| list.push_unchecked(depth, &entry))?;
         Ok(Owners::default())
     });
     archive.blobs.refresh();

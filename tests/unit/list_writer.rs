@@ -13,7 +13,7 @@ const SMALL_MACHINE: &str = "--data=400000000";
 
 fn write(archive: &Archive, entries: impl IntoIterator<Item = (usize, Entry)>) -> Result<Set> {
     let added = archive.write_set(&Settings::default(), origin(0), |_, list| {
-        entries.into_iter().try_for_each(|(depth, entry)| list.push(depth, entry))?;
+        entries.into_iter().try_for_each(|(depth, entry)| list.push(depth, &entry))?;
         Ok(Owners::default())
     });
     archive.blobs.refresh();

@@ -93,7 +93,7 @@ fn deep(dice: &mut Dice) -> List {
 
 fn write(archive: &Archive, list: &List) -> Set {
     let added = archive.write_set(&Default::default(), origin(0), |_, writer| {
-        list.iter().try_for_each(|(depth, entry)| writer.push(*depth, entry.clone())).map(|()| Default::default())
+        list.iter().try_for_each(|(depth, entry)| writer.push(*depth, entry)).map(|()| Default::default())
     });
     archive.blobs.refresh();
     added.unwrap().set

@@ -41,7 +41,7 @@ impl<'a, 'l, I> SetSink<'a, 'l, I> {
 
     fn push(&mut self, batch: &Batch) -> Result<()> {
         for (depth, id) in batch.new_entries() {
-            let entry = batch.tree[id].clone();
+            let entry = &batch.tree[id];
             self.uids.insert(entry.meta.uid);
             self.gids.insert(entry.meta.gid);
             self.list.push(depth, entry)?;

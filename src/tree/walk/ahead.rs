@@ -3,7 +3,6 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
-use std::path::PathBuf;
 use std::sync::{Condvar, Mutex, PoisonError};
 
 use super::task::{Found, Task};
@@ -30,7 +29,7 @@ pub struct Piece {
 
 #[derive(Default)]
 pub struct ReadAhead<'a> {
-    pending: BTreeMap<(PathBuf, Ticket), Task<'a>>,
+    pending: BTreeMap<(Vec<u8>, Ticket), Task<'a>>,
     done: HashMap<Ticket, Piece>,
     next_ticket: Ticket,
     /// How many entries `done` has.
@@ -50,7 +49,7 @@ impl<'a> ReadAhead<'a> {
     pub fn add(&mut self, tasks: Vec<Task<'a>>) -> Range<Ticket> {
         let first = self.next_ticket;
         for task in tasks {
-            self.pending.insert((task.first_path(), self.next_ticket), task);
+            self.pending.insert((task.order(), self.next_ticket), task);
             self.next_ticket += 1;
         }
         first..self.next_ticket

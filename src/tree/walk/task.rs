@@ -48,12 +48,15 @@ pub struct Found<'a> {
 }
 
 impl<'a> Task<'a> {
-    /// The first path that this task has news of. Paths compare in tree order.
-    pub fn first_path(&self) -> PathBuf {
-        match self {
+    /// Sorts in tree order. It is the first path that this task has news of, with zeros in place of slashes.
+    pub fn order(&self) -> Vec<u8> {
+        let path = match self {
             Task::List(directory) => directory.path.clone(),
             Task::Look(listed, piece) => listed.0.path.join(listed.1.get(piece.start)),
-        }
+        };
+        let mut bytes = path.into_os_string().into_encoded_bytes();
+        bytes.iter_mut().filter(|byte| **byte == b'/').for_each(|slash| *slash = 0);
+        bytes
     }
 
     /// Failures go to the visitor.

@@ -26,7 +26,7 @@ fn back_up(memory: &Memory, set: u64) -> Result<()> {
     let added = archive.write_set(&Settings::default(), origin, |writer, list| {
         writer.store_small(&content(1))?;
         writer.store_small(&content(set))?;
-        sample_list(&content(set)).into_iter().try_for_each(|(depth, entry)| list.push(depth, entry))?;
+        sample_list(&content(set)).into_iter().try_for_each(|(depth, entry)| list.push(depth, &entry))?;
         Ok(Owners { users: [(0, "root".into())].into(), ..Owners::default() })
     });
     added.map(drop)

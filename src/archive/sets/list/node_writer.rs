@@ -25,10 +25,10 @@ struct Pending {
 }
 
 /// Children of one directory, with all that is below them.
-#[derive(Default)]
+#[derive(Default, Clone, Copy)]
 struct Run {
-    /// In tree order.
-    items: Vec<Pending>,
+    /// How many of the writer's last items are these.
+    items: usize,
     children: u64,
     /// About how many bytes the items take.
     size: usize,
@@ -63,13 +63,15 @@ pub struct NodeWriter<'a> {
     cuts: Cuts,
     seed: u64,
     devices: Devices,
+    /// The entries that are in no node yet, in tree order.
+    items: Vec<Pending>,
     /// By depth.
     open: Vec<OpenDirectory>,
 }
 
 impl Run {
-    fn append(&mut self, mut other: Run) {
-        self.items.append(&mut other.items);
+    fn append(&mut self, other: Run) {
+        self.items += other.items;
         self.children += other.children;
         self.size += other.size;
         self.entries += other.entries;
@@ -80,7 +82,14 @@ impl Run {
 
 impl<'a> NodeWriter<'a> {
     pub fn new(store: Store<'a>, seed: u64) -> Self {
-        Self { store, cuts: Cuts::for_lists(seed), seed, devices: Devices::default(), open: Vec::new() }
+        Self {
+            store,
+            cuts: Cuts::for_lists(seed),
+            seed,
+            devices: Devices::default(),
+            items: Vec::new(),
+            open: Vec::new(),
+        }
     }
 
     pub fn push(&mut self, depth: usize, entry: &Entry) -> Result<()> {
@@ -97,10 +106,12 @@ impl<'a> NodeWriter<'a> {
     pub fn finish(mut self) -> Result<(BlobRecord, u64)> {
         self.close_down_to(1)?;
         let root = self.open.pop().unwrap_or_default();
-        let top = self.store_leaf(self.close(root)?)?;
+        let root = self.close(root)?;
+        let top = self.store_leaf(root)?;
         Ok((top.blob, top.cost))
     }
 
+    /// Adds an entry to the items.
     fn run_of(&mut self, entry: &Entry) -> Result<Run> {
         let record = entry::record_of(entry, self.devices.number(entry.stamp.device));
         let (mut tail, mut tail_blobs) = (Vec::new(), Tail::new());
@@ -114,8 +125,8 @@ impl<'a> NodeWriter<'a> {
         if tail.len() >= SMALL {
             tail_blobs = store_cut(self.store, &self.cuts, |append| append(&std::mem::take(&mut tail)))?;
         }
-        let items = vec![Pending { record, tail_blobs, tail, below: None }];
-        Ok(Run { items, children: 1, size, entries: 1, cost: Budget::cost(entry), cost_below: 0 })
+        self.items.push(Pending { record, tail_blobs, tail, below: None });
+        Ok(Run { items: 1, children: 1, size, entries: 1, cost: Budget::cost(entry), cost_below: 0 })
     }
 
     fn close_down_to(&mut self, depth: usize) -> Result<()> {
@@ -131,22 +142,22 @@ impl<'a> NodeWriter<'a> {
 
     /// Adds a finished child, with the totals of it and all below it, to the innermost open directory.
     fn add_child(&mut self, child: Run, bytes: u64, linked: u64) -> Result<()> {
-        let Some(mut directory) = self.open.pop() else { return Ok(()) };
+        let Some(directory) = self.open.last_mut() else { return Ok(()) };
         directory.bytes = directory.bytes.saturating_add(bytes);
         directory.linked += linked;
-        let size = directory.unstored.size + child.size;
-        let is_chosen = || self.hash(&child.items[0].record.name, 0) % (SMALL as u64) < child.size as u64;
-        let ends_leaf = size >= LONGEST_LEAF || size >= SMALL && is_chosen();
         directory.unstored.append(child);
-        if ends_leaf {
-            directory.parts.push(self.store_leaf(std::mem::take(&mut directory.unstored))?);
+        let (run, depth) = (directory.unstored, self.open.len() - 1);
+        let name = &self.items[self.items.len() - child.items].record.name;
+        if run.size >= LONGEST_LEAF || run.size >= SMALL && self.hash(name, 0) % (SMALL as u64) < child.size as u64 {
+            let part = self.store_leaf(run)?;
+            self.open[depth].parts.push(part);
+            self.open[depth].unstored = Run::default();
         }
-        self.open.push(directory);
         Ok(())
     }
 
     /// The directory's entry, with its subtree either following it or stored apart.
-    fn close(&self, directory: OpenDirectory) -> Result<Run> {
+    fn close(&mut self, directory: OpenDirectory) -> Result<Run> {
         let OpenDirectory { mut own, mut parts, unstored, bytes, linked } = directory;
         let below = if parts.is_empty() && unstored.size < SMALL {
             let children = unstored.children;
@@ -160,16 +171,18 @@ impl<'a> NodeWriter<'a> {
             own.append(Run { size: 44, entries, cost_below: cost, ..Run::default() });
             Below::Apart(SubtreeRecord { node: blob, entries, bytes, linked })
         };
-        if let Some(first) = own.items.first_mut() {
+        let start = self.items.len() - own.items;
+        if let Some(first) = self.items.get_mut(start) {
             first.below = Some(below);
         }
         Ok(own)
     }
 
-    fn store_leaf(&self, run: Run) -> Result<Part> {
-        let first = run.items.first().map(|item| item.record.name.clone()).unwrap_or_default();
+    fn store_leaf(&mut self, run: Run) -> Result<Part> {
+        let start = self.items.len() - run.items;
+        let first = self.items.get(start).map(|item| item.record.name.clone()).unwrap_or_default();
         let (mut bytes, mut previous) = (format::encoded(&NodeHead::Leaf(run.children)), Previous::default());
-        for Pending { mut record, tail_blobs, tail, below } in run.items {
+        for Pending { mut record, tail_blobs, tail, below } in self.items.drain(start..) {
             previous.subtract_from(&mut record);
             format::encode(&(record, tail_blobs), &mut bytes);
             bytes.extend(tail);

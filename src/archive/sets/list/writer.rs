@@ -53,8 +53,8 @@ impl<'a> ListWriter<'a> {
     }
 
     /// The root has depth 0 and comes first. A regular file's content must have been stored.
-    pub fn push(&mut self, depth: usize, entry: Entry) -> Result<()> {
-        if let Err(Fault::Malformed(how)) = self.admit(depth, &entry) {
+    pub fn push(&mut self, depth: usize, entry: &Entry) -> Result<()> {
+        if let Err(Fault::Malformed(how)) = self.admit(depth, entry) {
             let name = shown(&*entry.name).chars().take(255).collect();
             return Err(self.objects.error(ArchiveError::BadList { name, how }));
         }
@@ -62,16 +62,16 @@ impl<'a> ListWriter<'a> {
     }
 
     /// As [`push`](Self::push), for an entry that is known to keep the rules or is meant to break them.
-    pub(crate) fn push_unchecked(&mut self, depth: usize, entry: Entry) -> Result<()> {
+    pub(crate) fn push_unchecked(&mut self, depth: usize, entry: &Entry) -> Result<()> {
         self.totals.entries += 1;
         self.totals.directories += u64::from(entry.is_directory());
         self.totals.files += u64::from(entry.file().is_some());
         self.totals.bytes = self.totals.bytes.saturating_add(entry.size());
         match &mut self.encoder {
-            Encoder::Nodes(nodes) => nodes.push(depth, &entry),
+            Encoder::Nodes(nodes) => nodes.push(depth, entry),
             Encoder::Flat(tree, budget) => {
-                budget.spend(Budget::cost(&entry)).map_err(|_| too_large(self.objects))?;
-                tree.push(depth, entry);
+                budget.spend(Budget::cost(entry)).map_err(|_| too_large(self.objects))?;
+                tree.push(depth, entry.clone());
                 Ok(())
             }
         }
