@@ -24,9 +24,10 @@ pub fn import(
     unlock: &Unlock,
     monitor: &dyn Monitor,
 ) -> Result<Added> {
-    let (file, label, root) = match tar.as_os_str() == "-" {
-        true => (io::stdin().as_fd().try_clone_to_owned().map(File::from), Path::new("standard input"), Ok(tar.into())),
-        false => (File::open(tar), tar, std::path::absolute(tar)),
+    let (file, label, root) = if tar.as_os_str() == "-" {
+        (io::stdin().as_fd().try_clone_to_owned().map(File::from), Path::new("standard input"), Ok(tar.into()))
+    } else {
+        (File::open(tar), tar, std::path::absolute(tar))
     };
     let file = file.context("open", label)?;
     let origin = Origin::now(name, &root.context("open", label)?, &BTreeSet::new())?;

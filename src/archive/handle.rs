@@ -10,7 +10,7 @@ use super::maintain::stats::{self, Stats};
 use super::maintain::upgrade::{self, Upgraded};
 use super::maintain::{Report, forget};
 use super::objects::{Config, Unlock, Unlocked};
-use super::open::{self, Opened, Settings};
+use super::open::{self, OpenedArchive, Settings};
 use super::sets::list::{Entries, ListWriter, Survey};
 use super::sets::numbers::Numbers;
 use super::sets::{self, Added, Choice, Origin, Owners, Set, Sets};
@@ -26,8 +26,8 @@ pub struct Archive<'m> {
     is_new: bool,
 }
 
-impl<'m> From<Opened<'m>> for Archive<'m> {
-    fn from(Opened { objects, config, key, is_new }: Opened<'m>) -> Self {
+impl<'m> From<OpenedArchive<'m>> for Archive<'m> {
+    fn from(OpenedArchive { objects, config, key, is_new }: OpenedArchive<'m>) -> Self {
         Self { blobs: Blobs::new(objects), config, key, is_new }
     }
 }

@@ -20,5 +20,5 @@ pub use handle::Archive;
 pub use maintain::{Report, forget, repair, retention};
 pub use objects::{Secret, Unlock, cache_directory, disable_cache, is_cache_disabled};
 pub use open::Settings;
-pub use sets::list::{Browser, Entries, Found, ListWriter, Listed, Sight};
+pub use sets::list::{Browser, Entries, ListWriter, Listed, NumberedEntry, Sight};
 pub use sets::{Added, Choice, Origin, Owners, Set, VolumeKind};

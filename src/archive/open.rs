@@ -27,7 +27,7 @@ impl Default for Settings {
     }
 }
 
-pub struct Opened<'m> {
+pub struct OpenedArchive<'m> {
     pub objects: Objects<'m>,
     pub config: Config,
     /// `None` for a plain archive, and for an encrypted one that is only to be checked.
@@ -36,7 +36,7 @@ pub struct Opened<'m> {
     pub is_new: bool,
 }
 
-impl<'m> Opened<'m> {
+impl<'m> OpenedArchive<'m> {
     pub fn new(mut objects: Objects<'m>, config: Config, key: Option<Unlocked>) -> Self {
         let id = config.id.unwrap_or_else(|| stand_in_id(&objects.location));
         objects.unlock(config.settings.version, id, key.as_ref().map(|it| &it.key));
@@ -67,11 +67,11 @@ pub fn existing<'m>(
     access: Access,
     unlock: &Unlock,
     monitor: &'m dyn Monitor,
-) -> Result<Opened<'m>> {
+) -> Result<OpenedArchive<'m>> {
     let purpose = if access == Access::Read { Purpose::Read } else { Purpose::Rewrite };
     let (objects, configs) = attach(location, access, purpose, monitor)?;
     let (config, key) = configs.unlock(&objects, unlock)?;
-    Opened::new(objects, config, key).sound_enough(access)
+    OpenedArchive::new(objects, config, key).sound_enough(access)
 }
 
 /// Opens an archive however damaged, and without its key if there is no passphrase to be had.
@@ -80,13 +80,13 @@ pub fn to_check<'m>(
     access: Access,
     unlock: &Unlock,
     monitor: &'m dyn Monitor,
-) -> Result<Opened<'m>> {
+) -> Result<OpenedArchive<'m>> {
     let (objects, configs) = attach(location, access, Purpose::Check, monitor)?;
     let (config, key) = match configs.unlock(&objects, unlock) {
         Err(Error::Archive { problem: ArchiveError::NeedsPassphrase, .. }) => (configs.newest().clone(), None),
         other => other?,
     };
-    Ok(Opened::new(objects, config, key))
+    Ok(OpenedArchive::new(objects, config, key))
 }
 
 fn attach<'m>(
@@ -110,7 +110,7 @@ pub fn or_create<'m>(
     settings: &Settings,
     unlock: &Unlock,
     monitor: &'m dyn Monitor,
-) -> Result<Opened<'m>> {
+) -> Result<OpenedArchive<'m>> {
     let access = if settings.dry_run { Access::Read } else { Access::Write };
     let objects_of = |backend| {
         let mut objects = Objects::new(location, backend, Purpose::Add, monitor);
@@ -131,7 +131,7 @@ pub fn or_create<'m>(
             objects.require_exclusive_create()?;
             if objects.transact(|| objects.create(Name::Config, config.encode(), DEFAULT_PARITY))?.is_some() {
                 announce(&objects);
-                return Ok(Opened { is_new: true, ..Opened::new(objects, config, key) });
+                return Ok(OpenedArchive { is_new: true, ..OpenedArchive::new(objects, config, key) });
             }
             // Another machine has made the archive in the meantime.
             let configs = Configs::read(&objects, access)?.ok_or_else(|| location.error(ArchiveError::Busy))?;
@@ -143,7 +143,7 @@ pub fn or_create<'m>(
         return Err(location.error(ArchiveError::NotEncrypted));
     }
     objects.require_exclusive_create()?;
-    Opened::new(objects, config, key).sound_enough(access)
+    OpenedArchive::new(objects, config, key).sound_enough(access)
 }
 
 /// A new archive is also what comes of a disk that is not mounted, or of a misplaced argument.

@@ -114,9 +114,10 @@ impl Args {
             }
             let (forgotten, kept, freed) =
                 (count(summary.forgotten.len() as u64, "set"), summary.kept.len(), bytes(summary.freed_bytes));
-            match self.dry_run {
-                true => writeln!(out, "Would forget {forgotten}, keep {kept}, and free about {freed} in {archive}")?,
-                false => writeln!(out, "Forgot {forgotten}, kept {kept}, and freed {freed} in {archive}")?,
+            if self.dry_run {
+                writeln!(out, "Would forget {forgotten}, keep {kept}, and free about {freed} in {archive}")?
+            } else {
+                writeln!(out, "Forgot {forgotten}, kept {kept}, and freed {freed} in {archive}")?
             }
             if summary.series > 1 && has_rules {
                 writeln!(out, "The rules applied to each of {} combinations of host and sources", summary.series)?;

@@ -94,9 +94,10 @@ impl Args {
             return filter::serve_volume(&self.source, self.read_only, &service, ready);
         };
         // A directory archive is read by its path, and the filter leaves its working directory.
-        let location = match self.source.is_dir() {
-            true => Location::new(std::path::absolute(&self.source).context("find", &self.source)?),
-            false => location,
+        let location = if self.source.is_dir() {
+            Location::new(std::path::absolute(&self.source).context("find", &self.source)?)
+        } else {
+            location
         };
         let unlock = unlock_with(self.password_file.as_deref(), secret::VARIABLE)?;
         filter::serve_archive(&location, &unlock, directory, &service, ready)

@@ -225,9 +225,10 @@ impl Terminal {
 
     fn say(&self, label: &str, colour: u8, message: &str) {
         let coloured = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-        let line = match coloured {
-            true => format!("\x1b[1;{colour}m{label}:\x1b[0m {message}\n"),
-            false => format!("{label}: {message}\n"),
+        let line = if coloured {
+            format!("\x1b[1;{colour}m{label}:\x1b[0m {message}\n")
+        } else {
+            format!("{label}: {message}\n")
         };
         // The lock stays held, so that no other thread begins the list while this line is written.
         let mut items = lock(&self.items);

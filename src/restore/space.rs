@@ -78,9 +78,12 @@ impl Demand {
             mounts.insert(id, shares.len());
             shares.push(Share::of_mount(destination, request, &tree.path(id))?);
         }
-        let share_of = |id: EntryId| match mounts.is_empty() {
-            true => 0,
-            false => tree.lineage(id).find_map(|above| mounts.get(&above).copied()).unwrap_or(0),
+        let share_of = |id: EntryId| {
+            if mounts.is_empty() {
+                0
+            } else {
+                tree.lineage(id).find_map(|above| mounts.get(&above).copied()).unwrap_or(0)
+            }
         };
         let mut contents = HashSet::new();
         for id in plan.new_files(tree) {

@@ -85,7 +85,8 @@ impl<'a> Reader<'a> {
                 // A volume label names no file.
                 b'V' => {
                     self.expect_data(size)?;
-                    (long_name, extensions) = (None, 0);
+                    long_name = None;
+                    extensions = 0;
                     records.clear();
                 }
                 _ => {

@@ -39,7 +39,9 @@ impl Map {
             if offset < self.end {
                 return Err(BAD);
             }
-            self.holes.extend((self.end < offset).then_some(self.end..offset));
+            if self.end < offset {
+                self.holes.push(self.end..offset);
+            }
             self.end = offset.checked_add(length).ok_or(BAD)?;
             self.data += length;
         }
@@ -48,7 +50,9 @@ impl Map {
 
     fn finish(mut self, size: Option<u64>, stored: u64) -> Result<Layout, Fault> {
         let size = size.filter(|size| (self.end..=i64::MAX as u64).contains(size) && self.data == stored).ok_or(BAD)?;
-        self.holes.extend((self.end < size).then_some(self.end..size));
+        if self.end < size {
+            self.holes.push(self.end..size);
+        }
         Ok(Layout { size, holes: self.holes })
     }
 }
@@ -106,7 +110,8 @@ fn read_lines(input: &mut Input, stored: u64, map: &mut Map) -> Result<u64, Faul
         let mut digits = Vec::new();
         while digits.len() <= 20 {
             if at == BLOCK {
-                (at, taken) = (0, taken + BLOCK as u64);
+                at = 0;
+                taken += BLOCK as u64;
                 if taken > stored {
                     break;
                 }
@@ -137,7 +142,9 @@ pub fn aligned(holes: &[Hole], size: u64) -> Vec<Hole> {
 pub fn format(holes: &[Hole], size: u64) -> Vec<u8> {
     let mut regions: Vec<Range<u64>> = data_ranges(holes, 0..size).collect();
     // GNU tar takes the file's length from the last region.
-    regions.extend(regions.last().is_none_or(|last| last.end < size).then_some(size..size));
+    if regions.last().is_none_or(|last| last.end < size) {
+        regions.push(size..size);
+    }
     let mut map = format!("{}\n", regions.len()).into_bytes();
     for region in regions {
         map.extend(format!("{}\n{}\n", region.start, region.end - region.start).bytes());

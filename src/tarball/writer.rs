@@ -33,7 +33,8 @@ impl<W: Write> Writer<W> {
         let (kind, link, device) = match &member.body {
             Body::HardLink(target) => (b'1', &target[..], None),
             Body::Inode(Kind::File(file)) => {
-                (self.holes, self.size) = (sparse::aligned(file.holes(), file.size), file.size);
+                self.holes = sparse::aligned(file.holes(), file.size);
+                self.size = file.size;
                 (b'0', &[][..], None)
             }
             Body::Inode(Kind::Symlink(target)) => (b'2', target.as_bytes(), None),
@@ -104,7 +105,9 @@ impl<W: Write> Writer<W> {
 
     fn end_member(&mut self) -> io::Result<()> {
         self.zeros_until(self.size)?;
-        (self.holes, self.size, self.position) = (Vec::new(), 0, 0);
+        self.holes = Vec::new();
+        self.size = 0;
+        self.position = 0;
         self.zeros(padding(self.written) as u64)
     }
 

@@ -96,9 +96,10 @@ pub fn tell_apart(tree: &Tree, names: &[EntryId], digest: impl Fn(EntryId) -> Op
         let needs_reading = alike.len() > 1 && tree[alike[0]].file().is_some();
         for equal in if needs_reading { split(&alike, &digest) } else { vec![alike] } {
             // More names than the file has are several files, and nothing says which name is whose.
-            match equal.len() > tree[equal[0]].stamp.names as usize {
-                true => files.extend(equal.into_iter().map(|id| vec![id])),
-                false => files.push(equal),
+            if equal.len() > tree[equal[0]].stamp.names as usize {
+                files.extend(equal.into_iter().map(|id| vec![id]))
+            } else {
+                files.push(equal)
             }
         }
     }

@@ -10,7 +10,7 @@ use super::archives::{config, spare_the_users_cache};
 use crate::archive::backend::{Abilities, Backend, RawObject, Tag, Verify};
 use crate::archive::format::name::Name;
 use crate::archive::objects::{Config, Objects, Purpose};
-use crate::archive::open::Opened;
+use crate::archive::open::OpenedArchive;
 use crate::archive::{Archive, Location};
 use crate::parallel::lock;
 
@@ -42,7 +42,7 @@ impl Memory {
     }
 
     pub fn open(&self, purpose: Purpose) -> Archive<'static> {
-        Opened::new(self.objects(purpose), self.config.clone(), None).into()
+        OpenedArchive::new(self.objects(purpose), self.config.clone(), None).into()
     }
 
     /// How often an object has been read.

@@ -65,9 +65,18 @@ impl FileBackend {
         let newest = [Name::Set(commit.newest_set), Name::SpareSet(commit.newest_set)].map(|name| name.to_string());
         let is_lost = commit.newest_set > 0 && !newest.iter().any(|name| members.contains_key(name));
         let lost_sets = BTreeSet::from_iter(is_lost.then(|| newest[0].clone()));
-        let (prepared, unsynced, has_deleted) = Default::default();
-        let state =
-            State { file, members, lost_sets, commit, end, flaws, bad_headers, prepared, unsynced, has_deleted };
+        let state = State {
+            file,
+            members,
+            lost_sets,
+            commit,
+            end,
+            flaws,
+            bad_headers,
+            prepared: false,
+            unsynced: false,
+            has_deleted: false,
+        };
         Ok(Some(Self { path: path.to_owned(), state: Mutex::new(state) }))
     }
 
@@ -95,7 +104,8 @@ impl FileBackend {
         let mut offset = HEAD;
         for member in &mut members {
             let from = member.offset + HEADER;
-            (member.offset, member.header_is_sound) = (offset, true);
+            member.offset = offset;
+            member.header_is_sound = true;
             append(&member.header())?;
             for done in (0..member.length).step_by(buffer.len()) {
                 let part = buffer.len().min((member.length - done) as usize);
@@ -119,7 +129,10 @@ impl FileBackend {
         staged.file.try_lock()?;
         state.file = Arc::new(staged.file.try_clone()?);
         state.members = members.into_iter().map(|member| (member.name.clone(), member)).collect();
-        (state.commit, state.end, state.flaws, state.bad_headers) = (commit, length, Vec::new(), Vec::new());
+        state.commit = commit;
+        state.end = length;
+        state.flaws = Vec::new();
+        state.bad_headers = Vec::new();
         sync_directory(&directory)
     }
 }
@@ -175,7 +188,8 @@ impl State {
         if verify == Verify::Bytes {
             self.file.read_back(bytes, member.offset + HEADER)?;
         }
-        (self.end, self.unsynced) = (member.end(), true);
+        self.end = member.end();
+        self.unsynced = true;
         self.lost_sets.remove(name);
         self.has_deleted |= self.members.insert(name.to_owned(), member).is_some();
         Ok(())
@@ -240,7 +254,8 @@ impl Backend for FileBackend {
         } else if state.unsynced {
             state.commit()?;
         }
-        (state.has_deleted, state.unsynced) = (false, false);
+        state.has_deleted = false;
+        state.unsynced = false;
         Ok(())
     }
 

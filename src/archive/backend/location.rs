@@ -112,9 +112,10 @@ impl Location {
     /// Makes the back end where [`open`](Self::open) found none.
     pub fn create(&self) -> Result<Box<dyn Backend>> {
         if self.is_stream() {
-            let out = match self.is_standard() {
-                true => io::stdout().as_fd().try_clone_to_owned().map(File::from),
-                false => File::options().write(true).open(&self.0),
+            let out = if self.is_standard() {
+                io::stdout().as_fd().try_clone_to_owned().map(File::from)
+            } else {
+                File::options().write(true).open(&self.0)
             };
             let out = out.context("open", &self.0)?;
             // An archive behind other bytes, as after `>>`, would never be found.
@@ -195,9 +196,10 @@ impl Location {
 
     /// An archive's index comes after its packs, so a pipe is first copied to an unnamed file.
     fn spool(&self) -> Result<Box<dyn Backend>> {
-        let input = match self.is_standard() {
-            true => io::stdin().as_fd().try_clone_to_owned().map(File::from),
-            false => File::open(&self.0),
+        let input = if self.is_standard() {
+            io::stdin().as_fd().try_clone_to_owned().map(File::from)
+        } else {
+            File::open(&self.0)
         };
         let mut input = input.context("open", &self.0)?;
         let kind = input.metadata().context("read", &self.0)?.file_type();

@@ -94,7 +94,8 @@ fn read_again(file: &File, bytes: &mut [u8], start: u64, mut failed: Vec<Range<u
             !(0..std::mem::replace(&mut attempts, 1)).any(&mut read)
         });
         if failed.len() < before {
-            (pauses, is_flaky) = (PAUSES.iter(), true);
+            pauses = PAUSES.iter();
+            is_flaky = true;
         } else if !delivers_any(file)? {
             return Err(Errno::IO.into());
         }

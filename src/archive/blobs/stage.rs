@@ -74,8 +74,15 @@ impl<'a> Stage<'a> {
     }
 
     fn with(blobs: &'a Blobs<'a>, file: File, place: PathBuf, room: u64) -> Self {
-        let (pieces, verified, buffer) = Default::default();
-        Self { blobs, file, place, room, pieces, verified, buffer }
+        Self {
+            blobs,
+            file,
+            place,
+            room,
+            pieces: Default::default(),
+            verified: Default::default(),
+            buffer: Default::default(),
+        }
     }
 
     /// Whether all pieces of a content are there, and are together what its digest names.

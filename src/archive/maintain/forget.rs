@@ -89,7 +89,7 @@ pub fn forget(blobs: &Blobs, parity: u8, request: &Request) -> Result<Summary> {
     sets.damaged.retain(|number| !going.contains(number));
     // Without a lock a backup may add a set at any moment, and nothing that it needs may be deleted.
     let remaining = (objects.abilities.locks || request.dry_run).then_some(&sets);
-    let run = Run { blobs, parity, grace: request.grace.as_secs().try_into().unwrap_or(i64::MAX) };
+    let run = Forgetter { blobs, parity, grace: request.grace.as_secs().try_into().unwrap_or(i64::MAX) };
     if request.dry_run {
         summary.note(run.plan(remaining).map(|plan| plan.gain))?;
         summary.freed_bytes += objects.size_of(&numbers.objects_of(&going)) - objects.abilities.head_bytes;
@@ -123,14 +123,14 @@ fn explain(monitor: &dyn Monitor, verdict: &Verdict, spared: &BTreeMap<u64, Path
 }
 
 /// The part of a `forget` that changes the archive.
-struct Run<'a> {
+struct Forgetter<'a> {
     blobs: &'a Blobs<'a>,
     parity: u8,
     /// In seconds.
     grace: i64,
 }
 
-impl<'a> Run<'a> {
+impl<'a> Forgetter<'a> {
     fn plan(&self, remaining: Option<&Sets>) -> Result<Plan<'a>> {
         Plan::new(self.blobs, remaining, self.parity, self.grace)
     }

@@ -49,7 +49,7 @@ pub fn trace(blobs: &Blobs, index: &Index, sound: Option<&Sorted>, sets: &[Set],
 }
 
 #[derive(PartialEq, Eq)]
-enum Verdict {
+enum FileState {
     /// As far as is known. A chunked content may still wait to be hashed.
     Whole,
     Lost,
@@ -79,7 +79,7 @@ impl Judge<'_> {
         let damage = survey.add(set, |sight| {
             is_whole &= match sight {
                 Sight::Blob((id, length)) => !self.is_lost(ContentId(id), length)?,
-                Sight::File(file, _) => self.judge(file)? == Verdict::Whole,
+                Sight::File(file, _) => self.judge(file)? == FileState::Whole,
             };
             if self.unhashed_chunks >= memory::batch_entries() {
                 is_whole &= self.hash()?;
@@ -97,9 +97,9 @@ impl Judge<'_> {
                 Sight::Blob((id, length)) => has_lost_blobs |= self.is_lost(ContentId(id), length)?,
                 Sight::File(file, names) => {
                     match self.judge(file)? {
-                        Verdict::Whole => return Ok(()),
-                        Verdict::Lost => drop(self.found.lost_contents.insert(file.digest.id, file.clone())),
-                        Verdict::Wrong => has_wrong_files = true,
+                        FileState::Whole => return Ok(()),
+                        FileState::Lost => drop(self.found.lost_contents.insert(file.digest.id, file.clone())),
+                        FileState::Wrong => has_wrong_files = true,
                     }
                     let path: PathBuf = names.iter().map(|name| &**name).collect();
                     self.found.report.lost_files.push(LostFile { set: set.number, path: path.into() });
@@ -123,16 +123,16 @@ impl Judge<'_> {
         Ok(())
     }
 
-    fn judge(&mut self, file: &FileData) -> Result<Verdict> {
+    fn judge(&mut self, file: &FileData) -> Result<FileState> {
         let (mut is_lost, mut signature) = (false, None);
         for piece in file.pieces() {
             match self.look_up(piece.id, piece.length)? {
-                Finding::Lost => is_lost = true,
-                Finding::There(own) => signature = own,
+                BlobState::Lost => is_lost = true,
+                BlobState::There(own) => signature = own,
             }
         }
         let is_right = if is_lost {
-            return Ok(Verdict::Lost);
+            return Ok(FileState::Lost);
         } else if self.sound.is_none() {
             true
         } else if file.is_chunked() {
@@ -142,7 +142,7 @@ impl Judge<'_> {
         } else {
             signature == Some(file.digest.signature)
         };
-        Ok(if is_right { Verdict::Whole } else { Verdict::Wrong })
+        Ok(if is_right { FileState::Whole } else { FileState::Wrong })
     }
 
     /// True until a chunked content has been hashed.
@@ -159,20 +159,20 @@ impl Judge<'_> {
     }
 
     fn is_lost(&mut self, id: ContentId, length: u32) -> Result<bool> {
-        Ok(matches!(self.look_up(id, length)?, Finding::Lost))
+        Ok(matches!(self.look_up(id, length)?, BlobState::Lost))
     }
 
     /// A blob that is lost is noted, and so is one whose only copies are in no index.
-    fn look_up(&mut self, id: ContentId, length: u32) -> Result<Finding> {
-        let mut blob = Finding::There(None);
+    fn look_up(&mut self, id: ContentId, length: u32) -> Result<BlobState> {
+        let mut blob = BlobState::There(None);
         if let Some(sound) = self.sound {
             let mut copies = Vec::new();
             sound
                 .find(id, &mut copies)
                 .or_else(|corrupt| Err(corrupt).context("keep a table in", spool_directory()))?;
             let copy = copies.iter().map(|record| record.as_wide()).find(|&(_, own)| own == length);
-            blob =
-                copy.map_or(Finding::Lost, |(signature, _)| Finding::There(Some(Signature(signature.to_le_bytes()))));
+            blob = copy
+                .map_or(BlobState::Lost, |(signature, _)| BlobState::There(Some(Signature(signature.to_le_bytes()))));
         }
         if self.sound.is_none() || self.has_strays {
             let mut places = self.index.places(id)?;
@@ -181,10 +181,10 @@ impl Judge<'_> {
             match packs.min_by_key(|pack| !pack.is_indexed()) {
                 Some(pack) if pack.is_indexed() => {}
                 Some(pack) => drop(self.unindexed.insert(pack.id)),
-                None => blob = Finding::Lost,
+                None => blob = BlobState::Lost,
             }
         }
-        if matches!(blob, Finding::Lost) {
+        if matches!(blob, BlobState::Lost) {
             self.found.lost_blobs.insert(id);
         }
         Ok(blob)
@@ -218,7 +218,7 @@ impl Judge<'_> {
 }
 
 /// What a check knows of a blob.
-enum Finding {
+enum BlobState {
     Lost,
     /// With its signature, if it has been read.
     There(Option<Signature>),

@@ -73,9 +73,10 @@ pub fn judge(sets: &[Set], rules: &[(Period, u32)], now: Time, zone: &TimeZone) 
             kept.extend(periods.take(count as usize).map(|sets| sets[0].number));
         }
         for number in series.iter().map(|set| set.number).filter(|number| !kept.contains(number)) {
-            match Some(number) == last_with_files {
-                true => verdict.last_with_files.push(number),
-                false => verdict.expired.push(number),
+            if Some(number) == last_with_files {
+                verdict.last_with_files.push(number)
+            } else {
+                verdict.expired.push(number)
             }
         }
     }

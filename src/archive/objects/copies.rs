@@ -22,20 +22,20 @@ pub enum Reach {
     Cache,
 }
 
-struct Recent {
+struct InMemory {
     copies: LruCache<String, Arc<[u8]>>,
     bytes: usize,
 }
 
 /// A key names an object with its length and tag, so a copy is found only while the listing proves it the same.
 pub struct Copies {
-    recent: Mutex<Recent>,
+    recent: Mutex<InMemory>,
     pub cache: Option<Cache>,
 }
 
 impl Copies {
     pub fn new(cache: Option<Cache>) -> Self {
-        Self { recent: Mutex::new(Recent { copies: LruCache::unbounded(), bytes: 0 }), cache }
+        Self { recent: Mutex::new(InMemory { copies: LruCache::unbounded(), bytes: 0 }), cache }
     }
 
     pub fn get(&self, key: &str, reach: Reach) -> Option<Vec<u8>> {

@@ -14,7 +14,7 @@ use rustix::io::Errno;
 
 use super::attributes::{attributes, kind};
 use super::top;
-use crate::archive::{Archive, Browser, Found, Recent, Set};
+use crate::archive::{Archive, Browser, NumberedEntry, Recent, Set};
 use crate::error::Result;
 use crate::memory;
 use crate::parallel::lock;
@@ -43,7 +43,7 @@ struct Slot {
 pub struct InSet {
     slot: usize,
     browser: Arc<Browser>,
-    found: Found,
+    found: NumberedEntry,
 }
 
 pub struct Inodes {

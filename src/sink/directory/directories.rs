@@ -101,10 +101,8 @@ impl<'a> Directories<'a> {
 
     /// Finishes these directories, a level at a time from the bottom up: a finished one may be closed to its owner.
     pub fn finish(&self, levels: &[Vec<EntryId>]) -> Result<()> {
-        let finish = |&id: &EntryId| match self.job.is_left_out(id) {
-            true => Ok(()),
-            false => self.job.settle(id, self.finish_one(id)),
-        };
+        let finish =
+            |&id: &EntryId| if self.job.is_left_out(id) { Ok(()) } else { self.job.settle(id, self.finish_one(id)) };
         levels.iter().rev().try_for_each(|level| {
             parallel::for_each(level.chunks(16), |(): &mut (), run| run.iter().try_for_each(finish))
         })

@@ -75,9 +75,17 @@ pub struct Plan {
 
 impl Plan {
     pub fn of_everything(tree: &Tree) -> Self {
-        let (found, link_groups, hard_links, leftovers, kept_stubs, mount_points, freed) = Default::default();
         let actions = vec![Action::Create; tree.capacity()];
-        Self { actions, found, link_groups, hard_links, leftovers, kept_stubs, mount_points, freed }
+        Self {
+            actions,
+            found: Default::default(),
+            link_groups: Default::default(),
+            hard_links: Default::default(),
+            leftovers: Default::default(),
+            kept_stubs: Default::default(),
+            mount_points: Default::default(),
+            freed: Default::default(),
+        }
     }
 
     /// A plan to make every file, some in the place of others, in directories that are there.

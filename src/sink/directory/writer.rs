@@ -36,8 +36,16 @@ pub struct DirectorySink<'a> {
 
 impl<'a> DirectorySink<'a> {
     pub fn new(root: &'a Root, sharing: Sharing, linking: Option<&'a Linking<'a>>, monitor: &'a dyn Monitor) -> Self {
-        let (metadata, writable_root, unsynced) = Default::default();
-        Self { root, sharing, linking, monitor, metadata, writable_root, unsynced, cloned_bytes: 0 }
+        Self {
+            root,
+            sharing,
+            linking,
+            monitor,
+            metadata: Default::default(),
+            writable_root: Default::default(),
+            unsynced: Default::default(),
+            cloned_bytes: 0,
+        }
     }
 
     /// Writes a batch. Afterwards the plan says what was done: it skips the entries that failed.

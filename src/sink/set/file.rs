@@ -91,6 +91,8 @@ fn look_again(entry: &mut Entry, now: Status) -> io::Result<()> {
     if now.file_type != FileType::RegularFile {
         return Err(io::Error::other("it stopped being a regular file"));
     }
-    (entry.kind, entry.meta, entry.stamp) = (Kind::File(FileData::unread(now.size)), now.meta, now.stamp);
+    entry.kind = Kind::File(FileData::unread(now.size));
+    entry.meta = now.meta;
+    entry.stamp = now.stamp;
     Ok(())
 }

@@ -110,9 +110,10 @@ pub fn copy_range(from: &File, to: &File, range: Range<u64>) -> io::Result<()> {
     let mut buffer = Vec::new();
     while position < range.end {
         let wanted = (range.end - position).min(1 << 30) as usize;
-        let direct = match buffer.is_empty() {
-            true => fs::copy_file_range(from, Some(&mut { position }), to, Some(&mut { position }), wanted),
-            false => Ok(0),
+        let direct = if buffer.is_empty() {
+            fs::copy_file_range(from, Some(&mut { position }), to, Some(&mut { position }), wanted)
+        } else {
+            Ok(0)
         };
         position += match direct {
             // Whatever the kernel's copy fails with, reading and writing either works or gives the true cause.

@@ -44,9 +44,10 @@ impl Failure {
         let brief = |text: &str| shown(text.chars().take(300).collect::<String>());
         let lasting = |message: &str| Self::Lasting(ErrorKind::Other, message.to_owned());
         let Some(status) = between("status code: ", " ").and_then(|status| status.parse::<u16>().ok()) else {
-            return match text.contains("redirect without LOCATION") {
-                true => lasting("the bucket is in another region; set AWS_REGION"),
-                false => lasting(&format!("the server's answer makes no sense: {}", brief(text))),
+            return if text.contains("redirect without LOCATION") {
+                lasting("the bucket is in another region; set AWS_REGION")
+            } else {
+                lasting(&format!("the server's answer makes no sense: {}", brief(text)))
             };
         };
         let code = between("<Code>", "</Code>");

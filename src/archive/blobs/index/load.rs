@@ -64,13 +64,13 @@ pub fn load(objects: &Objects) -> Result<Loaded> {
 }
 
 /// Takes in pack tables, from any thread.
-struct Intake {
+struct Gatherer {
     inventory: Inventory,
     known: HashSet<ObjectId>,
     blobs: Sorter,
 }
 
-impl Intake {
+impl Gatherer {
     fn new(objects: &Objects, inventory: Inventory) -> Self {
         let known = inventory.packs.iter().map(|pack| pack.id).collect();
         Self { inventory, known, blobs: Sorter::new(&objects.sealer) }
@@ -86,7 +86,13 @@ impl Intake {
         records.try_for_each(|record| self.blobs.push(record)).context("keep a table in", spool_directory())
     }
 
-    fn add_object(&mut self, objects: &Objects, id: ObjectId, listed: &Object, opened: object::Opened) -> Result<()> {
+    fn add_object(
+        &mut self,
+        objects: &Objects,
+        id: ObjectId,
+        listed: &Object,
+        opened: object::IndexBody,
+    ) -> Result<()> {
         let source = Some(self.inventory.objects.len() as u32);
         let has_roll = opened.roll.is_some();
         let (mut packs, mut retires) = (opened.roll.unwrap_or_default(), Vec::new());
@@ -117,7 +123,7 @@ fn read_objects(
     let inventory = inventory.unwrap_or_default();
     let covered: HashSet<Name> = inventory.objects.iter().map(|object| Name::Index(object.id)).collect();
     let rest: Vec<&Object> = listed.iter().filter(|object| !covered.contains(&object.name)).collect();
-    let intake = Mutex::new(Intake::new(objects, inventory));
+    let gatherer = Mutex::new(Gatherer::new(objects, inventory));
     objects.fetch_each(
         &rest,
         |listed| listed.length,
@@ -125,13 +131,13 @@ fn read_objects(
             let Name::Index(id) = listed.name else { return Ok(()) };
             let Some((body, _)) = objects.fetch_or_do_without(listed, &mut None)? else { return Ok(()) };
             match object::open(objects, listed.name, body) {
-                Some(opened) => lock(&intake).add_object(objects, id, listed, opened)?,
-                None => lock(&intake).inventory.broken.push(listed.name),
+                Some(opened) => lock(&gatherer).add_object(objects, id, listed, opened)?,
+                None => lock(&gatherer).inventory.broken.push(listed.name),
             }
             Ok(())
         },
     )?;
-    let Intake { inventory, blobs, .. } = parallel::unshare(intake);
+    let Gatherer { inventory, blobs, .. } = parallel::unshare(gatherer);
     let tables = if blobs.is_on_disk() {
         let merged = saved::merge_and_save(objects, &inventory, earlier.as_ref(), blobs);
         let Ok(merged) = merged.context("keep a table in", spool_directory())? else { return Ok(None) };
@@ -149,22 +155,22 @@ fn read_strays(
     inventory: Inventory,
     packs: &BTreeMap<ObjectId, Object>,
 ) -> Result<(Inventory, Sorted)> {
-    let intake = Intake::new(objects, inventory);
-    let is_stray = |id| !intake.known.contains(id) && !intake.inventory.retired.contains_key(id);
+    let gatherer = Gatherer::new(objects, inventory);
+    let is_stray = |id| !gatherer.known.contains(id) && !gatherer.inventory.retired.contains_key(id);
     let strays: Vec<(ObjectId, u64)> =
         packs.iter().filter(|(id, _)| is_stray(id)).map(|(&id, it)| (id, it.length)).collect();
-    let intake = Mutex::new(intake);
+    let gatherer = Mutex::new(gatherer);
     objects.fetch_each(
         &strays,
         |&(_, length)| length,
         |&(id, length)| {
             match pack::read_table(objects, id)? {
-                Some(table) => lock(&intake).add_table(objects, &table, length, None)?,
-                None => lock(&intake).inventory.unreadable.push(id),
+                Some(table) => lock(&gatherer).add_table(objects, &table, length, None)?,
+                None => lock(&gatherer).inventory.unreadable.push(id),
             }
             Ok(())
         },
     )?;
-    let Intake { inventory, blobs, .. } = parallel::unshare(intake);
+    let Gatherer { inventory, blobs, .. } = parallel::unshare(gatherer);
     Ok((inventory, blobs.finish().context("keep a table in", spool_directory())?))
 }

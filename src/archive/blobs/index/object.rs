@@ -17,7 +17,7 @@ pub fn weight(table: &PackTable) -> usize {
     table.blobs() + table.blocks.len() + 1
 }
 
-pub struct Opened {
+pub struct IndexBody {
     /// Each with the length of its pack's object.
     pub tables: Vec<(PackTable, u64)>,
     /// The packs that it names in the clear; `None` in format 1.
@@ -30,11 +30,11 @@ pub fn roll(body: &[u8]) -> Option<(Vec<ObjectId>, usize)> {
     Some((ids.into_iter().map(ObjectId).collect(), body.len() - rest.len()))
 }
 
-pub fn open(objects: &Objects, name: Name, mut body: Vec<u8>) -> Option<Opened> {
+pub fn open(objects: &Objects, name: Name, mut body: Vec<u8>) -> Option<IndexBody> {
     let (roll, clear) = roll(&body).unzip();
     let sealed = body.split_off(clear.unwrap_or(0));
     let IndexRecord { packs: tables } = objects.open_record(name, &body, sealed)?;
-    tables.iter().all(|(table, _)| table.is_plausible()).then_some(Opened { tables, roll })
+    tables.iter().all(|(table, _)| table.is_plausible()).then_some(IndexBody { tables, roll })
 }
 
 /// Writes an object with these tables, which in format 2 names the packs of `roll` in the clear.

@@ -46,12 +46,12 @@ enum Page {
 
 /// An entry, which keeps its leaf in memory.
 #[derive(Clone)]
-pub struct Found {
+pub struct NumberedEntry {
     leaf: Arc<Leaf>,
     at: usize,
 }
 
-impl Found {
+impl NumberedEntry {
     pub fn entry(&self) -> &Entry {
         &self.leaf.items[self.at].listed.entry
     }
@@ -95,11 +95,11 @@ impl Leaf {
         Self { items, positions, by_name }
     }
 
-    fn child(self: &Arc<Self>, parent: u64, name: &OsStr) -> Option<Found> {
+    fn child(self: &Arc<Self>, parent: u64, name: &OsStr) -> Option<NumberedEntry> {
         let key = |&at: &usize| (self.positions[at].parent, &*self.items[at].listed.entry.name);
         let at = self.by_name[self.by_name.binary_search_by_key(&(parent, name), key).ok()?];
         // The root is its own parent, and not its own child.
-        (self.positions[at].number != parent).then(|| Found { leaf: self.clone(), at })
+        (self.positions[at].number != parent).then(|| NumberedEntry { leaf: self.clone(), at })
     }
 }
 
@@ -153,7 +153,7 @@ impl Browser {
         self.top_cost + lock(&self.pages).cost
     }
 
-    pub fn entry(&self, blobs: &Blobs, number: u64) -> Result<Option<Found>> {
+    pub fn entry(&self, blobs: &Blobs, number: u64) -> Result<Option<NumberedEntry>> {
         let (mut page, mut parent) = (Page::Leaf(self.top.clone()), 0);
         loop {
             page = match &page {
@@ -163,7 +163,7 @@ impl Browser {
                 }
                 Page::Leaf(leaf) => {
                     let at = leaf.positions.partition_point(|position| position.number <= number) - 1;
-                    let found = Found { leaf: leaf.clone(), at };
+                    let found = NumberedEntry { leaf: leaf.clone(), at };
                     if found.number() == number {
                         return Ok(Some(found));
                     }
@@ -175,7 +175,7 @@ impl Browser {
         }
     }
 
-    pub fn child(&self, blobs: &Blobs, directory: &Found, name: &OsStr) -> Result<Option<Found>> {
+    pub fn child(&self, blobs: &Blobs, directory: &NumberedEntry, name: &OsStr) -> Result<Option<NumberedEntry>> {
         let parent = directory.number();
         let Some(below) = directory.below() else { return Ok(directory.leaf.child(parent, name)) };
         let mut page = self.page(blobs, below, parent + 1, parent)?;
@@ -205,7 +205,7 @@ impl Browser {
 
     /// The number of the first name of an entry's file, and how many names it has in the set. The first hard link that
     /// is asked about has all those parts of the list read that hold any.
-    pub fn names(&self, blobs: &Blobs, found: &Found) -> Result<(u64, u32)> {
+    pub fn names(&self, blobs: &Blobs, found: &NumberedEntry) -> Result<(u64, u32)> {
         let alone = (found.number(), 1);
         let Some(key) = link_key(found.entry()) else { return Ok(alone) };
         let mut links = lock(&self.links);

@@ -109,13 +109,13 @@ impl Budget {
 
 /// The times and the inode of the entry before. Those of an entry are stored as differences from them.
 #[derive(Default)]
-pub struct Previous {
+pub struct EntryBefore {
     mtime: i128,
     ctime: i128,
     inode: i64,
 }
 
-impl Previous {
+impl EntryBefore {
     pub fn subtract_from(&mut self, record: &mut EntryRecord) {
         let own = Self { mtime: record.mtime, ctime: record.ctime, inode: record.inode };
         record.mtime -= self.mtime;
@@ -134,9 +134,9 @@ impl Previous {
 
 /// Numbers file systems as a list meets them, since their real numbers change between boots.
 #[derive(Default)]
-pub struct Devices(HashMap<u64, u32>);
+pub struct DeviceNumbers(HashMap<u64, u32>);
 
-impl Devices {
+impl DeviceNumbers {
     pub fn number(&mut self, device: u64) -> u32 {
         let next = self.0.len() as u32;
         *self.0.entry(device).or_insert(next)

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::io::BufReader;
 
-use super::entry::{self, Budget, Devices, Fault, Previous, next_record, require, require_place};
+use super::entry::{self, Budget, DeviceNumbers, EntryBefore, Fault, next_record, require, require_place};
 use super::joined::{Joined, Store, store_cut};
 use super::node::Listed;
 use crate::archive::blobs::Blobs;
@@ -20,7 +20,7 @@ const MAX_LEVELS: u8 = 4;
 
 pub fn write(tree: &Tree, store: Store, cuts: &Cuts) -> Result<ListRoot> {
     let mut blobs = store_cut(store, cuts, |append| {
-        let (mut devices, mut previous) = (Devices::default(), Previous::default());
+        let (mut devices, mut previous) = (DeviceNumbers::default(), EntryBefore::default());
         let mut encode = |entry: &Entry| {
             let mut record = entry::record_of(entry, devices.number(entry.stamp.device));
             previous.subtract_from(&mut record);
@@ -55,7 +55,7 @@ pub fn levels(blobs: &Blobs, depth: u8, top: &[BlobRecord]) -> Result<Vec<Vec<Bl
 }
 
 /// What is still to come of one directory's children, each with the length of its path.
-struct Listing {
+struct PendingChildren {
     entries: VecDeque<(Entry, usize)>,
     cost: u64,
 }
@@ -63,11 +63,11 @@ struct Listing {
 /// Gives a list in tree order. It holds the listings of the open directories.
 pub struct FlatCursor<'a> {
     list: BufReader<Joined<'a>>,
-    previous: Previous,
+    previous: EntryBefore,
     entries_left: u64,
     budget: Budget,
     /// By the depth of their entries.
-    listings: Vec<Listing>,
+    listings: Vec<PendingChildren>,
     /// Nothing more is read after a fault, but what has been read is still given.
     has_ended: bool,
     pub fault: Option<Fault>,
@@ -81,7 +81,7 @@ impl<'a> FlatCursor<'a> {
         joined.is_cut = is_cut;
         let mut cursor = Self {
             list: BufReader::new(joined),
-            previous: Previous::default(),
+            previous: EntryBefore::default(),
             entries_left: entries,
             budget: Budget::of_this_machine(),
             listings: Vec::new(),
@@ -122,7 +122,8 @@ impl<'a> FlatCursor<'a> {
 
     pub fn skip_to(&mut self, depth: usize, name: &OsStr) {
         self.leave(depth + 1);
-        let comes_before = |listing: &Listing| listing.entries.front().is_some_and(|(entry, _)| *entry.name < *name);
+        let comes_before =
+            |listing: &PendingChildren| listing.entries.front().is_some_and(|(entry, _)| *entry.name < *name);
         while self.listings.get(depth + 1).is_some_and(comes_before) {
             self.next();
             self.leave(depth + 1);
@@ -142,7 +143,7 @@ impl<'a> FlatCursor<'a> {
             self.fault = Some(fault.behind(self.list.get_mut()));
             self.has_ended = true;
         }
-        self.listings.push(Listing { entries, cost: before - self.budget.0 });
+        self.listings.push(PendingChildren { entries, cost: before - self.budget.0 });
     }
 
     fn read_listing(&mut self, path: usize, entries: &mut VecDeque<(Entry, usize)>) -> Result<(), Fault> {

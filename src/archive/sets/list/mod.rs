@@ -14,7 +14,7 @@ mod node_writer;
 mod survey;
 mod writer;
 
-pub use browse::{Browser, Found};
+pub use browse::{Browser, NumberedEntry};
 pub use entries::Entries;
 pub use joined::{Joined, Store, store_cut};
 pub use node::Listed;

@@ -6,7 +6,7 @@ use std::ffi::{OsStr, OsString};
 use std::io::BufReader;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use super::entry::{Budget, Fault, Previous, next_record, read_entry, require, require_place};
+use super::entry::{Budget, EntryBefore, Fault, next_record, read_entry, require, require_place};
 use super::joined::Joined;
 use crate::archive::blobs::Blobs;
 use crate::archive::format::{self, Below, BlobRecord, MAX_RECORD, NodeHead, SliceReader, Tail};
@@ -94,7 +94,7 @@ impl NodeRef {
                 NodeHead::Branch(parts) => self.parts(parts, budget).map(Some),
                 NodeHead::Leaf(count) => {
                     let mut leaf =
-                        LeafReader { node: self, blobs, reader, previous: Previous::default(), budget, used };
+                        LeafReader { node: self, blobs, reader, previous: EntryBefore::default(), budget, used };
                     leaf.read(count, &mut items).map(|()| None)
                 }
             }
@@ -145,7 +145,7 @@ impl NodeRef {
 }
 
 /// A directory whose children are being read.
-struct OpenDirectory {
+struct ReadingChildren {
     children_left: u64,
     /// The length of its path.
     path: usize,
@@ -157,7 +157,7 @@ struct LeafReader<'a> {
     node: &'a NodeRef,
     blobs: &'a Blobs<'a>,
     reader: SliceReader<'a>,
-    previous: Previous,
+    previous: EntryBefore,
     budget: &'a mut Budget,
     used: &'a mut Vec<BlobRecord>,
 }
@@ -166,7 +166,7 @@ impl LeafReader<'_> {
     fn read(&mut self, count: u64, items: &mut Vec<Item>) -> Result<(), Fault> {
         let node = self.node;
         require(node.depth > 0 || count == 1, "has no root")?;
-        let mut open = vec![OpenDirectory { children_left: count, path: node.path, last_child: None }];
+        let mut open = vec![ReadingChildren { children_left: count, path: node.path, last_child: None }];
         let mut entries = 0u64;
         loop {
             while open.pop_if(|directory| directory.children_left == 0).is_some() {}
@@ -185,7 +185,7 @@ impl LeafReader<'_> {
             match item.listed.entry.is_directory().then(|| next_record(&mut self.reader)).transpose()? {
                 None => {}
                 Some(Below::Inline(children_left)) => {
-                    open.push(OpenDirectory { children_left, path, last_child: None })
+                    open.push(ReadingChildren { children_left, path, last_child: None })
                 }
                 Some(Below::Apart(format::SubtreeRecord { node: blob, entries, bytes, linked })) => {
                     item.listed.subtree = Some(Subtree { id: ContentId(blob.0), entries, bytes, linked });

@@ -1,7 +1,7 @@
 //! Writing a format 2 file list from entries in tree order. It holds one unfinished leaf for each open directory.
 //! Where a listing is cut depends on the names there, so a change makes new nodes only on the way to it.
 
-use super::entry::{self, Budget, Devices, Previous};
+use super::entry::{self, Budget, DeviceNumbers, EntryBefore};
 use super::joined::{Store, store_cut};
 use super::node::NodeRef;
 use crate::archive::format::{self, Below, BlobRecord, EntryRecord, NodeHead, SubtreeRecord, Tail};
@@ -26,7 +26,7 @@ struct Pending {
 
 /// Children of one directory, with all that is below them.
 #[derive(Default, Clone, Copy)]
-struct Run {
+struct Siblings {
     /// How many of the writer's last items are these.
     items: usize,
     children: u64,
@@ -51,9 +51,9 @@ struct Part {
 #[derive(Default)]
 struct OpenDirectory {
     /// The directory's own entry.
-    own: Run,
+    own: Siblings,
     parts: Vec<Part>,
-    unstored: Run,
+    unstored: Siblings,
     bytes: u64,
     linked: u64,
 }
@@ -62,15 +62,15 @@ pub struct NodeWriter<'a> {
     store: Store<'a>,
     cuts: Cuts,
     seed: u64,
-    devices: Devices,
+    devices: DeviceNumbers,
     /// The entries that are in no node yet, in tree order.
     items: Vec<Pending>,
     /// By depth.
     open: Vec<OpenDirectory>,
 }
 
-impl Run {
-    fn append(&mut self, other: Run) {
+impl Siblings {
+    fn append(&mut self, other: Siblings) {
         self.items += other.items;
         self.children += other.children;
         self.size += other.size;
@@ -86,7 +86,7 @@ impl<'a> NodeWriter<'a> {
             store,
             cuts: Cuts::for_lists(seed),
             seed,
-            devices: Devices::default(),
+            devices: DeviceNumbers::default(),
             items: Vec::new(),
             open: Vec::new(),
         }
@@ -112,7 +112,7 @@ impl<'a> NodeWriter<'a> {
     }
 
     /// Adds an entry to the items.
-    fn run_of(&mut self, entry: &Entry) -> Result<Run> {
+    fn run_of(&mut self, entry: &Entry) -> Result<Siblings> {
         let record = entry::record_of(entry, self.devices.number(entry.stamp.device));
         let (mut tail, mut tail_blobs) = (Vec::new(), Tail::new());
         entry::write_tail(entry, &mut tail);
@@ -126,7 +126,7 @@ impl<'a> NodeWriter<'a> {
             tail_blobs = store_cut(self.store, &self.cuts, |append| append(&std::mem::take(&mut tail)))?;
         }
         self.items.push(Pending { record, tail_blobs, tail, below: None });
-        Ok(Run { items: 1, children: 1, size, entries: 1, cost: Budget::cost(entry), cost_below: 0 })
+        Ok(Siblings { items: 1, children: 1, size, entries: 1, cost: Budget::cost(entry), cost_below: 0 })
     }
 
     fn close_down_to(&mut self, depth: usize) -> Result<()> {
@@ -141,7 +141,7 @@ impl<'a> NodeWriter<'a> {
     }
 
     /// Adds a finished child, with the totals of it and all below it, to the innermost open directory.
-    fn add_child(&mut self, child: Run, bytes: u64, linked: u64) -> Result<()> {
+    fn add_child(&mut self, child: Siblings, bytes: u64, linked: u64) -> Result<()> {
         let Some(directory) = self.open.last_mut() else { return Ok(()) };
         directory.bytes = directory.bytes.saturating_add(bytes);
         directory.linked += linked;
@@ -151,24 +151,24 @@ impl<'a> NodeWriter<'a> {
         if run.size >= LONGEST_LEAF || run.size >= SMALL && self.hash(name, 0) % (SMALL as u64) < child.size as u64 {
             let part = self.store_leaf(run)?;
             self.open[depth].parts.push(part);
-            self.open[depth].unstored = Run::default();
+            self.open[depth].unstored = Siblings::default();
         }
         Ok(())
     }
 
     /// The directory's entry, with its subtree either following it or stored apart.
-    fn close(&mut self, directory: OpenDirectory) -> Result<Run> {
+    fn close(&mut self, directory: OpenDirectory) -> Result<Siblings> {
         let OpenDirectory { mut own, mut parts, unstored, bytes, linked } = directory;
         let below = if parts.is_empty() && unstored.size < SMALL {
             let children = unstored.children;
-            own.append(Run { children: 0, ..unstored });
+            own.append(Siblings { children: 0, ..unstored });
             Below::Inline(children)
         } else {
             if unstored.children > 0 {
                 parts.push(self.store_leaf(unstored)?);
             }
             let Part { blob, entries, cost, .. } = self.join(parts)?;
-            own.append(Run { size: 44, entries, cost_below: cost, ..Run::default() });
+            own.append(Siblings { size: 44, entries, cost_below: cost, ..Siblings::default() });
             Below::Apart(SubtreeRecord { node: blob, entries, bytes, linked })
         };
         let start = self.items.len() - own.items;
@@ -178,10 +178,10 @@ impl<'a> NodeWriter<'a> {
         Ok(own)
     }
 
-    fn store_leaf(&mut self, run: Run) -> Result<Part> {
+    fn store_leaf(&mut self, run: Siblings) -> Result<Part> {
         let start = self.items.len() - run.items;
         let first = self.items.get(start).map(|item| item.record.name.clone()).unwrap_or_default();
-        let (mut bytes, mut previous) = (format::encoded(&NodeHead::Leaf(run.children)), Previous::default());
+        let (mut bytes, mut previous) = (format::encoded(&NodeHead::Leaf(run.children)), EntryBefore::default());
         for Pending { mut record, tail_blobs, tail, below } in self.items.drain(start..) {
             previous.subtract_from(&mut record);
             format::encode(&(record, tail_blobs), &mut bytes);
