@@ -105,6 +105,9 @@ impl LinkGroups {
         let mut key = [0; 32];
         key[..8].copy_from_slice(&device.to_be_bytes());
         key[8..16].copy_from_slice(&inode.to_be_bytes());
+        // Names that were seen at different times may have one number and be two files.
+        key[16..24].copy_from_slice(&entry.size().to_be_bytes());
+        key[24..].copy_from_slice(&(entry.meta.mtime.as_nanos() as u64).to_be_bytes());
         match self.0.get(&key)? {
             Some(first) => Ok(first),
             None => self.0.insert(key, &position).map(|()| position),

@@ -114,13 +114,25 @@ impl<V: Record> Map<V> {
     /// Takes the place of any value that the key had.
     pub fn insert(&mut self, key: Key, value: &V) -> Result<()> {
         if self.recent.len() >= self.room || self.recent_bytes >= self.room.saturating_mul(BYTES_PER_RECORD) {
-            self.spill().map_err(database_failure)?;
+            if has_room_for(self.recent_bytes + 64 * self.recent.len()) {
+                self.spill().map_err(database_failure)?;
+            } else {
+                // A full or read-only disk costs memory, and stops nothing.
+                self.room = self.room.saturating_mul(2);
+            }
         }
         let bytes = value.to_bytes();
         self.recent_bytes += bytes.len();
         self.recent.insert(key, bytes.into());
         Ok(())
     }
+}
+
+/// Whether the directory for temporary files takes these bytes, and as much again for the database's own.
+fn has_room_for(bytes: usize) -> bool {
+    let usage = tempfile::tempfile_in(super::spool_directory()).and_then(|file| Ok(rustix::fs::fstatvfs(file)?));
+    let needed = 2 * bytes as u64 + (16 << 20);
+    usage.is_ok_and(|usage| usage.f_blocks == 0 || usage.f_bavail.saturating_mul(usage.f_frsize) >= needed)
 }
 
 /// Given no name, SQLite makes a file with mode 0600 in TMPDIR or /var/tmp, and removes its name at once.

@@ -12,6 +12,7 @@ mod faults;
 mod figures;
 mod file_systems;
 mod formats;
+mod long_walks;
 mod messages;
 mod old_kernels;
 mod order;

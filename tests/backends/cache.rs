@@ -179,9 +179,9 @@ fn commands_that_share_a_cache_while_it_is_deleted_all_succeed() {
 fn a_cache_and_a_temporary_directory_that_are_full_or_read_only_stop_nothing() {
     need_root!();
     let place = with_warm_cache(Place::new(Backend::Directory), "");
-    let work = "sis restore $A out --overwrite; diff -r src out; sis backup src $A; sis check $A";
+    let work = "ln -f src/secret-name-{1..30} linked; sis restore $A out --overwrite; diff -r src out; sis backup src $A; sis check $A";
     let script = format!(
-        "mkdir small; mount -t tmpfs -o size=8k none small; export XDG_CACHE_HOME=$PWD/small TMPDIR=$PWD/small
+        "mkdir small linked; mount -t tmpfs -o size=8k none small; export XDG_CACHE_HOME=$PWD/small TMPDIR=$PWD/small
          {work}; head -c 8k /dev/zero > small/full; {work}; mount -o remount,ro small; {work}; sis forget $A 1"
     );
     place.write("script", script);

@@ -18,6 +18,8 @@ use crate::tree::disk::free_space;
 const DEFAULT_LIMIT: u64 = 10_000_000_000;
 /// Tells backup programs that the directory need not be saved.
 const CACHEDIR_TAG: &str = "Signature: 8a477f597d28d172789f06886806bc55\n";
+/// How the name of a file starts while it is written.
+const UNFINISHED: &str = ".sis-unfinished-";
 
 static IS_DISABLED: AtomicBool = AtomicBool::new(false);
 
@@ -83,7 +85,7 @@ impl Cache {
             let tag = File::options().write(true).create_new(true).mode(0o600).open(self.root.join("CACHEDIR.TAG"));
             let _ = tag.and_then(|mut tag| tag.write_all(CACHEDIR_TAG.as_bytes()));
         }
-        let file = NamedTempFile::new_in(&self.directory).ok()?;
+        let file = NamedTempFile::with_prefix_in(UNFINISHED, &self.directory).ok()?;
         // The cache must not be what fills a disk.
         if free_space(file.as_file()).is_some_and(|free| free / 4 < length.max(1 << 20)) {
             return None;
@@ -118,12 +120,14 @@ fn is_own(found: &fs::Metadata) -> bool {
 /// Deletes the files that were used longest ago, of any archive, until the rest is within the limit.
 fn trim(root: &Path, limit: u64) {
     let entries = |directory: &Path| fs::read_dir(directory).into_iter().flatten().flatten();
-    let is_ours = |entry: &fs::DirEntry| {
+    let is_of_an_archive = |entry: &fs::DirEntry| {
         entry.file_name().to_str().and_then(unhex::<16>).is_some() && entry.file_type().is_ok_and(|it| it.is_dir())
     };
     let mut files = Vec::new();
-    for file in entries(root).filter(is_ours).flat_map(|archive| entries(&archive.path())) {
-        if let Ok(found) = file.metadata() {
+    for file in entries(root).filter(is_of_an_archive).flat_map(|archive| entries(&archive.path())) {
+        let is_ours =
+            file.file_name().to_str().is_some_and(|name| unhex::<16>(name).is_some() || name.starts_with(UNFINISHED));
+        if is_ours && let Ok(found) = file.metadata() {
             files.push((found.modified().ok(), found.len(), file.path()));
         }
     }

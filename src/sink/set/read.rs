@@ -16,7 +16,7 @@ use crate::parallel::{self, lock};
 use crate::source::directory::SourceTree;
 use crate::stream::{Batch, LinkKey};
 use crate::tree::identity::Devices;
-use crate::tree::{Entry, EntryId, Kind, Time, Tree};
+use crate::tree::{Entry, EntryId, Kind, Stamp, Time, Tree};
 
 /// A thread takes this many files at once, or fewer if they have this many bytes.
 const SHARE_FILES: usize = 64;
@@ -36,8 +36,8 @@ struct Unread {
     first_names: Vec<EntryId>,
     /// The other names, each with its first name.
     other_names: Vec<(EntryId, EntryId)>,
-    /// The first names that may have others in later batches, each with its key and ctime from before the reading.
-    linked: Vec<(EntryId, LinkKey, Time)>,
+    /// The first names that may have others in later batches, each with its key and stamp from before the reading.
+    linked: Vec<(EntryId, LinkKey, Stamp)>,
 }
 
 pub struct Reader<'a, 'w> {
@@ -96,11 +96,12 @@ impl<'a, 'w> Reader<'a, 'w> {
                 tree[id].meta.xattrs = earlier.xattrs;
                 continue;
             }
-            match inodes.entry(stamp.identity()) {
+            // The entries of a batch may have been seen hours apart, and an inode number been reused meanwhile.
+            match inodes.entry((key, stamp.ctime)) {
                 Slot::Occupied(first) => unread.other_names.push((id, *first.get())),
                 Slot::Vacant(slot) => {
                     unread.first_names.push(*slot.insert(id));
-                    unread.linked.push((id, key, stamp.ctime));
+                    unread.linked.push((id, key, stamp));
                 }
             }
         }
@@ -108,12 +109,12 @@ impl<'a, 'w> Reader<'a, 'w> {
     }
 
     /// Keeps the readings for which an equal ctime will prove that nothing has changed. They began at `start`.
-    fn remember(&mut self, tree: &Tree, linked: Vec<(EntryId, LinkKey, Time)>, start: Time) {
-        for (id, key, ctime) in linked {
-            let entry = &tree[id];
+    fn remember(&mut self, tree: &Tree, linked: Vec<(EntryId, LinkKey, Stamp)>, start: Time) {
+        for (id, key, seen) in linked {
+            let (entry, ctime) = (&tree[id], seen.ctime);
             if let Some(content) = entry.file()
                 && !is_unread(entry)
-                && entry.stamp.ctime == ctime
+                && (entry.stamp.identity(), entry.stamp.ctime) == (seen.identity(), ctime)
                 && ctime.is_clearly_before(start)
             {
                 let reading = Reading { ctime, content: content.clone(), xattrs: entry.meta.xattrs.clone() };

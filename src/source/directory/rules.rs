@@ -20,7 +20,7 @@ pub struct Rules<'a> {
     pub(super) monitor: &'a dyn Monitor,
     archive: Option<Landmark>,
     cache: Option<PathBuf>,
-    /// The last name of the cache's path without symlinks.
+    /// The last name of the cache's path.
     cache_name: Option<Box<OsStr>>,
 }
 
@@ -32,7 +32,8 @@ impl<'a> Rules<'a> {
         cache: Option<PathBuf>,
         monitor: &'a dyn Monitor,
     ) -> Self {
-        let cache = cache.map(|path| path.canonicalize().unwrap_or(path));
+        // A symlink in its place may lead to a directory that has other things in it too.
+        let cache = cache.filter(|path| !path.is_symlink());
         let cache_name = cache.as_ref().and_then(|path| path.file_name()).map(Box::from);
         Self { tree, monitor, archive, cache, cache_name }
     }

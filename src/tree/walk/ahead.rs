@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::{Condvar, Mutex, PoisonError};
 
-use super::task::{Found, Task};
+use super::task::{Age, Found, Task};
 use crate::error::Result;
 use crate::memory;
 use crate::monitor::Monitor;
@@ -59,7 +59,7 @@ impl<'a> ReadAhead<'a> {
     pub fn take(
         &mut self,
         ticket: Ticket,
-        run: impl Fn(Task<'a>) -> Found<'a> + Sync,
+        run: impl Fn(Task<'a>, Age) -> Found<'a> + Sync,
         monitor: &dyn Monitor,
     ) -> Result<Piece> {
         loop {
@@ -71,10 +71,11 @@ impl<'a> ReadAhead<'a> {
         }
     }
 
-    fn round(&mut self, run: &(impl Fn(Task<'a>) -> Found<'a> + Sync), monitor: &dyn Monitor) -> Result<()> {
+    fn round(&mut self, run: &(impl Fn(Task<'a>, Age) -> Found<'a> + Sync), monitor: &dyn Monitor) -> Result<()> {
         // While one thread lists a slow directory, the others run far ahead. A thread that is alone never does.
         let threads = if self.held > 8 * ROUND { 1 } else { parallel::cores() };
         let wanted = ROUND.min(memory::batch_entries());
+        let first_of_round = self.next_ticket;
         let shared = Mutex::new(Round { ahead: self, wanted, busy: 0, waiting: 0 });
         let changed = Condvar::new();
         parallel::on_threads(threads, || {
@@ -83,7 +84,7 @@ impl<'a> ReadAhead<'a> {
                 if let Some(((_, ticket), task)) = round.ahead.pending.pop_first() {
                     round.busy += 1;
                     drop(round);
-                    let found = run(task);
+                    let found = run(task, if ticket < first_of_round { Age::Old } else { Age::Fresh });
                     round = lock(&shared);
                     round.busy -= 1;
                     round.wanted = round.wanted.saturating_sub(found.entries.len().max(1));

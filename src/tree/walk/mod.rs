@@ -88,8 +88,8 @@ impl<'a> Walk<'a> {
 
     fn take(&mut self, ticket: Ticket) -> Result<Piece> {
         let Self { root, visitor, monitor, counts_progress, .. } = *self;
-        let run = |task: Task<'a>| {
-            let found = task.run(root, visitor);
+        let run = |task: Task<'a>, age| {
+            let found = task.run(root, visitor, age);
             if counts_progress {
                 monitor.advance(found.entries.iter().map(Entry::size).fold(0, u64::saturating_add));
             }

@@ -34,10 +34,18 @@ pub enum Task<'a> {
     Look(Arc<(Directory<'a>, Names)>, Range<usize>),
 }
 
+/// How long ago a directory was seen in its parent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Age {
+    Fresh,
+    /// In an earlier round. The caller may have spent hours on other entries since.
+    Old,
+}
+
 /// What a task found.
 #[derive(Default)]
 pub struct Found<'a> {
-    /// The metadata of the listed directory, if a detour led to another than the one that its parent showed.
+    /// The metadata of the listed directory, where that may not be what its parent showed.
     pub meta: Option<Meta>,
     /// The xattrs of the listed directory.
     pub xattrs: Box<[Xattr]>,
@@ -60,13 +68,20 @@ impl<'a> Task<'a> {
     }
 
     /// Failures go to the visitor.
-    pub fn run(self, root: &Root, visitor: &dyn Visitor) -> Found<'a> {
+    pub fn run(self, root: &Root, visitor: &dyn Visitor, age: Age) -> Found<'a> {
         let mut found = Found::default();
         match self {
-            Task::List(directory) => match directory.list(root, visitor) {
-                Ok(listed) => found = listed,
-                Err(error) => visitor.unreadable(&directory.path, &error),
-            },
+            Task::List(directory) => {
+                let is_stale = age == Age::Old && directory.depth > 0 && !root.has_detour_at(&directory.path);
+                match if is_stale {
+                    directory.look_again_and_list(root, visitor)
+                } else {
+                    directory.list(root, visitor)
+                } {
+                    Ok(listed) => found = listed,
+                    Err(error) => visitor.unreadable(&directory.path, &error),
+                }
+            }
             Task::Look(listed, piece) => {
                 let (directory, names) = &*listed;
                 match root.directory(&directory.path) {
@@ -117,6 +132,22 @@ impl<'a> Directory<'a> {
                 found.later_pieces.push(Task::Look(listed.clone(), start..count.min(start + length)));
             }
         }
+        Ok(found)
+    }
+
+    /// It may be another directory by now, or have had a file system mounted or unmounted.
+    fn look_again_and_list(&self, root: &Root, visitor: &dyn Visitor) -> io::Result<Found<'a>> {
+        let (now, mut whole) = (Status::of(root.directory(&self.path)?)?, self.whole);
+        if self.status.is_mount_point && !now.is_mount_point {
+            return Err(io::Error::other("its file system was unmounted before it was read"));
+        } else if now.is_mount_point && !self.status.is_mount_point {
+            let (parent, name) = (self.path.parent().unwrap_or(&self.path), self.path.file_name().unwrap_or_default());
+            let is_named = self.selection.is_some_and(|selection| selection.whole);
+            whole &= is_named || visitor.admit(parent, &self.status, name, &now) == Admit::Whole;
+        }
+        let meta = now.meta.clone();
+        let mut found = Self { status: now, whole, ..self.clone() }.list(root, visitor)?;
+        found.meta.get_or_insert(meta);
         Ok(found)
     }
 

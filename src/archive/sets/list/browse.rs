@@ -20,6 +20,8 @@ use crate::tree::Entry;
 
 /// The memory that the nodes of one set may keep.
 const KEPT: u64 = 48 << 20;
+/// The memory that is kept for each hard link.
+const PER_LINK: u64 = 100;
 
 /// Where an item of a leaf lies in its set.
 #[derive(Clone, Copy)]
@@ -150,7 +152,8 @@ impl Browser {
 
     /// About how much memory it takes now.
     pub fn footprint(&self) -> u64 {
-        self.top_cost + lock(&self.pages).cost
+        let links = self.links.try_lock().map_or(0, |links| links.as_ref().map_or(0, HashMap::len));
+        self.top_cost + lock(&self.pages).cost + links as u64 * PER_LINK
     }
 
     pub fn entry(&self, blobs: &Blobs, number: u64) -> Result<Option<NumberedEntry>> {
@@ -221,7 +224,7 @@ impl Browser {
         let mut budget = Budget::of_this_machine();
         while let Some(found) = self.entry(blobs, number)? {
             if let Some(key) = link_key(found.entry()) {
-                budget.spend(100).map_err(|fault| fault.into_error(&blobs.objects, self.set))?;
+                budget.spend(PER_LINK).map_err(|fault| fault.into_error(&blobs.objects, self.set))?;
                 groups.entry(key).or_insert((number, 0)).1 += 1;
             }
             let has_none = found.leaf.items[found.at].listed.subtree.is_some_and(|subtree| subtree.linked == 0);
