@@ -9,7 +9,7 @@ use crate::tree::Status;
 #[derive(Clone)]
 pub struct FirstName {
     pub path: PathBuf,
-    /// `None` in a dry run, if the name is still to be made.
+    /// `None` in a dry run, if the name is still to be made. Otherwise it means that the name was gone.
     pub seen: Option<Seen>,
 }
 
@@ -21,20 +21,28 @@ pub struct Seen {
     size: u64,
     mtime: u64,
     owner: u64,
+    file_type: u64,
 }
 
 impl Seen {
     pub fn of(status: &Status) -> Self {
         let mtime = status.meta.mtime.as_nanos() as u64;
-        Self { identity: status.stamp.identity(), size: status.size, mtime, owner: status.meta.uid.into() }
+        let (owner, file_type) = (status.meta.uid.into(), status.file_type.as_raw_mode().into());
+        Self { identity: status.stamp.identity(), size: status.size, mtime, owner, file_type }
+    }
+
+    /// On a file system that is not native, the numbers of an inode may change by themselves.
+    pub fn is_still(self, status: &Status, is_native: bool) -> bool {
+        let now = Self::of(status);
+        self == if is_native { now } else { Self { identity: self.identity, ..now } }
     }
 }
 
 impl Record for FirstName {
     fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = vec![self.seen.is_some().into()];
-        if let Some(Seen { identity: (device, inode), size, mtime, owner }) = self.seen {
-            bytes.extend([device, inode, size, mtime, owner].into_iter().flat_map(u64::to_le_bytes));
+        if let Some(Seen { identity: (device, inode), size, mtime, owner, file_type }) = self.seen {
+            bytes.extend([device, inode, size, mtime, owner, file_type].into_iter().flat_map(u64::to_le_bytes));
         }
         bytes.extend(self.path.to_bytes());
         bytes
@@ -49,7 +57,13 @@ impl Record for FirstName {
         };
         let seen = match is_seen {
             0 => None,
-            _ => Some(Seen { identity: (next()?, next()?), size: next()?, mtime: next()?, owner: next()? }),
+            _ => Some(Seen {
+                identity: (next()?, next()?),
+                size: next()?,
+                mtime: next()?,
+                owner: next()?,
+                file_type: next()?,
+            }),
         };
         Some(Self { path: PathBuf::from_bytes(rest)?, seen })
     }

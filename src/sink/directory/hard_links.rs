@@ -5,28 +5,32 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::{self, AtFlags};
 
 use super::files::{Contents, Files};
-use super::first_names::{FirstName, Seen};
+use super::first_names::FirstName;
 use super::plan::{Action, UNFINISHED};
+use crate::content::Digest;
 use crate::error::{Result, is_disk_full};
 use crate::parallel::{self, lock};
 use crate::stream::Why;
 use crate::text::{cause, shown};
 use crate::tree::create::{Existing, make_then_rename};
 use crate::tree::meta::{Inode, twice};
-use crate::tree::{EntryId, Root, Status};
+use crate::tree::{EntryId, Root, Status, disk};
+use crate::volume::Content;
 
 pub fn make_hard_links(files: &Files, contents: &dyn Contents) -> Result<()> {
     let job = files.job;
     let opening = Mutex::new(());
+    let were_read = Vec::from_iter(job.plan.link_groups.iter().map(|_| AtomicBool::new(false)));
     parallel::for_each(&job.plan.hard_links, |buffer, (&id, &group)| {
         if job.is_left_out(id) {
             return Ok(());
         }
-        let group = &job.plan.link_groups[group];
+        let (was_read, group) = (&were_read[group], &job.plan.link_groups[group]);
         let first = match (group.first, &group.outside) {
             (Some(first), _) if job.is_left_out(first) => {
                 job.failures.leave_out(id, Why::FirstNameLeftOut(job.failures.shown(first)));
@@ -35,10 +39,17 @@ pub fn make_hard_links(files: &Files, contents: &dyn Contents) -> Result<()> {
             (Some(first), _) => FirstName { path: job.tree.path(first), seen: None },
             (None, outside) => outside.clone().expect("a hard link has a first name"),
         };
-        let linked = match twice(|| link(files, id, &first)) {
+        let check_and_link = || {
+            let from = job.root.directory(first.path.parent().unwrap_or(Path::new("")))?;
+            if group.first.is_none() && !is_unchanged(files, id, &from, &first, was_read)? {
+                return Err(io::Error::other("the file's first name has changed meanwhile"));
+            }
+            link(files, id, &from, first.path.file_name().unwrap_or_default())
+        };
+        let linked = match twice(check_and_link) {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied && group.outside.is_some() => {
                 let _turn = lock(&opening);
-                with_way_opened(job.root, &first.path, || link(files, id, &first))
+                with_way_opened(job.root, &first.path, check_and_link)
             }
             other => other,
         };
@@ -61,18 +72,39 @@ pub fn make_hard_links(files: &Files, contents: &dyn Contents) -> Result<()> {
     })
 }
 
-fn link(files: &Files, id: EntryId, first: &FirstName) -> io::Result<()> {
+/// Whether a first name from another batch, which lies in `from`, still leads to the inode that `id` is a name of.
+/// Where inode numbers prove nothing, its bytes are compared too, unless that `was_read` for another name.
+fn is_unchanged(
+    files: &Files,
+    id: EntryId,
+    from: &OwnedFd,
+    first: &FirstName,
+    was_read: &AtomicBool,
+) -> io::Result<bool> {
     let job = files.job;
-    let from = job.root.directory(first.path.parent().unwrap_or(Path::new("")))?;
-    let first_name = first.path.file_name().unwrap_or_default();
-    // Elsewhere the numbers of an inode may change by themselves.
-    if let Some(seen) = first.seen.filter(|_| job.metadata.is_native)
-        && Seen::of(&Status::at(&from, first_name)?) != seen
-    {
-        return Err(io::Error::other("the file's first name has changed meanwhile"));
+    let status = Status::at(from, first.path.file_name().unwrap_or_default())?;
+    let is_native = job.metadata.is_native || disk::is_native(from);
+    if !first.seen.is_some_and(|seen| seen.is_still(&status, is_native)) {
+        return Ok(false);
     }
+    // A copy may not know the digest. It is made in a directory that is closed to others.
+    let digest = job.tree[id].file().map(|file| file.digest).filter(|&digest| digest != Digest::UNREAD);
+    let Some(digest) = digest.filter(|_| !is_native && !was_read.load(Ordering::Relaxed)) else { return Ok(true) };
+    let file = match job.root.read(&first.path) {
+        // Its own mode may forbid reading it.
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Ok(true),
+        other => other?,
+    };
+    let content = files.linking.map_or(Ok(Content::Plain), |it| it.volume.content(&file, &status))?;
+    let is_same = content.digest(&file, status.size, &mut Vec::new())? == digest;
+    was_read.store(is_same, Ordering::Relaxed);
+    Ok(is_same)
+}
+
+fn link(files: &Files, id: EntryId, from: &OwnedFd, first_name: &OsStr) -> io::Result<()> {
+    let job = files.job;
     let to = files.directories.parent(id)?;
-    let link = |name: &OsStr| Ok(fs::linkat(&from, first_name, &to, name, AtFlags::empty())?);
+    let link = |name: &OsStr| Ok(fs::linkat(from, first_name, &to, name, AtFlags::empty())?);
     files.directories.make_way(id, to.as_fd());
     match job.plan.action(id) {
         Action::Replace => make_then_rename(to.as_fd(), &job.tree[id].name, Existing::Replace, link),
