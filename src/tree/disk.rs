@@ -35,6 +35,13 @@ pub fn is_native(inside: impl AsFd) -> bool {
     is_one_of(inside, &[EXT4, XFS, BTRFS, ZFS, F2FS, TMPFS, SQUASHFS, EROFS])
 }
 
+/// Whether an open directory is known to tell apart any names that differ in more than the case of ASCII letters.
+pub fn folds_ascii_at_most(directory: impl AsFd) -> bool {
+    const CASEFOLD: u32 = 0x4000_0000;
+    is_one_of(&directory, &[EXT4, XFS, BTRFS, F2FS, TMPFS])
+        && fs::ioctl_getflags(&directory).is_ok_and(|flags| flags.bits() & CASEFOLD == 0)
+}
+
 /// Whether this is a read-only image, whose builder chose its times and inode numbers.
 pub fn is_image(inside: impl AsFd) -> bool {
     is_one_of(inside, &[SQUASHFS, EROFS, ISO_9660, CRAMFS])

@@ -4,13 +4,17 @@ use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use rustix::fs::RawDir;
 
+use crate::error::Result;
+use crate::parallel::lock;
+use crate::spill::Map;
 use crate::stream::Why;
 use crate::tree::meta::twice;
-use crate::tree::{EntryId, PRIVATE, Root, Status, Tree, create};
+use crate::tree::{EntryId, PRIVATE, Root, Status, Tree, create, disk};
 
 #[derive(Default)]
 pub struct Listing {
@@ -26,6 +30,22 @@ pub struct Listing {
 
 /// The children of a directory that can be looked up in it, with what was found.
 pub type Found<'a> = [(EntryId, &'a Status)];
+
+/// For each name in a directory that the stream has only in other spellings, the first of those. It has the place.
+#[derive(Default)]
+pub struct Claims(Mutex<Map<PathBuf>>);
+
+impl Claims {
+    /// Gives the name at `listed` to `child`, or returns the sibling that has it already.
+    fn claim(&self, listed: &Path, child: &OsStr) -> Result<Option<PathBuf>> {
+        let key = blake3::hash(listed.as_os_str().as_bytes()).into();
+        let mut claims = lock(&self.0);
+        match claims.get(&key)? {
+            Some(owner) => Ok(Some(owner).filter(|owner| owner != child)),
+            None => claims.insert(key, &child.into()).map(|()| None),
+        }
+    }
+}
 
 impl Listing {
     /// Of the directory that has the place of `id`. `None` if the caller may use it but not read it.
@@ -58,9 +78,10 @@ impl Listing {
         tree: &Tree,
         found: &Found,
         is_sibling: Option<&dyn Fn(&OsStr) -> bool>,
-    ) -> HashMap<EntryId, Why> {
+        claims: &Claims,
+    ) -> Result<HashMap<EntryId, Why>> {
         let mut twins = HashMap::new();
-        let Some(&(unlisted, _)) = found.iter().find(|(id, _)| !self.listed.contains(id)) else { return twins };
+        let Some(&(unlisted, _)) = found.iter().find(|(id, _)| !self.listed.contains(id)) else { return Ok(twins) };
         // Or it was made a moment ago.
         if let Ok(Some(again)) = Self::of(directory, tree, tree.parent(unlisted)) {
             self.listed.extend(again.listed);
@@ -79,17 +100,38 @@ impl Listing {
                 twins.insert(id, Why::name_taken(tree, id).unwrap_or_else(|| Why::Twin(tree[owner].name.clone())));
             }
         }
-        if let Some(is_sibling) = is_sibling.filter(|_| !ownerless.is_empty()) {
-            let _ = each_name(directory, |name| {
-                if let Some(&id) = Status::at(directory, name).ok().and_then(|it| ownerless.get(&looks(&it)))
-                    && is_sibling(name)
-                {
-                    twins.insert(id, Why::Twin(name.into()));
-                }
-            });
+        let Some(is_sibling) = is_sibling.filter(|_| !ownerless.is_empty()) else { return Ok(twins) };
+        // A FUSE mount may remember an old status for one spelling, so the names are compared as well.
+        let spelled: HashMap<_, _> = ownerless.values().map(|&id| (lower_case(&tree[id].name), id)).collect();
+        let mut places: HashMap<EntryId, OsString> = HashMap::new();
+        let mut guesses = Vec::new();
+        let _ = each_name(directory, |name| {
+            let by_name = spelled.get(&lower_case(name)).copied();
+            let by_looks = Status::at(directory, name).ok().and_then(|it| ownerless.get(&looks(&it)).copied());
+            if by_name.or(by_looks).is_some() && is_sibling(name) {
+                twins.extend(by_name.into_iter().chain(by_looks).map(|id| (id, Why::Twin(name.into()))));
+            } else if let Some(id) = by_name {
+                places.insert(id, name.into());
+            } else if let Some(id) = by_looks {
+                guesses.push((id, name.to_owned()));
+            }
+        });
+        guesses.retain(|(id, _)| !places.contains_key(id));
+        let path = tree.path(tree.parent(unlisted));
+        for (id, name) in places.into_iter().chain(guesses) {
+            if !twins.contains_key(&id)
+                && let Some(owner) = claims.claim(&path.join(name), &tree[id].name)?
+            {
+                twins.insert(id, Why::Twin(owner.as_os_str().into()));
+            }
         }
-        twins
+        Ok(twins)
     }
+}
+
+/// Bytes that are no UTF-8 stay as they are.
+fn lower_case(name: &OsStr) -> OsString {
+    name.to_str().map_or_else(|| name.to_ascii_lowercase(), |name| name.to_lowercase().into())
 }
 
 /// What two spellings of a name have in common. Not the inode number: a FUSE mount may give each spelling its own.
@@ -101,7 +143,9 @@ fn looks(status: &Status) -> impl std::hash::Hash + Eq + use<> {
 /// fold names a listing for each batch.
 pub fn may_fold(directory: &Root, tree: &Tree, found: &Found) -> bool {
     let mut names = found.iter().map(|&(id, _)| tree[id].name.as_bytes());
-    if names.clone().any(|name| !name.is_ascii() || name.ends_with(b".") || name.ends_with(b" ")) {
+    if names.clone().any(|name| !name.is_ascii() || name.ends_with(b".") || name.ends_with(b" "))
+        && !directory.read(Path::new("")).is_ok_and(disk::folds_ascii_at_most)
+    {
         return true;
     }
     names.find(|name| name.iter().any(u8::is_ascii_alphabetic)).is_some_and(|name| {

@@ -11,7 +11,7 @@ use rustix::fs::{FileType, OFlags};
 
 use super::compare::Comparer;
 use super::first_names::{FirstName, Seen};
-use super::listing::{Listing, has_names, may_fold};
+use super::listing::{Claims, Listing, has_names, may_fold};
 use super::plan::{Action, Finish, LinkGroup, Plan, UNFINISHED};
 use crate::archive::Location;
 use crate::content;
@@ -49,6 +49,7 @@ pub struct Present<'a> {
 #[derive(Default)]
 pub struct Findings {
     comparer: Comparer,
+    claims: Claims,
     /// For each inode that is kept and has several names, which of the stream's inodes it stands for.
     owners: Map<Option<LinkKey>>,
 }
@@ -58,6 +59,7 @@ pub struct Survey<'a> {
     tree: &'a Tree,
     present: &'a Present<'a>,
     comparer: &'a Comparer,
+    claims: &'a Claims,
     plan: Mutex<Plan>,
     /// The inodes of matching names that are hard links, here or in the stream.
     inodes: Mutex<HashMap<EntryId, Status>>,
@@ -82,8 +84,8 @@ impl<'a> Survey<'a> {
             plan.keep_directory(EntryId::ROOT, finish);
         }
         let mut groups = std::mem::take(&mut plan.link_groups);
-        let comparer = &findings.comparer;
-        let survey = Survey { batch, tree, present, comparer, plan: plan.into(), inodes: Mutex::default() };
+        let (comparer, claims) = (&findings.comparer, &findings.claims);
+        let survey = Survey { batch, tree, present, comparer, claims, plan: plan.into(), inodes: Mutex::default() };
         let mut level = vec![EntryId::ROOT];
         while !level.is_empty() {
             let plan = lock(&survey.plan);
@@ -235,7 +237,8 @@ impl<'a> Survey<'a> {
         // If the list cannot be read, the name may be a sibling's, and that must not be replaced.
         let is_sibling = |name: &OsStr| !matches!((self.present.look_up)(&path.join(name)), Ok(None));
         let is_sibling = (is_resumed || self.batch.is_open(id)).then_some(&is_sibling as &dyn Fn(&OsStr) -> bool);
-        let twins = listing.map(|it| it.twins(&directory, tree, &found, is_sibling)).unwrap_or_default();
+        let twins = listing.map(|it| it.twins(&directory, tree, &found, is_sibling, self.claims));
+        let twins = twins.transpose()?.unwrap_or_default();
         for (child, found) in looked_up {
             self.present.monitor.proceed()?;
             if let Some(why) = twins.get(&child) {

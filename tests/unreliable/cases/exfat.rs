@@ -111,3 +111,15 @@ fn a_symlink_that_the_disk_cannot_hold_is_named_and_the_rest_is_restored() {
     scratch.run("sis restore x.sis mnt/out").exits(3).says("mnt/out/pointer");
     scratch.assert_same_contents("src", "mnt/out");
 }
+
+#[test]
+fn twins_in_different_batches_do_not_share_the_place_of_a_third_spelling() {
+    need_root!();
+    let scratch = Scratch::new();
+    scratch.ok("mkdir -p src/DIR src/dir; echo upper > src/DIR/f; echo lower > src/dir/f; touch src/M{1..9}
+        echo upper > src/README; echo lower > src/readme; sis backup src x.sis");
+    let _mount = Mount::exfat(&scratch);
+    scratch.ok("mkdir -p mnt/out/Dir; echo old > mnt/out/Dir/f; echo old > mnt/out/Readme");
+    scratch.run("SIS_BATCH=3 sis restore x.sis mnt/out --overwrite").exits(3).says("out/dir").says("out/readme");
+    assert_eq!(scratch.ok("cat mnt/out/DIR/f mnt/out/README").stdout, "upper\nupper\n");
+}
