@@ -20,7 +20,7 @@ use crate::monitor::Monitor;
 use crate::sink::directory::{DirectorySink, Plan, Planner, Sharing};
 use crate::stream::{Batch, Failures, Progress, Sink, Source, pour};
 use crate::tree::create::sync_directory;
-use crate::tree::{Root, Selection, Walk};
+use crate::tree::{Root, Selection, Status, Walk};
 use crate::volume::{Linking, Method, PRIVATE, Volume};
 use contents::CopiedFiles;
 use convert::Converter;
@@ -100,13 +100,14 @@ fn copy_between<'a>(
     selection.add(&from.path);
     let staging_name = Staging::name(to);
     let steering = Steering { end: from, staging: &staging_name, monitor };
-    let mut source = CopySource::new(Walk::new(from.root, &selection, &steering, monitor)?, from, to)?;
+    let mut source = CopySource::new(Walk::new(from.root, &selection, &steering, monitor)?, from, to, monitor)?;
     // It is read before anything is made, since the copy may lie inside the source.
     let first = source.next_batch()?;
 
-    let linking = begin_linking()?;
     let above = to.root.directory(to.above()).context("create", to.shown())?;
     let above = Root::new(above, &to.root.display(to.above()));
+    source.undisturbed = Status::of(&above).ok();
+    let linking = begin_linking()?;
     let staging = source.is_tree().then(|| Staging::make(&above, to)).transpose()?;
     let root = staging.as_ref().map_or(&above, |staging| &staging.root);
     let progress = Progress::new(monitor);

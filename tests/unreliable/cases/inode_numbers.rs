@@ -285,3 +285,13 @@ fn deduplicating_with_stubs_changes_no_byte() {
     need_root!();
     assert_deduplicating_changes_no_byte("--link stub --no-mount");
 }
+
+#[test]
+fn cp_does_not_join_equal_twins_that_lie_in_different_batches() {
+    need_root!();
+    let scratch = Scratch::new();
+    let _mount = mount_twins(&scratch);
+    scratch.ok("SIS_BATCH=2 sis cp mnt copy");
+    assert_is_true_copy(&scratch, "copy");
+    assert_eq!(scratch.ok("stat -c %h copy/*/equal*").stdout, "1\n1\n1\n1\n");
+}
