@@ -12,6 +12,7 @@ use super::request::Request;
 use super::space::{Demand, Share};
 use crate::archive::Listed;
 use crate::error::Result;
+use crate::sink::directory::is_as_near_as_can_be;
 use crate::source::set::SetSource;
 use crate::stream::{HardLinks, LinkKey};
 use crate::tree::{Entry, Status};
@@ -20,7 +21,7 @@ pub struct Overview {
     /// The sizes of the regular files together.
     pub bytes: u64,
     pub repeats: Repeats,
-    /// For hard-linked inodes, the first name under which DEST has something of the right size.
+    /// For hard-linked inodes, the name under which DEST has something of the right size and the best mtime.
     pub linked: HardLinks<PathBuf>,
 }
 
@@ -45,6 +46,8 @@ struct Pass<'a> {
     request: &'a Request,
     overview: Overview,
     shares: Vec<Share>,
+    /// The [`nearness`] of each name in `linked`.
+    nearness: HardLinks<u64>,
     levels: Vec<Level>,
     /// Of the last of `levels`.
     path: PathBuf,
@@ -66,6 +69,7 @@ impl Overview {
             request,
             overview: Self { repeats: Repeats::new(source.set.entries), ..Self::empty() },
             shares: vec![Share::of_dest(destination, request)?],
+            nearness: HardLinks::default(),
             levels: vec![Level { share: 0, presence }],
             path: PathBuf::new(),
             directory: None,
@@ -90,6 +94,12 @@ impl Pass<'_> {
         self.overview.bytes = self.overview.bytes.saturating_add(entry.size());
         let parent = self.levels[self.levels.len() - 1];
         let found = if parent.presence == Presence::There { self.look_at(&entry) } else { None };
+        if let Some(found) = found.as_ref().filter(|it| it.file_type == FileType::RegularFile)
+            && self.request.overwrite
+            && entry.file().is_none()
+        {
+            self.shares[parent.share].free(storage_of_name(found));
+        }
         if !entry.is_directory() {
             return self.visit_file(&entry, parent, found);
         }
@@ -124,13 +134,19 @@ impl Pass<'_> {
     fn visit_file(&mut self, entry: &Entry, parent: Level, found: Option<Status>) -> Result<()> {
         let Overview { repeats, linked, .. } = &mut self.overview;
         let share = &mut self.shares[parent.share];
-        let may_match = found.as_ref().is_some_and(|it| entry.file().is_none_or(|file| file.size == it.size));
+        let same_size = found.as_ref().filter(|it| entry.file().is_none_or(|file| file.size == it.size));
+        let near = same_size.map(|it| nearness(entry, it));
+        let may_stay = |near: Option<u64>| near.is_some_and(|it| it == SAME_MTIME || !self.request.overwrite);
         let mut is_new_inode = true;
         if let Some(key) = LinkKey::of(entry) {
             is_new_inode = repeats.add(&key.0);
-            if may_match && linked.get(key)?.is_none() {
+            if let Some(own) = near
+                && let best = self.nearness.get(key)?
+                && near > best
+            {
+                self.nearness.insert(key, &own)?;
                 linked.insert(key, &self.path.join(&*entry.name))?;
-                if let Some(file) = entry.file().filter(|_| !is_new_inode) {
+                if let Some(file) = entry.file().filter(|_| !is_new_inode && may_stay(near) && !may_stay(best)) {
                     // An earlier name was counted, and becomes a link to this one.
                     share.free(share.storage(file));
                 }
@@ -138,17 +154,39 @@ impl Pass<'_> {
         }
         let Some(file) = entry.file() else { return Ok(()) };
         let is_new_content = repeats.add(&file.digest.id.0);
-        if may_match || parent.presence == Presence::Blocked || found.is_some() && !self.request.overwrite {
+        if parent.presence == Presence::Blocked || found.is_some() && !self.request.overwrite {
             return Ok(());
-        }
-        if let Some(found) = found {
-            share.free(found.allocated / u64::from(found.stamp.names.max(1)));
         }
         let volume = self.destination.enclosing.as_ref().filter(|_| self.destination.method.is_some());
         let is_in_store = || volume.is_some_and(|it| it.volume.store.open_unchecked(file.digest.id).is_ok());
-        if is_new_inode && (is_new_content || !share.stores_once) && !is_in_store() {
+        let takes_space = is_new_inode && (is_new_content || !share.stores_once);
+        if let Some(found) = same_size.filter(|_| may_stay(near)) {
+            // Only its bytes can tell whether it is replaced.
+            let growth = share.storage(file).saturating_sub(found.allocated);
+            if growth > 0 && takes_space && !is_in_store() {
+                share.may_grow(growth);
+            }
+            return Ok(());
+        }
+        if let Some(found) = &found {
+            share.free(storage_of_name(found));
+        }
+        if takes_space && !is_in_store() {
             share.write(file);
         }
         Ok(())
     }
+}
+
+const SAME_MTIME: u64 = 2;
+
+/// How well the mtime of what DEST has agrees with the entry's. More is better.
+fn nearness(entry: &Entry, found: &Status) -> u64 {
+    let (wanted, actual) = (entry.meta.mtime, found.meta.mtime);
+    if is_as_near_as_can_be(wanted, actual) { SAME_MTIME } else { wanted.is_near(actual).into() }
+}
+
+/// One name's part of the storage of its inode.
+fn storage_of_name(found: &Status) -> u64 {
+    found.allocated / u64::from(found.stamp.names.max(1))
 }

@@ -19,6 +19,7 @@ pub struct Planning<'a> {
     pub request: &'a Request,
     overview: &'a Overview,
     pub progress: &'a Progress<'a>,
+    pub lock: DestLock,
     planner: Planner,
     history: StoreHistory,
 }
@@ -30,12 +31,18 @@ pub struct Step {
     pub needs: Option<Needs>,
     /// How much storage unfinished files may take at once.
     pub room: u64,
-    pub lock: Option<DestLock>,
 }
 
 impl<'a> Planning<'a> {
     pub fn new(request: &'a Request, overview: &'a Overview, progress: &'a Progress<'a>) -> Self {
-        Self { request, overview, progress, planner: Planner::default(), history: StoreHistory::default() }
+        Self {
+            request,
+            overview,
+            progress,
+            lock: DestLock::default(),
+            planner: Planner::default(),
+            history: StoreHistory::default(),
+        }
     }
 
     /// To be called with each batch's plan and needs as they were carried out.
@@ -62,7 +69,9 @@ impl<'a> Planning<'a> {
         if let Some((archive, volume)) = archive.as_mut().zip(volume) {
             archive.status.stamp.device = volume.beneath(archive.status.stamp.identity()).0;
         }
-        let lock = root.map(DestLock::take);
+        if let Some(root) = root {
+            self.lock.share(root);
+        }
         let finder = source.finder();
         let look_up = |path: &Path| finder.find(batch, path);
         let present = root.map(|root| Present {
@@ -76,8 +85,8 @@ impl<'a> Planning<'a> {
             monitor,
         });
         let plan = self.planner.plan(batch, present.as_ref())?;
-        if let Some((root, lock)) = root.zip(lock.as_ref()).filter(|_| !request.dry_run) {
-            lock.remove_leftovers(root, &plan.leftovers);
+        if let Some(root) = root.filter(|_| !request.dry_run) {
+            self.lock.remove_leftovers(root, &plan.leftovers);
         }
         let needs = destination.method.map(|_| Needs::survey(&batch.tree, &plan, volume, &self.history, monitor));
         let needs = needs.transpose()?;
@@ -87,6 +96,6 @@ impl<'a> Planning<'a> {
         if batch.is_whole() {
             demand.require(request, monitor)?;
         }
-        Ok(Step { plan, needs, room: demand.room(), lock })
+        Ok(Step { plan, needs, room: demand.room() })
     }
 }

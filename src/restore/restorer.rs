@@ -2,7 +2,6 @@
 
 use super::contents::{EarlierFiles, PlainFiles, VolumeFiles};
 use super::destination::Destination;
-use super::lock::DestLock;
 use super::planning::{Planning, Step};
 use super::request::LinkChoice;
 use super::summary::Summary;
@@ -26,13 +25,13 @@ pub struct Restorer<'a> {
 
 impl Restorer<'_> {
     pub fn carry_out(&mut self, batch: Batch, step: Step, archive: &Archive) -> Result<()> {
-        let Step { mut plan, needs, room, lock } = step;
+        let Step { mut plan, needs, room } = step;
         let Planning { request, progress, .. } = self.planning;
         let enclosing = self.destination.enclosing.as_ref();
         // A volume that could not be made leaves the files plain.
         let mut needs = needs.filter(|_| self.destination.method.is_some());
         if let Some((sink, root)) = self.sink.as_mut().zip(self.root) {
-            let _lock = lock.unwrap_or_else(|| DestLock::take(root)).share();
+            self.planning.lock.share(root);
             let failures = Failures::new(&batch.tree, &request.dest, progress);
             if let (Some(needs), Some(linking), Some(enclosing)) = (&mut needs, sink.linking, enclosing) {
                 let mut contents = VolumeFiles::new(archive, needs, linking, &enclosing.inside);

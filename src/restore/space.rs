@@ -9,6 +9,7 @@ use super::request::{LinkChoice, Request};
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
 use crate::sink::directory::Plan;
+use crate::text::{bytes, shown};
 use crate::tree::cloning::can_clone;
 use crate::tree::{EntryId, FileData, Root, Tree, disk};
 
@@ -20,6 +21,8 @@ pub struct Share {
     pub stores_once: bool,
     written: u64,
     freed: u64,
+    /// The further growth if files that look right turn out to have other bytes.
+    doubtful: u64,
 }
 
 impl Share {
@@ -39,7 +42,7 @@ impl Share {
 
     fn new(top: Root, stores_once: bool) -> Self {
         let block = rustix::fs::fstatvfs(&top).map_or(1, |it| it.f_frsize.clamp(1, 4096));
-        Self { top, block, stores_once, written: 0, freed: 0 }
+        Self { top, block, stores_once, written: 0, freed: 0, doubtful: 0 }
     }
 
     /// The storage that a file takes here.
@@ -53,6 +56,23 @@ impl Share {
 
     pub fn free(&mut self, bytes: u64) {
         self.freed = self.freed.saturating_add(bytes);
+    }
+
+    pub fn may_grow(&mut self, bytes: u64) {
+        self.doubtful = self.doubtful.saturating_add(bytes);
+    }
+
+    fn require(&self, request: &Request, monitor: &dyn Monitor) -> Result<()> {
+        let path = self.top.display("".as_ref());
+        request.space.require(&self.top, self.growth(), &path, monitor)?;
+        let most = self.written.saturating_add(self.doubtful).saturating_sub(self.freed);
+        if request.space == disk::SpaceCheck::On
+            && let Some(free) = disk::free_space(&self.top).filter(|free| (self.growth()..most).contains(free))
+        {
+            let (path, most, free) = (shown(path), bytes(most), bytes(free));
+            monitor.warn(&format!("{path} may run out of space: up to {most} needed, and it reports {free} free"));
+        }
+        Ok(())
     }
 
     fn growth(&self) -> u64 {
@@ -101,9 +121,7 @@ impl Demand {
 
     /// Fails if the files are sure not to fit. The error says that nothing was written.
     pub fn require(&self, request: &Request, monitor: &dyn Monitor) -> Result<()> {
-        self.0
-            .iter()
-            .try_for_each(|it| request.space.require(&it.top, it.growth(), &it.top.display("".as_ref()), monitor))
+        self.0.iter().try_for_each(|it| it.require(request, monitor))
     }
 
     /// How much storage unfinished files may take at once. A replaced file goes only once its successor is whole.

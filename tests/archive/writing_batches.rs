@@ -1,6 +1,7 @@
 //! Restore, export and `cp` of trees that span many batches.
 
 use crate::common::disk::Disk;
+use crate::common::trace::{Paused, calls};
 use crate::common::{Scratch, noise};
 use crate::need_root;
 
@@ -124,4 +125,70 @@ fn a_clone_from_an_earlier_batch_that_has_other_bytes_gets_no_name() {
     scratch.ok("SIS_BATCH=3 strace -f -qq -o trace -e trace=ioctl -e inject=ioctl:retval=0 sis restore -q x.sis out");
     assert!(scratch.ok("grep -c FICLONE trace").stdout.trim().parse::<u32>().unwrap() >= 3);
     scratch.assert_same("src", "out");
+}
+
+#[test]
+fn the_directory_that_a_copy_is_made_in_has_its_old_mtime_in_the_copy() {
+    let scratch = with_spread_tree();
+    scratch.ok("touch -d @2000 src/m/deep src/m/empty; SIS_BATCH=2 sis cp src src/m/empty/copy");
+    assert_eq!(scratch.ok("stat -c %Y src/m/empty/copy/m/empty").stdout, "2000\n");
+}
+
+#[test]
+fn a_file_that_gives_way_to_a_directory_or_a_symlink_counts_as_freed() {
+    need_root!();
+    for make in ["mkdir src/a", "ln -s z src/a"] {
+        let scratch = Scratch::new();
+        scratch.write("src/z/big", noise(1, 5_000_000));
+        scratch.ok(&format!("{make}; touch src/{{b..h}}; sis backup src x.sis"));
+        let _disk = Disk::mount(&scratch, "disk", "tmpfs", 8);
+        scratch.write("disk/out/a", noise(2, 6_000_000));
+        scratch.ok("SIS_BATCH=3 sis restore x.sis disk/out --overwrite; diff -r --no-dereference src disk/out");
+    }
+}
+
+#[test]
+fn sparse_files_that_become_dense_count_as_growth() {
+    need_root!();
+    let scratch = Scratch::new();
+    (0..6).for_each(|n| scratch.write(format!("src/{n}"), noise(n, 500_000)));
+    scratch.ok("touch -d @1000 src/*; sis backup src x.sis");
+    let _disk = Disk::mount(&scratch, "disk", "tmpfs", 2);
+    scratch.ok("mkdir disk/out; truncate -s 500000 disk/out/{0..5}");
+    let restore = "SIS_BATCH=3 sis restore x.sis disk/out --overwrite";
+    scratch.run(restore).exits(1).says("nothing was written");
+    // With the right mtimes they may have the right bytes too.
+    scratch.ok("touch -d @1000 disk/out/*");
+    scratch.ok(&format!("{restore} --dry-run")).says("may run out of space");
+}
+
+#[test]
+fn a_name_that_is_not_ascii_does_not_have_its_directory_listed_for_each_batch() {
+    need_root!();
+    let scratch = Scratch::new();
+    let _disk = Disk::mount(&scratch, "disk", "ext4", 16);
+    scratch.ok("mkdir src; touch src/é{1..60}; sis backup src x.sis; sis restore x.sis disk/out");
+    let listings = calls(&scratch, "getdents64", "env SIS_BATCH=3 sis restore x.sis disk/out");
+    assert!((1..10).contains(&listings.iter().filter(|it| it.contains("disk/out")).count()), "{listings:?}");
+}
+
+#[test]
+fn a_missing_name_becomes_a_link_to_the_later_name_whose_mtime_matches() {
+    let scratch = with_spread_tree();
+    scratch.ok("sis restore x.sis out; chmod u+w out/m/deep/er; rm out/a/0 out/m/deep/er/link
+        printf 'b 1' > out/m/deep/er/link; touch -d @5 out/m/deep/er/link; stat -c %i out/z/link > before
+        SIS_BATCH=3 sis restore x.sis out --overwrite; stat -c %i out/a/0 > after; cmp before after");
+    scratch.assert_same("src", "out");
+}
+
+#[test]
+fn a_restore_shares_the_lock_on_dest_while_it_plans_a_later_batch() {
+    let scratch = with_spread_tree();
+    scratch.ok("sis restore x.sis out");
+    let paused = Paused::at(&scratch, "getdents64", 1, "out/z", "env SIS_BATCH=3 sis restore x.sis out");
+    scratch.ok("flock --nonblock --shared out true");
+    scratch.run("flock --nonblock out true").exits(1);
+    paused.resume().exits(0);
+    // Another program's lock holds no restore up for long.
+    scratch.ok("SIS_BATCH=3 flock out timeout 60 sis restore x.sis out");
 }

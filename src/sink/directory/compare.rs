@@ -103,7 +103,7 @@ fn is_root() -> bool {
 }
 
 /// File systems clamp times outside their range, and some keep no fraction of a second.
-fn is_as_near_as_can_be(wanted: Time, actual: Time) -> bool {
+pub fn is_as_near_as_can_be(wanted: Time, actual: Time) -> bool {
     let (wanted_seconds, actual_seconds) = (wanted.seconds, actual.seconds);
     let is_clamped = (i64::from(i32::MAX)..=wanted_seconds).contains(&actual_seconds)
         || (wanted_seconds..=i64::from(i32::MIN)).contains(&actual_seconds);

@@ -16,6 +16,7 @@ mod survey;
 mod trials;
 mod writer;
 
+pub use compare::is_as_near_as_can_be;
 pub use files::{Contents, Files, Sharing, Wanted, write_zeros, write_zeros_in};
 pub use job::Job;
 pub use metadata::Metadata;
