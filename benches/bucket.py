@@ -20,7 +20,7 @@ from report import against
 from results import spelled
 from s3_server import serving, stored
 from session import Session
-from tools import TOOLS
+from tools import RESTIC
 
 SETS = 200
 ROUND_TRIP = 0.06
@@ -137,7 +137,7 @@ def bucket(session: Session) -> None:
                 for name, sample in run_commands(session, tool, cache, filled[tool], minio).items():
                     samples[name, cache, tool.name].append(sample)
 
-    session.results.versions["restic"] = next(tool for tool in TOOLS if tool.name == "restic").version()
+    session.results.versions[RESTIC.name] = RESTIC.version()
     caption = (
         f"{sets} encrypted sets of photos of {spelled(PHOTO_SIZE, 'B')}: {FIRST_PHOTOS} in the first, "
         f"and {FURTHER_PHOTOS} more in each further one.\n"

@@ -7,6 +7,9 @@ import stat
 import sys
 from pathlib import Path
 
+Facts = dict[Path, dict[str, object]]
+"""For each entry of a tree, its fields by name."""
+
 
 def data_ranges(path: Path) -> list[tuple[int, int]]:
     ranges: list[tuple[int, int]] = []
@@ -21,9 +24,8 @@ def data_ranges(path: Path) -> list[tuple[int, int]]:
     return ranges
 
 
-def facts(top: Path) -> dict[Path, dict[str, object]]:
-    """For each entry of a tree, its fields by name."""
-    entries: dict[Path, dict[str, object]] = {}
+def facts(top: Path) -> Facts:
+    entries: Facts = {}
     first_names: dict[tuple[int, int], Path] = {}
     pending = [Path()]
     while pending:
@@ -50,10 +52,16 @@ def facts(top: Path) -> dict[Path, dict[str, object]]:
     return entries
 
 
-def require_same(original: Path, restored: Path) -> int:
-    """Ends the run if the trees differ. Returns the number of entries."""
-    expected, found = facts(original), facts(restored)
+def require_facts(expected: Facts, restored: Path) -> None:
+    """Ends the run if the tree differs from the one that the facts were taken of."""
+    found = facts(restored)
     for name in sorted(expected.keys() | found.keys()):
         if expected.get(name) != found.get(name):
-            sys.exit(f"{name} differs:\n{original}: {expected.get(name)}\n{restored}: {found.get(name)}")
+            sys.exit(f"{name} differs:\noriginal: {expected.get(name)}\n{restored}: {found.get(name)}")
+
+
+def require_same(original: Path, restored: Path) -> int:
+    """Ends the run if the trees differ. Returns the number of entries."""
+    expected = facts(original)
+    require_facts(expected, restored)
     return len(expected)

@@ -59,7 +59,7 @@ def size(path: Path) -> int:
 @cache
 def describe_tree(tree: Path) -> str:
     files = len(shell('find "$P" -type f -printf .', P=tree))
-    return f"{files:,} files, {size(tree) / 1e6:,.0f} MB"
+    return f"{files:,} {'file' if files == 1 else 'files'}, {size(tree) / 1e6:,.0f} MB"
 
 
 def warm(tree: Path) -> None:

@@ -39,20 +39,42 @@ SIS = Tool(
 
 CHECK = 'sis check "$ARCHIVE"'
 
+TAR_ZSTD = Tool(
+    "tar+zstd",
+    "zstd --version",
+    backup='tar --xattrs -c -C "$TREE" . | zstd -q -3 -T0 --long=27 -o "$ARCHIVE"',
+    restore='mkdir "$DEST"; zstd -dc --long=27 "$ARCHIVE" | tar --xattrs -x -C "$DEST"',
+)
+
+SQUASHFS = Tool(
+    "squashfs",
+    "mksquashfs -version",
+    backup='mksquashfs "$TREE" "$ARCHIVE" -comp zstd -Xcompression-level 3 -b 1M -quiet -no-progress',
+    restore='unsquashfs -quiet -no-progress -d "$DEST" "$ARCHIVE"',
+)
+
+RESTIC = Tool(
+    "restic",
+    "restic version",
+    prepare='restic -r "$ARCHIVE" init',
+    backup='cd "$TREE"; restic -q -r "$ARCHIVE" backup .',
+    again='cd "$TREE"; restic -q -r "$ARCHIVE" backup .',
+    restore='restic -q -r "$ARCHIVE" restore latest --target "$DEST"',
+)
+
+BORG = Tool(
+    "borg",
+    "borg --version",
+    prepare='borg init --encryption none "$ARCHIVE"',
+    backup='cd "$TREE"; borg create --compression zstd,3 "$ARCHIVE::first" .',
+    again='cd "$TREE"; borg create --compression zstd,3 "$ARCHIVE::second" .',
+    restore='mkdir "$DEST"; cd "$DEST"; borg extract "$ARCHIVE::first"',
+)
+
 TOOLS = [
     SIS,
-    Tool(
-        "tar+zstd",
-        "zstd --version",
-        backup='tar --xattrs -c -C "$TREE" . | zstd -q -3 -T0 --long=27 -o "$ARCHIVE"',
-        restore='mkdir "$DEST"; zstd -dc --long=27 "$ARCHIVE" | tar --xattrs -x -C "$DEST"',
-    ),
-    Tool(
-        "squashfs",
-        "mksquashfs -version",
-        backup='mksquashfs "$TREE" "$ARCHIVE" -comp zstd -Xcompression-level 3 -b 1M -quiet -no-progress',
-        restore='unsquashfs -quiet -no-progress -d "$DEST" "$ARCHIVE"',
-    ),
+    TAR_ZSTD,
+    SQUASHFS,
     Tool(
         "wimlib",
         "wimlib-imagex --version",
@@ -61,14 +83,7 @@ TOOLS = [
         restore='wimlib-imagex apply "$ARCHIVE" first "$DEST" --unix-data --quiet',
         smallest='wimlib-imagex capture "$TREE" "$ARCHIVE" first --unix-data --solid --quiet',
     ),
-    Tool(
-        "restic",
-        "restic version",
-        prepare='restic -r "$ARCHIVE" init',
-        backup='cd "$TREE"; restic -q -r "$ARCHIVE" backup .',
-        again='cd "$TREE"; restic -q -r "$ARCHIVE" backup .',
-        restore='restic -q -r "$ARCHIVE" restore latest --target "$DEST"',
-    ),
+    RESTIC,
     Tool(
         "rustic",
         "rustic --version",
@@ -77,14 +92,7 @@ TOOLS = [
         again='cd "$TREE"; rustic --no-progress -r "$ARCHIVE" backup .',
         restore='rustic --no-progress -r "$ARCHIVE" restore latest "$DEST"',
     ),
-    Tool(
-        "borg",
-        "borg --version",
-        prepare='borg init --encryption none "$ARCHIVE"',
-        backup='cd "$TREE"; borg create --compression zstd,3 "$ARCHIVE::first" .',
-        again='cd "$TREE"; borg create --compression zstd,3 "$ARCHIVE::second" .',
-        restore='mkdir "$DEST"; cd "$DEST"; borg extract "$ARCHIVE::first"',
-    ),
+    BORG,
     Tool("jdupes", "jdupes --version", dedupe='jdupes -q -r -B "$TREE" >/dev/null'),
     Tool("fclones", "fclones --version", dedupe='fclones group --hidden --no-ignore "$TREE" | fclones dedupe'),
     # It exits with 22 when it finds nothing to merge.
