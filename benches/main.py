@@ -13,7 +13,11 @@ from pathlib import Path
 import alone
 import on_corpora
 from bucket import bucket
+from bulk import bulk
+from histories import NIGHTS, Histories
 from machine import describe, remove
+from nights import nights
+from nights_chart import nights_chart
 from release import build_release, release
 from report import chart, markdown
 from results import Results
@@ -24,7 +28,7 @@ from tools import SIS, TOOLS
 
 HERE = Path(__file__).resolve().parent
 CORPUS_SECTIONS = [*on_corpora.SECTIONS, release]
-OTHER_SECTIONS = [*alone.SECTIONS, bucket, millions]
+OTHER_SECTIONS = [*alone.SECTIONS, bulk, nights, bucket, millions]
 SECTIONS = {section.__name__: section.__doc__ for section in [*CORPUS_SECTIONS, *OTHER_SECTIONS]}
 
 
@@ -49,6 +53,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--tools", type=names, metavar="A,B", help=f"from {', '.join(tools)} (default: all that are on PATH)")
     add("--corpus", type=names, default=["releases", "images"], metavar="A,B", help="default: releases,images")
     add("--corpora", type=path, metavar="DIR", help="where corpora are, or are built (default: corpora in --dir)")
+    add("--histories", type=names, default=list(NIGHTS), metavar="A,B", help=f"from {', '.join(NIGHTS)} (default: all)")
     add("--dir", type=path, default=HERE.parent / "target/bench", help="for work and results (default: target/bench)")
     add("--sis", type=path, metavar="FILE", help="measure this program instead of building one")
     add("--released", type=path, metavar="FILE", help="the released sis (default: build it from git)")
@@ -56,10 +61,12 @@ def parse_arguments() -> argparse.Namespace:
     add("--runs", type=int, default=3, metavar="N", help="take the median of N runs (default: 3)")
     add("--shrink", type=int, default=1, metavar="N", help="make generated input N times smaller, for a trial")
     add("--report", action="store_true", help="measure nothing")
-    add("--publish", action="store_true", help="write the tables and the chart into docs/")
+    add("--publish", action="store_true", help="write the tables and the charts into docs/")
     arguments = parser.parse_args()
     for unknown in (set(arguments.sections) - set(SECTIONS)) | (set(arguments.tools or []) - set(tools)):
         parser.error(f"there is no section or tool named {unknown}")
+    for unknown in set(arguments.histories) - set(NIGHTS):
+        parser.error(f"there is no history named {unknown}")
     if len(arguments.files) != 2 or not 100 * arguments.shrink <= arguments.files[0] < arguments.files[1]:
         parser.error("--files takes two rising numbers, which --shrink must leave at 100 or more")
     if not arguments.report and os.geteuid() != 0:
@@ -91,6 +98,10 @@ def measure(arguments: argparse.Namespace, results: Results, top: Path) -> None:
     # Building and installing need the user's settings, which are dropped below.
     released_sis = (arguments.released or build_release(inputs)) if release in sections else None
     minio = find_minio(inputs) if bucket.__name__ in chosen else None
+    images = find_corpus(arguments, "images") if bulk.__name__ in chosen else None
+    if nights.__name__ in chosen:
+        for history in arguments.histories:
+            Histories(inputs, arguments.shrink).build(history)
     # The peers keep their caches under HOME, and no setting of the user's may reach them.
     search_path = f"{top}:{os.environ['PATH']}"
     os.environ.clear()
@@ -106,6 +117,8 @@ def measure(arguments: argparse.Namespace, results: Results, top: Path) -> None:
         runs=arguments.runs,
         shrink=arguments.shrink,
         file_counts=arguments.files,
+        histories=arguments.histories,
+        images=images,
         released_sis=released_sis,
         minio=minio,
         results=results,
@@ -128,7 +141,11 @@ def measure(arguments: argparse.Namespace, results: Results, top: Path) -> None:
 
 def publish(results: Results) -> None:
     page = HERE.parent / "docs/benchmark.md"
-    tables = f"## Results\n\n![Times and sizes; shorter is better](benchmark.svg)\n\n{markdown(results)}\n"
+    charts = "![Times and sizes; shorter is better](benchmark.svg)\n\n"
+    if results.nights:
+        charts += "![The size of each archive by night; lower is better](nights.svg)\n\n"
+        page.with_name("nights.svg").write_text(nights_chart(results))
+    tables = f"## Results\n\n{charts}{markdown(results)}\n"
     page.write_text(re.sub(r"^## Results\n.*?(?=^## )", lambda _: tables, page.read_text(), flags=re.M | re.S))
     page.with_suffix(".svg").write_text(chart(results))
     results.save(HERE / "results.json")
@@ -155,6 +172,8 @@ def main() -> None:
         sys.exit(f"Nothing has been measured in {arguments.dir}.")
     print(markdown(results), end="")
     (arguments.dir / "chart.svg").write_text(chart(results))
+    if results.nights:
+        (arguments.dir / "nights.svg").write_text(nights_chart(results))
     if arguments.publish:
         publish(results)
 

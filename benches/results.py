@@ -57,6 +57,8 @@ class Results:
     """Figures of sis alone, by heading and subject: the value and its target."""
     tables: dict[str, Table] = field(default_factory=dict)
     """Those that a section lays out by itself, by heading."""
+    nights: dict[str, dict[str, list[int]]] = field(default_factory=dict)
+    """The size of the archive after each night, by history and tool."""
 
     @classmethod
     def load(cls, path: Path) -> Self:

@@ -20,6 +20,9 @@ class Session:
     runs: int
     shrink: int
     file_counts: list[int]
+    histories: list[str]
+    images: Path | None
+    """The corpus of that name, if the section `bulk` is to run."""
     released_sis: Path | None
     minio: Path | None
     results: Results
