@@ -82,12 +82,16 @@ impl Shape {
         self.descriptor_offsets().last().unwrap_or(0) + self.descriptor()
     }
 
-    /// Copies one stripe of a shard into `out`.
-    fn stripe(self, object: &[u8], shard: usize, stripe: &Range<usize>, out: &mut Vec<u8>) {
+    /// One stripe of a shard. Where the shard is short, it is filled up in `spare`.
+    fn stripe<'a>(self, object: &'a [u8], shard: usize, stripe: &Range<usize>, spare: &'a mut Vec<u8>) -> &'a [u8] {
         let bytes = &object[self.place(shard)];
-        out.clear();
-        out.extend_from_slice(&bytes[stripe.start.min(bytes.len())..stripe.end.min(bytes.len())]);
-        out.resize(stripe.len(), 0);
+        if let Some(whole) = bytes.get(stripe.clone()) {
+            return whole;
+        }
+        spare.clear();
+        spare.extend_from_slice(bytes.get(stripe.start..).unwrap_or_default());
+        spare.resize(stripe.len(), 0);
+        spare
     }
 
     fn stripes(self) -> impl Iterator<Item = Range<usize>> {
@@ -158,12 +162,11 @@ pub fn wrap(name: &str, object: &mut Vec<u8>, percent: u8) {
 
 fn encode(shape: Shape, object: &mut [u8]) -> Result<(), reed_solomon_simd::Error> {
     let mut encoder = ReedSolomonEncoder::new(shape.data_shards(), shape.parity_shards(), SECTOR)?;
-    let mut part = Vec::new();
+    let mut spare = Vec::new();
     for stripe in shape.stripes() {
         encoder.reset(shape.data_shards(), shape.parity_shards(), stripe.len())?;
         for shard in 0..shape.data_shards() {
-            shape.stripe(object, shard, &stripe, &mut part);
-            encoder.add_original_shard(&part)?;
+            encoder.add_original_shard(shape.stripe(object, shard, &stripe, &mut spare))?;
         }
         for (shard, parity) in (shape.data_shards()..).zip(encoder.encode()?.recovery_iter()) {
             object[shape.place(shard)][stripe.clone()].copy_from_slice(parity);
@@ -174,14 +177,14 @@ fn encode(shape: Shape, object: &mut [u8]) -> Result<(), reed_solomon_simd::Erro
 
 fn decode(shape: Shape, object: &mut [u8], sound: &[bool]) -> Result<(), reed_solomon_simd::Error> {
     let mut decoder = ReedSolomonDecoder::new(shape.data_shards(), shape.parity_shards(), SECTOR)?;
-    let mut part = Vec::new();
+    let mut spare = Vec::new();
     for stripe in shape.stripes() {
         decoder.reset(shape.data_shards(), shape.parity_shards(), stripe.len())?;
         for shard in (0..shape.shards()).filter(|&shard| sound[shard]) {
-            shape.stripe(object, shard, &stripe, &mut part);
+            let part = shape.stripe(object, shard, &stripe, &mut spare);
             match shard.checked_sub(shape.data_shards()) {
-                None => decoder.add_original_shard(shard, &part)?,
-                Some(parity) => decoder.add_recovery_shard(parity, &part)?,
+                None => decoder.add_original_shard(shard, part)?,
+                Some(parity) => decoder.add_recovery_shard(parity, part)?,
             }
         }
         for (shard, restored) in decoder.decode()?.restored_original_iter() {
