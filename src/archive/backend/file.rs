@@ -16,11 +16,16 @@ use super::sectors::Sectors;
 use crate::archive::format::envelope;
 use crate::archive::format::name::Name;
 use crate::parallel::lock;
-use crate::sys::check_close;
+use crate::sys::{check_close, drop_cache};
 use crate::text::{cause, shown};
 use crate::tree::create::{Existing, Staged, not_kept, sync_directory};
 use crate::tree::meta::Inode;
 use crate::tree::{Meta, Root, Time};
+
+/// This much of what was appended last stays in the page cache. The lists and the index are among it.
+const KEPT_IN_CACHE: u64 = 64 << 20;
+/// Pages that are still on their way to the disk cannot be dropped, so they are tried again until they are this far back.
+const DROPPED_WITHIN: u64 = 1 << 30;
 
 pub struct FileBackend {
     /// With no symlink in it.
@@ -147,6 +152,12 @@ fn unread(name: &str, error: io::Error) -> io::Error {
     io::Error::other(format!("{name} cannot be read for the new file: {cause}; see `sis check`"))
 }
 
+/// The part of the `appended` bytes to drop from the page cache. A large backup then writes through the same pages over
+/// and over, which is quicker than through new ones, and pushes nothing else out.
+fn left_behind(appended: Range<u64>) -> Range<u64> {
+    appended.start.max(appended.end.saturating_sub(DROPPED_WITHIN))..appended.end.saturating_sub(KEPT_IN_CACHE)
+}
+
 impl State {
     fn newest_set(&self) -> u64 {
         self.members.keys().chain(&self.lost_sets).filter_map(|name| Name::parse(name)?.set_number()).max().unwrap_or(0)
@@ -192,6 +203,10 @@ impl State {
         self.unsynced = true;
         self.lost_sets.remove(name);
         self.has_deleted |= self.members.insert(name.to_owned(), member).is_some();
+        let behind = left_behind(self.commit.length..self.end);
+        if !behind.is_empty() {
+            drop_cache(&self.file, behind.start, behind.end - behind.start);
+        }
         Ok(())
     }
 }
@@ -305,5 +320,18 @@ impl Backend for FileBackend {
         }
         state.flaws.clear();
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn earlier_sets_and_the_latest_bytes_stay_in_the_cache() {
+        assert!(left_behind(HEAD..HEAD + 1).is_empty());
+        assert!(left_behind(5 << 30..(5 << 30) + KEPT_IN_CACHE).is_empty());
+        assert_eq!(left_behind(HEAD..100 << 20), HEAD..36 << 20);
+        assert_eq!(left_behind(HEAD..5 << 30), 4 << 30..(5 << 30) - KEPT_IN_CACHE);
     }
 }
