@@ -6,6 +6,7 @@ mod fetch;
 pub mod index;
 pub mod pack;
 mod packer;
+mod repeats;
 mod role;
 mod stage;
 mod store;

@@ -6,6 +6,7 @@ use zstd::bulk::Compressor;
 use zstd::zstd_safe::{CParameter, compress_bound};
 
 use super::pack::{DEFAULT_LEVEL, PACK_BLOBS, PREAMBLE, block_place};
+use super::repeats::has_repeats;
 use super::role::Role;
 use crate::archive::format::name::{Name, ObjectId};
 use crate::archive::format::{self, BlobRecord, BlockRecord, CodeRun, PackTable, x86};
@@ -90,7 +91,6 @@ pub struct Packer<'a> {
 fn compressor(level: i32) -> io::Result<Compressor<'static>> {
     let mut compressor = Compressor::new(level)?;
     compressor.set_parameter(CParameter::WindowLog(BlockKind::Solid.size(level).ilog2()))?;
-    compressor.set_parameter(CParameter::EnableLongDistanceMatching(true))?;
     if level == DEFAULT_LEVEL {
         // Measured on Debian images: shorter matches save 2%, and a sparser search for far ones pays for that.
         for tuning in [CParameter::MinMatch(5), CParameter::LdmMinMatch(32), CParameter::LdmHashRateLog(8)] {
@@ -117,7 +117,7 @@ impl<'a> Packer<'a> {
                 count += 1;
                 length += next as usize;
             }
-            let stored = self.compress(&block.code, &bytes[..length])?;
+            let stored = self.compress(block.kind, &block.code, &bytes[..length])?;
             let record = BlockRecord { stored, list: block.kind == BlockKind::List, blobs: blobs[..count].to_vec() };
             self.table().blocks.push(record);
             bytes = &bytes[length..];
@@ -137,7 +137,7 @@ impl<'a> Packer<'a> {
     }
 
     /// Adds one block to the open pack's body, and returns its length there.
-    fn compress(&mut self, code: &[CodeRun], bytes: &[u8]) -> Result<u32> {
+    fn compress(&mut self, kind: BlockKind, code: &[CodeRun], bytes: &[u8]) -> Result<u32> {
         let pack = ObjectId(self.table().id);
         let (start, body) = (self.body.len(), &mut self.body);
         format::encode(&code, body);
@@ -146,7 +146,11 @@ impl<'a> Packer<'a> {
         body.reserve_exact(room.saturating_sub(body.len()));
         let mut end = io::Cursor::new(&mut *body);
         end.set_position(end.get_ref().len() as u64);
-        self.compressor.compress_to_buffer(bytes, &mut end).context("compress for", self.objects.location.path())?;
+        let looks_far = kind != BlockKind::Incompressible || has_repeats(bytes);
+        self.compressor
+            .set_parameter(CParameter::EnableLongDistanceMatching(looks_far))
+            .and_then(|()| self.compressor.compress_to_buffer(bytes, &mut end))
+            .context("compress for", self.objects.location.path())?;
         self.objects.sealer.seal(&block_place(pack, start as u32), body, start);
         Ok((body.len() - start) as u32)
     }
