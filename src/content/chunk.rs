@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use fastcdc::v2020::{Normalization, cut_gear, get_gear_with_seed, select_masks};
 
-use super::{CELL, ContentId, is_zero};
+use super::ContentId;
 
 /// No chunk is larger, and a content up to this size is not cut.
 pub const MAX_CHUNK: usize = 2 << 20;
@@ -19,6 +19,10 @@ pub struct Piece {
 }
 
 impl Piece {
+    pub fn of(offset: u64, chunk: &[u8]) -> Self {
+        Self { offset, length: chunk.len() as u32, id: ContentId::of(chunk) }
+    }
+
     pub fn range(&self) -> Range<u64> {
         self.offset..self.offset + u64::from(self.length)
     }
@@ -49,15 +53,24 @@ impl Cuts {
         self.average * 4
     }
 
-    fn first(&self, bytes: &[u8]) -> usize {
+    /// The length of the chunk that `bytes` start with, if they are all that there is. It is 0 only if they are empty.
+    pub(super) fn first(&self, bytes: &[u8]) -> usize {
         let (strict, loose) = self.masks;
         let (gear, shifted) = &self.gears;
         let shortest = self.average / 2;
         cut_gear(bytes, shortest, self.average, self.longest(), strict, loose, strict << 1, loose << 1, gear, shifted).1
     }
+
+    /// As [`first`](Self::first), unless there is no chunk yet, or the bytes to come could move its end.
+    pub(super) fn next(&self, bytes: &[u8], more_follow: bool) -> Option<usize> {
+        let length = self.first(bytes);
+        // The search goes through pairs of bytes, and looks no further than the pair in which it cuts.
+        let is_final = if more_follow { length + 2 <= bytes.len() } else { length > 0 };
+        is_final.then_some(length)
+    }
 }
 
-/// Cuts one content, given in windows as by [`scan`](super::scan). Cells of zeros belong to no chunk.
+/// Cuts bytes that are handed over in parts, zeros and all. For a file, see [`Cutter`](super::Cutter).
 pub struct Chunker<'a, F> {
     cuts: &'a Cuts,
     store: F,
@@ -73,30 +86,17 @@ impl<'a, E, F: FnMut(Piece, &[u8]) -> Result<(), E>> Chunker<'a, F> {
         Self { cuts, store, pending: Vec::new(), offset: 0, pieces: Vec::new() }
     }
 
-    pub fn update(&mut self, offset: u64, window: &[u8]) -> Result<(), E> {
-        for (at, cell) in (offset..).step_by(CELL).zip(window.chunks(CELL)).filter(|(_, cell)| !is_zero(cell)) {
-            if at != self.offset + self.pending.len() as u64 {
-                self.cut_down_to(0)?;
-                self.offset = at;
-            }
-            self.append(cell)?;
-        }
-        Ok(())
-    }
-
-    /// Adds bytes right after the last ones, zeros or not.
     pub fn append(&mut self, bytes: &[u8]) -> Result<(), E> {
         self.pending.extend_from_slice(bytes);
-        if self.pending.len() >= 2 * self.cuts.longest() { self.cut_down_to(self.cuts.longest()) } else { Ok(()) }
+        if self.pending.len() >= 2 * self.cuts.longest() { self.cut(true) } else { Ok(()) }
     }
 
-    /// A cut is final only if a whole longest chunk follows its start, or nothing more will.
-    fn cut_down_to(&mut self, keep: usize) -> Result<(), E> {
+    fn cut(&mut self, more_follow: bool) -> Result<(), E> {
         let mut rest = &self.pending[..];
-        while rest.len() > keep {
+        while let Some(length) = self.cuts.next(rest, more_follow) {
             let chunk;
-            (chunk, rest) = rest.split_at(self.cuts.first(rest));
-            let piece = Piece { offset: self.offset, length: chunk.len() as u32, id: ContentId::of(chunk) };
+            (chunk, rest) = rest.split_at(length);
+            let piece = Piece::of(self.offset, chunk);
             (self.store)(piece, chunk)?;
             self.pieces.push(piece);
             self.offset += chunk.len() as u64;
@@ -106,7 +106,27 @@ impl<'a, E, F: FnMut(Piece, &[u8]) -> Result<(), E>> Chunker<'a, F> {
     }
 
     pub fn finish(mut self) -> Result<Vec<Piece>, E> {
-        self.cut_down_to(0)?;
+        self.cut(false)?;
         Ok(self.pieces)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cut_does_not_depend_on_how_much_has_come() {
+        let cuts = Cuts::new(1024, 0);
+        let mut noise = vec![0; 60_000];
+        blake3::Hasher::new().finalize_xof().fill(&mut noise);
+        noise[..5000].fill(1);
+        for bytes in noise.windows(4100).step_by(1000) {
+            let whole = cuts.first(bytes);
+            assert_eq!(cuts.next(bytes, true), Some(whole));
+            for known in 0..bytes.len() {
+                assert!(cuts.next(&bytes[..known], true).is_none_or(|length| length == whole));
+            }
+        }
     }
 }

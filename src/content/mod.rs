@@ -2,10 +2,12 @@
 //! Ids and cuts depend on the bytes alone, never on where the holes are.
 
 mod chunk;
+mod cutter;
 mod id;
 mod sparse;
 
 pub use chunk::{Chunker, Cuts, MAX_CHUNK, Piece};
+pub use cutter::{Cutter, Stretch};
 pub use id::{ContentId, Digest, Hasher, PieceHasher, Signature};
 pub use sparse::{Hole, data_ranges, digest, digest_file, digest_file_while, find_holes, read_around_holes, scan};
 

@@ -13,7 +13,7 @@ use super::{CELL, Digest, Hasher};
 /// A range of a file that has no storage. A file's holes are in order, not empty, and apart.
 pub type Hole = Range<u64>;
 
-/// The most that [`scan`] hands over at once: small enough to be hashed while still in the CPU's cache.
+/// The most that is read at once: small enough to be hashed while still in the CPU's cache.
 const WINDOW: u64 = 4 * CELL as u64;
 
 /// The holes in the first `size` bytes of a file; none where the file system cannot tell.
@@ -70,6 +70,13 @@ pub fn read_around_holes<E>(
     Ok(())
 }
 
+/// What to read next of the `rest` of a content. Both start on a cell boundary, and cells in holes are skipped.
+pub(super) fn next_window(holes: &[Hole], rest: Range<u64>) -> Option<Range<u64>> {
+    let data = data_ranges(holes, rest.clone()).next()?;
+    let start = data.start - data.start % CELL as u64;
+    Some(start..data.end.next_multiple_of(CELL as u64).min(start + WINDOW).min(rest.end))
+}
+
 /// Goes through a content in windows that start on cell boundaries, and skips the cells that lie in holes.
 /// `read` fills a buffer from an offset; it is asked for each byte outside the holes once, in order.
 pub fn scan<E>(
@@ -80,10 +87,9 @@ pub fn scan<E>(
     mut visit: impl FnMut(u64, &[u8]) -> Result<(), E>,
 ) -> Result<(), E> {
     let mut position = 0;
-    while let Some(data) = data_ranges(holes, position..size).next() {
-        let start = data.start - data.start % CELL as u64;
-        position = data.end.next_multiple_of(CELL as u64).min(start + WINDOW).min(size);
-        let length = (position - start) as usize;
+    while let Some(Range { start, end }) = next_window(holes, position..size) {
+        position = end;
+        let length = (end - start) as usize;
         buffer.resize(buffer.len().max(length), 0);
         let window = &mut buffer[..length];
         read_around_holes(start, window, holes, &mut read)?;

@@ -4,6 +4,7 @@ pub mod condemned;
 mod decoded;
 mod fetch;
 pub mod index;
+mod large;
 pub mod pack;
 mod packer;
 mod repeats;

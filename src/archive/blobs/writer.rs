@@ -7,15 +7,16 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use super::fetch::each_blob;
 use super::index::{Index, IndexWriter};
+use super::large;
 use super::pack::PACK_BLOBS;
 use super::packer::{BlockKind, OpenBlock, Packer};
 use super::role::Role;
 use super::store::Blobs;
 use super::table::IdSet;
+use crate::archive::format::PackTable;
 use crate::archive::format::name::ObjectId;
-use crate::archive::format::{PackTable, x86};
 use crate::archive::objects::Objects;
-use crate::content::{self, Chunker, ContentId, Cuts, Digest, Hasher, Hole, MAX_CHUNK, Piece};
+use crate::content::{self, ContentId, Cuts, Digest, Hole, MAX_CHUNK};
 use crate::error::{Context, Error, Result};
 use crate::parallel::{self, lock};
 use crate::spill::spool_directory;
@@ -182,7 +183,7 @@ impl Writer<'_> {
         size: u64,
         holes: Vec<Hole>,
         buffer: &mut Vec<u8>,
-        read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+        mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
     ) -> Result<FileData, E> {
         if size <= MAX_CHUNK as u64 {
             buffer.resize(buffer.len().max(size as usize), 0);
@@ -190,18 +191,11 @@ impl Writer<'_> {
             content::read_around_holes(0, bytes, &holes, read)?;
             return Ok(FileData::new(size, self.store_small(bytes)?, holes, Vec::new()));
         }
-        let mut hasher = Hasher::new(size);
-        let mut is_code = false;
-        let mut chunker = Chunker::new(&self.cuts, |piece: Piece, chunk: &[u8]| {
-            is_code |= piece.offset == 0 && x86::is_code(chunk);
-            self.store_blob(piece.id, chunk, || if is_code { Role::Code(piece.offset) } else { Role::of(chunk, false) })
-        });
-        content::scan(size, &holes, buffer, read, |offset, window| {
+        let (digest, chunks) = large::store(self, &self.cuts, size, &holes, buffer, |offset, part| {
             self.objects.monitor.proceed()?;
-            hasher.update(offset, window);
-            Ok(chunker.update(offset, window)?)
+            read(offset, part)
         })?;
-        Ok(FileData::new(size, hasher.finish(), holes, chunker.finish()?))
+        Ok(FileData::new(size, digest, holes, chunks))
     }
 
     /// Stores a part of a file list.
@@ -210,7 +204,7 @@ impl Writer<'_> {
         self.store_blob(id, bytes, || Role::List).map(|()| id)
     }
 
-    fn store_blob(&self, id: ContentId, bytes: &[u8], role: impl FnOnce() -> Role) -> Result<()> {
+    pub(super) fn store_blob(&self, id: ContentId, bytes: &[u8], role: impl FnOnce() -> Role) -> Result<()> {
         if self.index.has(id)? { Ok(()) } else { self.store_again(id, bytes, role()) }
     }
 

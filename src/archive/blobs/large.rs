@@ -1,0 +1,125 @@
+//! Stores a content that is too large for one blob, as chunks and in their order. For a long one, a second thread
+//! hashes and stores each stretch while the next is read and cut, so that one file keeps many compressing threads busy.
+
+use std::sync::mpsc::channel;
+use std::thread;
+
+use super::role::Role;
+use super::writer::Writer;
+use crate::archive::format::x86;
+use crate::content::{self, Cuts, Cutter, Digest, Hasher, Hole, Piece, Stretch};
+use crate::error::{Error, Result};
+use crate::parallel;
+
+/// With this many bytes to read, a second thread and its buffer pay for themselves.
+const LONG: u64 = 32 << 20;
+
+/// The content's digest and chunks. The arguments are as for [`Writer::store`].
+pub fn store<E: From<Error>>(
+    writer: &Writer,
+    cuts: &Cuts,
+    size: u64,
+    holes: &[Hole],
+    buffer: &mut Vec<u8>,
+    read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+) -> Result<(Digest, Vec<Piece>), E> {
+    let mut cutter = Cutter::new(cuts, size, holes, read);
+    let mut chunks = Chunks { writer, hasher: Hasher::new(size), is_code: false, pieces: Vec::new() };
+    let mut stretch = Stretch::default();
+    stretch.buffer = std::mem::take(buffer);
+    if content::data_ranges(holes, 0..size).map(|data| data.end - data.start).sum::<u64>() >= LONG {
+        overlap(stretch, |stretch| cutter.fill(stretch), |stretch| chunks.store(stretch))?;
+    } else {
+        while cutter.fill(&mut stretch)? {
+            chunks.store(&stretch)?;
+        }
+        *buffer = stretch.buffer;
+    }
+    Ok((chunks.hasher.finish(), chunks.pieces))
+}
+
+/// What has been stored of one content.
+struct Chunks<'a, 'w> {
+    writer: &'a Writer<'w>,
+    hasher: Hasher,
+    is_code: bool,
+    pieces: Vec<Piece>,
+}
+
+impl Chunks<'_, '_> {
+    fn store(&mut self, stretch: &Stretch) -> Result<()> {
+        let (offset, window) = stretch.window();
+        self.hasher.update(offset, window);
+        for (offset, chunk) in stretch.chunks() {
+            let piece = Piece::of(offset, chunk);
+            self.is_code |= offset == 0 && x86::is_code(chunk);
+            let role = || if self.is_code { Role::Code(offset) } else { Role::of(chunk, false) };
+            self.writer.store_blob(piece.id, chunk, role)?;
+            self.pieces.push(piece);
+        }
+        Ok(())
+    }
+}
+
+/// Has another thread `take` each value while this one `fill`s the next, until that says there is none or either fails.
+/// Two values go round between them.
+fn overlap<T: Default + Send, E: From<Error>>(
+    first: T,
+    mut fill: impl FnMut(&mut T) -> Result<bool, E>,
+    mut take: impl FnMut(&T) -> Result<()> + Send,
+) -> Result<(), E> {
+    let (send_full, full) = channel();
+    let (send_empty, empty) = channel();
+    thread::scope(|scope| {
+        let taker = scope.spawn(move || -> Result<()> {
+            for value in full {
+                take(&value)?;
+                // The other side may have finished.
+                let _ = send_empty.send(value);
+            }
+            Ok(())
+        });
+        let fill_all = move || {
+            for mut value in [first, T::default()].into_iter().chain(empty) {
+                if !fill(&mut value)? || send_full.send(value).is_err() {
+                    break;
+                }
+            }
+            Ok(())
+        };
+        let filled = fill_all();
+        // A failure of the archive goes before one of the file, after which a backup would carry on.
+        parallel::join(taker)?;
+        filled
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Counts to 9, and gives what was taken and whether all went well.
+    fn count(fill_fails_at: u32, take_fails_at: u32) -> (Vec<u32>, bool) {
+        let (mut last, mut taken) = (0, Vec::new());
+        let fill = |value: &mut u32| {
+            last += 1;
+            *value = last;
+            if last == fill_fails_at { Err(Error::Interrupted) } else { Ok(last <= 9) }
+        };
+        let take = |&value: &u32| {
+            taken.push(value);
+            if value == take_fails_at { Err(Error::Interrupted) } else { Ok(()) }
+        };
+        let is_ok = overlap(0, fill, take).is_ok();
+        (taken, is_ok)
+    }
+
+    #[test]
+    fn all_is_taken_in_order_until_either_side_fails() {
+        assert_eq!(count(0, 0), (Vec::from_iter(1..=9), true));
+        for at in 1..=9 {
+            assert_eq!(count(at, 0), (Vec::from_iter(1..at), false));
+            assert_eq!(count(0, at), (Vec::from_iter(1..=at), false));
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Reads a large content stretch by stretch, and cuts each where it was read. Cells of zeros belong to no chunk.
+
+use std::ops::Range;
+
+use super::sparse::next_window;
+use super::{CELL, Cuts, Hole, MAX_CHUNK, is_zero, read_around_holes};
+
+/// Room for a chunk that the stretch before has left unfinished, and for as much again.
+const STRETCH: usize = 2 * MAX_CHUNK;
+
+/// Consecutive bytes of a content, and the chunks that end in them.
+#[derive(Default)]
+pub struct Stretch {
+    /// Kept from one stretch to the next, so it may be longer than this one.
+    pub buffer: Vec<u8>,
+    /// Where in the content the buffer starts.
+    offset: u64,
+    /// The part of the buffer that no earlier stretch had.
+    fresh: Range<usize>,
+    chunks: Vec<Range<usize>>,
+}
+
+impl Stretch {
+    /// The bytes that no earlier stretch had, and their offset, as a [`Hasher`](super::Hasher) takes them.
+    pub fn window(&self) -> (u64, &[u8]) {
+        (self.offset + self.fresh.start as u64, &self.buffer[self.fresh.clone()])
+    }
+
+    /// Each with its offset.
+    pub fn chunks(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        self.chunks.iter().map(|chunk| (self.offset + chunk.start as u64, &self.buffer[chunk.clone()]))
+    }
+
+    /// Cuts a part of the buffer, and returns the end of it that is in no chunk yet.
+    fn cut(&mut self, cuts: &Cuts, mut part: Range<usize>, more_follow: bool) -> Range<usize> {
+        while let Some(length) = cuts.next(&self.buffer[part.clone()], more_follow) {
+            self.chunks.push(part.start..part.start + length);
+            part.start += length;
+        }
+        part
+    }
+}
+
+pub struct Cutter<'a, R> {
+    cuts: &'a Cuts,
+    size: u64,
+    holes: &'a [Hole],
+    read: R,
+    /// How far the content has been read.
+    position: u64,
+    /// The bytes before `position` that are in no chunk yet. There are some only if the next window starts there.
+    unfinished: Vec<u8>,
+}
+
+impl<'a, E, R: FnMut(u64, &mut [u8]) -> Result<(), E>> Cutter<'a, R> {
+    /// `read` fills a buffer from an offset; it is asked for each byte outside the holes once, in order.
+    pub fn new(cuts: &'a Cuts, size: u64, holes: &'a [Hole], read: R) -> Self {
+        Self { cuts, size, holes, read, position: 0, unfinished: Vec::new() }
+    }
+
+    /// Makes `stretch` the next one, and says whether there was one.
+    pub fn fill(&mut self, stretch: &mut Stretch) -> Result<bool, E> {
+        let Some(first) = next_window(self.holes, self.position..self.size) else { return Ok(false) };
+        self.position = first.start;
+        self.read_into(stretch)?;
+        self.cut(stretch);
+        Ok(true)
+    }
+
+    /// The next window, unless a hole or the end comes first.
+    fn adjoining_window(&self) -> Option<Range<u64>> {
+        next_window(self.holes, self.position..self.size).filter(|window| window.start == self.position)
+    }
+
+    fn read_into(&mut self, stretch: &mut Stretch) -> Result<(), E> {
+        let carried = self.unfinished.len();
+        stretch.buffer.resize(STRETCH, 0);
+        stretch.buffer[..carried].copy_from_slice(&self.unfinished);
+        stretch.offset = self.position - carried as u64;
+        stretch.fresh = carried..carried;
+        while let Some(window) = self.adjoining_window() {
+            let end = (window.end - stretch.offset) as usize;
+            let Some(bytes) = stretch.buffer.get_mut(stretch.fresh.end..end) else { break };
+            read_around_holes(window.start, bytes, self.holes, &mut self.read)?;
+            stretch.fresh.end = end;
+            self.position = window.end;
+        }
+        Ok(())
+    }
+
+    fn cut(&mut self, stretch: &mut Stretch) {
+        stretch.chunks.clear();
+        let end = stretch.fresh.end;
+        let mut after_zeros = 0;
+        for start in stretch.fresh.clone().step_by(CELL) {
+            let cell = start..end.min(start + CELL);
+            if is_zero(&stretch.buffer[cell.clone()]) {
+                stretch.cut(self.cuts, after_zeros..cell.start, false);
+                after_zeros = cell.end;
+            }
+        }
+        let rest = stretch.cut(self.cuts, after_zeros..end, self.adjoining_window().is_some());
+        self.unfinished.clear();
+        self.unfinished.extend_from_slice(&stretch.buffer[rest]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::content::{Digest, Hasher, Piece};
+
+    const MIB: usize = 1 << 20;
+
+    /// Cuts each run of cells that are not zeros with all of it in view.
+    fn cut_whole(cuts: &Cuts, bytes: &[u8]) -> Vec<Piece> {
+        let cells = Vec::from_iter(bytes.chunks(CELL).enumerate());
+        let mut pieces = Vec::new();
+        for run in cells.split(|(_, cell)| is_zero(cell)).filter(|run| !run.is_empty()) {
+            let mut start = run[0].0 * CELL;
+            let end = bytes.len().min(start + run.len() * CELL);
+            while start < end {
+                let length = cuts.first(&bytes[start..end]);
+                pieces.push(Piece::of(start as u64, &bytes[start..start + length]));
+                start += length;
+            }
+        }
+        pieces
+    }
+
+    fn cut_in_stretches(cuts: &Cuts, bytes: &[u8], holes: &[Hole]) -> (Digest, Vec<Piece>) {
+        let size = bytes.len() as u64;
+        let mut cutter = Cutter::new(cuts, size, holes, |offset, part: &mut [u8]| {
+            part.copy_from_slice(&bytes[offset as usize..][..part.len()]);
+            Ok::<(), ()>(())
+        });
+        let mut stretch = Stretch { buffer: vec![9; 1000], ..Stretch::default() };
+        let (mut hasher, mut pieces) = (Hasher::new(size), Vec::new());
+        while cutter.fill(&mut stretch).unwrap() {
+            let (offset, window) = stretch.window();
+            hasher.update(offset, window);
+            pieces.extend(stretch.chunks().map(|(offset, chunk)| Piece::of(offset, chunk)));
+        }
+        (hasher.finish(), pieces)
+    }
+
+    #[test]
+    fn neither_stretches_nor_holes_move_a_cut() {
+        let mut bytes = vec![0; 30 * MIB + 77];
+        blake3::Hasher::new().finalize_xof().fill(&mut bytes);
+        // Nothing in this is a place to cut, so its chunks are the longest.
+        bytes[14 * MIB..23 * MIB].fill(1);
+        let zeros = [0..100, 4 * MIB..4 * MIB + CELL, 13 * MIB - 5..13 * MIB + 5, 24 * MIB + 9..29 * MIB + 1];
+        zeros.iter().for_each(|range| bytes[range.clone()].fill(0));
+        let cuts = Cuts::for_files(0);
+        for size in [4 * MIB, 4 * MIB + 1, 25 * MIB, bytes.len()] {
+            let bytes = &bytes[..size];
+            let within = zeros.iter().filter(|range| range.start < size);
+            let holes = Vec::from_iter(within.map(|range| range.start as u64..range.end.min(size) as u64));
+            let expected = (Digest::of(bytes), cut_whole(&cuts, bytes));
+            assert_eq!(cut_in_stretches(&cuts, bytes, &[]), expected);
+            assert_eq!(cut_in_stretches(&cuts, bytes, &holes), expected);
+        }
+    }
+}
