@@ -3,8 +3,9 @@
 use crate::archive::{Access, Added, Archive, Location, Origin, Settings, Unlock, cache_directory};
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
-use crate::sink::set::{Counts, Intake, SetSink, previous_set};
+use crate::sink::set::{Counts, Intake, SetSink, Versions, previous_set};
 use crate::source::directory::{DirectorySource, Rules, SourceTree, Sources};
+use crate::source::namesakes::likely_predecessor;
 use crate::stream::pour;
 
 #[derive(Debug, Default)]
@@ -29,13 +30,17 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
         return Err(Error::Usage("the archive cannot be its own source".into()));
     }
     let archive = Archive::open_or_create(location, &request.settings, unlock, monitor)?;
-    let previous = previous_set(&archive, &origin)?;
+    let sets = archive.sets()?.sound;
+    let previous = previous_set(&sets, &origin).cloned();
+    let predecessor = previous.clone().or_else(|| likely_predecessor(sets, &origin));
     tracing::debug!(previous = previous.as_ref().map(|set| set.number), "starting a backup");
     let mut read = Counts::default();
     let added = archive.write_set(&request.settings, origin, |writer, list| {
         let rules = Rules::new(&tree, location.landmark(Access::Write), cache_directory(), monitor);
         let mut source = DirectorySource::new(&tree, &rules, monitor)?;
-        let mut sink = SetSink::new(list, Intake::new(&archive, writer, &rules, previous.as_ref(), request.rehash)?);
+        let versions = Versions::new(&archive, predecessor.as_ref().filter(|_| writer.makes_deltas()));
+        let intake = Intake::new(&archive, writer, &rules, previous.as_ref(), versions, request.rehash)?;
+        let mut sink = SetSink::new(list, intake);
         pour(&mut source, &mut sink)?;
         read = sink.intake.finish(&tree)?;
         monitor.phase("finishing", None);

@@ -10,6 +10,7 @@ use crate::archive::{Access, Added, Archive, Location, Origin, Settings, Unlock}
 use crate::error::{Context, Error, Result, TarError};
 use crate::monitor::Monitor;
 use crate::sink::set::SetSink;
+use crate::source::namesakes::{Namesakes, likely_predecessor};
 use crate::source::tar::TarSource;
 use crate::stream::pour;
 use crate::tarball::Reader;
@@ -44,9 +45,15 @@ pub fn import(
     // What is no tar at all is found out before an archive is made for it.
     let first = reader.next_member()?;
     let archive = Archive::open_or_create(location, settings, unlock, monitor)?;
+    let predecessor = if settings.deltas { likely_predecessor(archive.sets()?.sound, &origin) } else { None };
     archive.write_set(settings, origin, |writer, list| {
+        let namesakes = match predecessor.filter(|_| writer.makes_deltas()) {
+            Some(set) => Namesakes::of_all(&archive, &set)?,
+            None => Namesakes::default(),
+        };
         monitor.phase("importing", Some(status.size).filter(|&size| size > 0));
-        let mut source = TarSource::read(&mut reader, first, label, writer, monitor)?;
+        let mut source = TarSource::read(&mut reader, first, label, writer, &namesakes, monitor)?;
+        drop(namesakes);
         monitor.phase("finishing", None);
         pour(&mut source, &mut SetSink::new(list, ()))?;
         Ok(source.owners)

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::backend::{Access, Location};
-use super::blobs::{self, Blob, Blobs, Stage, Writer};
+use super::blobs::{self, Blob, Blobs, Encoding, Stage, Writer};
 use super::maintain::check::Checker;
 use super::maintain::repair::{self, Donor, Repaired};
 use super::maintain::stats::{self, Stats};
@@ -120,7 +120,8 @@ impl<'m> Archive<'m> {
         fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
     ) -> Result<Added> {
         let parity = settings.parity.unwrap_or(self.config.settings.parity);
-        let added = sets::add_set(&self.blobs, &self.config, (settings.level, parity), origin, fill)?;
+        let encoding = Encoding { level: settings.level, parity, deltas: settings.deltas };
+        let added = sets::add_set(&self.blobs, &self.config, encoding, origin, fill)?;
         Ok(Added { new_archive: self.is_new, ..added })
     }
 

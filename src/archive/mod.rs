@@ -15,6 +15,7 @@ pub(crate) mod sets;
 
 pub use backend::framing::is_archive_start;
 pub use backend::{Access, Location};
+pub use blobs::delta::{Earlier, SMALLEST_DELTA};
 pub use blobs::{Blob, DEFAULT_LEVEL, MAX_LEVEL, Recent, Stage, Writer};
 pub use handle::Archive;
 pub use maintain::{Report, forget, repair, retention};

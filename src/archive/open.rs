@@ -17,13 +17,15 @@ pub struct Settings {
     /// A percentage. `None` is what the archive was made with.
     pub parity: Option<u8>,
     pub encrypt: bool,
+    /// Whether what has changed may be stored as its difference from what the archive has.
+    pub deltas: bool,
     /// Do everything but write.
     pub dry_run: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { level: DEFAULT_LEVEL, parity: None, encrypt: false, dry_run: false }
+        Self { level: DEFAULT_LEVEL, parity: None, encrypt: false, deltas: true, dry_run: false }
     }
 }
 

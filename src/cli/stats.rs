@@ -45,7 +45,8 @@ impl Args {
                 ("Logical size", stats.logical_bytes),
                 ("Saved by links", stats.saved_by_links),
                 ("Saved by chunks", stats.saved_by_chunks),
-                ("Saved by compression", stats.saved_by_compression),
+                ("Saved by deltas", stats.saved_by_deltas),
+                ("Saved by compression", stats.saved_by_compression - stats.saved_by_deltas),
                 ("Lists, index and parity", stats.overhead_bytes),
                 ("Stored", stats.stored_bytes),
             ] {

@@ -29,6 +29,13 @@ pub struct Storing {
     /// Encrypt the archive; this is chosen when it is made
     #[arg(long)]
     encrypt: bool,
+
+    /// Store changed data whole, not as its difference from an earlier version
+    ///
+    /// A delta is often a tenth of the size or less, but it is lost if its earlier version is. Data that the archive
+    /// already has is not stored again, whether it is a delta or not.
+    #[arg(long)]
+    no_delta: bool,
 }
 
 fn percent(text: &str) -> Result<u8, &'static str> {
@@ -38,7 +45,7 @@ fn percent(text: &str) -> Result<u8, &'static str> {
 
 impl Storing {
     pub fn settings(&self, dry_run: bool) -> Settings {
-        Settings { level: self.level, parity: self.parity, encrypt: self.encrypt, dry_run }
+        Settings { level: self.level, parity: self.parity, encrypt: self.encrypt, deltas: !self.no_delta, dry_run }
     }
 }
 

@@ -2,5 +2,6 @@
 
 pub mod cursor;
 pub mod directory;
+pub mod namesakes;
 pub mod set;
 pub mod tar;

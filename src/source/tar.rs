@@ -6,6 +6,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
+use super::namesakes::Namesakes;
 use crate::archive::{Owners, Writer};
 use crate::error::{Error, Result};
 use crate::memory;
@@ -28,6 +29,7 @@ impl TarSource {
         first: Option<Member>,
         label: &Path,
         writer: &Writer,
+        namesakes: &Namesakes,
         monitor: &dyn Monitor,
     ) -> Result<Self> {
         let mut builder = Builder::new(memory::limit() / 2);
@@ -43,14 +45,16 @@ impl TarSource {
             }
             if let Body::Inode(Kind::File(file)) = &mut body {
                 let holes = file.holes().to_vec();
-                *file = writer.store(file.size, holes, &mut buffer, |_, part| reader.read_data(part))?;
+                let earlier = namesakes.earlier(&own_path(&path), file.size, None, None);
+                *file =
+                    writer.store(file.size, holes, earlier.as_ref(), &mut buffer, |_, part| reader.read_data(part))?;
             }
             remember(&mut owners.users, meta.uid, user);
             remember(&mut owners.groups, meta.gid, group);
             let is_directory = body == Body::Inode(Kind::Directory);
             builder.add(&path, body, meta).map_err(|problem| Error::Tar { path: label.into(), problem })?;
             if monitor.wants_verdicts() && !is_directory {
-                monitor.verdict(&PathBuf::from_iter(names(&path).map(OsStr::from_bytes)), Verdict::New);
+                monitor.verdict(&own_path(&path), Verdict::New);
             }
             next = reader.next_member()?;
         }
@@ -63,6 +67,11 @@ impl Source for TarSource {
         let full = self.entries.find_map(|(depth, entry)| self.batcher.push(depth, entry));
         Ok(full.or_else(|| self.batcher.finish()))
     }
+}
+
+/// The path that a member has in the set.
+fn own_path(member: &[u8]) -> PathBuf {
+    names(member).map(OsStr::from_bytes).collect()
 }
 
 fn remember(names: &mut BTreeMap<u32, OsString>, id: u32, name: Vec<u8>) {

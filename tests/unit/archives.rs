@@ -36,7 +36,7 @@ pub fn file_in(writer: &Writer, bytes: &[u8]) -> Kind {
         part.copy_from_slice(&bytes[offset as usize..][..part.len()]);
         Ok(())
     };
-    Kind::File(writer.store(bytes.len() as u64, Vec::new(), &mut Vec::new(), read).unwrap())
+    Kind::File(writer.store(bytes.len() as u64, Vec::new(), None, &mut Vec::new(), read).unwrap())
 }
 
 /// One entry of each kind, with `small` as the content of the small files and the chunks of the large one.
@@ -108,7 +108,7 @@ pub fn add_set(archive: &Archive, fill: impl FnOnce(&Writer) -> List) -> Set {
 
 /// Runs `fill` with a function that stores a blob of a file list.
 pub fn store_blobs<T>(archive: &Archive, fill: impl FnOnce(&mut dyn FnMut(&[u8]) -> BlobRecord) -> T) -> T {
-    let written = blobs::write(&archive.blobs, 1, 0, |writer| {
+    let written = blobs::write(&archive.blobs, blobs::Encoding::whole(1, 0), |writer| {
         Ok(fill(&mut |bytes| (writer.store_list_blob(bytes).unwrap().0, bytes.len() as u32)))
     });
     archive.blobs.refresh();

@@ -157,7 +157,10 @@ fn an_index_cannot_make_a_block_larger_than_the_limit() {
         let body = objects.get(only_index()).unwrap().unwrap().0;
         let mut tables = object::open(objects, only_index(), body).unwrap().tables;
         for length in [MAX_DECODED as u32 + 1, u32::MAX] {
-            tables.iter_mut().flat_map(|(table, _)| &mut table.blocks).for_each(|block| block.blobs[0].1 = length);
+            tables
+                .iter_mut()
+                .flat_map(|(table, _)| &mut table.record.blocks)
+                .for_each(|block| block.blobs[0].1 = length);
             objects.delete([only_index()]).unwrap();
             object::put(objects, &[], tables.clone(), 0).unwrap();
             let report = open(path_of(archive), Access::Read).check(false).unwrap();

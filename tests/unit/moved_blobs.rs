@@ -60,7 +60,7 @@ fn forget_keeps_the_last_copy_of_a_blob_when_the_one_that_it_meant_to_move_is_de
         objects.delete(objects.list("index/").unwrap().into_iter().map(|object| object.name)).unwrap();
         let (reader, id) = (memory.open(Purpose::Read), ContentId::of(b"needed"));
         let index = reader.blobs.index().unwrap();
-        let pack = Name::Pack(index.inventory().pack_of(index.place(id).unwrap().unwrap()).id);
+        let pack = Name::Pack(index.inventory().pack_of(index.places(id).unwrap()[0]).id);
         let rival = Rival { memory: memory.clone(), pack };
 
         let mut archive = memory.open(Purpose::Rewrite);

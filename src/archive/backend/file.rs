@@ -19,6 +19,7 @@ use crate::parallel::lock;
 use crate::sys::{check_close, drop_cache};
 use crate::text::{cause, shown};
 use crate::tree::create::{Existing, Staged, not_kept, sync_directory};
+use crate::tree::disk::free_space;
 use crate::tree::meta::Inode;
 use crate::tree::{Meta, Root, Time};
 
@@ -282,6 +283,10 @@ impl Backend for FileBackend {
             header_bytes: HEADER,
             ..Abilities::local()
         }
+    }
+
+    fn free_space(&self) -> Option<u64> {
+        free_space(&*lock(&self.state).file)
     }
 
     /// All changes up to a sync take effect in one step, so there is no order to keep.

@@ -13,6 +13,7 @@ use crate::error::Result;
 use crate::parallel::lock;
 
 const DEFAULT_CAPACITY: usize = 32 << 20;
+const DELTA_CAPACITY: usize = 16 << 20;
 
 /// Decodes blocks that lie side by side in a pack, with one request.
 pub fn read_blocks(objects: &Objects, pack: &Pack, blocks: &[Block]) -> Result<Vec<Decoded>> {
@@ -60,7 +61,7 @@ fn read_through_parity(objects: &Objects, pack: ObjectId, blocks: &[Block]) -> R
 }
 
 /// It is locked while its block is being decoded, so that this is done once.
-type Slot = Arc<Mutex<Option<Arc<Vec<u8>>>>>;
+type Slot = Arc<Mutex<Option<Arc<Decoded>>>>;
 
 struct Slots {
     /// By pack and offset, each with its size.
@@ -68,47 +69,71 @@ struct Slots {
     bytes: usize,
 }
 
-/// The blocks that were used last.
+/// The blocks that were used last. Those of deltas are small and many, and no large one may push them all out.
 pub struct BlockCache {
-    slots: Mutex<Slots>,
+    of_whole_blobs: Mutex<Slots>,
+    of_deltas: Mutex<Slots>,
+    /// In bytes, for whole blobs.
     pub capacity: usize,
 }
 
 impl Default for BlockCache {
     fn default() -> Self {
-        Self { slots: Mutex::new(Slots { by_place: LruCache::unbounded(), bytes: 0 }), capacity: DEFAULT_CAPACITY }
+        Self { of_whole_blobs: Mutex::default(), of_deltas: Mutex::default(), capacity: DEFAULT_CAPACITY }
     }
 }
 
 impl BlockCache {
     pub fn clear(&self) {
-        let slots = &mut *lock(&self.slots);
-        slots.by_place.clear();
-        slots.bytes = 0;
+        *lock(&self.of_whole_blobs) = Slots::default();
+        *lock(&self.of_deltas) = Slots::default();
     }
 
-    pub fn get(&self, objects: &Objects, pack: &Pack, block: &Block) -> Result<Arc<Vec<u8>>> {
-        let slot = self.slot((pack.id, block.within.start), block.decoded as usize + 256);
+    pub fn get(&self, objects: &Objects, pack: &Pack, block: &Block) -> Result<Arc<Decoded>> {
+        let read = || Ok(read_blocks(objects, pack, std::slice::from_ref(block))?.pop().unwrap_or_default());
+        self.get_or(pack, block, read)
+    }
+
+    /// A block that is here, or that another thread is decoding.
+    pub fn find(&self, pack: &Pack, block: &Block) -> Option<Arc<Decoded>> {
+        let slot = lock(self.part(block).0).by_place.get(&(pack.id, block.within.start))?.1.clone();
+        lock(&slot).clone()
+    }
+
+    /// A block that is here, or else whatever `read` gives.
+    pub fn get_or(&self, pack: &Pack, block: &Block, read: impl FnOnce() -> Result<Decoded>) -> Result<Arc<Decoded>> {
+        let (slots, capacity) = self.part(block);
+        let slot = lock(slots).slot((pack.id, block.within.start), block.decoded as usize + 256, capacity);
         let mut slot = lock(&slot);
-        if let Some(bytes) = &*slot {
-            return Ok(bytes.clone());
+        if let Some(decoded) = &*slot {
+            return Ok(decoded.clone());
         }
-        let decoded = read_blocks(objects, pack, std::slice::from_ref(block))?.pop().unwrap_or_default();
-        Ok(slot.insert(Arc::new(decoded.bytes)).clone())
+        Ok(slot.insert(Arc::new(read()?)).clone())
     }
 
-    fn slot(&self, place: (ObjectId, u32), size: usize) -> Slot {
-        let Slots { by_place, bytes } = &mut *lock(&self.slots);
-        let (_, slot) = by_place.get_or_insert(place, || {
-            *bytes += size;
+    fn part(&self, block: &Block) -> (&Mutex<Slots>, usize) {
+        if block.has_deltas { (&self.of_deltas, DELTA_CAPACITY) } else { (&self.of_whole_blobs, self.capacity) }
+    }
+}
+
+impl Default for Slots {
+    fn default() -> Self {
+        Self { by_place: LruCache::unbounded(), bytes: 0 }
+    }
+}
+
+impl Slots {
+    fn slot(&mut self, place: (ObjectId, u32), size: usize, capacity: usize) -> Slot {
+        let (_, slot) = self.by_place.get_or_insert(place, || {
+            self.bytes += size;
             (size, Slot::default())
         });
         let slot = slot.clone();
-        while by_place.len() > 2
-            && *bytes > self.capacity
-            && let Some((_, (size, _))) = by_place.pop_lru()
+        while self.by_place.len() > 2
+            && self.bytes > capacity
+            && let Some((_, (size, _))) = self.by_place.pop_lru()
         {
-            *bytes -= size;
+            self.bytes -= size;
         }
         slot
     }

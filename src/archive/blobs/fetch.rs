@@ -1,12 +1,14 @@
 //! Many blobs at once: on all cores, with each block decoded once, and with one request for small blocks that lie side
-//! by side. No byte is handed out unhashed, except to a caller that says it will hash the whole content.
+//! by side. A delta is rebuilt while the block of its chain's whole blob is at hand. No byte is handed out unhashed, except to a caller that says it will hash the whole content.
 
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 
 use super::decoded::read_blocks;
-use super::index::{Index, Inventory, Place};
+use super::delta::{Rebuilder, Rebuilt};
+use super::index::{Index, Inventory, Place, Route};
 use super::pack::Decoded;
 use super::store::{Blob, Blobs};
 use crate::content::ContentId;
@@ -17,8 +19,11 @@ use crate::parallel::{self, lock};
 const TOGETHER: u64 = 8 << 20;
 
 struct Want<T> {
+    /// The blob's own place, or for a delta its [`Route::anchor`].
     place: Option<Place>,
     id: ContentId,
+    /// 0 unless it is a delta.
+    depth: u8,
     tag: T,
 }
 
@@ -28,7 +33,26 @@ struct Job<'a, T> {
     blocks: Range<u32>,
     wanted: &'a [Want<T>],
     next: AtomicUsize,
-    decoded: Mutex<Weak<Vec<Decoded>>>,
+    decoded: Mutex<Weak<Vec<Arc<Decoded>>>>,
+}
+
+/// A job's blocks, decoded.
+struct AtHand<'a> {
+    blobs: &'a Blobs<'a>,
+    index: &'a Index<'a>,
+    first: u32,
+    decoded: &'a [Arc<Decoded>],
+}
+
+impl AtHand<'_> {
+    fn block(&self, place: Place) -> Option<&Arc<Decoded>> {
+        self.decoded.get(place.block.checked_sub(self.first)? as usize)
+    }
+
+    fn rebuild(&self, route: &Route, rebuilder: &mut Rebuilder) -> Result<Rebuilt> {
+        let elsewhere = |place| self.blobs.block_at(self.index, place);
+        rebuilder.rebuild(route, &|place| self.block(place).cloned().map_or_else(|| elsewhere(place), Ok))
+    }
 }
 
 /// Calls `visit` for each wanted blob, with `None` if it is lost. Each thread has a state `S` of its own.
@@ -48,25 +72,76 @@ pub fn each_blob_unless<S: Default, T: Send + Sync>(
     visit: impl Fn(&mut S, &T, Option<Blob>) -> Result<()> + Sync,
 ) -> Result<()> {
     let index = blobs.index()?;
-    let wanted = locate(&index, wanted)?;
-    let jobs = jobs(index.inventory(), &wanted);
-    let drain = |state: &mut S, job: &Job<T>, decoded: &[Decoded]| -> Result<()> {
-        while let Some(Want { place, id, tag }) = job.wanted.get(job.next.fetch_add(1, Ordering::Relaxed)) {
-            blobs.objects.monitor.proceed()?;
-            let take = |place: Place| {
-                let block = &decoded[(place.block - job.blocks.start) as usize];
-                if block.is_sealed && is_hashed_later(tag) {
-                    place.bytes(&block.bytes).map(|bytes| Blob { bytes, digest: None })
-                } else {
-                    Blob::verify(*id, place, &block.bytes)
-                }
+    let wanted = locate(wanted, |id, _| index.route(id))?;
+    in_jobs(blobs, &index, &wanted, |(state, rebuilder): &mut (S, Rebuilder), want, at_hand| {
+        let Want { place, id, depth, ref tag } = *want;
+        let mut bad = HashSet::new();
+        if depth > 0
+            && let Some(route) = index.route(id)?
+        {
+            match at_hand.rebuild(&route, rebuilder)? {
+                Ok((bytes, digest)) => return visit(state, tag, Some(Blob { bytes: &bytes, digest: Some(digest) })),
+                Err(place) => bad.insert(place),
             };
-            if let Some(blob) = place.and_then(take) {
-                visit(state, tag, Some(blob))?;
+        } else if let Some((place, block)) = place.and_then(|place| Some((place, at_hand.block(place)?))) {
+            let blob = if block.is_sealed && is_hashed_later(tag) {
+                place.bytes(&block.bytes).map(|bytes| Blob { bytes, digest: None })
             } else {
-                let copy = blobs.get_from(&index, *id, index.places(*id)?.get(1..).unwrap_or_default())?;
-                visit(state, tag, copy.as_deref().map(Blob::of))?;
+                Blob::verify(id, place, &block.bytes)
+            };
+            if blob.is_some() {
+                return visit(state, tag, blob);
             }
+            bad.insert(place);
+        }
+        visit(state, tag, blobs.get_from(&index, id, bad)?.as_deref().map(Blob::of))
+    })
+}
+
+/// Rebuilds these very copies through the `usable` places. One that has no such route is passed over.
+pub fn each_copy(
+    blobs: &Blobs,
+    index: &Index,
+    wanted: Vec<(ContentId, Place)>,
+    usable: impl Fn(Place) -> bool + Sync,
+    visit: impl Fn(&Route, Rebuilt) -> Result<()> + Sync,
+) -> Result<()> {
+    let wanted = locate(wanted, |id, &place| index.route_of(id, place, &usable))?;
+    in_jobs(blobs, index, &wanted, |rebuilder, want, at_hand| match index.route_of(want.id, want.tag, &usable)? {
+        Some(route) => visit(&route, at_hand.rebuild(&route, rebuilder)?),
+        None => Ok(()),
+    })
+}
+
+/// Calls `visit` with the bytes that each place has in its block, or `None` if that block's seal does not hold.
+pub fn each_stored<T: Send + Sync>(
+    blobs: &Blobs,
+    index: &Index,
+    wanted: Vec<(ContentId, Place, T)>,
+    visit: impl Fn(&T, Option<&[u8]>) -> Result<()> + Sync,
+) -> Result<()> {
+    let want = |(id, place, tag)| Want { place: Some(place), id, depth: 0, tag };
+    let mut wanted = Vec::from_iter(wanted.into_iter().map(want));
+    wanted.sort_unstable_by_key(|want| want.place);
+    in_jobs(blobs, index, &wanted, |(): &mut (), want, at_hand| {
+        let stored = |place: Place| place.bytes(&at_hand.block(place).filter(|block| block.is_sealed)?.bytes);
+        visit(&want.tag, want.place.and_then(stored))
+    })
+}
+
+/// Calls `take` for each of the `wanted`, which are in order, with the block of its place decoded.
+fn in_jobs<S: Default, T: Sync>(
+    blobs: &Blobs,
+    index: &Index,
+    wanted: &[Want<T>],
+    take: impl Fn(&mut S, &Want<T>, &AtHand) -> Result<()> + Sync,
+) -> Result<()> {
+    let jobs = jobs(index.inventory(), wanted);
+    let drain = |state: &mut S, job: &Job<T>, decoded: &[Arc<Decoded>]| -> Result<()> {
+        let at_hand = AtHand { blobs, index, first: job.blocks.start, decoded };
+        while let Some(want) = job.wanted.get(job.next.fetch_add(1, Ordering::Relaxed)) {
+            blobs.objects.monitor.proceed()?;
+            take(state, want, &at_hand)?;
         }
         Ok(())
     };
@@ -76,10 +151,11 @@ pub fn each_blob_unless<S: Default, T: Send + Sync>(
         while let Some(job) = jobs.get(next_job.fetch_add(1, Ordering::Relaxed)) {
             let mut shared = lock(&job.decoded);
             let blocks = &inventory.blocks[job.blocks.start as usize..job.blocks.end as usize];
-            let decoded = Arc::new(match blocks.first() {
+            let decoded = match blocks.first() {
                 Some(first) => read_blocks(&blobs.objects, &inventory.packs[first.pack as usize], blocks)?,
                 None => Vec::new(),
-            });
+            };
+            let decoded = Arc::new(Vec::from_iter(decoded.into_iter().map(Arc::new)));
             *shared = Arc::downgrade(&decoded);
             drop(shared);
             drain(&mut state, job, &decoded)?;
@@ -94,12 +170,21 @@ pub fn each_blob_unless<S: Default, T: Send + Sync>(
 }
 
 /// The wanted blobs in the order of their places.
-fn locate<T: Send>(index: &Index, wanted: impl IntoIterator<Item = (ContentId, T)>) -> Result<Vec<Want<T>>> {
-    let mut wanted = Vec::from_iter(wanted.into_iter().map(|(id, tag)| Want { place: None, id, tag }));
+fn locate<T: Send>(
+    wanted: impl IntoIterator<Item = (ContentId, T)>,
+    route: impl Fn(ContentId, &T) -> Result<Option<Arc<Route>>> + Sync,
+) -> Result<Vec<Want<T>>> {
+    let mut wanted = Vec::from_iter(wanted.into_iter().map(|(id, tag)| Want { place: None, id, depth: 0, tag }));
     parallel::for_each(wanted.chunks_mut(4096), |(): &mut (), some| {
-        some.iter_mut().try_for_each(|want| index.place(want.id).map(|place| want.place = place))
+        for want in some {
+            if let Some(route) = route(want.id, &want.tag)? {
+                want.place = Some(route.anchor());
+                want.depth = route.depth;
+            }
+        }
+        Ok(())
     })?;
-    wanted.sort_unstable_by_key(|want| want.place.map(|place| place.number));
+    wanted.sort_unstable_by_key(|want| (want.place.map(|place| place.number), want.depth));
     Ok(wanted)
 }
 

@@ -1,9 +1,11 @@
 //! Stores a content that is too large for one blob, as chunks and in their order. For a long one, a second thread
 //! hashes and stores each stretch while the next is read and cut, so that one file keeps many compressing threads busy.
 
+use std::sync::Arc;
 use std::sync::mpsc::channel;
 use std::thread;
 
+use super::delta::Earlier;
 use super::role::Role;
 use super::writer::Writer;
 use crate::archive::format::x86;
@@ -20,11 +22,12 @@ pub fn store<E: From<Error>>(
     cuts: &Cuts,
     size: u64,
     holes: &[Hole],
+    earlier: Option<&Arc<Earlier>>,
     buffer: &mut Vec<u8>,
     read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
 ) -> Result<(Digest, Vec<Piece>), E> {
     let mut cutter = Cutter::new(cuts, size, holes, read);
-    let mut chunks = Chunks { writer, hasher: Hasher::new(size), is_code: false, pieces: Vec::new() };
+    let mut chunks = Chunks { writer, earlier, hasher: Hasher::new(size), is_code: false, pieces: Vec::new() };
     let mut stretch = Stretch::default();
     stretch.buffer = std::mem::take(buffer);
     if content::data_ranges(holes, 0..size).map(|data| data.end - data.start).sum::<u64>() >= LONG {
@@ -41,6 +44,7 @@ pub fn store<E: From<Error>>(
 /// What has been stored of one content.
 struct Chunks<'a, 'w> {
     writer: &'a Writer<'w>,
+    earlier: Option<&'a Arc<Earlier>>,
     hasher: Hasher,
     is_code: bool,
     pieces: Vec<Piece>,
@@ -54,7 +58,7 @@ impl Chunks<'_, '_> {
             let piece = Piece::of(offset, chunk);
             self.is_code |= offset == 0 && x86::is_code(chunk);
             let role = || if self.is_code { Role::Code(offset) } else { Role::of(chunk, false) };
-            self.writer.store_blob(piece.id, chunk, role)?;
+            self.writer.store_blob(piece.id, chunk, self.earlier.map(|it| it.lead(offset)), role)?;
             self.pieces.push(piece);
         }
         Ok(())

@@ -2,10 +2,13 @@
 
 pub mod condemned;
 mod decoded;
+pub mod delta;
 mod fetch;
 pub mod index;
 mod large;
+mod open_block;
 pub mod pack;
+pub mod pack_table;
 mod packer;
 mod repeats;
 mod role;
@@ -14,8 +17,10 @@ mod store;
 pub mod table;
 mod writer;
 
-pub use fetch::each_blob_unless;
-pub use pack::{DEFAULT_LEVEL, MAX_LEVEL};
+pub use fetch::{each_blob_unless, each_copy, each_stored};
+pub use pack::DEFAULT_LEVEL;
+pub use pack_table::MAX_LEVEL;
+pub use packer::Encoding;
 pub use role::Role;
 pub use stage::Stage;
 pub use store::{Blob, Blobs, Recent};

@@ -6,18 +6,15 @@ use std::ops::Range;
 
 use zstd::bulk::Decompressor;
 
-use crate::archive::format::envelope::MAX_BODY;
+use super::pack_table::{PREAMBLE, PackTable};
 use crate::archive::format::name::{Name, ObjectId};
-use crate::archive::format::{self, BlockRecord, CodeRun, MAX_DECODED, PackTable, x86};
+use crate::archive::format::{self, CodeRun, Extended, MAX_DECODED, x86};
 use crate::archive::objects::Objects;
 use crate::error::{Context, Result};
 use crate::sys::prefer_huge_pages;
 
 pub const DEFAULT_LEVEL: i32 = 2;
-pub const MAX_LEVEL: i32 = 19;
 
-/// The length of a pack's first two numbers.
-pub const PREAMBLE: u32 = 8;
 /// A pack is closed once it has this many blobs.
 pub const PACK_BLOBS: usize = 64 << 10;
 
@@ -33,45 +30,6 @@ pub struct Decoded {
     pub is_sealed: bool,
 }
 
-impl PackTable {
-    /// What an index says of a pack that it retires.
-    pub fn retiring(pack: ObjectId) -> Self {
-        Self { id: pack.0, time: 0, level: 0, blocks: Vec::new() }
-    }
-
-    pub fn blobs(&self) -> usize {
-        self.blocks.iter().map(|block| block.blobs.len()).sum()
-    }
-
-    /// Whether its sizes are within the format's limits.
-    pub fn is_plausible(&self) -> bool {
-        let decoded = |block: &BlockRecord| block.blobs.iter().map(|&(_, length)| u64::from(length)).sum::<u64>();
-        i32::from(self.level) <= MAX_LEVEL
-            && self.blocks.iter().map(|block| u64::from(block.stored)).sum::<u64>() <= MAX_BODY as u64
-            && self.blocks.iter().all(|block| decoded(block) <= MAX_DECODED as u64)
-    }
-
-    /// Equal for equal tables.
-    pub fn fingerprint(&self) -> [u8; 16] {
-        let hash = blake3::hash(&format::encoded(self));
-        std::array::from_fn(|at| hash.as_bytes()[at])
-    }
-
-    /// Each block with its place in the pack's body.
-    pub fn placed_blocks(&self) -> impl Iterator<Item = (Range<u32>, &BlockRecord)> {
-        self.blocks.iter().scan(PREAMBLE, |end, block| {
-            *end += block.stored;
-            Some((*end - block.stored..*end, block))
-        })
-    }
-}
-
-impl BlockRecord {
-    pub fn decoded_length(&self) -> u32 {
-        self.blobs.iter().map(|(_, length)| length).sum()
-    }
-}
-
 fn table_range(body: &[u8]) -> Option<Range<usize>> {
     let number = |at| Some(u32::from_le_bytes(*body.get(at..)?.first_chunk()?) as usize);
     Some(number(0)?..number(0)? + number(4)?).filter(|range| range.len() <= MAX_DECODED)
@@ -83,8 +41,9 @@ pub fn table_in(objects: &Objects, pack: ObjectId, body: &[u8]) -> Option<PackTa
 }
 
 fn open_table(objects: &Objects, pack: ObjectId, sealed: Vec<u8>) -> Option<PackTable> {
-    let table = objects.open_record::<PackTable>(Name::Pack(pack), b"", sealed)?;
-    (table.id == pack.0 && table.is_plausible() && !table.blocks.is_empty()).then_some(table)
+    let Extended(record, extras) = objects.open_record(Name::Pack(pack), b"", sealed)?;
+    let table = PackTable { record, extras };
+    (table.id() == pack && table.is_plausible() && table.is_complete() && !table.retires()).then_some(table)
 }
 
 /// A pack's own table, without reading all of the pack unless it is damaged.

@@ -1,80 +1,37 @@
 //! Writing packs: blobs are gathered into blocks, and each block is compressed and sealed.
 
+use std::borrow::Cow;
 use std::io;
 
 use zstd::bulk::Compressor;
 use zstd::zstd_safe::{CParameter, compress_bound};
 
-use super::pack::{DEFAULT_LEVEL, PACK_BLOBS, PREAMBLE, block_place};
+use super::delta::{Delta, Differ};
+use super::open_block::{BlockKind, OpenBlock, PACK_BYTES, SMALL_BLOCK};
+use super::pack::{DEFAULT_LEVEL, PACK_BLOBS, block_place};
+use super::pack_table::{PREAMBLE, PackTable};
 use super::repeats::has_repeats;
-use super::role::Role;
 use crate::archive::format::name::{Name, ObjectId};
-use crate::archive::format::{self, BlobRecord, BlockRecord, CodeRun, PackTable, x86};
+use crate::archive::format::{self, BlockRecord, CodeRun, Extended, Sketch, x86};
 use crate::archive::objects::Objects;
-use crate::content::ContentId;
 use crate::error::{Context, Result};
 use crate::tree::Time;
 
-/// A pack is closed once it has this many bytes.
-const PACK_BYTES: usize = 8 << 20;
-/// Data that does not compress is cut into blocks of this size.
-const SMALL_BLOCK: usize = 1 << 20;
+/// Deltas are cut into blocks of this size: a reader wants a few each from those of many sets.
+const DELTA_BLOCK: usize = 256 << 10;
 
-/// The kinds of block. A blob shares one only with others of its kind.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum BlockKind {
-    #[default]
-    Solid,
-    List,
-    Incompressible,
+/// How new packs are written.
+#[derive(Debug, Clone, Copy)]
+pub struct Encoding {
+    pub level: i32,
+    pub parity: u8,
+    /// Whether new blobs may become deltas, as they can in format 2.
+    pub deltas: bool,
 }
 
-impl BlockKind {
-    pub const COUNT: usize = 3;
-
-    pub fn of(role: Role) -> Self {
-        match role {
-            Role::Data | Role::Code(_) => Self::Solid,
-            Role::List => Self::List,
-            Role::Incompressible => Self::Incompressible,
-        }
-    }
-
-    /// How many bytes are gathered for a packer. More compresses better, but costs memory, and time to get one blob out.
-    pub fn size(self, level: i32) -> usize {
-        match (self, level) {
-            // A whole pack of small blocks, so that a few photos do not leave a small pack on every core.
-            (Self::Incompressible, _) => PACK_BYTES + SMALL_BLOCK,
-            // Later sets pick single nodes out of these.
-            (Self::List, _) => 4 << 20,
-            (Self::Solid, ..=9) => 16 << 20,
-            (Self::Solid, 10..=15) => 32 << 20,
-            (Self::Solid, 16..=18) => 64 << 20,
-            (Self::Solid, _) => 128 << 20,
-        }
-    }
-}
-
-/// Blobs on their way into a block.
-#[derive(Default)]
-pub struct OpenBlock {
-    pub kind: BlockKind,
-    pub bytes: Vec<u8>,
-    pub blobs: Vec<BlobRecord>,
-    code: Vec<CodeRun>,
-    code_end: usize,
-}
-
-impl OpenBlock {
-    pub fn push(&mut self, id: ContentId, bytes: &[u8], role: Role) {
-        let length = bytes.len() as u32;
-        if let Role::Code(offset) = role {
-            self.code.push(CodeRun { gap: (self.bytes.len() - self.code_end) as u32, length, position: offset as u32 });
-            self.code_end = self.bytes.len() + bytes.len();
-        }
-        self.bytes.extend_from_slice(bytes);
-        self.blobs.push((id.0, length));
-        self.kind = BlockKind::of(role);
+impl Encoding {
+    pub fn whole(level: i32, parity: u8) -> Self {
+        Self { level, parity, deltas: false }
     }
 }
 
@@ -83,8 +40,12 @@ pub struct Packer<'a> {
     objects: &'a Objects<'a>,
     level: i32,
     parity: u8,
+    /// Whether blocks of file data go to the cache, where a later backup finds its bases.
+    keeps_bases: bool,
     compressor: Compressor<'static>,
     table: Option<PackTable>,
+    /// How many blobs that has.
+    blobs: u32,
     body: Vec<u8>,
 }
 
@@ -101,30 +62,69 @@ fn compressor(level: i32) -> io::Result<Compressor<'static>> {
 }
 
 impl<'a> Packer<'a> {
-    pub fn new(objects: &'a Objects<'a>, level: i32, parity: u8) -> Result<Self> {
+    pub fn new(objects: &'a Objects<'a>, Encoding { level, parity, .. }: Encoding, keeps_bases: bool) -> Result<Self> {
         let compressor = compressor(level).context("compress for", objects.location.path())?;
-        Ok(Self { objects, level, parity, compressor, table: None, body: Vec::new() })
+        Ok(Self { objects, level, parity, keeps_bases, compressor, table: None, blobs: 0, body: Vec::new() })
     }
 
     /// Adds what was gathered. If that fills the pack, it is written, and returned with its length.
-    pub fn add(&mut self, block: &mut OpenBlock) -> Result<Option<(PackTable, u64)>> {
-        x86::encode(&mut block.bytes, &block.code);
-        let limit = if block.kind == BlockKind::Incompressible { SMALL_BLOCK } else { usize::MAX };
-        let (mut bytes, mut blobs) = (&block.bytes[..], &block.blobs[..]);
-        while let Some(&(_, first)) = blobs.first() {
-            let (mut count, mut length) = (1, first as usize);
-            while let Some(&(_, next)) = blobs.get(count).filter(|(_, next)| length + *next as usize <= limit) {
-                count += 1;
-                length += next as usize;
-            }
-            let stored = self.compress(block.kind, &block.code, &bytes[..length])?;
-            let record = BlockRecord { stored, list: block.kind == BlockKind::List, blobs: blobs[..count].to_vec() };
-            self.table().blocks.push(record);
-            bytes = &bytes[length..];
-            blobs = &blobs[count..];
+    pub fn add(&mut self, block: &mut OpenBlock, differ: Option<&Differ>) -> Result<Option<(PackTable, u64)>> {
+        if self.objects.version >= 2 {
+            block.sketch();
         }
+        if let Some(differ) = differ {
+            block.replace(differ.deltas(&block.new_blobs(), || self.packed_length(block))?);
+        }
+        self.add_whole(block)?;
+        self.add_deltas(block.kind, &block.deltas)?;
         block.bytes.clear();
-        if self.body.len() >= PACK_BYTES || self.table().blobs() >= PACK_BLOBS { self.flush() } else { Ok(None) }
+        if self.body.len() >= PACK_BYTES || self.table().weight() >= PACK_BLOBS { self.flush() } else { Ok(None) }
+    }
+
+    fn add_whole(&mut self, block: &mut OpenBlock) -> Result<()> {
+        let code = block.code_runs();
+        x86::encode(&mut block.bytes, &code);
+        let limit = if block.kind == BlockKind::Incompressible { SMALL_BLOCK } else { usize::MAX };
+        let mut rest = &block.bytes[..];
+        for (some, length) in stretches(&block.blobs, limit, |it| it.blob.1 as usize) {
+            let stored = self.compress(block.kind, &code, rest.split_off(..length).unwrap_or_default())?;
+            let blobs = some.iter().map(|it| it.blob).collect();
+            let record = BlockRecord { stored, list: block.kind == BlockKind::List, blobs };
+            self.note(record, some.iter().map(|it| it.sketch));
+        }
+        Ok(())
+    }
+
+    fn add_deltas(&mut self, kind: BlockKind, deltas: &[Delta]) -> Result<()> {
+        for (some, _) in stretches(deltas, DELTA_BLOCK, |it| it.bytes.len()) {
+            let stored = self.compress(kind, &[], &Vec::from_iter(some.iter().map(|it| &it.bytes[..])).concat())?;
+            let record = BlockRecord { stored, list: kind == BlockKind::List, blobs: Vec::new() };
+            self.note(record, some.iter().map(|it| it.sketch));
+            self.table().extras.deltas.push(some.iter().map(|it| it.record.clone()).collect());
+        }
+        Ok(())
+    }
+
+    /// Adds a block to the table, with the sketch of each of its blobs.
+    fn note(&mut self, record: BlockRecord, sketches: impl Iterator<Item = Option<Sketch>>) {
+        self.table().record.blocks.push(record);
+        for sketch in sketches {
+            let position = self.blobs;
+            self.table().extras.sketches.extend(sketch.map(|sketch| (position, sketch)));
+            self.blobs += 1;
+        }
+    }
+
+    /// What the whole blobs would take as one block.
+    fn packed_length(&mut self, block: &OpenBlock) -> Result<u64> {
+        let (code, mut bytes) = (block.code_runs(), Cow::from(&block.bytes));
+        if !code.is_empty() {
+            x86::encode(bytes.to_mut(), &code);
+        }
+        let zstd = &mut self.compressor;
+        let packed =
+            zstd.set_parameter(CParameter::EnableLongDistanceMatching(true)).and_then(|()| zstd.compress(&bytes));
+        Ok(packed.context("compress for", self.objects.location.path())?.len() as u64)
     }
 
     /// That of the open pack, which is begun now if there is none.
@@ -132,13 +132,14 @@ impl<'a> Packer<'a> {
         self.table.get_or_insert_with(|| {
             self.body.clear();
             self.body.resize(PREAMBLE as usize, 0);
-            PackTable { id: ObjectId::random().0, time: Time::now().seconds, level: self.level as u8, blocks: vec![] }
+            self.blobs = 0;
+            PackTable::new(ObjectId::random(), Time::now().seconds, self.level as u8)
         })
     }
 
     /// Adds one block to the open pack's body, and returns its length there.
     fn compress(&mut self, kind: BlockKind, code: &[CodeRun], bytes: &[u8]) -> Result<u32> {
-        let pack = ObjectId(self.table().id);
+        let pack = self.table().id();
         let (start, body) = (self.body.len(), &mut self.body);
         format::encode(&code, body);
         // Room for any pack with its table and the usual parity, so that it never moves. Untouched pages are free.
@@ -157,15 +158,33 @@ impl<'a> Packer<'a> {
 
     pub fn flush(&mut self) -> Result<Option<(PackTable, u64)>> {
         let (Some(table), body) = (self.table.take(), &mut self.body) else { return Ok(None) };
-        let name = Name::Pack(ObjectId(table.id));
-        let sealed = self.objects.seal_record(name, b"", &table)?;
+        let name = Name::Pack(table.id());
+        let sealed = self.objects.seal_record(name, b"", &Extended(&table.record, &table.extras))?;
         let preamble = [body.len() as u32, sealed.len() as u32].map(u32::to_le_bytes);
         body[..PREAMBLE as usize].copy_from_slice(preamble.as_flattened());
         body.extend(sealed);
         let object = self.objects.put_from(name, body, self.parity)?;
-        for (within, _) in table.placed_blocks().filter(|(_, block)| block.list) {
-            self.objects.keep_copy(&object, within.start.into(), &body[within.start as usize..within.end as usize]);
+        for block in table.blocks() {
+            let (start, bytes) =
+                (block.within.start.into(), &body[block.within.start as usize..block.within.end as usize]);
+            if block.list {
+                self.objects.keep_copy(&object, start, bytes);
+            } else if self.keeps_bases {
+                self.objects.keep_bases(&object, start, bytes);
+            }
         }
         Ok(Some((table, object.length)))
     }
+}
+
+/// Cuts items into stretches of at most `limit` bytes, or of one item. Each comes with its length.
+fn stretches<T>(mut items: &[T], limit: usize, length_of: impl Fn(&T) -> usize) -> impl Iterator<Item = (&[T], usize)> {
+    std::iter::from_fn(move || {
+        let (mut count, mut length) = (1, length_of(items.first()?));
+        while let Some(next) = items.get(count).map(&length_of).filter(|next| length + next <= limit) {
+            count += 1;
+            length += next;
+        }
+        Some((items.split_off(..count)?, length))
+    })
 }

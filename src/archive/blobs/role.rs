@@ -29,6 +29,10 @@ impl Role {
             Role::Data
         }
     }
+
+    pub fn code_offset(self) -> Option<u64> {
+        if let Role::Code(offset) = self { Some(offset) } else { None }
+    }
 }
 
 /// Whether two bytes of a sample are equal hardly more often than by chance. Photos and other compressed files come to

@@ -144,7 +144,7 @@ impl<'a> Stage<'a> {
         }
         let index = self.blobs.index()?;
         for key in keys(file) {
-            if matches!(self.pieces.get(&key), Some(None)) || index.place(key.0)?.is_none() {
+            if matches!(self.pieces.get(&key), Some(None)) || index.route(key.0)?.is_none() {
                 return Ok(true);
             }
         }
@@ -166,9 +166,9 @@ impl<'a> Stage<'a> {
         let (mut staged, mut decoded) = (0, 0);
         for key @ (id, length, _) in coming {
             if let Entry::Vacant(slot) = offsets.entry(key) {
-                if let Some(place) = index.place(id)? {
+                if let Some(place) = index.route(id)?.map(|route| route.anchor()) {
                     let end: &mut u64 = block_ends.entry(place.block).or_default();
-                    let further = (u64::from(place.offset) + u64::from(length)).saturating_sub(*end);
+                    let further = (u64::from(place.offset) + u64::from(place.length)).saturating_sub(*end);
                     *end += further;
                     decoded += further;
                 }

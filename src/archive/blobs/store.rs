@@ -1,10 +1,12 @@
 //! An archive's blobs, one at a time. No byte is handed out before it has been hashed and found to be what was asked for.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::{Arc, Mutex};
 
 use super::decoded::{BlockCache, read_stored};
+use super::delta::Rebuilder;
 use super::index::{self, Index, Loaded, Place};
+use super::pack::Decoded;
 use crate::archive::format::name::Name;
 use crate::archive::objects::Objects;
 use crate::content::{ContentId, Digest};
@@ -91,36 +93,42 @@ impl<'m> Blobs<'m> {
 
     /// One blob, through the cache of blocks; `None` if it is lost.
     pub fn get(&self, id: ContentId) -> Result<Option<Vec<u8>>> {
-        let index = self.index()?;
-        self.get_from(&index, id, &index.places(id)?)
+        self.get_from(&self.index()?, id, HashSet::new())
     }
 
-    /// A blob from the first of these places that has it sound, or else from where it has been moved to.
-    pub(super) fn get_from(&self, index: &Index, id: ContentId, places: &[Place]) -> Result<Option<Vec<u8>>> {
-        match self.first_sound(index, id, places)? {
+    /// A blob from any but the `bad` places, or else from where it has been moved to.
+    pub(super) fn get_from(&self, index: &Index, id: ContentId, bad: HashSet<Place>) -> Result<Option<Vec<u8>>> {
+        match self.first_sound(index, id, bad)? {
             None => self.follow(index, id),
             found => Ok(found),
         }
     }
 
-    fn first_sound(&self, index: &Index, id: ContentId, places: &[Place]) -> Result<Option<Vec<u8>>> {
-        let inventory = index.inventory();
-        for &place in places {
-            let block = self.blocks.get(&self.objects, inventory.pack_of(place), inventory.block_of(place))?;
-            if let Some(blob) = Blob::verify(id, place, &block) {
-                return Ok(Some(blob.bytes.to_vec()));
-            }
+    fn first_sound(&self, index: &Index, id: ContentId, mut bad: HashSet<Place>) -> Result<Option<Vec<u8>>> {
+        while let Some(route) = index.route_through(id, &|place| !bad.contains(&place))? {
+            let rebuilt = Rebuilder::default().rebuild(&route, &|place| self.block_at(index, place))?;
+            match rebuilt {
+                Ok((bytes, _)) => return Ok(Some(Arc::unwrap_or_clone(bytes))),
+                Err(place) => bad.insert(place),
+            };
         }
         Ok(None)
     }
 
-    /// A `forget` may have moved a blob to a new pack since `index` was read, and may go on moving others.
+    /// The block that holds a place, through the cache.
+    pub fn block_at(&self, index: &Index, place: Place) -> Result<Arc<Decoded>> {
+        let inventory = index.inventory();
+        self.blocks.get(&self.objects, inventory.pack_of(place), inventory.block_of(place))
+    }
+
+    /// A `forget` may have moved a blob or its bases to a new pack since `index` was read, and may go on moving others.
     pub fn follow<'a>(&'a self, index: &Index<'a>, id: ContentId) -> Result<Option<Vec<u8>>> {
         // The packs for which the index has been read anew. One that is still listed after that has not moved.
         let (mut index, mut looked_for) = (index.clone(), HashSet::new());
         loop {
             let mut gone = Vec::new();
-            for pack in index.places(id)?.into_iter().map(|place| index.inventory().pack_of(place).id) {
+            let places = index.lineage(id)?.into_iter().flat_map(|(_, places)| places);
+            for pack in BTreeSet::from_iter(places.map(|place| index.inventory().pack_of(place).id)) {
                 if !looked_for.contains(&pack) && self.objects.range(Name::Pack(pack), 0..1)?.is_none() {
                     gone.push(pack);
                 }
@@ -132,7 +140,7 @@ impl<'m> Blobs<'m> {
                 looked_for.extend(gone);
             }
             index = self.index()?;
-            if let Some(blob) = self.first_sound(&index, id, &index.places(id)?)? {
+            if let Some(blob) = self.first_sound(&index, id, HashSet::new())? {
                 return Ok(Some(blob));
             }
         }

@@ -1,19 +1,22 @@
 //! The way in for blobs. Any number of threads store contents; what the archive lacks is gathered into blocks, in
 //! the order it comes, and a thread for each core compresses those. Memory is one block more than there are threads.
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::{Arc, Mutex};
 
+use super::delta::{Delta, Differ, Earlier, Lead};
 use super::fetch::each_blob;
 use super::index::{Index, IndexWriter};
 use super::large;
+use super::open_block::{BlockKind, OpenBlock};
 use super::pack::PACK_BLOBS;
-use super::packer::{BlockKind, OpenBlock, Packer};
+use super::pack_table::PackTable;
+use super::packer::{Encoding, Packer};
 use super::role::Role;
 use super::store::Blobs;
 use super::table::IdSet;
-use crate::archive::format::PackTable;
+use crate::archive::format;
 use crate::archive::format::name::ObjectId;
 use crate::archive::objects::Objects;
 use crate::content::{self, ContentId, Cuts, Digest, Hole, MAX_CHUNK};
@@ -35,6 +38,7 @@ struct Packing<'a> {
     spare_buffers: Mutex<[Vec<Vec<u8>>; BlockKind::COUNT]>,
     /// File lists get packs of their own, so that the loss of some file data does not take a whole set with it.
     list_packer: Mutex<Packer<'a>>,
+    differ: Option<Differ<'a>>,
     index: Mutex<IndexWriter<'a>>,
     packs: Mutex<Vec<(ObjectId, u64)>>,
     failure: Mutex<Option<Error>>,
@@ -61,23 +65,24 @@ pub struct Written {
 }
 
 /// Runs `produce`, and leaves all that it stores in packs, and those in an index. Nothing is synced.
-pub fn write<T>(
-    blobs: &Blobs,
-    level: i32,
-    parity: u8,
-    produce: impl FnOnce(&Writer) -> Result<T>,
-) -> Result<(T, Written)> {
+pub fn write<T>(blobs: &Blobs, encoding: Encoding, produce: impl FnOnce(&Writer) -> Result<T>) -> Result<(T, Written)> {
     let (objects, index) = (&blobs.objects, blobs.index()?);
+    let Encoding { level, parity, .. } = encoding;
+    let makes_deltas = encoding.deltas && objects.version >= 2;
+    let keeps_bases = makes_deltas || index.inventory().packs_with_deltas().next().is_some();
+    let has_bases = index.inventory().live_packs().next().is_some();
+    let packer = || Packer::new(objects, encoding, keeps_bases);
     let (sender, receiver) = sync_channel(0);
     let packing = Packing {
         queue: Mutex::new(receiver),
         spare_buffers: Mutex::default(),
-        list_packer: Mutex::new(Packer::new(objects, level, parity)?),
+        list_packer: Mutex::new(packer()?),
+        differ: (makes_deltas && has_bases).then(|| Differ::new(objects, index.clone(), level)),
         index: Mutex::new(IndexWriter::new(objects, parity)),
         packs: Mutex::default(),
         failure: Mutex::default(),
     };
-    let packers: Vec<_> = (0..objects.threads()).map(|_| Packer::new(objects, level, parity)).collect::<Result<_>>()?;
+    let packers: Vec<_> = (0..objects.threads()).map(|_| packer()).collect::<Result<_>>()?;
     let produced = std::thread::scope(|scope| {
         for packer in packers {
             scope.spawn(|| packing.run(packer));
@@ -132,7 +137,7 @@ impl Packing<'_> {
     /// Notes a pack, if one has been written.
     fn record(&self, pack: Result<Option<(PackTable, u64)>>) -> Result<()> {
         let Some((table, length)) = pack? else { return Ok(()) };
-        lock(&self.packs).push((ObjectId(table.id), length));
+        lock(&self.packs).push((table.id(), length));
         lock(&self.index).add(table, length)
     }
 
@@ -144,8 +149,8 @@ impl Packing<'_> {
                 continue;
             }
             let pack = match block.kind {
-                BlockKind::List => lock(&self.list_packer).add(&mut block),
-                _ => packer.add(&mut block),
+                BlockKind::List => lock(&self.list_packer).add(&mut block, self.differ.as_ref()),
+                _ => packer.add(&mut block, self.differ.as_ref()),
             };
             self.record(pack).unwrap_or_else(|error| self.fail(error));
             lock(&self.spare_buffers)[block.kind as usize].push(block.bytes);
@@ -167,11 +172,16 @@ impl Writer<'_> {
         self.index.has_all(file)
     }
 
+    /// Whether it helps to know what a file held before.
+    pub fn makes_deltas(&self) -> bool {
+        self.packing.differ.is_some()
+    }
+
     /// Stores a content of at most [`MAX_CHUNK`] bytes.
-    pub fn store_small(&self, bytes: &[u8]) -> Result<Digest> {
+    pub fn store_small(&self, bytes: &[u8], earlier: Option<&Arc<Earlier>>) -> Result<Digest> {
         let digest = Digest::of(bytes);
         if !bytes.is_empty() {
-            self.store_blob(digest.id, bytes, || Role::of(bytes, false))?;
+            self.store_blob(digest.id, bytes, earlier.map(|it| it.lead(0)), || Role::of(bytes, false))?;
         }
         Ok(digest)
     }
@@ -182,6 +192,7 @@ impl Writer<'_> {
         &self,
         size: u64,
         holes: Vec<Hole>,
+        earlier: Option<&Arc<Earlier>>,
         buffer: &mut Vec<u8>,
         mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
     ) -> Result<FileData, E> {
@@ -189,9 +200,9 @@ impl Writer<'_> {
             buffer.resize(buffer.len().max(size as usize), 0);
             let bytes = &mut buffer[..size as usize];
             content::read_around_holes(0, bytes, &holes, read)?;
-            return Ok(FileData::new(size, self.store_small(bytes)?, holes, Vec::new()));
+            return Ok(FileData::new(size, self.store_small(bytes, earlier)?, holes, Vec::new()));
         }
-        let (digest, chunks) = large::store(self, &self.cuts, size, &holes, buffer, |offset, part| {
+        let (digest, chunks) = large::store(self, &self.cuts, size, &holes, earlier, buffer, |offset, part| {
             self.objects.monitor.proceed()?;
             read(offset, part)
         })?;
@@ -201,39 +212,62 @@ impl Writer<'_> {
     /// Stores a part of a file list.
     pub fn store_list_blob(&self, bytes: &[u8]) -> Result<ContentId> {
         let id = ContentId::of(bytes);
-        self.store_blob(id, bytes, || Role::List).map(|()| id)
+        self.store_blob(id, bytes, None, || Role::List).map(|()| id)
     }
 
-    pub(super) fn store_blob(&self, id: ContentId, bytes: &[u8], role: impl FnOnce() -> Role) -> Result<()> {
-        if self.index.has(id)? { Ok(()) } else { self.store_again(id, bytes, role()) }
+    pub(super) fn store_blob(
+        &self,
+        id: ContentId,
+        bytes: &[u8],
+        lead: Option<Lead>,
+        role: impl FnOnce() -> Role,
+    ) -> Result<()> {
+        if self.index.has(id)? { Ok(()) } else { self.gather(id, bytes, role(), lead) }
     }
 
-    /// Stores a blob though the index has it, as when its pack is damaged or is to go.
+    /// Stores a blob whole though the index has it, as when its pack is damaged or is to go.
     pub fn store_again(&self, id: ContentId, bytes: &[u8], role: Role) -> Result<()> {
+        self.gather(id, bytes, role, None)
+    }
+
+    /// Stores a delta from another pack as it is.
+    pub fn store_delta(&self, delta: Delta, is_list: bool) -> Result<()> {
+        // Against other bases it is another copy, which may be the only one of any use.
+        let key = ContentId::of(&format::encoded(&delta.record));
+        let kind = if is_list { BlockKind::List } else { BlockKind::Solid };
+        self.add_once(key, kind, delta.bytes.len(), |block| block.push_delta(delta))
+    }
+
+    fn gather(&self, id: ContentId, bytes: &[u8], role: Role, lead: Option<Lead>) -> Result<()> {
+        self.add_once(id, BlockKind::of(role), bytes.len(), |block| block.push(id, bytes, role, lead))
+    }
+
+    /// Calls `add` with a block that has room, unless this key has been stored already.
+    fn add_once(&self, key: ContentId, kind: BlockKind, length: usize, add: impl FnOnce(&mut OpenBlock)) -> Result<()> {
         let mut open = lock(&self.open);
-        if !open.stored.insert(id).or_else(|error| Err(error).context("keep a table in", spool_directory()))? {
+        if !open.stored.insert(key).or_else(|error| Err(error).context("keep a table in", spool_directory()))? {
             return Ok(());
         }
-        let kind = BlockKind::of(role);
         let (block, size) = (&mut open.blocks[kind as usize], kind.size(self.level));
-        if block.bytes.len() + bytes.len() > size || block.blobs.len() >= PACK_BLOBS {
+        if block.length() + length > size || block.weight() >= PACK_BLOBS {
             self.send(block)?;
         }
-        if block.blobs.is_empty() {
+        if block.is_empty() {
+            block.kind = kind;
             block.bytes = lock(&self.packing.spare_buffers)[kind as usize].pop().unwrap_or_default();
             block.bytes.reserve_exact(size);
             crate::sys::prefer_huge_pages(&mut block.bytes);
         }
-        block.push(id, bytes, role);
+        add(block);
         if kind != BlockKind::List {
-            self.new_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+            self.new_bytes.fetch_add(length as u64, Ordering::Relaxed);
         }
         Ok(())
     }
 
     /// Waits for a compressing thread to be free.
     fn send(&self, block: &mut OpenBlock) -> Result<()> {
-        let is_sent = block.blobs.is_empty() || self.queue.send(std::mem::take(block)).is_ok();
+        let is_sent = block.is_empty() || self.queue.send(std::mem::take(block)).is_ok();
         // The real cause is kept, and takes this one's place.
         if is_sent && !self.packing.has_failed() { Ok(()) } else { Err(Error::Interrupted) }
     }

@@ -6,8 +6,10 @@ pub mod name;
 mod records;
 pub mod x86;
 
+use bincode::de::Decoder;
 pub use bincode::de::read::{Reader, SliceReader};
-
+use bincode::enc::Encoder;
+use bincode::error::{DecodeError, EncodeError};
 pub use bincode::{Decode, Encode};
 pub use records::*;
 
@@ -17,6 +19,27 @@ pub const MAX_DECODED: usize = 256 << 20;
 pub const MAX_RECORD: usize = MAX_DECODED / 16;
 /// The most that one record of a file list may hold.
 pub const MAX_LIST_RECORD: usize = 4 << 20;
+
+/// The most deltas between a blob and one that is stored whole, and the most bases of one delta.
+pub const MAX_DEPTH: u8 = 8;
+pub const MAX_BASES: usize = 4;
+pub const MAX_TIER: u8 = 63;
+
+/// A record, and one that follows it unless it is empty.
+pub struct Extended<T, E>(pub T, pub E);
+
+impl<T: Encode, E: Encode + Default + PartialEq> Encode for Extended<&T, &E> {
+    fn encode<W: Encoder>(&self, out: &mut W) -> Result<(), EncodeError> {
+        self.0.encode(out)?;
+        if *self.1 == E::default() { Ok(()) } else { self.1.encode(out) }
+    }
+}
+
+impl<T: Decode<()>, E: Decode<()> + Default> Decode<()> for Extended<T, E> {
+    fn decode<R: Decoder<Context = ()>>(from: &mut R) -> Result<Self, DecodeError> {
+        Ok(Self(T::decode(from)?, E::decode(from).unwrap_or_default()))
+    }
+}
 
 pub fn encode(record: &impl Encode, out: &mut Vec<u8>) {
     bincode::encode_into_std_write(record, out, bincode::config::standard()).expect("memory takes any record");
@@ -56,7 +79,7 @@ mod tests {
         let settings = Settings { version: 1, ignorable: 2, read_only: 0, required: 0, parity: 1 };
         let config = Config { settings, generation: 300, keys: vec![key] };
         let block = BlockRecord { stored: 70, list: true, blobs: vec![([7; 32], 9)] };
-        let table = PackTable { id: [8; 16], time: -2, level: 3, blocks: vec![block] };
+        let table = TableRecord { id: [8; 16], time: -2, level: 3, blocks: vec![block] };
         let entry = EntryRecord {
             name: b"a".to_vec(),
             kind: KindRecord::File { size: 3, id: [1; 32], signature: [2; 8], holes: 0, chunks: 0 },
@@ -89,7 +112,10 @@ mod tests {
             list: vec![([4; 32], 60)],
         };
         let run = |byte: u8, length| hex(&vec![byte; length]);
+        let delta = DeltaRecord { blob: ([1; 32], 2), stored: 3, tier: 4, bases: vec![[5; 32]] };
+        let extras = TableExtras { deltas: vec![vec![delta]], sketches: vec![(6, [[7; 4], [8; 4]])] };
         let golden = [
+            (encoded(&extras), format!("0101{}02030401{}0106{}{}", run(1, 32), run(5, 32), run(7, 4), run(8, 4))),
             (encoded(&CodeRun { gap: 1, length: 2, position: 3 }), "010203".to_owned()),
             (
                 encoded(&SubtreeRecord { node: ([1; 32], 2), entries: 3, bytes: 4, linked: 5 }),

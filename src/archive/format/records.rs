@@ -39,7 +39,7 @@ pub struct WrappedKey {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
-pub struct PackTable {
+pub struct TableRecord {
     pub id: [u8; 16],
     /// When the pack was written, in seconds.
     pub time: i64,
@@ -55,8 +55,32 @@ pub struct BlockRecord {
     pub stored: u32,
     /// Whether it holds file lists and no file data.
     pub list: bool,
+    /// Empty if it holds deltas, so that a sis which knows only format 1 sees nothing in it, sound or damaged.
     pub blobs: Vec<BlobRecord>,
 }
+
+/// What follows a [`TableRecord`] in format 2, unless it is empty.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub struct TableExtras {
+    /// What each block without blobs holds.
+    pub deltas: Vec<Vec<DeltaRecord>>,
+    /// Each with the position of its blob or delta in the pack, in ascending order.
+    pub sketches: Vec<(u32, Sketch)>,
+}
+
+/// A blob that is stored as its difference from others.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct DeltaRecord {
+    pub blob: BlobRecord,
+    /// The length of the difference.
+    pub stored: u32,
+    /// 0 against the version before, and one more each time that links of its chain were skipped.
+    pub tier: u8,
+    pub bases: Vec<[u8; 32]>,
+}
+
+/// Two features, of a blob's start and of its end, that most edits leave as they are.
+pub type Sketch = [[u8; 4]; 2];
 
 /// A stretch of a block that went through the filter for machine code.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
@@ -68,10 +92,11 @@ pub struct CodeRun {
     pub position: u32,
 }
 
+/// In format 2 the [`TableExtras`] of its packs follow it, unless they are all empty.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct IndexRecord {
     /// Each pack with the length of its object.
-    pub packs: Vec<(PackTable, u64)>,
+    pub packs: Vec<(TableRecord, u64)>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]

@@ -15,6 +15,18 @@ pub fn is_code(start: &[u8]) -> bool {
         || start.starts_with(b"MZ\x90\0")
 }
 
+/// The runs of blobs that lie side by side. Each is given by its length and, if it is code, its offset in its file.
+pub fn runs(blobs: impl IntoIterator<Item = (u32, Option<u64>)>) -> Vec<CodeRun> {
+    let (mut runs, mut gap) = (Vec::new(), 0);
+    for (length, offset) in blobs {
+        match offset {
+            Some(offset) => runs.push(CodeRun { gap: std::mem::take(&mut gap), length, position: offset as u32 }),
+            None => gap += length,
+        }
+    }
+    runs
+}
+
 pub fn encode(block: &mut [u8], runs: &[CodeRun]) {
     convert(block, runs, u32::wrapping_add);
 }

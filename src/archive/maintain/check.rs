@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
 
 use super::findings::Findings;
-use super::losses;
+use super::{chains, losses};
 use crate::archive::blobs::index::{self, Index, Inventory, Pack};
-use crate::archive::blobs::table::{Record, Sorter};
+use crate::archive::blobs::pack_table::PackTable;
+use crate::archive::blobs::table::Sorter;
 use crate::archive::blobs::{Blobs, pack};
 use crate::archive::format::envelope::State;
 use crate::archive::format::name::{Name, ObjectId};
-use crate::archive::format::{Condemnation, ForgottenRecord, PackTable};
+use crate::archive::format::{Condemnation, ForgottenRecord};
 use crate::archive::objects::{Config, Object, Objects};
 use crate::archive::sets::numbers::Numbers;
 use crate::archive::sets::{Set, Sets};
@@ -81,6 +82,9 @@ impl Checker<'_> {
         }
         if let Some((sets, index)) = sets.zip(index) {
             found.report.lost_sets = sets.damaged;
+            if !quick {
+                chains::verify(self.blobs, &index, &sound, &mut found)?;
+            }
             let sound = (!quick).then(|| parallel::unshare(sound).finish()).transpose();
             let sound = sound.context("keep a table in", spool_directory())?;
             losses::trace(self.blobs, &index, sound.as_ref(), &sets.sound, &mut found)?;
@@ -195,24 +199,20 @@ impl Pass<'_> {
         }
     }
 
+    /// Deltas are rebuilt later. Here only their seals count.
     fn verify_blobs(&self, inventory: &Inventory, pack: &Pack, table: &PackTable, body: &[u8]) -> Result<bool> {
         let (mut is_right, mut blobs) = (true, inventory.blobs_of(pack, table));
-        for (within, block) in table.placed_blocks() {
-            let decoded = pack::block_in(self.objects, pack.id, body, within, block.decoded_length())?;
-            let (mut sound, mut bad) = (Vec::new(), Vec::new());
-            for (id, place) in blobs.by_ref().take(block.blobs.len()) {
-                match place.bytes(&decoded.bytes).map(Digest::of).filter(|digest| digest.id == id) {
-                    Some(digest) => sound.push(Record::wide(id, u64::from_le_bytes(digest.signature.0), place.length)),
+        for block in table.blocks() {
+            let decoded = pack::block_in(self.objects, pack.id, body, block.within.clone(), block.decoded_length())?;
+            let mut bad = Vec::new();
+            for (member, place) in blobs.by_ref().take(block.len()).filter(|(member, _)| member.delta.is_none()) {
+                match place.bytes(&decoded.bytes).map(Digest::of).filter(|digest| digest.id == member.id) {
+                    Some(digest) => chains::note_sound(&self.sound, digest, place.length)?,
                     None => bad.push(place),
                 }
             }
             is_right &= decoded.is_sealed && bad.is_empty();
             lock(&self.found).bad_places.extend(bad);
-            let mut table = lock(&self.sound);
-            sound
-                .into_iter()
-                .try_for_each(|record| table.push(record))
-                .context("keep a table in", spool_directory())?;
         }
         Ok(is_right)
     }

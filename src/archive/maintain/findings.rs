@@ -61,6 +61,8 @@ pub struct Findings {
     pub bad_places: HashSet<Place>,
     pub needs_new_index: bool,
     pub lost_blobs: HashSet<ContentId>,
+    /// The bases for want of which some of those are lost, each with whether it is a part of a file list.
+    pub lost_bases: HashMap<ContentId, bool>,
     pub lost_contents: HashMap<ContentId, FileData>,
 }
 

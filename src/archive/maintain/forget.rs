@@ -91,7 +91,7 @@ pub fn forget(blobs: &Blobs, parity: u8, request: &Request) -> Result<Summary> {
     let remaining = (objects.abilities.locks || request.dry_run).then_some(&sets);
     let run = Forgetter { blobs, parity, grace: request.grace.as_secs().try_into().unwrap_or(i64::MAX) };
     if request.dry_run {
-        summary.note(run.plan(remaining).map(|plan| plan.gain))?;
+        summary.note(run.plan(remaining).map(|plan| plan.full_gain(objects)))?;
         summary.freed_bytes += objects.size_of(&numbers.objects_of(&going)) - objects.abilities.head_bytes;
         return Ok(summary);
     }
@@ -135,6 +135,19 @@ impl<'a> Forgetter<'a> {
         Plan::new(self.blobs, remaining, self.parity, self.grace)
     }
 
+    /// Stores whole the deltas whose bases are worth freeing, as far as the disk has room, and then plans anew.
+    fn plan_after_rewrites(&self, remaining: Option<&Sets>) -> Result<Plan<'a>> {
+        let plan = self.plan(remaining)?;
+        if plan.rewrites.deltas.is_empty() {
+            return Ok(plan);
+        }
+        match reclaim::rewrite_deltas(self.blobs, &plan) {
+            Err(error) if !error.is_disk_full() => return Err(error),
+            _ => drop(plan),
+        }
+        self.plan(remaining)
+    }
+
     /// Cuts the summary of a run that failed down to the sets that are gone. If none is, there is only the error.
     fn what_was_done(&self, mut summary: Summary, size_before: u64, error: Error) -> Result<Summary> {
         let objects = &self.blobs.objects;
@@ -164,7 +177,7 @@ impl<'a> Forgetter<'a> {
 
     fn give_back(&self, remaining: Option<&Sets>) -> Result<Gain> {
         let round = |pace| reclaim::carry_out(self.blobs, self.plan(remaining)?, pace);
-        match round(Pace::ByFreeSpace) {
+        match reclaim::carry_out(self.blobs, self.plan_after_rewrites(remaining)?, Pace::ByFreeSpace) {
             Err(error) if error.is_disk_full() && frees_in_steps(&self.blobs.objects) => round(Pace::ByFreedSpace),
             // A one-file archive may yet have room for a copy without the packs that nothing uses.
             Err(error) if error.is_disk_full() => {

@@ -175,19 +175,30 @@ impl Judge<'_> {
                 .map_or(BlobState::Lost, |(signature, _)| BlobState::There(Some(Signature(signature.to_le_bytes()))));
         }
         if self.sound.is_none() || self.has_strays {
-            let mut places = self.index.places(id)?;
-            places.retain(|place| place.length == length && !self.found.bad_places.contains(place));
-            let packs = places.into_iter().map(|place| self.index.inventory().pack_of(place));
-            match packs.min_by_key(|pack| !pack.is_indexed()) {
-                Some(pack) if pack.is_indexed() => {}
-                Some(pack) => drop(self.unindexed.insert(pack.id)),
-                None => blob = BlobState::Lost,
+            let (inventory, bad) = (self.index.inventory(), &self.found.bad_places);
+            let route = |may_stray: bool| -> Result<_> {
+                let usable = |place| !bad.contains(&place) && (may_stray || inventory.pack_of(place).is_indexed());
+                Ok(self.index.route_through(id, &usable)?.filter(|route| route.length == length))
+            };
+            if route(false)?.is_none() {
+                let Some(route) = route(true)? else { return self.note_lost(id) };
+                let packs = route.steps().into_iter().map(|step| inventory.pack_of(step.place));
+                self.unindexed.extend(packs.filter(|pack| !pack.is_indexed()).map(|pack| pack.id));
             }
         }
-        if matches!(blob, BlobState::Lost) {
-            self.found.lost_blobs.insert(id);
+        if matches!(blob, BlobState::Lost) { self.note_lost(id) } else { Ok(blob) }
+    }
+
+    fn note_lost(&mut self, id: ContentId) -> Result<BlobState> {
+        if self.found.lost_blobs.insert(id)
+            && let [(_, own), bases @ ..] = &self.index.lineage(id)?[..]
+        {
+            let is_list = own.iter().any(|&place| self.index.inventory().block_of(place).list);
+            let lost = bases.iter().filter(|(_, places)| places.iter().all(|it| self.found.bad_places.contains(it)));
+            let lost = Vec::from_iter(lost.map(|&(base, _)| (base, is_list)));
+            self.found.lost_bases.extend(lost);
         }
-        Ok(blob)
+        Ok(BlobState::Lost)
     }
 
     /// A restore trusts the digest of the whole, which only reading the chunks in their order can confirm. Says whether
@@ -195,8 +206,8 @@ impl Judge<'_> {
     fn hash(&mut self) -> Result<bool> {
         let mut contents = Vec::new();
         for (fingerprint, file) in self.unhashed.drain() {
-            let first = file.pieces().next().map(|piece| self.index.place(piece.id)).transpose()?.flatten();
-            contents.push((first, fingerprint, file));
+            let first = file.pieces().next().map(|piece| self.index.route(piece.id)).transpose()?.flatten();
+            contents.push((first.map(|route| route.anchor()), fingerprint, file));
         }
         self.unhashed_chunks = 0;
         if contents.is_empty() {

@@ -1,5 +1,6 @@
 //! Work on an archive as a whole: checking, repairing, forgetting, counting and upgrading.
 
+mod chains;
 pub mod check;
 mod findings;
 pub mod forget;
@@ -8,6 +9,7 @@ mod reclaim;
 mod reindex;
 pub mod repair;
 pub mod retention;
+mod salvage;
 pub mod stats;
 mod successors;
 pub mod upgrade;

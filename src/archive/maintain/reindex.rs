@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use crate::archive::blobs::index::object::FULL;
 use crate::archive::blobs::index::{Index, IndexObject, IndexWriter, Inventory};
-use crate::archive::format::PackTable;
+use crate::archive::blobs::pack_table::PackTable;
 use crate::archive::format::name::{Name, ObjectId};
 use crate::archive::objects::Objects;
 use crate::error::Result;

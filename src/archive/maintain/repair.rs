@@ -2,17 +2,19 @@
 //! leaves nothing worse. A damaged pack is deleted only when nothing at all is lost.
 
 use std::collections::{BTreeSet, HashSet};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::check::Checker;
 use super::findings::{Findings, Problem, Report};
 use super::reindex::reindex;
+use super::salvage::Salvage;
 use crate::archive::backend::framing::LOST;
 use crate::archive::blobs::condemned::condemn;
 use crate::archive::blobs::index::IndexWriter;
-use crate::archive::blobs::{self, Blobs, DEFAULT_LEVEL, Role, Writer, pack};
-use crate::archive::format::PackTable;
+use crate::archive::blobs::pack_table::PackTable;
+use crate::archive::blobs::{self, Blobs, DEFAULT_LEVEL, Encoding};
 use crate::archive::format::envelope::State;
-use crate::archive::format::name::{Name, ObjectId};
+use crate::archive::format::name::Name;
 use crate::archive::objects::{DEFAULT_PARITY, Objects};
 use crate::archive::sets::numbers::Numbers;
 use crate::content::ContentId;
@@ -95,29 +97,18 @@ fn mend_objects(objects: &Objects, found: &Findings, parity: u8) -> Result<()> {
 fn heal(blobs: &Blobs, found: &Findings, donor: Option<&dyn Donor>, parity: u8) -> Result<bool> {
     let (objects, index) = (&blobs.objects, blobs.index()?);
     let inventory = index.inventory();
-    let is_needed = |id| -> Result<bool> {
-        Ok(index.places(id)?.into_iter().all(|place| found.bad_packs.contains(&inventory.pack_of(place).id)))
-    };
-    let ((), written) = blobs::write(blobs, DEFAULT_LEVEL, parity, |writer| {
+    let ((), written) = blobs::write(blobs, Encoding::whole(DEFAULT_LEVEL, parity), |writer| {
+        let salvage = Salvage { blobs, writer, bad_packs: &found.bad_packs };
         let bad = inventory.live_packs().filter(|pack| found.bad_packs.contains(&pack.id));
-        index.for_each_table(bad, |pack, table| salvage(objects, writer, pack.id, Some(table), &is_needed))?;
+        index.for_each_table(bad, |pack, table| salvage.pack(pack.id, Some(table), |_| true))?;
         if found.lost_blobs.is_empty() {
             return Ok(());
         }
         // A disk that would not read a pack last time may read it now.
         for &pack in inventory.retired.keys() {
-            salvage(objects, writer, pack, None, &|id| Ok(found.lost_blobs.contains(&id)))?;
+            salvage.pack(pack, None, |id| found.lost_blobs.contains(&id) || found.lost_bases.contains_key(&id))?;
         }
-        let wanted = Wanted { blobs: &found.lost_blobs, contents: found.lost_contents.values().collect() };
-        let data: HashSet<_> = wanted.contents.iter().flat_map(|file| file.pieces()).map(|piece| piece.id).collect();
-        let offer = |bytes: &[u8]| {
-            let id = ContentId::of(bytes);
-            if wanted.blobs.contains(&id) && is_needed(id)? {
-                writer.store_again(id, bytes, Role::of(bytes, !data.contains(&id)))?;
-            }
-            Ok(())
-        };
-        donor.map_or(Ok(()), |donor| donor.search(&wanted, &offer))
+        donor.map_or(Ok(()), |donor| ask(donor, found, &salvage))
     })?;
     let mut retirements = IndexWriter::new(objects, parity);
     found.bad_packs.iter().try_for_each(|&pack| retirements.add(PackTable::retiring(pack), 0))?;
@@ -129,24 +120,25 @@ fn heal(blobs: &Blobs, found: &Findings, donor: Option<&dyn Donor>, parity: u8) 
     Ok(!written.packs.is_empty() || !found.bad_packs.is_empty())
 }
 
-/// Stores anew the sound blobs of a pack that are wanted. Without a table, the pack's own is used.
-fn salvage(
-    objects: &Objects,
-    writer: &Writer,
-    pack: ObjectId,
-    table: Option<PackTable>,
-    is_wanted: &dyn Fn(ContentId) -> Result<bool>,
-) -> Result<()> {
-    let Some((body, _)) = objects.get(Name::Pack(pack))? else { return Ok(()) };
-    let Some(table) = table.or_else(|| pack::table_in(objects, pack, &body)) else { return Ok(()) };
-    for (within, block) in table.placed_blocks() {
-        let decoded = pack::block_in(objects, pack, &body, within, block.decoded_length())?;
-        let mut rest = &decoded.bytes[..];
-        for &(id, length) in &block.blobs {
-            let (id, Some(blob)) = (ContentId(id), rest.split_off(..length as usize)) else { break };
-            if is_wanted(id)? && ContentId::of(blob) == id {
-                writer.store_again(id, blob, Role::of(blob, block.list))?;
+/// Asks for lost bases first, as each may bring back many deltas. The next round asks for what is lost even then.
+fn ask(donor: &dyn Donor, found: &Findings, salvage: &Salvage) -> Result<()> {
+    let contents = Vec::from_iter(found.lost_contents.values());
+    let data: HashSet<_> = contents.iter().flat_map(|file| file.pieces()).map(|piece| piece.id).collect();
+    for blobs in [&found.lost_bases.keys().copied().collect(), &found.lost_blobs] {
+        let has_any = AtomicBool::new(false);
+        let offer = |bytes: &[u8]| {
+            let id = ContentId::of(bytes);
+            if !blobs.contains(&id) {
+                return Ok(());
             }
+            has_any.store(true, Ordering::Relaxed);
+            salvage.whole(id, bytes, found.lost_bases.get(&id).copied().unwrap_or(!data.contains(&id)))
+        };
+        if !blobs.is_empty() {
+            donor.search(&Wanted { blobs, contents: contents.clone() }, &offer)?;
+        }
+        if has_any.into_inner() {
+            break;
         }
     }
     Ok(())

@@ -7,11 +7,11 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use crate::archive::blobs::Blobs;
-use crate::archive::blobs::index::Marks;
+use crate::archive::blobs::index::{Index, Marks};
 use crate::archive::blobs::table::{IdSet, Record, Sorter};
 use crate::archive::sets::Set;
 use crate::archive::sets::list::{Entries, Listed, Sight, Survey};
-use crate::content::ContentId;
+use crate::content::{ContentId, Piece};
 use crate::error::{Context, Result};
 use crate::spill::spool_directory;
 use crate::text::JsonPath;
@@ -30,6 +30,10 @@ pub struct Stats {
     /// By storing each chunk of large contents once, and their runs of zeros not at all.
     pub saved_by_chunks: u64,
     pub saved_by_compression: u64,
+    /// A part of that: an estimate of how much more the deltas would take whole, less the bases that only they need.
+    pub saved_by_deltas: u64,
+    /// The contents and chunks that are stored as deltas.
+    pub deltas: u64,
     /// File lists, index, parity, and data that no set uses any more.
     pub overhead_bytes: u64,
     pub stored_bytes: u64,
@@ -54,8 +58,8 @@ pub fn stats(blobs: &Blobs, sets: &[Set], encrypted: bool) -> Result<Stats> {
     let index = blobs.index()?;
     blobs.fetch_lists_ahead()?;
     let mut stats = Stats { sets: sets.len() as u64, stored_bytes: objects.size()?, encrypted, ..Stats::default() };
-    let (mut contents, mut counted) = (IdSet::new(&objects.sealer), Marks::new(index.inventory()));
-    let (mut content_bytes, mut blob_bytes, mut compressed) = (0u64, 0u64, 0.0);
+    let (mut contents, mut content_bytes) = (IdSet::new(&objects.sealer), 0u64);
+    let mut tally = Tally::new(&index);
     let mut survey = Survey::new(blobs);
     for set in sets {
         stats.files = stats.files.saturating_add(set.files);
@@ -67,22 +71,15 @@ pub fn stats(blobs: &Blobs, sets: &[Set], encrypted: bool) -> Result<Stats> {
             }
             stats.contents += 1;
             content_bytes = content_bytes.saturating_add(file.size);
-            for piece in file.pieces() {
-                let place = index.place(piece.id)?;
-                if place.is_none_or(|place| counted.mark(place)) {
-                    let block = place.map(|place| index.inventory().block_of(place));
-                    let ratio = block.map_or(1.0, |it| it.within.len() as f64 / f64::from(it.decoded.max(1)));
-                    blob_bytes += u64::from(piece.length);
-                    compressed += f64::from(piece.length) * ratio;
-                }
-            }
-            Ok(())
+            file.pieces().try_for_each(|piece| tally.add(piece))
         })?;
     }
     stats.saved_by_links = stats.logical_bytes.saturating_sub(content_bytes);
-    stats.saved_by_chunks = content_bytes.saturating_sub(blob_bytes);
-    stats.saved_by_compression = blob_bytes.saturating_sub(compressed as u64);
-    stats.overhead_bytes = stats.stored_bytes.saturating_sub(blob_bytes - stats.saved_by_compression);
+    stats.saved_by_chunks = content_bytes.saturating_sub(tally.bytes);
+    stats.saved_by_compression = tally.bytes.saturating_sub(tally.stored as u64);
+    stats.saved_by_deltas = ((tally.if_whole - tally.stored) as u64).min(stats.saved_by_compression);
+    stats.deltas = tally.deltas;
+    stats.overhead_bytes = stats.stored_bytes.saturating_sub(tally.bytes - stats.saved_by_compression);
     drop(contents);
     match sets.last() {
         Some(set) if survey.is_inflated(set) => {
@@ -92,6 +89,47 @@ pub fn stats(blobs: &Blobs, sets: &[Set], encrypted: bool) -> Result<Stats> {
         None => {}
     }
     Ok(stats)
+}
+
+/// The distinct blobs of some contents.
+struct Tally<'a> {
+    index: &'a Index<'a>,
+    named: Marks,
+    /// Those, and their bases.
+    needed: Marks,
+    bytes: u64,
+    deltas: u64,
+    /// About what they take in their packs with their bases, and what they would take without deltas.
+    stored: f64,
+    if_whole: f64,
+}
+
+impl<'a> Tally<'a> {
+    fn new(index: &'a Index<'a>) -> Self {
+        let [named, needed] = [(); 2].map(|()| Marks::new(index.inventory()));
+        Self { index, named, needed, bytes: 0, deltas: 0, stored: 0.0, if_whole: 0.0 }
+    }
+
+    fn add(&mut self, piece: Piece) -> Result<()> {
+        let length = f64::from(piece.length);
+        let ratio = |place| self.index.inventory().block_of(place).ratio();
+        match self.index.route(piece.id)? {
+            Some(route) if !self.named.mark(route.place) => return Ok(()),
+            Some(route) => {
+                self.deltas += u64::from(route.depth > 0);
+                self.if_whole += length * ratio(route.anchor());
+                for step in route.steps().into_iter().filter(|step| self.needed.mark(step.place)) {
+                    self.stored += f64::from(step.place.length) * ratio(step.place);
+                }
+            }
+            None => {
+                self.if_whole += length;
+                self.stored += length;
+            }
+        }
+        self.bytes += u64::from(piece.length);
+        Ok(())
+    }
 }
 
 fn table_failed<T>(error: io::Error) -> Result<T> {

@@ -87,7 +87,7 @@ pub fn require_whole(blobs: &Blobs, sets: &[Set], expired: &BTreeSet<u64>) -> Re
         survey.add_whole(set, |sight| {
             let Sight::File(file, _) = sight else { return Ok(()) };
             for piece in file.pieces() {
-                if index.places(piece.id)?.into_iter().all(|place| index.inventory().pack_of(place).is_resized()) {
+                if index.route_through(piece.id, &|place| !index.inventory().pack_of(place).is_resized())?.is_none() {
                     let what = format!("set {} has lost files, so no older set is forgotten for it", set.number);
                     return Err(blobs.objects.damaged(what));
                 }

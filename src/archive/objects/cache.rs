@@ -70,6 +70,11 @@ impl Cache {
         Some(file)
     }
 
+    /// Whether this process has added at most half of the limit, even after so many more bytes.
+    pub fn is_below_half(&self, length: u64) -> bool {
+        self.added.load(Ordering::Relaxed).saturating_add(length) <= self.limit / 2
+    }
+
     /// A new file for about `length` bytes, to be given to [`keep`](Self::keep). `None` if there is no room.
     pub fn begin(&self, length: u64) -> Option<NamedTempFile> {
         if self.added.load(Ordering::Relaxed).saturating_add(length) > self.limit {

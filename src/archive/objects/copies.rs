@@ -7,13 +7,16 @@ use std::sync::{Arc, Mutex};
 use lru::LruCache;
 
 use super::cache::Cache;
-use crate::archive::format::MAX_RECORD;
+use crate::archive::format::MAX_DECODED;
 use crate::parallel::lock;
 
 /// How many bytes are kept in memory.
 const IN_MEMORY: usize = 24 << 20;
 /// What a copy takes in memory beside its bytes.
 const PER_COPY: usize = 256;
+
+/// Of a file in the cache, with its checksum. A block at the highest level is within it.
+const LONGEST: usize = MAX_DECODED / 2;
 
 /// Where a copy may be taken from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -44,7 +47,7 @@ impl Copies {
         }
         let file = self.cache.as_ref().filter(|_| reach == Reach::Cache)?.open(key)?;
         let mut bytes = Vec::new();
-        file.take(2 * MAX_RECORD as u64).read_to_end(&mut bytes).ok()?;
+        file.take(LONGEST as u64).read_to_end(&mut bytes).ok()?;
         let (copy, sum) = bytes.split_last_chunk()?;
         if checksum(key, copy) != *sum {
             tracing::debug!(key, "a file of the cache is damaged");
@@ -56,6 +59,17 @@ impl Copies {
 
     pub fn put(&self, key: &str, bytes: &[u8]) {
         self.remember(key, bytes);
+        self.write(key, bytes);
+    }
+
+    /// For file data. It goes only to the cache, and leaves room there for what every command needs.
+    pub fn put_bulk(&self, key: &str, bytes: &[u8]) {
+        if bytes.len() <= LONGEST - 32 && self.cache.as_ref().is_some_and(|it| it.is_below_half(bytes.len() as u64)) {
+            self.write(key, bytes);
+        }
+    }
+
+    fn write(&self, key: &str, bytes: &[u8]) {
         let Some(cache) = &self.cache else { return };
         let Some(mut file) = cache.begin(bytes.len() as u64) else { return };
         if file.write_all(bytes).and_then(|()| file.write_all(&checksum(key, bytes))).is_ok() {

@@ -255,6 +255,13 @@ impl<'m> Objects<'m> {
         }
     }
 
+    /// As [`keep_copy`](Self::keep_copy), for a block of file data, which only a backup looks for.
+    pub fn keep_bases(&self, object: &Object, offset: u64, bytes: &[u8]) {
+        if let Some(key) = object.copy_key(offset) {
+            self.copies.put_bulk(&key, bytes);
+        }
+    }
+
     /// Adds an object; `None` if the name is in use.
     pub fn create(&self, name: Name, mut body: Vec<u8>, parity: u8) -> Result<Option<Object>> {
         match self.write(name, &mut body, parity, Backend::create) {

@@ -9,7 +9,7 @@ use super::list::{ListWriter, Sight, Survey};
 use super::numbers::{self, Forgotten, Numbers};
 use super::set::{Origin, Owners, Set};
 use crate::archive::blobs::index::{IndexWriter, list_packs};
-use crate::archive::blobs::{self, Blobs, Writer, condemned, copy_blobs};
+use crate::archive::blobs::{self, Blobs, Encoding, Writer, condemned, copy_blobs};
 use crate::archive::format::name::{Name, ObjectId};
 use crate::archive::objects::{Config, DEFAULT_PARITY, Objects};
 use crate::content::ContentId;
@@ -37,14 +37,15 @@ pub struct Added {
 pub fn add_set(
     blobs: &Blobs,
     config: &Config,
-    (level, parity): (i32, u8),
+    encoding: Encoding,
     origin: Origin,
     fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
 ) -> Result<Added> {
     let objects = &blobs.objects;
+    let Encoding { level, parity, .. } = encoding;
     let mut guarantee = Guarantee { blobs, level, relied: dependable_packs(blobs)? };
     objects.transact(|| {
-        let ((owners, extras, (list, totals)), written) = blobs::write(blobs, level, parity, |writer| {
+        let ((owners, extras, (list, totals)), written) = blobs::write(blobs, encoding, |writer| {
             let store = |bytes: &[u8]| writer.store_list_blob(bytes);
             let mut list = ListWriter::new(objects, &store);
             let owners = fill(writer, &mut list)?;
@@ -139,7 +140,7 @@ fn put_spare_without_lock(objects: &Objects, set: &Set, body: &[u8]) -> Result<(
     written
 }
 
-/// Makes sure that each blob of a new set is in a pack that is there, whole and not condemned.
+/// Makes sure that each blob of a new set, and each base of those, is in a pack that is there, whole and not condemned.
 struct Guarantee<'a> {
     blobs: &'a Blobs<'a>,
     level: i32,
@@ -167,17 +168,20 @@ impl Guarantee<'_> {
         Err(objects.error(ArchiveError::Outrun))
     }
 
-    /// Copies the blobs that only unsafe packs have. Says whether all of them could be read.
+    /// Stores anew, and whole, the blobs that cannot be rebuilt without unsafe packs. Says whether all of them could be read.
     fn rescue(&mut self, set: &Set) -> Result<bool> {
         let blobs = self.blobs;
         blobs.refresh();
         let index = blobs.index()?;
         let (mut relied, mut endangered, mut has_all) = (BTreeSet::new(), Vec::new(), true);
-        let (damage, written) = blobs::write(blobs, self.level, set.parity, |writer| {
+        let (damage, written) = blobs::write(blobs, Encoding::whole(self.level, set.parity), |writer| {
             let mut need = |id: ContentId, is_list| {
-                match index.place(id)?.map(|place| index.inventory().pack_of(place)) {
-                    Some(pack) if pack.is_dependable() => drop(relied.insert((pack.id, pack.length))),
-                    _ => endangered.push((id, is_list)),
+                match index.dependable_route(id)? {
+                    Some(route) => {
+                        let packs = route.steps().into_iter().map(|step| index.inventory().pack_of(step.place));
+                        relied.extend(packs.map(|pack| (pack.id, pack.length)));
+                    }
+                    None => endangered.push((id, is_list)),
                 }
                 if endangered.len() >= memory::batch_entries() {
                     has_all &= copy_blobs(blobs, writer, std::mem::take(&mut endangered))?;

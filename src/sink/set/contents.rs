@@ -5,7 +5,7 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 use super::remembered::{Reading, Remembered};
-use crate::archive::Writer;
+use crate::archive::{Earlier, Writer};
 use crate::content::{self, ContentId, Digest, Hole, MAX_CHUNK};
 use crate::error::Error;
 use crate::monitor::Monitor;
@@ -81,12 +81,18 @@ impl<'a, 'w> Contents<'a, 'w> {
     }
 
     /// The content of a link, and whether it had to be read. What is read must be what the link names.
-    pub fn read_link(&self, file: &Opened, stored: Stored, buffers: &mut Buffers) -> Result<(FileData, bool), Trouble> {
+    pub fn read_link(
+        &self,
+        file: &Opened,
+        stored: Stored,
+        earlier: Option<&Arc<Earlier>>,
+        buffers: &mut Buffers,
+    ) -> Result<(FileData, bool), Trouble> {
         let slot = lock(&self.linked).entry(stored).or_default().clone();
         let mut slot = lock(&slot);
         if slot.is_none() {
-            let earlier = self.linked_earlier.get(stored.digest.id.0).map(|reading| reading.content);
-            *slot = earlier.filter(|content| (content.size, content.digest) == (stored.size, stored.digest));
+            let known = self.linked_earlier.get(stored.digest.id.0).map(|reading| reading.content);
+            *slot = known.filter(|content| (content.size, content.digest) == (stored.size, stored.digest));
         }
         if let Some(known) = slot.as_ref().filter(|_| file.is_trusted || file.is_stub()) {
             return Ok((known.clone(), false));
@@ -96,13 +102,19 @@ impl<'a, 'w> Contents<'a, 'w> {
             let known = FileData::new(stored.size, stored.digest, file.holes(stored.size)?, Vec::new());
             return Ok((slot.insert(known).clone(), false));
         }
-        match self.read(file, stored.size, buffers)? {
+        match self.read(file, stored.size, earlier, buffers)? {
             read if read.digest == stored.digest => Ok((slot.insert(read).clone(), true)),
             _ => Err(io::Error::other("it is a link whose bytes are damaged; see `sis check` on its volume").into()),
         }
     }
 
-    pub fn read(&self, file: &Opened, size: u64, buffers: &mut Buffers) -> Result<FileData, Trouble> {
+    pub fn read(
+        &self,
+        file: &Opened,
+        size: u64,
+        earlier: Option<&Arc<Earlier>>,
+        buffers: &mut Buffers,
+    ) -> Result<FileData, Trouble> {
         let read = |offset, part: &mut [u8]| match file.read_exact_at(part, offset) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
                 Err(io::Error::other("it is shorter than its size says").into())
@@ -112,7 +124,7 @@ impl<'a, 'w> Contents<'a, 'w> {
         // Before any read: reading makes preallocated space look like data.
         let mut holes = if size > ONE_BLOCK { file.holes(size)? } else { Vec::new() };
         if size > MAX_CHUNK as u64 {
-            return self.read_large(size, holes, &mut buffers.bytes, read);
+            return self.read_large(size, holes, earlier, &mut buffers.bytes, read);
         }
         buffers.bytes.resize(buffers.bytes.len().max(size as usize), 0);
         let bytes = &mut buffers.bytes[..size as usize];
@@ -122,7 +134,7 @@ impl<'a, 'w> Contents<'a, 'w> {
         }
         let digest = match buffers.last {
             Some((length, digest)) if buffers.last_bytes[..length] == *bytes => digest,
-            _ => self.writer.store_small(bytes)?,
+            _ => self.writer.store_small(bytes, earlier)?,
         };
         buffers.last = Some((bytes.len(), digest));
         std::mem::swap(&mut buffers.bytes, &mut buffers.last_bytes);
@@ -133,6 +145,7 @@ impl<'a, 'w> Contents<'a, 'w> {
         &self,
         size: u64,
         holes: Vec<Hole>,
+        earlier: Option<&Arc<Earlier>>,
         buffer: &mut Vec<u8>,
         read: impl Fn(u64, &mut [u8]) -> Result<(), Trouble>,
     ) -> Result<FileData, Trouble> {
@@ -150,7 +163,7 @@ impl<'a, 'w> Contents<'a, 'w> {
         }
         let counted =
             |offset, part: &mut [u8]| read(offset, part).inspect(|()| self.monitor.advance(part.len() as u64));
-        let stored = self.writer.store(size, holes, buffer, counted)?;
+        let stored = self.writer.store(size, holes, earlier, buffer, counted)?;
         self.monitor.advance(size - stored.dense_size());
         lock(&self.large).insert(key, stored.clone());
         Ok(stored)

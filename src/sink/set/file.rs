@@ -2,10 +2,12 @@
 
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 use rustix::fs::FileType;
 
 use super::contents::{Buffers, Contents, Trouble};
+use crate::archive::Earlier;
 use crate::content::MAX_CHUNK;
 use crate::monitor::Monitor;
 use crate::source::directory::SourceTree;
@@ -25,10 +27,17 @@ pub struct FileReader<'a, 'w> {
 
 impl FileReader<'_, '_> {
     /// Completes `entry`, or leaves it unread if it fails. False if the file is a link whose content was known.
-    pub fn read(&self, path: &Path, entry: &mut Entry, buffers: &mut Buffers) -> Result<bool, Trouble> {
+    pub fn read(
+        &self,
+        path: &Path,
+        entry: &mut Entry,
+        earlier: Option<&Arc<Earlier>>,
+        buffers: &mut Buffers,
+    ) -> Result<bool, Trouble> {
         let mut file = self.source.open_entry(path, entry)?;
         if let Some(stored) = file.stored {
-            let (content, xattrs) = (self.contents.read_link(&file, stored, buffers), self.source.xattrs(path, &file));
+            let (content, xattrs) =
+                (self.contents.read_link(&file, stored, earlier, buffers), self.source.xattrs(path, &file));
             if matches!(content, Err(Trouble::Fatal(_))) || entry.is_current(&file.status()?) {
                 let (content, was_read) = content?;
                 complete(entry, content, xattrs);
@@ -44,7 +53,7 @@ impl FileReader<'_, '_> {
             look_again(entry, file.status()?)?;
         }
         for attempt in 1.. {
-            let content = match self.contents.read(&file, entry.size(), buffers) {
+            let content = match self.contents.read(&file, entry.size(), earlier, buffers) {
                 Err(Trouble::Fatal(error)) => return Err(error.into()),
                 other => other,
             };

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::previous::Previous;
 use super::read::{Counts, Reader};
+use super::versions::Versions;
 use crate::archive::{Archive, Set, Writer};
 use crate::error::Result;
 use crate::monitor::{Monitor, Verdict};
@@ -15,6 +16,7 @@ pub struct Intake<'a, 'w> {
     writer: &'a Writer<'w>,
     monitor: &'a dyn Monitor,
     previous: Option<Previous<'a>>,
+    versions: Versions<'a>,
     /// Read every file, changed or not.
     rehash: bool,
     twins: Twins<'a>,
@@ -27,6 +29,7 @@ impl<'a, 'w> Intake<'a, 'w> {
         writer: &'a Writer<'w>,
         rules: &'a Rules<'a>,
         previous: Option<&'a Set>,
+        versions: Versions<'a>,
         rehash: bool,
     ) -> Result<Self> {
         let monitor = archive.monitor();
@@ -34,6 +37,7 @@ impl<'a, 'w> Intake<'a, 'w> {
             writer,
             monitor,
             previous: previous.map(|set| Previous::new(archive, set)).transpose()?,
+            versions,
             rehash,
             twins: Twins::new(rules),
             reader: Reader::new(writer, rehash, monitor),
@@ -43,7 +47,9 @@ impl<'a, 'w> Intake<'a, 'w> {
     /// Files that cannot be read are reported, and removed from the batch.
     pub(super) fn complete(&mut self, batch: &mut Batch, source: &SourceTree) -> Result<()> {
         let earlier = self.take_over(batch, source)?;
-        self.reader.read_batch(batch, source)?;
+        self.versions.look_for_namesakes(batch)?;
+        self.reader.read_batch(batch, source, &self.versions)?;
+        self.versions.end_batch();
         self.twins.part_false_links(batch)?;
         if self.monitor.wants_verdicts() {
             let tree = &batch.tree;
@@ -79,6 +85,8 @@ impl<'a, 'w> Intake<'a, 'w> {
             {
                 batch.tree[id].kind = old.kind;
                 batch.tree[id].meta.xattrs = old.meta.xattrs;
+            } else {
+                self.versions.note(id, old);
             }
         }
         Ok(earlier)

@@ -8,12 +8,14 @@ mod order;
 mod previous;
 mod read;
 mod remembered;
+mod versions;
 
 use std::collections::BTreeSet;
 
 pub use intake::Intake;
 pub use previous::previous_set;
 pub use read::Counts;
+pub use versions::Versions;
 
 use crate::archive::{ListWriter, Owners};
 use crate::error::Result;

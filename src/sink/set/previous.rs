@@ -11,11 +11,10 @@ use crate::tree::{Entry, EntryId, Tree};
 
 /// The newest set of the same host, root and user, of the same sources if there is one. Another user's set will not
 /// do: it may lack xattrs that this user can see, and have files that this user cannot read.
-pub fn previous_set(archive: &Archive, origin: &Origin) -> Result<Option<Set>> {
+pub fn previous_set<'s>(sets: &'s [Set], origin: &Origin) -> Option<&'s Set> {
     let is_related =
-        |set: &Set| (&set.origin.host, &set.origin.root, set.origin.uid) == (&origin.host, &origin.root, origin.uid);
-    let related = archive.sets()?.sound.into_iter().filter(is_related);
-    Ok(related.max_by_key(|set| (set.origin.selection == origin.selection, set.number)))
+        |set: &&Set| (&set.origin.host, &set.origin.root, set.origin.uid) == (&origin.host, &origin.root, origin.uid);
+    sets.iter().filter(is_related).max_by_key(|set| (set.origin.selection == origin.selection, set.number))
 }
 
 /// Damage to the set costs a warning, and the reading of the files that it hides.

@@ -8,6 +8,7 @@ use super::contents::{Buffers, Contents, Trouble};
 use super::file::FileReader;
 use super::order;
 use super::remembered::{Reading, Remembered};
+use super::versions::Versions;
 use crate::archive::Writer;
 use crate::content::{Digest, MAX_CHUNK};
 use crate::error::Result;
@@ -59,13 +60,13 @@ impl<'a, 'w> Reader<'a, 'w> {
     }
 
     /// Files that cannot be read are reported, and removed from the batch.
-    pub fn read_batch(&mut self, batch: &mut Batch, source: &SourceTree) -> Result<()> {
+    pub fn read_batch(&mut self, batch: &mut Batch, source: &SourceTree, versions: &Versions) -> Result<()> {
         let Unread { mut first_names, other_names, linked } = self.find_unread(&mut batch.tree, source.devices());
         order::sort(&batch.tree, &mut first_names);
         self.show_progress(batch, &first_names);
         tracing::debug!(files = first_names.len(), "reading a batch");
         let (tree, start) = (&mut batch.tree, Time::now());
-        self.read_all(tree, &first_names, source)?;
+        self.read_all(tree, &first_names, source, versions)?;
         // If an inode's first name is gone or now leads elsewhere, the others are read themselves.
         let mut orphans = Vec::new();
         for (id, first) in other_names {
@@ -74,7 +75,7 @@ impl<'a, 'w> Reader<'a, 'w> {
                 read => tree[id] = Entry { name: std::mem::take(&mut tree[id].name), ..read },
             }
         }
-        self.read_all(tree, &orphans, source)?;
+        self.read_all(tree, &orphans, source, versions)?;
         if !batch.is_last() {
             self.remember(&batch.tree, linked, start);
             self.contents.end_batch();
@@ -137,7 +138,13 @@ impl<'a, 'w> Reader<'a, 'w> {
         self.monitor.advance(all - to_read);
     }
 
-    fn read_all(&mut self, tree: &mut Tree, mut files: &[EntryId], source: &SourceTree) -> Result<()> {
+    fn read_all(
+        &mut self,
+        tree: &mut Tree,
+        mut files: &[EntryId],
+        source: &SourceTree,
+        versions: &Versions,
+    ) -> Result<()> {
         if files.is_empty() {
             return Ok(());
         }
@@ -158,8 +165,9 @@ impl<'a, 'w> Reader<'a, 'w> {
         });
         parallel::for_each(shares, |buffers: &mut Buffers, mut share| {
             monitor.proceed()?;
-            for (_, path, entry, was_read) in &mut share {
-                match reader.read(path, entry, buffers) {
+            for (id, path, entry, was_read) in &mut share {
+                let earlier = versions.of(*id, path, entry);
+                match reader.read(path, entry, earlier.as_ref(), buffers) {
                     Ok(read) => *was_read = read,
                     Err(Trouble::File(error)) => source.report(path, &error, monitor),
                     Err(Trouble::Fatal(error)) => return Err(error),

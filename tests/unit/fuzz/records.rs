@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use crate::archive::blobs::index::object;
 use crate::archive::blobs::pack::table_in;
 use crate::archive::format::name::{Name, ObjectId};
-use crate::archive::format::{self, Condemnation, IndexRecord, PackTable};
+use crate::archive::format::{self, Condemnation, Extended, IndexRecord, TableExtras, TableRecord};
 use crate::archive::objects::{Objects, Purpose};
 use crate::archive::sets::ListRoot;
 use crate::archive::{Archive, Choice, Origin, Owners, Recent, Settings, forget};
@@ -24,8 +24,8 @@ fn back_up(memory: &Memory, set: u64) -> Result<()> {
     let origin = Origin { name: Some("name".into()), ..origin(8 + set as usize) };
     let archive = memory.open(Purpose::Add);
     let added = archive.write_set(&Settings::default(), origin, |writer, list| {
-        writer.store_small(&content(1))?;
-        writer.store_small(&content(set))?;
+        writer.store_small(&content(1), None)?;
+        writer.store_small(&content(set), None)?;
         sample_list(&content(set)).into_iter().try_for_each(|(depth, entry)| list.push(depth, &entry))?;
         Ok(Owners { users: [(0, "root".into())].into(), ..Owners::default() })
     });
@@ -100,7 +100,9 @@ fn forge_index(archive: &Archive, dice: &mut Dice) {
     let objects = &archive.blobs.objects;
     let (name, body) = some_object(objects, "index/", dice);
     let mut roll = body[..object::roll(&body).map_or(0, |(_, length)| length)].to_vec();
-    let index = IndexRecord { packs: object::open(objects, name, body).unwrap().tables };
+    let tables = object::open(objects, name, body).unwrap().tables.into_iter();
+    let (packs, extras): (_, Vec<_>) = tables.map(|(table, length)| ((table.record, length), table.extras)).unzip();
+    let index = (IndexRecord { packs }, extras);
     let record = if !roll.is_empty() && dice.below(2) == 0 {
         dice.mutate(&mut roll);
         format::encoded(&index)
@@ -114,8 +116,9 @@ fn forge_pack_table(archive: &Archive, dice: &mut Dice) {
     let objects = &archive.blobs.objects;
     let (name, mut body) = some_object(objects, "packs/", dice);
     let start = u32::from_le_bytes(*body.first_chunk().unwrap()) as usize;
-    let table: PackTable = objects.open_record(name, b"", body.split_off(start)).unwrap();
-    let table = sealed(objects, name, b"", &mutated(&table, dice));
+    let Extended::<TableRecord, TableExtras>(record, extras) =
+        objects.open_record(name, b"", body.split_off(start)).unwrap();
+    let table = sealed(objects, name, b"", &mutated(&(record, extras), dice));
     body[4..8].copy_from_slice(&(table.len() as u32).to_le_bytes());
     objects.put(name, [body, table].concat(), 0).unwrap();
     objects.delete(objects.list("index/").unwrap().into_iter().map(|it| it.name)).unwrap();
@@ -125,7 +128,7 @@ fn forge_block(archive: &Archive, dice: &mut Dice) {
     let objects = &archive.blobs.objects;
     let (name, mut body) = some_object(objects, "packs/", dice);
     let Name::Pack(id) = name else { unreachable!() };
-    let block = 8..8 + table_in(objects, id, &body).unwrap().blocks[0].stored as usize;
+    let block = 8..8 + table_in(objects, id, &body).unwrap().record.blocks[0].stored as usize;
     let (mut stored, place) = (body[block.clone()].to_vec(), format!("{name}@8"));
     assert!(objects.sealer.open(place.as_bytes(), &mut stored));
     // The list of code runs comes first.

@@ -3,11 +3,10 @@
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 
-use crate::archive::blobs::table::Record;
+use crate::archive::blobs::pack_table::{Member, PackTable};
 use crate::archive::format::name::{Name, ObjectId};
-use crate::archive::format::{Decode, Encode, PackTable};
+use crate::archive::format::{Decode, Encode};
 use crate::archive::objects::Object;
-use crate::content::ContentId;
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub struct Pack {
@@ -65,6 +64,15 @@ pub struct Block {
     /// The [`Place::number`] of its first blob.
     pub first_blob: u32,
     pub list: bool,
+    /// Whether its blobs are stored as deltas. If not, they are all whole.
+    pub has_deltas: bool,
+}
+
+impl Block {
+    /// How much of the pack each of its decoded bytes takes.
+    pub fn ratio(&self) -> f64 {
+        self.within.len() as f64 / f64::from(self.decoded.max(1))
+    }
 }
 
 /// One copy of a blob.
@@ -74,7 +82,7 @@ pub struct Place {
     pub number: u32,
     /// Its block's place in [`Inventory::blocks`].
     pub block: u32,
-    /// Its bytes in the decoded block.
+    /// Its bytes in the decoded block; of a delta, those of the difference.
     pub offset: u32,
     pub length: u32,
 }
@@ -127,15 +135,21 @@ impl Inventory {
     /// Takes in a pack. `None` if its blobs cannot be numbered any more.
     pub fn add(&mut self, table: &PackTable, length: u64, source: Option<u32>) -> Option<&Pack> {
         let first = self.blocks.len() as u32;
-        for (within, block) in table.placed_blocks() {
-            let (pack, decoded) = (self.packs.len() as u32, block.decoded_length());
-            self.blocks.push(Block { pack, within, decoded, first_blob: self.blobs, list: block.list });
-            self.blobs = self.blobs.checked_add(block.blobs.len() as u32)?;
+        for block in table.blocks() {
+            self.blocks.push(Block {
+                pack: self.packs.len() as u32,
+                within: block.within.clone(),
+                decoded: block.decoded_length(),
+                first_blob: self.blobs,
+                list: block.list,
+                has_deltas: !block.deltas.is_empty(),
+            });
+            self.blobs = self.blobs.checked_add(block.len() as u32)?;
         }
         self.packs.push(Pack {
-            id: ObjectId(table.id),
-            time: table.time,
-            level: table.level,
+            id: table.id(),
+            time: table.record.time,
+            level: table.record.level,
             fingerprint: table.fingerprint(),
             blocks: first..self.blocks.len() as u32,
             source,
@@ -150,27 +164,20 @@ impl Inventory {
 
     /// The blobs of a pack, given its table.
     pub fn blobs_of<'a>(
-        &'a self,
+        &self,
         pack: &Pack,
         table: &'a PackTable,
-    ) -> impl Iterator<Item = (ContentId, Place)> + use<'a> {
-        pack.blocks.clone().zip(&table.blocks).flat_map(|(block, record)| {
-            let mut end = 0;
-            record.blobs.iter().zip(self.blocks[block as usize].first_blob..).map(move |(&(id, length), number)| {
-                end += length;
-                (ContentId(id), Place { number, block, offset: end - length, length })
-            })
+    ) -> impl Iterator<Item = (Member<'a>, Place)> + use<'a> {
+        let first_block = pack.blocks.start;
+        let first_blob = self.blocks.get(first_block as usize).map_or(0, |block| block.first_blob);
+        table.members().zip(0..).map(move |(member, position)| {
+            let Member { block, offset, length, .. } = member;
+            (member, Place { number: first_blob + position, block: first_block + block, offset, length })
         })
     }
 
-    /// The row of a table of blobs for this copy.
-    pub fn record((id, place): (ContentId, Place)) -> Record {
-        Record { id, values: [place.number, place.offset, place.length] }
-    }
-
-    /// The copy that such a row stands for.
-    pub fn place(&self, record: &Record) -> Option<Place> {
-        let [number, offset, length] = record.values;
+    /// The copy with this number, and with these bytes of its block.
+    pub fn place(&self, number: u32, offset: u32, length: u32) -> Option<Place> {
         let block = self.blocks.partition_point(|block| block.first_blob <= number).checked_sub(1)?;
         (number < self.blobs).then_some(Place { number, block: block as u32, offset, length })
     }
@@ -186,6 +193,11 @@ impl Inventory {
     /// The packs that are in use.
     pub fn live_packs(&self) -> impl Iterator<Item = &Pack> {
         self.packs.iter().filter(|pack| pack.is_live)
+    }
+
+    /// Those of them that have any.
+    pub fn packs_with_deltas(&self) -> impl Iterator<Item = &Pack> {
+        self.live_packs().filter(|pack| pack.blocks.clone().any(|at| self.blocks[at as usize].has_deltas))
     }
 }
 

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::{Mutex, RwLock};
 
 use super::inventory::{IndexObject, Inventory};
-use super::{object, saved};
+use super::{object, rows, saved};
+use crate::archive::blobs::pack_table::PackTable;
 use crate::archive::blobs::table::{Corrupt, Paged, Sorted, Sorter};
 use crate::archive::blobs::{condemned, pack};
-use crate::archive::format::PackTable;
 use crate::archive::format::name::{Name, ObjectId};
 use crate::archive::objects::{Object, Objects};
 use crate::error::{ArchiveError, Context, Result};
@@ -77,13 +77,13 @@ impl Gatherer {
     }
 
     fn add_table(&mut self, objects: &Objects, table: &PackTable, length: u64, source: Option<u32>) -> Result<()> {
-        if !self.known.insert(ObjectId(table.id)) {
+        // The repair of a sis that knows only format 1 drops the extras. Then the pack's own table is read.
+        if !table.is_complete() || !self.known.insert(table.id()) {
             return Ok(());
         }
         let too_many = || objects.error(ArchiveError::TooLarge("the index has more than 4 billion blobs".into()));
         let pack = self.inventory.add(table, length, source).ok_or_else(too_many)?.clone();
-        let mut records = self.inventory.blobs_of(&pack, table).map(Inventory::record);
-        records.try_for_each(|record| self.blobs.push(record)).context("keep a table in", spool_directory())
+        rows::add(&self.inventory, &pack, table, &mut self.blobs).context("keep a table in", spool_directory())
     }
 
     fn add_object(
@@ -97,10 +97,10 @@ impl Gatherer {
         let has_roll = opened.roll.is_some();
         let (mut packs, mut retires) = (opened.roll.unwrap_or_default(), Vec::new());
         for (table, length) in &opened.tables {
-            if table.blocks.is_empty() {
-                retires.push(ObjectId(table.id));
+            if table.retires() {
+                retires.push(table.id());
             } else {
-                packs.push(ObjectId(table.id));
+                packs.push(table.id());
                 self.add_table(objects, table, *length, source)?;
             }
         }

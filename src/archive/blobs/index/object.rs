@@ -2,8 +2,9 @@
 //! without the key.
 
 use crate::archive::blobs::pack::PACK_BLOBS;
+use crate::archive::blobs::pack_table::PackTable;
 use crate::archive::format::name::{Name, ObjectId};
-use crate::archive::format::{self, IndexRecord, PackTable};
+use crate::archive::format::{self, Extended, IndexRecord, TableExtras};
 use crate::archive::objects::Objects;
 use crate::error::Result;
 
@@ -14,7 +15,7 @@ pub const FULL: usize = PACK_BLOBS;
 
 /// How much of an index object a table fills.
 pub fn weight(table: &PackTable) -> usize {
-    table.blobs() + table.blocks.len() + 1
+    table.weight() + table.record.blocks.len() + 1
 }
 
 pub struct IndexBody {
@@ -33,7 +34,10 @@ pub fn roll(body: &[u8]) -> Option<(Vec<ObjectId>, usize)> {
 pub fn open(objects: &Objects, name: Name, mut body: Vec<u8>) -> Option<IndexBody> {
     let (roll, clear) = roll(&body).unzip();
     let sealed = body.split_off(clear.unwrap_or(0));
-    let IndexRecord { packs: tables } = objects.open_record(name, &body, sealed)?;
+    let Extended::<_, Vec<TableExtras>>(IndexRecord { packs }, extras) = objects.open_record(name, &body, sealed)?;
+    let extras = extras.into_iter().chain(std::iter::repeat_with(TableExtras::default));
+    let join = |((record, length), extras)| (PackTable { record, extras }, length);
+    let tables = Vec::from_iter(packs.into_iter().zip(extras).map(join));
     tables.iter().all(|(table, _)| table.is_plausible()).then_some(IndexBody { tables, roll })
 }
 
@@ -44,7 +48,12 @@ pub fn put(objects: &Objects, roll: &[ObjectId], tables: Vec<(PackTable, u64)>, 
         body.extend(MAGIC);
         format::encode(&Vec::from_iter(roll.iter().map(|id| id.0)), &mut body);
     }
-    body.extend(objects.seal_record(name, &body, &IndexRecord { packs: tables })?);
+    let split = |(PackTable { record, extras }, length)| ((record, length), extras);
+    let (packs, mut extras): (_, Vec<TableExtras>) = tables.into_iter().map(split).unzip();
+    if extras.iter().all(|extras| *extras == TableExtras::default()) {
+        extras.clear();
+    }
+    body.extend(objects.seal_record(name, &body, &Extended(&IndexRecord { packs }, &extras))?);
     objects.barrier()?;
     objects.put(name, body, parity).map(drop)
 }
@@ -74,8 +83,8 @@ impl<'a> IndexWriter<'a> {
         }
         self.weight = 0;
         let tables = std::mem::take(&mut self.tables);
-        let in_use = tables.iter().filter(|(table, _)| !table.blocks.is_empty());
-        let roll = Vec::from_iter(in_use.map(|(table, _)| ObjectId(table.id)));
+        let in_use = tables.iter().filter(|(table, _)| !table.retires());
+        let roll = Vec::from_iter(in_use.map(|(table, _)| table.id()));
         put(self.objects, &roll, tables, self.parity)
     }
 }

@@ -11,7 +11,7 @@ use crate::archive::format::{self, MAX_DECODED};
 use crate::archive::objects::{Object, Objects};
 
 /// The file's key in the cache, and what its end is sealed for. It changes with the file's layout.
-const KEY: &str = "index 1";
+const KEY: &str = "index 2";
 
 type Trailer = (Vec<IndexObject>, Vec<Pack>, Vec<Block>, u32, Outline);
 

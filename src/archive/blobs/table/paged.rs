@@ -3,7 +3,7 @@
 
 use std::fs::File;
 use std::io;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::os::unix::fs::FileExt;
 
 use super::record::Record;
@@ -101,6 +101,27 @@ impl Paged {
                 found.push(Record::read(bytes));
             }
         })
+    }
+
+    /// Adds the first `most` records whose ids have one of these prefixes to `found`.
+    pub fn find_first(
+        &self,
+        prefixes: RangeInclusive<u64>,
+        most: usize,
+        found: &mut Vec<Record>,
+    ) -> Result<(), Corrupt> {
+        let (firsts, enough) = (&self.outline.firsts, found.len().saturating_add(most));
+        let mut page = firsts.partition_point(|first| first < prefixes.start()).saturating_sub(1);
+        while found.len() < enough && firsts.get(page).is_some_and(|first| first <= prefixes.end()) {
+            self.read(page..page + 1, |bytes| {
+                let record = Record::read(bytes);
+                if found.len() < enough && prefixes.contains(&record.id.prefix()) {
+                    found.push(record);
+                }
+            })?;
+            page += 1;
+        }
+        Ok(())
     }
 
     /// All records in order, some at a time.

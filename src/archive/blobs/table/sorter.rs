@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::io;
+use std::ops::RangeInclusive;
 
 use super::paged::{Corrupt, Paged};
 use super::record::Record;
@@ -45,6 +46,23 @@ impl Sorted {
                 let near = &records[spans[span] as usize..spans[span + 1] as usize];
                 let start = near.partition_point(|record| record.id < id);
                 found.extend(near[start..].iter().take_while(|record| record.id == id));
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds the first `most` records whose ids have one of these prefixes to `found`.
+    pub fn find_first(
+        &self,
+        prefixes: RangeInclusive<u64>,
+        most: usize,
+        found: &mut Vec<Record>,
+    ) -> Result<(), Corrupt> {
+        match self {
+            Self::OnDisk(paged) => return paged.find_first(prefixes, most, found),
+            Self::InMemory { records, .. } => {
+                let rest = &records[records.partition_point(|record| record.id.prefix() < *prefixes.start())..];
+                found.extend(rest.iter().take_while(|record| prefixes.contains(&record.id.prefix())).take(most));
             }
         }
         Ok(())
@@ -170,6 +188,13 @@ mod tests {
             };
             records.chunks(3).for_each(|copies| assert_eq!(find(copies[0].id), copies));
             assert_eq!([id(0, 1), id(100, 0), id(255, 255)].map(|id| find(id).len()), [0; 3]);
+            for (bytes, most, expected) in [(1..=199, 99, &records[189..]), (200..=255, 40, &records[126..166])] {
+                let mut found = Vec::new();
+                table
+                    .find_first(id(*bytes.start(), 0).prefix()..=id(*bytes.end(), 0).prefix(), most, &mut found)
+                    .unwrap();
+                assert_eq!(found, expected);
+            }
         }
     }
 }

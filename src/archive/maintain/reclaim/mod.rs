@@ -3,20 +3,22 @@
 //! a pack is first condemned; it is deleted after a grace period, by a run that read the sets after it saw that.
 
 mod plan;
+mod repack;
+mod spare_bases;
+mod usage;
 
-use std::collections::BTreeSet;
-
-use plan::Remains;
 pub use plan::{Gain, Plan, frees_in_steps};
+use repack::repack;
+pub use repack::rewrite_deltas;
+use usage::Remains;
 
 use super::reindex::{has_many_small_objects, reindex};
+use crate::archive::blobs::Blobs;
 use crate::archive::blobs::condemned::condemn;
-use crate::archive::blobs::{self, Blobs, copy_blobs};
 use crate::archive::format::envelope::State;
-use crate::archive::format::name::{Name, ObjectId};
+use crate::archive::format::name::Name;
 use crate::archive::objects::Objects;
 use crate::error::Result;
-use crate::memory;
 
 /// The most that is copied before any pack is deleted, however much room there is.
 const LARGEST_STEP: u64 = 1 << 30;
@@ -111,33 +113,4 @@ fn repack_in_steps(blobs: &Blobs, plan: &Plan, pace: Pace) -> Result<()> {
         freed += step.iter().map(|(_, remains)| remains.gain).sum::<u64>();
     }
     Ok(())
-}
-
-/// Copies the used blobs of these packs into new ones. False if another `forget` has deleted one of them with its
-/// table, which can only happen where writers take no lock.
-fn repack(blobs: &Blobs, plan: &Plan, packs: &BTreeSet<ObjectId>) -> Result<bool> {
-    if packs.is_empty() {
-        return Ok(true);
-    }
-    let (objects, inventory) = (&blobs.objects, plan.index.inventory());
-    let mut tables = 0;
-    let (has_all, _) = blobs::write(blobs, plan.level, plan.parity, |writer| {
-        let (mut wanted, mut has_all) = (Vec::new(), true);
-        plan.index.for_each_table(inventory.live_packs().filter(|pack| packs.contains(&pack.id)), |pack, table| {
-            let used = inventory.blobs_of(pack, &table).filter(|&(_, place)| plan.used.has(place));
-            wanted.extend(used.map(|(id, place)| (id, inventory.block_of(place).list)));
-            if wanted.len() >= memory::batch_entries() {
-                has_all &= copy_blobs(blobs, writer, std::mem::take(&mut wanted))?;
-            }
-            tables += 1;
-            Ok(())
-        })?;
-        has_all &= tables == packs.len() || !objects.abilities.locks;
-        Ok(copy_blobs(blobs, writer, wanted)? && has_all)
-    })?;
-    if has_all {
-        return Ok(tables == packs.len());
-    }
-    objects.require_present()?;
-    Err(objects.damaged("data that the remaining sets need cannot be read"))
 }

@@ -2,34 +2,26 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::archive::blobs::index::{Index, Inventory, Marks, Pack};
+use super::spare_bases::{self, Rewrites};
+use super::usage::{Remains, Usage};
+use crate::archive::blobs::index::{Index, Marks};
 use crate::archive::blobs::{Blobs, DEFAULT_LEVEL, condemned};
 use crate::archive::format::name::{Name, ObjectId};
 use crate::archive::objects::Objects;
-use crate::archive::sets::list::{Sight, Survey};
+use crate::archive::sets::Sets;
 use crate::archive::sets::numbers::Numbers;
-use crate::archive::sets::{Set, Sets};
-use crate::content::ContentId;
 use crate::error::Result;
 use crate::tree::Time;
-
-/// A pack is rewritten once this share of it is unused.
-const WORTH_REPACKING: f64 = 0.1;
 
 /// Whether a deleted pack makes room for the next copy.
 pub fn frees_in_steps(objects: &Objects) -> bool {
     objects.abilities.locks && !objects.abilities.rewrites_whole
 }
 
-/// What is still used of a pack that goes.
-#[derive(Debug, Default)]
-pub struct Remains {
-    /// Of its blobs, decoded.
-    pub used_bytes: u64,
-    pub is_empty: bool,
-    /// About what they will take in their new pack, and what is gained by that.
-    pub bytes: u64,
-    pub gain: u64,
+/// Half of what the disk has to spare, so that the packs can still be copied afterwards.
+fn room_to_rewrite(objects: &Objects) -> Result<u64> {
+    let Some(free) = objects.backend.free_space() else { return Ok(u64::MAX) };
+    Ok(free.saturating_sub(if objects.abilities.rewrites_whole { objects.size()? } else { 0 }) / 2)
 }
 
 /// Estimates, as blobs compress differently among other neighbours.
@@ -42,7 +34,7 @@ pub struct Gain {
 /// What giving back space would do.
 pub struct Plan<'a> {
     pub index: Index<'a>,
-    /// The copy of each needed blob that is to stay.
+    /// The copy of each needed blob that is to stay, and of each base of those.
     pub used: Marks,
     pub delete: BTreeSet<ObjectId>,
     /// Only where writers take no lock: to be deleted by a later run.
@@ -58,63 +50,8 @@ pub struct Plan<'a> {
     pub level: i32,
     pub parity: u8,
     pub gain: Gain,
-}
-
-/// What some sets use.
-struct Usage {
-    marks: Marks,
-    /// For each block, how many of its blobs and of its decoded bytes.
-    of_blocks: Vec<(u32, u32)>,
-    /// Packs with the used copy of a blob, each with a pack that has another copy.
-    rivals: BTreeSet<(ObjectId, ObjectId)>,
-    has_loss: bool,
-}
-
-impl Usage {
-    fn of(blobs: &Blobs, index: &Index, sets: &[Set]) -> Result<Self> {
-        let inventory = index.inventory();
-        let of_blocks = vec![(0, 0); inventory.blocks.len()];
-        let mut usage = Self { marks: Marks::new(inventory), of_blocks, rivals: BTreeSet::new(), has_loss: false };
-        blobs.fetch_lists_ahead()?;
-        let mut survey = Survey::new(blobs);
-        for set in sets {
-            survey.add_whole(set, |sight| match sight {
-                Sight::Blob((id, _)) => usage.mark(index, ContentId(id)),
-                Sight::File(file, _) => file.pieces().try_for_each(|piece| usage.mark(index, piece.id)),
-            })?;
-        }
-        Ok(usage)
-    }
-
-    fn mark(&mut self, index: &Index, id: ContentId) -> Result<()> {
-        match index.places(id)?.split_first() {
-            None => self.has_loss = true,
-            Some((&first, others)) if self.marks.mark(first) => {
-                let (blobs, bytes) = &mut self.of_blocks[first.block as usize];
-                *blobs += 1;
-                *bytes += first.length;
-                let pack = |place| index.inventory().pack_of(place).id;
-                self.rivals.extend(others.iter().map(|&other| (pack(first), pack(other))));
-            }
-            Some(_) => {}
-        }
-        Ok(())
-    }
-
-    /// What is used of a pack, and which share of it that is, from 0 to 1.
-    fn remains(&self, inventory: &Inventory, pack: &Pack) -> (Remains, f64) {
-        let (mut remains, mut used, mut all) = (Remains { is_empty: true, ..Remains::default() }, 0.0, 0.0);
-        for at in pack.blocks.clone().map(|at| at as usize) {
-            let (block, (blobs, bytes)) = (&inventory.blocks[at], self.of_blocks[at]);
-            used += block.within.len() as f64 * f64::from(bytes) / f64::from(block.decoded.max(1));
-            all += block.within.len() as f64;
-            remains.used_bytes += u64::from(bytes);
-            remains.is_empty &= blobs == 0;
-        }
-        remains.gain = (pack.length as f64 * (1.0 - used / all)) as u64;
-        remains.bytes = pack.length.saturating_sub(remains.gain);
-        (remains, used / all)
-    }
+    /// What would let a later plan free more. All else here holds without it.
+    pub rewrites: Rewrites,
 }
 
 impl<'a> Plan<'a> {
@@ -148,10 +85,10 @@ impl<'a> Plan<'a> {
         let usage = Usage::of(blobs, &index, &sets.sound)?;
         plan.is_index_stale = !inventory.missing.is_empty() && !usage.has_loss;
         for pack in inventory.live_packs() {
-            let (remains, share) = usage.remains(inventory, pack);
+            let remains = usage.blocks.remains(inventory, pack);
             plan.is_index_stale |= !remains.is_empty && !pack.is_indexed();
             // A young pack that no index has may belong to a backup that is still running.
-            let is_wasteful = 1.0 - share >= WORTH_REPACKING && (pack.is_indexed() || is_old(pack.time));
+            let is_wasteful = remains.is_wasteful && (pack.is_indexed() || is_old(pack.time));
             if is_wasteful || pack.is_condemned || plan.delete.contains(&pack.id) {
                 plan.let_go(pack.id, remains.gain, locks, pack.is_condemned);
                 if !remains.is_empty {
@@ -168,6 +105,9 @@ impl<'a> Plan<'a> {
                 plan.let_go(id, length, locks, inventory.condemned.contains(&id));
             }
         }
+        if !usage.has_loss {
+            plan.rewrites = spare_bases::rewrites(&index, &usage, room_to_rewrite(objects)?)?;
+        }
         for (pack, rival) in usage.rivals {
             // The other copy may go before this one has been read.
             let is_read_first = plan.going.contains_key(&pack) && !frees_in_steps(objects);
@@ -176,6 +116,13 @@ impl<'a> Plan<'a> {
             }
         }
         Ok(Self { used: usage.marks, ..plan })
+    }
+
+    /// What this plan gains together with its rewrites.
+    pub fn full_gain(&self, objects: &Objects) -> Gain {
+        let mut gain = self.gain;
+        *if objects.abilities.locks { &mut gain.freed_bytes } else { &mut gain.waiting_bytes } += self.rewrites.gain;
+        gain
     }
 
     fn empty(index: &Index<'a>, parity: u8) -> Self {
@@ -191,6 +138,7 @@ impl<'a> Plan<'a> {
             level: DEFAULT_LEVEL,
             parity,
             gain: Gain::default(),
+            rewrites: Rewrites::default(),
         }
     }
 

@@ -1,0 +1,122 @@
+//! Reading bases for a backup. A base only saves space, so one that is damaged, missing or too dear is done without.
+//! Parity is not used: no new set is to depend on a block that is known to be damaged.
+
+use std::cell::Cell;
+use std::sync::{Arc, Mutex};
+
+use super::rebuild::Rebuilder;
+use crate::archive::blobs::decoded::BlockCache;
+use crate::archive::blobs::index::{Block, Index, Pack, Place, Route};
+use crate::archive::blobs::pack::{self, Decoded, block_place};
+use crate::archive::format::name::Name;
+use crate::archive::objects::Objects;
+use crate::error::Result;
+use crate::parallel::lock;
+
+/// A base costs the decoding of its whole block. A backup decodes this much, and so many times the bytes of the blobs
+/// that have candidates, and of those that became deltas. So scattered small changes and false leads cannot stall it.
+const FREE_DECODING: u64 = 512 << 20;
+const DECODING_PER_TRY: u64 = 4;
+const DECODING_PER_DELTA: u64 = 64;
+const CHEAP_BLOCK: u32 = 4 << 20;
+/// For each thread, a block and a part of the next.
+const CACHE_PER_THREAD: usize = 25 << 20;
+
+/// The bytes that may still be spent.
+struct Allowance {
+    decoding: u64,
+    downloads: u64,
+}
+
+pub struct Bases<'a> {
+    objects: &'a Objects<'a>,
+    index: Index<'a>,
+    blocks: BlockCache,
+    allowance: Mutex<Allowance>,
+}
+
+/// What each thread that reads bases has for itself.
+#[derive(Default)]
+pub struct Reading {
+    rebuilder: Rebuilder,
+    /// Set when a block was done without only because it would have had to be downloaded.
+    pub wants_downloads: Cell<bool>,
+}
+
+impl<'a> Bases<'a> {
+    pub fn new(objects: &'a Objects<'a>, index: Index<'a>) -> Self {
+        let mut blocks = BlockCache::default();
+        blocks.capacity = CACHE_PER_THREAD * crate::parallel::cores().max(2);
+        Self { objects, index, blocks, allowance: Mutex::new(Allowance { decoding: FREE_DECODING, downloads: 0 }) }
+    }
+
+    pub fn note_try(&self, length: usize) {
+        lock(&self.allowance).decoding += DECODING_PER_TRY * length as u64;
+    }
+
+    pub fn note_delta(&self, length: usize) {
+        lock(&self.allowance).decoding += DECODING_PER_DELTA * length as u64;
+    }
+
+    /// `bytes` are what some blobs take in a pack without deltas.
+    pub fn allow_downloads(&self, bytes: u64) {
+        lock(&self.allowance).downloads += bytes;
+    }
+
+    /// A blob that has been hashed, from blocks whose seals all held. One that `is_optional` is not worth decoding a
+    /// large block for.
+    pub fn read(&self, route: &Route, is_optional: bool, reading: &mut Reading) -> Result<Option<Arc<Vec<u8>>>> {
+        let Reading { rebuilder, wants_downloads } = reading;
+        let block_at = |place: Place| {
+            let (pack, block) = (self.index.inventory().pack_of(place), self.index.inventory().block_of(place));
+            if let Some(decoded) = self.blocks.find(pack, block) {
+                return Ok(decoded);
+            } else if is_optional && block.decoded > CHEAP_BLOCK {
+                return Ok(Arc::default());
+            }
+            let copy = self.objects.copy(&pack.object(), block.within.start.into());
+            let download = if self.objects.abilities.is_remote && copy.is_none() { block.within.len() } else { 0 };
+            if !self.spend(block.decoded.into(), download as u64, wants_downloads) {
+                return Ok(Arc::default());
+            }
+            self.blocks.get_or(pack, block, || self.decode(pack, block, copy))
+        };
+        Ok(rebuilder.rebuild(route, &block_at)?.ok().map(|(bytes, _)| bytes))
+    }
+
+    /// A block that is damaged or gone has no bytes.
+    fn decode(&self, pack: &Pack, block: &Block, copy: Option<Vec<u8>>) -> Result<Decoded> {
+        let (objects, name, start) = (self.objects, Name::Pack(pack.id), block.within.start);
+        let is_download = objects.abilities.is_remote && copy.is_none();
+        let read = || match objects.range(name, start.into()..block.within.end.into()) {
+            Err(error) if error.is_unreadable() => {
+                objects.warn(format!("{name} cannot be read"));
+                Ok(None)
+            }
+            other => other,
+        };
+        let Some(mut stored) = copy.map_or_else(read, |copy| Ok(Some(copy)))? else { return Ok(Decoded::default()) };
+        let downloaded = is_download.then(|| stored.clone());
+        if !objects.sealer.open(&block_place(pack.id, start), &mut stored) {
+            objects.warn(format!("{name} is damaged"));
+            return Ok(Decoded::default());
+        }
+        if let Some(sealed) = downloaded {
+            objects.keep_bases(&pack.object(), start.into(), &sealed);
+        }
+        Ok(Decoded { bytes: pack::decompress(objects, &stored, block.decoded)?, is_sealed: true })
+    }
+
+    fn spend(&self, decoding: u64, download: u64, wants_downloads: &Cell<bool>) -> bool {
+        let left = &mut *lock(&self.allowance);
+        if decoding > left.decoding {
+            return false;
+        } else if download > left.downloads {
+            wants_downloads.set(true);
+            return false;
+        }
+        left.decoding -= decoding;
+        left.downloads -= download;
+        true
+    }
+}

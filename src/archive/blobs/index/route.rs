@@ -1,0 +1,237 @@
+//! Which copies of which blobs it takes to rebuild one.
+//!
+//! A blob may have several copies, and two correct writers may store A against B and B against A. So of each blob the
+//! copy with the shortest chain is taken. Such routes have no circle, and none gets deeper when other copies go.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::inventory::Place;
+use super::rows::Link;
+use crate::archive::format::MAX_DEPTH;
+use crate::content::ContentId;
+use crate::error::Result;
+
+/// The most blobs, and bytes of them, that a reader rebuilds for one. Writers stay far below both.
+const MOST_STEPS: usize = 512;
+const MOST_BYTES: u64 = 128 << 20;
+/// A search gives up after this many look-ups.
+const MOST_LOOKUPS: usize = 4 * MOST_STEPS;
+
+/// What a search needs of the index.
+pub trait Copies {
+    /// The most dependable first.
+    fn places(&self, id: ContentId) -> Result<Vec<Place>>;
+    fn is_delta(&self, place: Place) -> bool;
+    /// Of a place that is a delta.
+    fn link(&self, id: ContentId, place: Place) -> Result<Option<Link>>;
+}
+
+/// One copy of a blob, with the routes to its bases.
+#[derive(Debug)]
+pub struct Route {
+    pub id: ContentId,
+    pub place: Place,
+    /// Of the blob itself.
+    pub length: u32,
+    pub tier: u8,
+    /// 0 for a whole blob, which has no bases.
+    pub depth: u8,
+    pub bases: Vec<Arc<Route>>,
+}
+
+impl Route {
+    fn whole(id: ContentId, place: Place) -> Arc<Self> {
+        Arc::new(Self { id, place, length: place.length, tier: 0, depth: 0, bases: Vec::new() })
+    }
+
+    /// The whole blob at the end of the first chain. Deltas are read in the order of these, as their blocks are large.
+    pub fn anchor(&self) -> Place {
+        self.bases.first().map_or(self.place, |base| base.anchor())
+    }
+
+    /// Each copy on the route once, after its bases.
+    pub fn steps(&self) -> Vec<&Self> {
+        Self::steps_of([self])
+    }
+
+    pub fn steps_of<'a>(routes: impl IntoIterator<Item = &'a Self>) -> Vec<&'a Self> {
+        let mut steps = Vec::new();
+        routes.into_iter().for_each(|route| route.add_steps(&mut steps, &mut |_| false));
+        steps
+    }
+
+    /// As [`steps`](Self::steps), without those that are `at_hand` and what only they need.
+    pub fn steps_unless(&self, mut at_hand: impl FnMut(&Self) -> bool) -> Vec<&Self> {
+        let mut steps = Vec::new();
+        self.add_steps(&mut steps, &mut at_hand);
+        steps
+    }
+
+    fn add_steps<'a>(&'a self, steps: &mut Vec<&'a Self>, at_hand: &mut impl FnMut(&Self) -> bool) {
+        if steps.iter().all(|step| step.place != self.place) && !at_hand(self) {
+            self.bases.iter().for_each(|base| base.add_steps(steps, at_hand));
+            steps.push(self);
+        }
+    }
+
+    fn is_within_limits(&self) -> bool {
+        let fits = |steps: Vec<&Self>| {
+            steps.len() <= MOST_STEPS && steps.iter().map(|step| u64::from(step.length)).sum::<u64>() <= MOST_BYTES
+        };
+        self.depth == 0 || fits(self.steps())
+    }
+}
+
+pub fn shortest(copies: &impl Copies, id: ContentId, usable: &dyn Fn(Place) -> bool) -> Result<Option<Arc<Route>>> {
+    Ok(Search::new(copies, usable).blob(id, MAX_DEPTH)?.filter(|route| route.is_within_limits()))
+}
+
+pub fn of_copy(
+    copies: &impl Copies,
+    id: ContentId,
+    place: Place,
+    usable: &dyn Fn(Place) -> bool,
+) -> Result<Option<Arc<Route>>> {
+    if !copies.is_delta(place) {
+        return Ok(Some(Route::whole(id, place)));
+    }
+    Ok(Search::new(copies, usable).delta(id, place, MAX_DEPTH)?.filter(|route| route.is_within_limits()))
+}
+
+pub fn lineage(copies: &impl Copies, id: ContentId) -> Result<Vec<(ContentId, Vec<Place>)>> {
+    let (mut found, mut seen, mut generation) = (Vec::new(), HashSet::from([id]), vec![id]);
+    for _ in 0..=MAX_DEPTH {
+        for id in std::mem::take(&mut generation).into_iter().take(MOST_LOOKUPS - found.len()) {
+            let places = copies.places(id)?;
+            for &place in places.iter().filter(|&&place| copies.is_delta(place)) {
+                let bases = copies.link(id, place)?.into_iter().flat_map(|link| link.bases);
+                generation.extend(bases.filter(|&base| seen.insert(base)));
+            }
+            found.push((id, places));
+        }
+    }
+    Ok(found)
+}
+
+enum Known {
+    Shortest(Arc<Route>),
+    NoneUpTo(u8),
+}
+
+struct Search<'a, C> {
+    copies: &'a C,
+    usable: &'a dyn Fn(Place) -> bool,
+    known: HashMap<ContentId, Known>,
+    lookups: usize,
+}
+
+impl<'a, C: Copies> Search<'a, C> {
+    fn new(copies: &'a C, usable: &'a dyn Fn(Place) -> bool) -> Self {
+        Self { copies, usable, known: HashMap::new(), lookups: 0 }
+    }
+
+    /// The shortest route to a blob, if that is at most `depth` deep.
+    fn blob(&mut self, id: ContentId, mut depth: u8) -> Result<Option<Arc<Route>>> {
+        let mut places = self.copies.places(id)?;
+        places.retain(|&place| (self.usable)(place));
+        if let Some(&place) = places.iter().find(|&&place| !self.copies.is_delta(place)) {
+            return Ok(Some(Route::whole(id, place)));
+        }
+        let mut best = None;
+        for place in places {
+            if let Some(route) = self.delta(id, place, depth)? {
+                depth = route.depth - 1;
+                best = Some(route);
+            }
+        }
+        Ok(best)
+    }
+
+    fn delta(&mut self, id: ContentId, place: Place, depth: u8) -> Result<Option<Arc<Route>>> {
+        self.lookups += 1;
+        if depth == 0 || self.lookups > MOST_LOOKUPS {
+            return Ok(None);
+        }
+        let Some(Link { bases: ids, length, tier }) = self.copies.link(id, place)? else { return Ok(None) };
+        let mut bases = Vec::new();
+        for id in ids {
+            let Some(base) = self.base(id, depth - 1)? else { return Ok(None) };
+            bases.push(base);
+        }
+        let depth = 1 + bases.iter().map(|base| base.depth).max().unwrap_or(0);
+        Ok(Some(Arc::new(Route { id, place, length, tier, depth, bases })))
+    }
+
+    /// As [`blob`](Self::blob), and remembers the answer, since chains meet.
+    fn base(&mut self, id: ContentId, depth: u8) -> Result<Option<Arc<Route>>> {
+        match self.known.get(&id) {
+            Some(Known::Shortest(route)) => return Ok((route.depth <= depth).then(|| route.clone())),
+            Some(&Known::NoneUpTo(tried)) if depth <= tried => return Ok(None),
+            _ => {}
+        }
+        let route = self.blob(id, depth)?;
+        self.known.insert(id, route.clone().map_or(Known::NoneUpTo(depth), Known::Shortest));
+        Ok(route)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each copy's blob and bases. Its position is its number.
+    struct Stored(Vec<(u8, Vec<u8>)>);
+
+    fn id(blob: u8) -> ContentId {
+        ContentId([blob; 32])
+    }
+
+    impl Copies for Stored {
+        fn places(&self, wanted: ContentId) -> Result<Vec<Place>> {
+            let own = (0..).zip(&self.0).filter(|(_, (blob, _))| id(*blob) == wanted);
+            Ok(own.map(|(number, _)| Place { number, block: 0, offset: 0, length: 1 }).collect())
+        }
+
+        fn is_delta(&self, place: Place) -> bool {
+            !self.0[place.number as usize].1.is_empty()
+        }
+
+        fn link(&self, _: ContentId, place: Place) -> Result<Option<Link>> {
+            let bases = self.0[place.number as usize].1.iter().copied().map(id).collect();
+            Ok(Some(Link { bases, length: 1, tier: 0 }))
+        }
+    }
+
+    fn numbers(stored: &Stored, blob: u8, without: &[u32]) -> Option<Vec<u32>> {
+        let route = shortest(stored, id(blob), &|place| !without.contains(&place.number)).unwrap()?;
+        Some(route.steps().iter().map(|step| step.place.number).collect())
+    }
+
+    #[test]
+    fn blobs_that_are_stored_against_each_other_need_a_whole_one() {
+        let stored = Stored(vec![(1, vec![2]), (2, vec![1]), (1, vec![])]);
+        assert_eq!(numbers(&stored, 1, &[]), Some(vec![2]));
+        assert_eq!(numbers(&stored, 2, &[]), Some(vec![2, 1]));
+        assert_eq!([1, 2].map(|blob| numbers(&stored, blob, &[2])), [None, None]);
+    }
+
+    #[test]
+    fn a_chain_has_at_most_eight_deltas_and_a_shortcut_counts() {
+        let mut stored = Stored(Vec::from_iter((0..10).map(|blob: u8| (blob, Vec::from_iter(blob.checked_sub(1))))));
+        assert_eq!(numbers(&stored, 8, &[]), Some(Vec::from_iter(0..9)));
+        assert_eq!(numbers(&stored, 9, &[]), None);
+        stored.0.push((7, vec![1]));
+        assert_eq!(numbers(&stored, 9, &[]), Some(vec![0, 1, 10, 8, 9]));
+    }
+
+    #[test]
+    fn chains_that_meet_are_followed_once() {
+        let layers =
+            (1..=8).flat_map(|layer| (0..4).map(move |at| (4 * layer + at, Vec::from_iter(4 * layer - 4..4 * layer))));
+        let stored = Stored((0..4).map(|blob| (blob, Vec::new())).chain(layers).collect());
+        assert_eq!(numbers(&stored, 35, &[]).map(|steps| steps.len()), Some(33));
+        assert_eq!(numbers(&stored, 35, &[3]), None);
+        assert_eq!(lineage(&stored, id(35)).unwrap().len(), 33);
+    }
+}

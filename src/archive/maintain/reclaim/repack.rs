@@ -1,0 +1,86 @@
+//! The writing that gives space back: copies of what is still used, and whole blobs in the place of deltas.
+
+use std::collections::BTreeSet;
+use std::sync::Mutex;
+
+use super::plan::Plan;
+use crate::archive::blobs::delta::Delta;
+use crate::archive::blobs::index::Place;
+use crate::archive::blobs::{self, Blobs, Encoding, Writer, copy_blobs, each_stored};
+use crate::archive::format::name::ObjectId;
+use crate::archive::format::{DeltaRecord, Sketch};
+use crate::content::ContentId;
+use crate::error::Result;
+use crate::memory;
+use crate::parallel::lock;
+
+/// Stores the plan's deltas whole. That deletes nothing: it is for the next plan to find the bases unused.
+pub fn rewrite_deltas(blobs: &Blobs, plan: &Plan) -> Result<()> {
+    blobs.objects.monitor.phase("rewriting deltas", None);
+    let level = blobs::DEFAULT_LEVEL.max(plan.rewrites.level.into());
+    let written = blobs::write(blobs, Encoding::whole(level, plan.parity), |writer| {
+        // One that cannot be read stays a delta, and keeps its bases.
+        let mut batches = plan.rewrites.deltas.chunks(memory::batch_entries());
+        batches.try_for_each(|some| copy_blobs(blobs, writer, some.to_vec()).map(drop))
+    });
+    written.map(drop)
+}
+
+/// Copies the used blobs of these packs into new ones. False if another `forget` has deleted one of them with its
+/// table, which can only happen where writers take no lock.
+pub fn repack(blobs: &Blobs, plan: &Plan, packs: &BTreeSet<ObjectId>) -> Result<bool> {
+    if packs.is_empty() {
+        return Ok(true);
+    }
+    let (objects, inventory) = (&blobs.objects, plan.index.inventory());
+    let mut tables = 0;
+    let (has_all, _) = blobs::write(blobs, Encoding::whole(plan.level, plan.parity), |writer| {
+        let (mut used, mut has_all) = (Used::default(), true);
+        plan.index.for_each_table(inventory.live_packs().filter(|pack| packs.contains(&pack.id)), |pack, table| {
+            for (member, place) in inventory.blobs_of(pack, &table).filter(|&(_, place)| plan.used.has(place)) {
+                let is_list = inventory.block_of(place).list;
+                match member.delta {
+                    Some(record) => used.deltas.push((member.id, place, (record.clone(), member.sketch, is_list))),
+                    None => used.whole.push((member.id, is_list)),
+                }
+            }
+            if used.whole.len() + 2 * used.deltas.len() >= memory::batch_entries() {
+                has_all &= std::mem::take(&mut used).copy(blobs, plan, writer)?;
+            }
+            tables += 1;
+            Ok(())
+        })?;
+        has_all &= tables == packs.len() || !objects.abilities.locks;
+        Ok(used.copy(blobs, plan, writer)? && has_all)
+    })?;
+    if has_all {
+        return Ok(tables == packs.len());
+    }
+    objects.require_present()?;
+    Err(objects.damaged("data that the remaining sets need cannot be read"))
+}
+
+/// What a table says of a delta, and whether it is a part of a file list.
+type Described = (DeltaRecord, Option<Sketch>, bool);
+
+#[derive(Default)]
+struct Used {
+    whole: Vec<(ContentId, bool)>,
+    deltas: Vec<(ContentId, Place, Described)>,
+}
+
+impl Used {
+    /// A delta is copied as it is. If its block is damaged, its blob is stored whole. Says whether all could be read.
+    fn copy(self, blobs: &Blobs, plan: &Plan, writer: &Writer) -> Result<bool> {
+        let whole = Mutex::new(self.whole);
+        each_stored(blobs, &plan.index, self.deltas, |(record, sketch, is_list), stored| {
+            let Some(bytes) = stored else {
+                lock(&whole).push((ContentId(record.blob.0), *is_list));
+                return Ok(());
+            };
+            blobs.objects.monitor.advance(bytes.len() as u64);
+            writer.store_delta(Delta { record: record.clone(), bytes: bytes.into(), sketch: *sketch }, *is_list)
+        })?;
+        copy_blobs(blobs, writer, crate::parallel::unshare(whole))
+    }
+}
