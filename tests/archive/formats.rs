@@ -158,3 +158,48 @@ fn a_reader_written_from_the_docs_finds_all_sources_in_an_encrypted_directory() 
     assert_eq!(reader.set(1).tree, scratch.snapshot("src"));
     assert!(reader.packs_on_no_roll.is_empty());
 }
+
+/// Backs up ten nights of edits to a large file, a small one and a program, and reads them all.
+fn assert_reads_deltas(archive: &str, options: &str) {
+    let scratch = Scratch::new();
+    scratch.write("passphrase", PASSPHRASE);
+    scratch.write("src/large", noise(1, 2_500_000));
+    (0..60).for_each(|n| scratch.write(format!("src/small/{n}"), noise(100 + n, 3000)));
+    scratch.ok("cp /bin/ls src/program");
+    let mut trees = Vec::new();
+    for night in 1..=10 {
+        scratch.ok(&format!("sed -i '{night}~40s/$/+/' src/program; echo {night} >> src/small/7"));
+        if night <= 3 {
+            // The cuts move with the start, so a new chunk has parts of several old ones.
+            let old = scratch.read("src/large");
+            let (start, end) = old.split_at(900_000);
+            scratch.write("src/large", [end, start].concat());
+            scratch.ok(&format!("sed -i '{night}~40s/$/+/' src/large"));
+        }
+        scratch.ok(&format!("sis backup src {archive} {options}"));
+        trees.push(scratch.snapshot("src"));
+    }
+    let reader = open(&scratch, archive, Format::Two);
+    (1..).zip(&trees).for_each(|(number, tree)| assert!(reader.set(number).tree == *tree, "set {number}"));
+    let deltas = reader.deltas();
+    assert!(deltas.iter().any(|delta| delta.depth == 8), "{deltas:?}");
+    assert!(deltas.iter().any(|delta| delta.tier > 0), "{deltas:?}");
+    assert!(deltas.iter().any(|delta| delta.bases > 1), "{deltas:?}");
+    assert!(deltas.iter().any(|delta| delta.is_file_list), "{deltas:?}");
+    assert!(deltas.iter().any(|delta| delta.has_code) || !cfg!(target_arch = "x86_64"), "{deltas:?}");
+
+    // Forgetting copies some deltas into new packs, and stores others whole.
+    scratch.ok(&format!("sis forget {archive} --keep-last 2 {}", options.replace("--encrypt", "")));
+    let reader = open(&scratch, archive, Format::Two);
+    assert!(reader.set(9).tree == trees[8] && reader.set(10).tree == trees[9]);
+}
+
+#[test]
+fn a_reader_written_from_the_docs_rebuilds_deltas() {
+    assert_reads_deltas("x.sis", "");
+}
+
+#[test]
+fn a_reader_written_from_the_docs_rebuilds_encrypted_deltas() {
+    assert_reads_deltas("x/", "--encrypt --password-file passphrase");
+}

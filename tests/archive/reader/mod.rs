@@ -1,17 +1,21 @@
 //! A reader of sound local archives that follows `docs/format.md` and uses none of the product's code. It panics at
 //! whatever the page does not allow. If a change to sis breaks it, the format has changed.
 
+mod code;
+mod deltas;
 mod entry;
 mod fields;
 mod list;
 mod objects;
 mod packs;
 mod seal;
+mod table;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
+use deltas::Rebuilt;
 use fields::Fields;
 use list::{Counts, ListReader};
 use objects::Bodies;
@@ -54,7 +58,7 @@ impl Reader {
         };
         let seal = Seal::of_config(&bodies["config"], format, passphrase);
         assert!(bodies["config"] == bodies["spares/config"], "the spare config is another");
-        let packs = Packs::read(&bodies, &seal);
+        let packs = Packs::read(&bodies, &seal, format);
         let packs_on_no_roll = packs.verify_index(&bodies, &seal, format);
         let read_set = |number| (number, set_record(&bodies, &seal, format, number));
         let sets: BTreeMap<_, _> = numbers(&bodies, "sets/").map(read_set).collect();
@@ -70,6 +74,10 @@ impl Reader {
         }
         assert!(highest_in_head.is_none_or(|highest| highest == 0 || used.contains(&highest)));
         Self { sets, packs, packs_on_no_roll }
+    }
+
+    pub fn deltas(&self) -> &[Rebuilt] {
+        &self.packs.deltas
     }
 
     pub fn set(&self, number: u64) -> Set {

@@ -3,47 +3,65 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::Format;
+use super::code::CodeRuns;
+use super::deltas::{Blobs, Delta, Rebuilt, rebuild_all};
 use super::fields::{Blob, Fields, little_endian};
 use super::objects::Bodies;
 use super::seal::Seal;
+use super::table::{Extras, Table, pack_name};
 
 #[derive(Default)]
 pub struct Packs {
-    blobs: HashMap<Vec<u8>, Vec<u8>>,
-    /// Each pack's encoded table, by the pack's name.
+    blobs: Blobs,
+    /// Each pack's encoded table and extras, by the pack's name.
     tables: HashMap<String, Vec<u8>>,
+    pub deltas: Vec<Rebuilt>,
 }
 
 impl Packs {
-    pub fn read(bodies: &Bodies, seal: &Seal) -> Self {
-        let mut packs = Self::default();
+    pub fn read(bodies: &Bodies, seal: &Seal, format: Format) -> Self {
+        let (mut packs, mut deltas) = (Self::default(), Vec::new());
         for (name, body) in bodies.iter().filter(|(name, _)| name.starts_with("packs/")) {
-            packs.add(name, body, seal);
+            deltas.extend(packs.add(name, body, seal, format));
         }
+        packs.deltas = rebuild_all(deltas, &mut packs.blobs);
         packs
     }
 
-    fn add(&mut self, name: &str, body: &[u8], seal: &Seal) {
+    /// Takes in the pack's whole blobs, and returns its deltas.
+    fn add(&mut self, name: &str, body: &[u8], seal: &Seal, format: Format) -> Vec<Delta> {
         let [offset, length] = [0, 4].map(|at| little_endian(&body[at..at + 4]) as usize);
         let record = seal.open_record(&body[offset..offset + length], name.as_bytes()).expect(name);
         let mut fields = Fields(&record);
         let table = Table::read(&mut fields);
+        assert!(format == Format::Two || fields.0.is_empty(), "{name} is of format 2");
+        let extras = if fields.0.is_empty() { Extras::default() } else { Extras::read(&mut fields) };
         fields.end();
         assert_eq!(table.pack, name);
-        let mut offset = 8;
-        for (stored, blobs) in table.blocks {
+
+        let (mut offset, mut lists, mut deltas) = (8, extras.deltas.iter(), Vec::new());
+        for block in &table.blocks {
             let place = format!("{name}@{offset}");
-            let block = decode_block(&seal.open(&body[offset..offset + stored], place.as_bytes()).expect(&place));
-            let mut block = Fields(&block);
-            offset += stored;
-            for (id, length) in blobs {
-                let blob = block.take(length);
+            let bytes = decode_block(&seal.open(&body[offset..][..block.stored], place.as_bytes()).expect(&place));
+            let mut bytes = Fields(&bytes);
+            offset += block.stored;
+            for &(id, length) in &block.blobs {
+                let blob = bytes.take(length);
                 assert_eq!(blake3::hash(blob).as_bytes(), id);
                 self.blobs.insert(id.to_vec(), blob.to_vec());
             }
-            block.end();
+            if block.blobs.is_empty() {
+                let records = lists.next().expect("a block of deltas has no list");
+                deltas.extend(records.iter().map(|record| Delta::take(record, block.is_file_list, &mut bytes)));
+            }
+            bytes.end();
         }
-        self.tables.insert(name.to_owned(), record);
+        assert!(lists.next().is_none(), "a list of deltas has no block");
+
+        let members = deltas.len() + table.blocks.iter().map(|block| block.blobs.len()).sum::<usize>();
+        assert!(extras.sketch_positions.iter().chain([&members]).is_sorted_by(|a, b| a < b));
+        self.tables.insert(name.to_owned(), [table.encoded, extras.encoded].concat());
+        deltas
     }
 
     pub fn blob(&self, (id, length): Blob) -> &[u8] {
@@ -70,8 +88,12 @@ impl Packs {
             let place = [name.as_bytes(), &body[..body.len() - fields.0.len()]].concat();
             let record = seal.open_record(fields.0, &place).expect(name);
             let mut fields = Fields(&record);
-            for (table, _object_length) in fields.list(|index| (Table::read(index), index.uint())) {
-                assert_eq!(table.encoded, self.tables[&table.pack]);
+            let tables = fields.list(|index| (Table::read(index), index.uint()));
+            let extras = if roll.is_none() || fields.0.is_empty() { Vec::new() } else { fields.list(Extras::read) };
+            assert!(extras.is_empty() || extras.len() == tables.len());
+            for (at, (table, _object_length)) in tables.iter().enumerate() {
+                let extras = extras.get(at).map_or(&[][..], |extras| extras.encoded);
+                assert_eq!([table.encoded, extras].concat(), self.tables[&table.pack]);
                 assert!(roll.as_ref().is_none_or(|roll| roll.contains(&table.pack)), "{name} has a short roll");
                 not_indexed.remove(&table.pack);
             }
@@ -86,52 +108,10 @@ impl Packs {
     }
 }
 
-struct Table<'a> {
-    encoded: &'a [u8],
-    pack: String,
-    /// The stored length and the blobs of each block.
-    blocks: Vec<(usize, Vec<Blob<'a>>)>,
-}
-
-impl<'a> Table<'a> {
-    fn read(fields: &mut Fields<'a>) -> Self {
-        let start = fields.0;
-        let (id, _time, _level) = (fields.take(16), fields.int(), fields.take(1));
-        let blocks = fields.list(|block| {
-            let (stored, _is_file_list) = (block.uint() as usize, block.take(1));
-            (stored, block.list(Fields::blob))
-        });
-        Self { encoded: &start[..start.len() - fields.0.len()], pack: pack_name(id), blocks }
-    }
-}
-
-fn pack_name(id: &[u8]) -> String {
-    format!("packs/{:032x}", u128::from_be_bytes(id.try_into().unwrap()))
-}
-
 fn decode_block(bytes: &[u8]) -> Vec<u8> {
     let mut fields = Fields(bytes);
-    let runs = fields.list(|run| [(); 3].map(|()| run.uint() as usize));
+    let runs = CodeRuns::read(&mut fields);
     let mut block = zstd::decode_all(fields.0).unwrap();
-    let mut end = 0;
-    for [gap, length, position] in runs {
-        let run = &mut block[end + gap..][..length];
-        end += gap + length;
-        let mut at = 0;
-        while at < length {
-            match run[at..] {
-                [0xe8, ..] => at += 5,
-                [0x8d, mode, ..] if mode & 0xc7 == 5 => at += 6,
-                _ => {
-                    at += 1;
-                    continue;
-                }
-            }
-            if let Some(operand @ [.., 0 | 0xff]) = run.get_mut(at - 4..at) {
-                let distance = (little_endian(operand) as u32).wrapping_sub((position + at) as u32);
-                operand.copy_from_slice(&((distance << 7) as i32 >> 7).to_le_bytes());
-            }
-        }
-    }
+    runs.undo(&mut block);
     block
 }
