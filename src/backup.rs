@@ -38,7 +38,7 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
     let added = archive.write_set(&request.settings, origin, |writer, list| {
         let rules = Rules::new(&tree, location.landmark(Access::Write), cache_directory(), monitor);
         let mut source = DirectorySource::new(&tree, &rules, monitor)?;
-        let versions = Versions::new(&archive, predecessor.as_ref().filter(|_| writer.makes_deltas()));
+        let versions = Versions::new(&archive, predecessor.as_ref().filter(|_| writer.makes_deltas()))?;
         let intake = Intake::new(&archive, writer, &rules, previous.as_ref(), versions, request.rehash)?;
         let mut sink = SetSink::new(list, intake);
         pour(&mut source, &mut sink)?;

@@ -40,6 +40,10 @@ impl Donor for Directory<'_> {
             let lost = file.pieces().filter(|piece| wanted.blobs.contains(&piece.id));
             places.entry(file.size).or_default().extend(lost.map(|piece| (piece.offset, piece.length)));
         }
+        places.retain(|_, pieces| !pieces.is_empty());
+        if places.is_empty() {
+            return Ok(());
+        }
         let rules = Rules::new(&self.source, None, None, self.monitor);
         let mut batches = DirectorySource::new(&self.source, &rules, self.monitor)?;
         while let Some(batch) = batches.next_batch()? {

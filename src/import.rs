@@ -48,8 +48,8 @@ pub fn import(
     let predecessor = if settings.deltas { likely_predecessor(archive.sets()?.sound, &origin) } else { None };
     archive.write_set(settings, origin, |writer, list| {
         let namesakes = match predecessor.filter(|_| writer.makes_deltas()) {
-            Some(set) => Namesakes::of_all(&archive, &set)?,
-            None => Namesakes::default(),
+            Some(set) if archive.has_list_at_hand(&set)? => Namesakes::of_all(&archive, &set)?,
+            _ => Namesakes::default(),
         };
         monitor.phase("importing", Some(status.size).filter(|&size| size > 0));
         let mut source = TarSource::read(&mut reader, first, label, writer, &namesakes, monitor)?;

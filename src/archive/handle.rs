@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::backend::{Access, Location};
-use super::blobs::{self, Blob, Blobs, Encoding, Stage, Writer};
+use super::blobs::{self, Blob, Blobs, Deltas, Encoding, Stage, Writer};
 use super::maintain::check::Checker;
 use super::maintain::repair::{self, Donor, Repaired};
 use super::maintain::stats::{self, Stats};
@@ -92,6 +92,11 @@ impl<'m> Archive<'m> {
         Entries::new(&self.blobs, set)
     }
 
+    /// Whether a set's list can be read without downloading it, going by its start.
+    pub fn has_list_at_hand(&self, set: &Set) -> Result<bool> {
+        set.record().list.first().map_or(Ok(true), |&(id, _)| self.blobs.is_at_hand(ContentId(id)))
+    }
+
     pub fn survey(&self) -> Survey<'_> {
         Survey::new(&self.blobs)
     }
@@ -120,7 +125,8 @@ impl<'m> Archive<'m> {
         fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
     ) -> Result<Added> {
         let parity = settings.parity.unwrap_or(self.config.settings.parity);
-        let encoding = Encoding { level: settings.level, parity, deltas: settings.deltas };
+        let deltas = if settings.deltas { Deltas::Make } else { Deltas::Never };
+        let encoding = Encoding { level: settings.level, parity, deltas };
         let added = sets::add_set(&self.blobs, &self.config, encoding, origin, fill)?;
         Ok(Added { new_archive: self.is_new, ..added })
     }

@@ -13,6 +13,8 @@ use crate::tree::{FileData, Kind};
 
 /// What `import` may spend of the memory limit for each file of the earlier set.
 const BYTES_PER_IMPORTED_FILE: u64 = 2000;
+/// Each new file gets a copy of its namesakes' chunk lists, and any number of small ones may be named like a huge one.
+const MOST_LARGER: u64 = 64;
 
 /// The newest set from a like place, for a new one that has no previous set: `app-1.2.tar` for `app-1.3.tar`.
 pub fn likely_predecessor(sets: Vec<Set>, new: &Origin) -> Option<Set> {
@@ -153,7 +155,8 @@ impl Namesakes {
         let with_key = |at: usize| self.keys.get(at).filter(|own| own.0 == key).map(file);
         let larger = first_from(size);
         let smaller = larger.checked_sub(1).and_then(with_key).and_then(|it| with_key(first_from(it.size)));
-        smaller.into_iter().chain(with_key(larger)).min_by_key(|file| file.size.abs_diff(size))
+        let nearest = smaller.into_iter().chain(with_key(larger)).min_by_key(|file| file.size.abs_diff(size));
+        nearest.filter(|file| !file.is_chunked() || file.size / MOST_LARGER <= size)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Many blobs at once: on all cores, with each block decoded once, and with one request for small blocks that lie side
-//! by side. A delta is rebuilt while the block of its chain's whole blob is at hand. No byte is handed out unhashed, except to a caller that says it will hash the whole content.
+//! by side. A delta is rebuilt while the block of its chain's whole blob is at hand. No byte is handed out unhashed,
+//! except to a caller that says it will hash the whole content.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -37,14 +38,14 @@ struct Job<'a, T> {
 }
 
 /// A job's blocks, decoded.
-struct AtHand<'a> {
+struct JobBlocks<'a> {
     blobs: &'a Blobs<'a>,
     index: &'a Index<'a>,
     first: u32,
     decoded: &'a [Arc<Decoded>],
 }
 
-impl AtHand<'_> {
+impl JobBlocks<'_> {
     fn block(&self, place: Place) -> Option<&Arc<Decoded>> {
         self.decoded.get(place.block.checked_sub(self.first)? as usize)
     }
@@ -81,8 +82,8 @@ pub fn each_blob_unless<S: Default, T: Send + Sync>(
         {
             match at_hand.rebuild(&route, rebuilder)? {
                 Ok((bytes, digest)) => return visit(state, tag, Some(Blob { bytes: &bytes, digest: Some(digest) })),
-                Err(place) => bad.insert(place),
-            };
+                Err(place) => drop(bad.insert(place)),
+            }
         } else if let Some((place, block)) = place.and_then(|place| Some((place, at_hand.block(place)?))) {
             let blob = if block.is_sealed && is_hashed_later(tag) {
                 place.bytes(&block.bytes).map(|bytes| Blob { bytes, digest: None })
@@ -134,11 +135,11 @@ fn in_jobs<S: Default, T: Sync>(
     blobs: &Blobs,
     index: &Index,
     wanted: &[Want<T>],
-    take: impl Fn(&mut S, &Want<T>, &AtHand) -> Result<()> + Sync,
+    take: impl Fn(&mut S, &Want<T>, &JobBlocks) -> Result<()> + Sync,
 ) -> Result<()> {
     let jobs = jobs(index.inventory(), wanted);
     let drain = |state: &mut S, job: &Job<T>, decoded: &[Arc<Decoded>]| -> Result<()> {
-        let at_hand = AtHand { blobs, index, first: job.blocks.start, decoded };
+        let at_hand = JobBlocks { blobs, index, first: job.blocks.start, decoded };
         while let Some(want) = job.wanted.get(job.next.fetch_add(1, Ordering::Relaxed)) {
             blobs.objects.monitor.proceed()?;
             take(state, want, &at_hand)?;

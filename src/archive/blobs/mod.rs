@@ -20,7 +20,7 @@ mod writer;
 pub use fetch::{each_blob_unless, each_copy, each_stored};
 pub use pack::DEFAULT_LEVEL;
 pub use pack_table::MAX_LEVEL;
-pub use packer::Encoding;
+pub use packer::{Deltas, Encoding};
 pub use role::Role;
 pub use stage::Stage;
 pub use store::{Blob, Blobs, Recent};

@@ -25,13 +25,22 @@ const DELTA_BLOCK: usize = 256 << 10;
 pub struct Encoding {
     pub level: i32,
     pub parity: u8,
-    /// Whether new blobs may become deltas, as they can in format 2.
-    pub deltas: bool,
+    pub deltas: Deltas,
+}
+
+/// Only format 2 has any.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Deltas {
+    Make,
+    /// None are made, but what is written may be a base for later ones.
+    Later,
+    Never,
 }
 
 impl Encoding {
+    /// For copies of what the archive has or had.
     pub fn whole(level: i32, parity: u8) -> Self {
-        Self { level, parity, deltas: false }
+        Self { level, parity, deltas: Deltas::Later }
     }
 }
 
@@ -127,7 +136,7 @@ impl<'a> Packer<'a> {
         Ok(packed.context("compress for", self.objects.location.path())?.len() as u64)
     }
 
-    /// That of the open pack, which is begun now if there is none.
+    /// The open pack's table. If no pack is open, this begins one.
     fn table(&mut self) -> &mut PackTable {
         self.table.get_or_insert_with(|| {
             self.body.clear();

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use super::decoded::{BlockCache, read_stored};
 use super::delta::Rebuilder;
-use super::index::{self, Index, Loaded, Place};
+use super::index::{self, Index, Loaded, Place, Route};
 use super::pack::Decoded;
 use crate::archive::format::name::Name;
 use crate::archive::objects::Objects;
@@ -91,6 +91,17 @@ impl<'m> Blobs<'m> {
         self.objects.fetch_each(&wanted, |_| 0, fetch)
     }
 
+    /// Whether a blob of a file list can be had without a download.
+    pub fn is_at_hand(&self, id: ContentId) -> Result<bool> {
+        let index = self.index()?;
+        let has_copy = |step: &&Route| {
+            let (pack, block) = (index.inventory().pack_of(step.place), index.inventory().block_of(step.place));
+            self.objects.copy(&pack.object(), block.within.start.into()).is_some()
+        };
+        Ok(!self.objects.abilities.is_remote
+            || index.route(id)?.is_some_and(|route| route.steps().iter().all(has_copy)))
+    }
+
     /// One blob, through the cache of blocks; `None` if it is lost.
     pub fn get(&self, id: ContentId) -> Result<Option<Vec<u8>>> {
         self.get_from(&self.index()?, id, HashSet::new())
@@ -109,8 +120,8 @@ impl<'m> Blobs<'m> {
             let rebuilt = Rebuilder::default().rebuild(&route, &|place| self.block_at(index, place))?;
             match rebuilt {
                 Ok((bytes, _)) => return Ok(Some(Arc::unwrap_or_clone(bytes))),
-                Err(place) => bad.insert(place),
-            };
+                Err(place) => drop(bad.insert(place)),
+            }
         }
         Ok(None)
     }

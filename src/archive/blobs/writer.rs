@@ -12,7 +12,7 @@ use super::large;
 use super::open_block::{BlockKind, OpenBlock};
 use super::pack::PACK_BLOBS;
 use super::pack_table::PackTable;
-use super::packer::{Encoding, Packer};
+use super::packer::{Deltas, Encoding, Packer};
 use super::role::Role;
 use super::store::Blobs;
 use super::table::IdSet;
@@ -68,8 +68,9 @@ pub struct Written {
 pub fn write<T>(blobs: &Blobs, encoding: Encoding, produce: impl FnOnce(&Writer) -> Result<T>) -> Result<(T, Written)> {
     let (objects, index) = (&blobs.objects, blobs.index()?);
     let Encoding { level, parity, .. } = encoding;
-    let makes_deltas = encoding.deltas && objects.version >= 2;
-    let keeps_bases = makes_deltas || index.inventory().packs_with_deltas().next().is_some();
+    let makes_deltas = encoding.deltas == Deltas::Make && objects.version >= 2;
+    let has_deltas = index.inventory().packs_with_deltas().next().is_some();
+    let keeps_bases = makes_deltas || encoding.deltas == Deltas::Later && has_deltas;
     let has_bases = index.inventory().live_packs().next().is_some();
     let packer = || Packer::new(objects, encoding, keeps_bases);
     let (sender, receiver) = sync_channel(0);

@@ -141,10 +141,8 @@ impl<'a> Forgetter<'a> {
         if plan.rewrites.deltas.is_empty() {
             return Ok(plan);
         }
-        match reclaim::rewrite_deltas(self.blobs, &plan) {
-            Err(error) if !error.is_disk_full() => return Err(error),
-            _ => drop(plan),
-        }
+        reclaim::rewrite_deltas(self.blobs, &plan)?;
+        drop(plan);
         self.plan(remaining)
     }
 

@@ -15,14 +15,18 @@ pub struct Versions<'a> {
     archive: &'a Archive<'a>,
     /// The set that has them; `None` if no deltas are made.
     set: Option<&'a Set>,
+    /// False if that list would have to be downloaded, which may cost more than the new files do.
+    may_read_list: bool,
     /// What the previous set has at the paths of the changed files, each with its inode number.
     counterparts: HashMap<EntryId, (FileData, u64)>,
     namesakes: Namesakes,
 }
 
 impl<'a> Versions<'a> {
-    pub fn new(archive: &'a Archive<'a>, set: Option<&'a Set>) -> Self {
-        Self { archive, set, counterparts: HashMap::new(), namesakes: Namesakes::default() }
+    /// Must come before the previous set's list is read.
+    pub fn new(archive: &'a Archive<'a>, set: Option<&'a Set>) -> Result<Self> {
+        let may_read_list = set.map_or(Ok(false), |set| archive.has_list_at_hand(set))?;
+        Ok(Self { archive, set, may_read_list, counterparts: HashMap::new(), namesakes: Namesakes::default() })
     }
 
     pub(super) fn note(&mut self, id: EntryId, old: Entry) {
@@ -33,7 +37,7 @@ impl<'a> Versions<'a> {
 
     /// That reads the set's list a second time, so it is done only if some file has a new path.
     pub(super) fn look_for_namesakes(&mut self, batch: &Batch) -> Result<()> {
-        let (Some(set), tree) = (self.set, &batch.tree) else { return Ok(()) };
+        let (Some(set), tree) = (self.set.filter(|_| self.may_read_list), &batch.tree) else { return Ok(()) };
         let is_wanted = |file: &FileData| file.digest == Digest::UNREAD && file.size >= SMALLEST_DELTA as u64;
         if tree.unordered().any(|id| tree[id].file().is_some_and(is_wanted) && !self.counterparts.contains_key(&id)) {
             let start = batch.new_entries().next().map(|(_, id)| tree.path(id)).unwrap_or_default();
@@ -50,6 +54,7 @@ impl<'a> Versions<'a> {
     }
 
     pub(super) fn end_batch(&mut self) {
-        *self = Self::new(self.archive, self.set);
+        self.counterparts = HashMap::new();
+        self.namesakes = Namesakes::default();
     }
 }

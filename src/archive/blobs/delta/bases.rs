@@ -1,4 +1,4 @@
-//! Reading bases for a backup. A base only saves space, so one that is damaged, missing or too dear is done without.
+//! Rebuilding bases for a backup. A base only saves space, so one that is damaged, missing or too dear is done without.
 //! Parity is not used: no new set is to depend on a block that is known to be damaged.
 
 use std::cell::Cell;
@@ -18,6 +18,7 @@ use crate::parallel::lock;
 const FREE_DECODING: u64 = 512 << 20;
 const DECODING_PER_TRY: u64 = 4;
 const DECODING_PER_DELTA: u64 = 64;
+/// A block up to this size is decoded for any candidate.
 const CHEAP_BLOCK: u32 = 4 << 20;
 /// For each thread, a block and a part of the next.
 const CACHE_PER_THREAD: usize = 25 << 20;
@@ -37,7 +38,7 @@ pub struct Bases<'a> {
 
 /// What each thread that reads bases has for itself.
 #[derive(Default)]
-pub struct Reading {
+pub struct Rebuilding {
     rebuilder: Rebuilder,
     /// Set when a block was done without only because it would have had to be downloaded.
     pub wants_downloads: Cell<bool>,
@@ -65,13 +66,15 @@ impl<'a> Bases<'a> {
 
     /// A blob that has been hashed, from blocks whose seals all held. One that `is_optional` is not worth decoding a
     /// large block for.
-    pub fn read(&self, route: &Route, is_optional: bool, reading: &mut Reading) -> Result<Option<Arc<Vec<u8>>>> {
-        let Reading { rebuilder, wants_downloads } = reading;
+    pub fn read(&self, route: &Route, is_optional: bool, rebuilding: &mut Rebuilding) -> Result<Option<Arc<Vec<u8>>>> {
+        let Rebuilding { rebuilder, wants_downloads } = rebuilding;
         let block_at = |place: Place| {
             let (pack, block) = (self.index.inventory().pack_of(place), self.index.inventory().block_of(place));
             if let Some(decoded) = self.blocks.find(pack, block) {
                 return Ok(decoded);
-            } else if is_optional && block.decoded > CHEAP_BLOCK {
+            } else if is_optional && block.decoded > CHEAP_BLOCK
+                || lock(&self.allowance).decoding < block.decoded.into()
+            {
                 return Ok(Arc::default());
             }
             let copy = self.objects.copy(&pack.object(), block.within.start.into());

@@ -14,8 +14,10 @@ use crate::tree::FileData;
 pub const SMALLEST_DELTA: usize = 256;
 /// After this many chunks of a file in a row without a delta, only one in so many is compared by position.
 const PATIENCE: u32 = 8;
+/// How many are read for one blob.
+pub const MOST_CANDIDATES: usize = 5;
 /// How many blobs outside the earlier versions are tried for each feature.
-const STRANGERS: usize = 2;
+const FROM_ELSEWHERE: usize = 2;
 
 /// What a file probably held before.
 pub struct Earlier {
@@ -106,7 +108,8 @@ impl Version {
         let end = start.saturating_add(length as u64);
         let first = self.pieces.partition_point(|piece| piece.range().end <= start).saturating_sub(1);
         let last = self.pieces.partition_point(|piece| piece.offset < end).min(self.pieces.len() - 1);
-        let mut near = self.pieces[first..=last].to_vec();
+        // No writer cuts finer than this, but a list may say anything.
+        let mut near = self.pieces[first..=last.min(first + 64)].to_vec();
         near.sort_by_key(|piece| Reverse(piece.range().end.min(end).saturating_sub(piece.offset.max(start))));
         near
     }
@@ -136,18 +139,18 @@ pub fn candidates(
     }
     let by_position = |piece: &Piece| Candidate::of(*piece, true);
     found.extend(near.iter().filter_map(|pieces| pieces.first()).map(by_position));
-    let with_both = heads.iter().filter(|id| tails.contains(id)).take(STRANGERS);
-    let strangers = with_both.chain(heads.iter().take(STRANGERS)).chain(tails.iter().take(STRANGERS));
-    let strangers = strangers.map(|&id| Candidate { id, offset: None, is_by_position: false });
+    let with_both = heads.iter().filter(|id| tails.contains(id)).take(FROM_ELSEWHERE);
+    let from_elsewhere = with_both.chain(heads.iter().take(FROM_ELSEWHERE)).chain(tails.iter().take(FROM_ELSEWHERE));
+    let from_elsewhere = from_elsewhere.map(|&id| Candidate { id, offset: None, is_by_position: false });
     let neighbours = near.iter().flatten().map(by_position);
     // Once a feature has led into the file itself, most others that have it are its older versions.
     if found.iter().all(|candidate| candidate.is_by_position) {
-        found.extend(strangers);
+        found.extend(from_elsewhere);
     }
     found.extend(neighbours);
     let mut distinct: Vec<Candidate> = Vec::new();
     for candidate in found {
-        if distinct.iter().all(|other| other.id != candidate.id) {
+        if distinct.len() < MOST_CANDIDATES && distinct.iter().all(|other| other.id != candidate.id) {
             distinct.push(candidate);
         }
     }

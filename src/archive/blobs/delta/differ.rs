@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use super::bases::{Bases, Reading};
-use super::candidates::{Candidate, Lead, SMALLEST_DELTA, candidates};
+use super::bases::{Bases, Rebuilding};
+use super::candidates::{Candidate, Lead, MOST_CANDIDATES, SMALLEST_DELTA, candidates};
 use super::codec::{self, Side};
 use super::probe::{Probe, Samples};
 use crate::archive::blobs::index::{Index, Route};
@@ -17,8 +17,6 @@ use crate::error::Result;
 /// The most blobs, and bytes of them, that are rebuilt on the way to one.
 const MOST_STEPS: usize = 16;
 const MOST_BYTES: u64 = 24 << 20;
-/// How many candidates are read for one blob.
-const MOST_PROBES: usize = 5;
 /// A smaller blob has one base.
 const LARGE: usize = 64 << 10;
 /// A further base must have this many samples that the others lack.
@@ -47,16 +45,16 @@ pub struct Delta {
     pub sketch: Option<Sketch>,
 }
 
-/// A candidate that a new set can rely on.
+/// A candidate, with a route that a new set can rely on.
 #[derive(Clone)]
-struct Stored {
+struct Routed {
     candidate: Candidate,
     route: Arc<Route>,
 }
 
 /// A candidate that has been read.
 struct Base {
-    stored: Stored,
+    routed: Routed,
     bytes: Arc<Vec<u8>>,
     samples: Samples,
 }
@@ -82,30 +80,30 @@ impl<'a> Differ<'a> {
     ) -> Result<Vec<(usize, Delta)>> {
         let mut tries = Vec::new();
         for (at, blob) in blobs.iter().enumerate() {
-            let stored = self.stored_candidates(blob)?;
-            if !stored.is_empty() {
+            let routed = self.routed_candidates(blob)?;
+            if !routed.is_empty() {
                 self.bases.note_try(blob.bytes.len());
-                tries.push((at, stored));
+                tries.push((at, routed));
             }
         }
         // So that each block of bases is decoded once, and those that serve most come first.
-        let block = |(_, stored): &(usize, Vec<Stored>)| stored[0].route.anchor().block;
+        let block = |(_, routed): &(usize, Vec<Routed>)| routed[0].route.anchor().block;
         tries.sort_by_key(block);
         let mut groups = Vec::from_iter(tries.chunk_by(|a, b| block(a) == block(b)));
         if self.objects.abilities.is_remote {
             groups.sort_by_key(|group| Reverse(group.iter().map(|&(at, _)| blobs[at].bytes.len()).sum::<usize>()));
         }
-        let (mut deltas, mut packed_length, mut reading) = (Vec::new(), Some(packed_length), Reading::default());
-        for (at, stored) in groups.into_iter().flatten() {
+        let (mut deltas, mut packed_length, mut rebuilding) = (Vec::new(), Some(packed_length), Rebuilding::default());
+        for (at, routed) in groups.into_iter().flatten() {
             self.objects.monitor.proceed()?;
             let blob = &blobs[*at];
-            let mut delta = self.delta(blob, stored, &mut reading)?;
+            let mut delta = self.delta(blob, routed, &mut rebuilding)?;
             if delta.is_none()
-                && reading.wants_downloads.take()
+                && rebuilding.wants_downloads.take()
                 && let Some(packed_length) = packed_length.take()
             {
                 self.bases.allow_downloads(packed_length()?);
-                delta = self.delta(blob, stored, &mut reading)?;
+                delta = self.delta(blob, routed, &mut rebuilding)?;
             }
             if let Some(lead) = blob.lead {
                 lead.earlier.note(delta.is_some());
@@ -118,54 +116,61 @@ impl<'a> Differ<'a> {
         Ok(deltas)
     }
 
-    fn stored_candidates(&self, blob: &NewBlob) -> Result<Vec<Stored>> {
-        let (length, mut stored) = (blob.bytes.len(), Vec::new());
+    fn routed_candidates(&self, blob: &NewBlob) -> Result<Vec<Routed>> {
+        let (length, mut routed) = (blob.bytes.len(), Vec::new());
         if !(SMALLEST_DELTA..=MAX_CHUNK).contains(&length) {
-            return Ok(stored);
+            return Ok(routed);
         }
         let candidates = candidates(&self.index, length, blob.sketch, blob.lead, blob.role == Role::Incompressible)?;
         // Deltas may have been made against a copy that is going. As a delta itself, it would deepen their chains.
         if candidates.is_empty() || !self.index.places(blob.id)?.is_empty() {
-            return Ok(stored);
+            return Ok(routed);
         }
         // The loss of file data must not take a file list with it.
         let is_alike = |step: &&Route| self.index.inventory().block_of(step.place).list == (blob.role == Role::List);
-        for candidate in candidates.into_iter().take(MOST_PROBES) {
+        for candidate in candidates {
             let route = self.index.dependable_route(candidate.id)?.filter(|route| route.steps().iter().all(is_alike));
-            stored.extend(route.map(|route| Stored { candidate, route }));
+            routed.extend(route.map(|route| Routed { candidate, route }));
         }
-        Ok(stored)
+        Ok(routed)
     }
 
-    fn delta(&self, blob: &NewBlob, stored: &[Stored], reading: &mut Reading) -> Result<Option<Delta>> {
+    fn delta(&self, blob: &NewBlob, routed: &[Routed], rebuilding: &mut Rebuilding) -> Result<Option<Delta>> {
         let trusts_positions = blob.lead.is_some_and(|lead| lead.earlier.is_promising());
-        let mut stored =
-            Vec::from_iter(stored.iter().filter(|it| trusts_positions || !it.candidate.is_by_position).cloned());
+        let mut routed =
+            Vec::from_iter(routed.iter().filter(|it| trusts_positions || !it.candidate.is_by_position).cloned());
         let probe = Probe::new(blob.bytes, blob.bytes.len() < LARGE || matches!(blob.role, Role::Code(_)));
         let mut tier = 0;
         loop {
-            let bases = self.choose(blob, &probe, stored, reading)?;
+            let bases = self.choose(blob, &probe, routed, rebuilding)?;
             if bases.is_empty() {
                 return Ok(None);
             } else if is_within_limits(&bases) {
                 return Ok(self.encode(blob, &bases, tier));
             }
             let Some(skipped) = lowest_deep_tier(&bases) else { return Ok(None) };
-            stored = earlier_links(&bases, skipped);
+            routed = earlier_links(&bases, skipped);
             tier = tier.max(skipped + 1).min(MAX_TIER);
         }
     }
 
     /// Reads candidates until they have nearly all of the blob between them, and takes the fewest that have most of it.
-    fn choose(&self, blob: &NewBlob, probe: &Probe, stored: Vec<Stored>, reading: &mut Reading) -> Result<Vec<Base>> {
+    fn choose(
+        &self,
+        blob: &NewBlob,
+        probe: &Probe,
+        routed: Vec<Routed>,
+        rebuilding: &mut Rebuilding,
+    ) -> Result<Vec<Base>> {
         let is_large = blob.bytes.len() >= LARGE;
         let (mut read, mut lacking) = (Vec::new(), probe.all);
+        // A small blob gets one base, so a good one ends the search.
         let enough = if is_large { LEAST_GAIN } else { probe.all.count_ones().div_ceil(3) };
-        for stored in stored.into_iter().take(MOST_PROBES) {
+        for routed in routed.into_iter().take(MOST_CANDIDATES) {
             let is_optional = 2 * lacking.count_ones() < probe.all.count_ones();
-            let Some(bytes) = self.bases.read(&stored.route, is_optional, reading)? else { continue };
+            let Some(bytes) = self.bases.read(&routed.route, is_optional, rebuilding)? else { continue };
             let samples = probe.found_in(&bytes);
-            read.push(Base { stored, bytes, samples });
+            read.push(Base { routed, bytes, samples });
             lacking &= !samples;
             if lacking.count_ones() < enough {
                 break;
@@ -188,9 +193,9 @@ impl<'a> Differ<'a> {
     fn encode(&self, blob: &NewBlob, bases: &[Base], tier: u8) -> Option<Delta> {
         let code_offset = blob.role.code_offset();
         // Each at its own offset, calls to what has not moved are equal in both.
-        let sides = bases.iter().map(|Base { bytes, stored, .. }| Side {
+        let sides = bases.iter().map(|Base { bytes, routed, .. }| Side {
             bytes,
-            code_offset: code_offset.map(|own| stored.candidate.offset.unwrap_or(own)),
+            code_offset: code_offset.map(|own| routed.candidate.offset.unwrap_or(own)),
         });
         let bytes = codec::encode(&Vec::from_iter(sides), Side { bytes: blob.bytes, code_offset }, self.level)?;
         let cost = bytes.len() + BASE_COST * bases.len();
@@ -199,18 +204,19 @@ impl<'a> Differ<'a> {
             whole.is_some_and(|whole| MOST_PERCENT * whole.len() >= 100 * cost)
         };
         let length = blob.bytes.len();
-        if !(length > START && cost < START && is_dearer(&blob.bytes[..START]) || is_dearer(blob.bytes)) {
+        let pays_by_its_start = length > START && cost < START && is_dearer(&blob.bytes[..START]);
+        if !pays_by_its_start && !is_dearer(blob.bytes) {
             return None;
         }
         let decoded = codec::decode(&bytes, &Vec::from_iter(bases.iter().map(|base| &base.bytes[..])), length as u32)?;
-        let bases = bases.iter().map(|base| base.stored.route.id.0).collect();
+        let bases = bases.iter().map(|base| base.routed.route.id.0).collect();
         let record = DeltaRecord { blob: (blob.id.0, length as u32), stored: bytes.len() as u32, tier, bases };
         (decoded == blob.bytes).then_some(Delta { record, bytes, sketch: blob.sketch })
     }
 }
 
 fn is_within_limits(bases: &[Base]) -> bool {
-    let steps = Route::steps_of(bases.iter().map(|base| &*base.stored.route));
+    let steps = Route::steps_of(bases.iter().map(|base| &*base.routed.route));
     steps.iter().all(|step| step.depth < MAX_DEPTH)
         && steps.len() < MOST_STEPS
         && steps.iter().map(|step| u64::from(step.length)).sum::<u64>() + MAX_CHUNK as u64 <= MOST_BYTES
@@ -218,27 +224,27 @@ fn is_within_limits(bases: &[Base]) -> bool {
 
 /// The lowest tier among the deepest bases, unless all are whole.
 fn lowest_deep_tier(bases: &[Base]) -> Option<u8> {
-    let routes = bases.iter().map(|base| &base.stored.route).filter(|route| route.depth > 0);
+    let routes = bases.iter().map(|base| &base.routed.route).filter(|route| route.depth > 0);
     routes.min_by_key(|route| (Reverse(route.depth), route.tier)).map(|route| route.tier)
 }
 
 /// What the bases were made of, before the last links of their chains that have at most this tier.
 ///
 /// One delta of the next tier takes the place of those links. So eight links last for 44 versions with each change
-/// stored at most twice, and for 164 with it stored at most three times.
-fn earlier_links(bases: &[Base], tier: u8) -> Vec<Stored> {
-    let (mut links, mut pending) = (Vec::<Stored>::new(), Vec::from_iter(bases.iter().map(|base| base.stored.clone())));
+/// routed at most twice, and for 164 with it routed at most three times.
+fn earlier_links(bases: &[Base], tier: u8) -> Vec<Routed> {
+    let (mut links, mut pending) = (Vec::<Routed>::new(), Vec::from_iter(bases.iter().map(|base| base.routed.clone())));
     let mut seen = Vec::new();
     while !pending.is_empty() {
-        let Stored { candidate, route } = pending.remove(0);
+        let Routed { candidate, route } = pending.remove(0);
         if seen.contains(&route.id) {
             continue;
         }
         seen.push(route.id);
         if route.depth == 0 || route.tier > tier {
-            links.push(Stored { candidate, route });
+            links.push(Routed { candidate, route });
         } else {
-            pending.extend(route.bases.iter().map(|route| Stored { candidate, route: route.clone() }));
+            pending.extend(route.bases.iter().map(|route| Routed { candidate, route: route.clone() }));
         }
     }
     links

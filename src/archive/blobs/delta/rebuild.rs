@@ -48,8 +48,9 @@ impl Rebuilder {
         // The blobs that a step still needs.
         let mut made = Vec::new();
         let steps = route.steps_unless(|step| {
-            let kept = self.kept.get(&step.place).map(|bytes| made.push((step.place, bytes.clone())));
-            kept.is_some()
+            let Some(bytes) = self.kept.get(&step.place) else { return false };
+            made.push((step.place, bytes.clone()));
+            true
         });
         for (at, step) in steps.iter().enumerate() {
             let block = blocks(step.place)?;
@@ -60,15 +61,22 @@ impl Rebuilder {
             let later = steps[at + 1..].iter().flat_map(|step| &step.bases);
             made.retain(|(place, _)| later.clone().any(|base| base.place == *place));
             made.push((step.place, bytes.clone()));
-            self.keep(step.place, bytes);
+            if step.place != route.place {
+                self.keep(step.place, bytes);
+            }
         }
-        let blob = made.pop().map(|(_, bytes)| (Digest::of(&bytes), bytes)).filter(|(digest, _)| digest.id == route.id);
-        Ok(blob.map(|(digest, bytes)| (bytes, digest)).ok_or((route.place, Fault::Wrong)))
+        match made.pop().map(|(_, blob)| (Digest::of(&blob), blob)) {
+            Some((digest, blob)) if digest.id == route.id => {
+                self.keep(route.place, blob.clone());
+                Ok(Ok((blob, digest)))
+            }
+            _ => Ok(Err((route.place, Fault::Wrong))),
+        }
     }
 
     fn keep(&mut self, place: Place, blob: Arc<Vec<u8>>) {
         self.bytes += blob.len() + PER_BLOB;
-        self.kept.put(place, blob);
+        self.bytes -= self.kept.put(place, blob).map_or(0, |same| same.len() + PER_BLOB);
         while self.bytes > KEPT
             && let Some((_, oldest)) = self.kept.pop_lru()
         {

@@ -195,7 +195,7 @@ impl Inventory {
         self.packs.iter().filter(|pack| pack.is_live)
     }
 
-    /// Those of them that have any.
+    /// The packs in use that hold any delta.
     pub fn packs_with_deltas(&self) -> impl Iterator<Item = &Pack> {
         self.live_packs().filter(|pack| pack.blocks.clone().any(|at| self.blocks[at as usize].has_deltas))
     }

@@ -6,7 +6,7 @@ use std::sync::{Arc, PoisonError};
 use super::inventory::{Inventory, Pack, Place};
 use super::load::Loaded;
 use super::route::{self, Copies, Route};
-use super::rows::{self, Link};
+use super::rows::{self, Recipe};
 use super::{object, saved};
 use crate::archive::blobs::pack;
 use crate::archive::blobs::pack_table::PackTable;
@@ -73,7 +73,7 @@ impl<'a> Index<'a> {
 
     /// None for a copy that is whole.
     pub fn bases(&self, id: ContentId, place: Place) -> Result<Vec<ContentId>> {
-        Ok(self.link(id, place)?.map_or(Vec::new(), |link| link.bases))
+        Ok(self.recipe(id, place)?.map_or(Vec::new(), |recipe| recipe.bases))
     }
 
     /// A blob and all that any copy of it may need, each with its places. One that is missing has none.
@@ -173,7 +173,7 @@ impl Copies for Index<'_> {
         self.inventory().block_of(place).has_deltas
     }
 
-    fn link(&self, id: ContentId, place: Place) -> Result<Option<Link>> {
-        Ok(rows::link(self.find(|table, found| table.find_first(rows::link_keys(id, place), usize::MAX, found))?))
+    fn recipe(&self, id: ContentId, place: Place) -> Result<Option<Recipe>> {
+        Ok(rows::recipe(self.find(|table, found| table.find_first(rows::recipe_keys(id, place), usize::MAX, found))?))
     }
 }

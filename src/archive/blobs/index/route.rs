@@ -7,16 +7,16 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::inventory::Place;
-use super::rows::Link;
+use super::rows::Recipe;
 use crate::archive::format::MAX_DEPTH;
 use crate::content::ContentId;
 use crate::error::Result;
 
 /// The most blobs, and bytes of them, that a reader rebuilds for one. Writers stay far below both.
-const MOST_STEPS: usize = 512;
-const MOST_BYTES: u64 = 128 << 20;
+const MOST_READ_STEPS: usize = 512;
+const MOST_READ_BYTES: u64 = 128 << 20;
 /// A search gives up after this many look-ups.
-const MOST_LOOKUPS: usize = 4 * MOST_STEPS;
+const MOST_LOOKUPS: usize = 4 * MOST_READ_STEPS;
 
 /// What a search needs of the index.
 pub trait Copies {
@@ -24,7 +24,7 @@ pub trait Copies {
     fn places(&self, id: ContentId) -> Result<Vec<Place>>;
     fn is_delta(&self, place: Place) -> bool;
     /// Of a place that is a delta.
-    fn link(&self, id: ContentId, place: Place) -> Result<Option<Link>>;
+    fn recipe(&self, id: ContentId, place: Place) -> Result<Option<Recipe>>;
 }
 
 /// One copy of a blob, with the routes to its bases.
@@ -77,16 +77,19 @@ impl Route {
 
     fn is_within_limits(&self) -> bool {
         let fits = |steps: Vec<&Self>| {
-            steps.len() <= MOST_STEPS && steps.iter().map(|step| u64::from(step.length)).sum::<u64>() <= MOST_BYTES
+            steps.len() <= MOST_READ_STEPS
+                && steps.iter().map(|step| u64::from(step.length)).sum::<u64>() <= MOST_READ_BYTES
         };
         self.depth == 0 || fits(self.steps())
     }
 }
 
+/// The route of least depth through the `usable` places; of equal ones, the most dependable.
 pub fn shortest(copies: &impl Copies, id: ContentId, usable: &dyn Fn(Place) -> bool) -> Result<Option<Arc<Route>>> {
     Ok(Search::new(copies, usable).blob(id, MAX_DEPTH)?.filter(|route| route.is_within_limits()))
 }
 
+/// The route that ends in this very place.
 pub fn of_copy(
     copies: &impl Copies,
     id: ContentId,
@@ -99,13 +102,14 @@ pub fn of_copy(
     Ok(Search::new(copies, usable).delta(id, place, MAX_DEPTH)?.filter(|route| route.is_within_limits()))
 }
 
+/// A blob, the bases of all its copies, theirs and so on, each with its places.
 pub fn lineage(copies: &impl Copies, id: ContentId) -> Result<Vec<(ContentId, Vec<Place>)>> {
     let (mut found, mut seen, mut generation) = (Vec::new(), HashSet::from([id]), vec![id]);
     for _ in 0..=MAX_DEPTH {
         for id in std::mem::take(&mut generation).into_iter().take(MOST_LOOKUPS - found.len()) {
             let places = copies.places(id)?;
             for &place in places.iter().filter(|&&place| copies.is_delta(place)) {
-                let bases = copies.link(id, place)?.into_iter().flat_map(|link| link.bases);
+                let bases = copies.recipe(id, place)?.into_iter().flat_map(|recipe| recipe.bases);
                 generation.extend(bases.filter(|&base| seen.insert(base)));
             }
             found.push((id, places));
@@ -114,7 +118,7 @@ pub fn lineage(copies: &impl Copies, id: ContentId) -> Result<Vec<(ContentId, Ve
     Ok(found)
 }
 
-enum Known {
+enum Answer {
     Shortest(Arc<Route>),
     NoneUpTo(u8),
 }
@@ -122,7 +126,7 @@ enum Known {
 struct Search<'a, C> {
     copies: &'a C,
     usable: &'a dyn Fn(Place) -> bool,
-    known: HashMap<ContentId, Known>,
+    known: HashMap<ContentId, Answer>,
     lookups: usize,
 }
 
@@ -153,7 +157,7 @@ impl<'a, C: Copies> Search<'a, C> {
         if depth == 0 || self.lookups > MOST_LOOKUPS {
             return Ok(None);
         }
-        let Some(Link { bases: ids, length, tier }) = self.copies.link(id, place)? else { return Ok(None) };
+        let Some(Recipe { bases: ids, length, tier }) = self.copies.recipe(id, place)? else { return Ok(None) };
         let mut bases = Vec::new();
         for id in ids {
             let Some(base) = self.base(id, depth - 1)? else { return Ok(None) };
@@ -166,12 +170,12 @@ impl<'a, C: Copies> Search<'a, C> {
     /// As [`blob`](Self::blob), and remembers the answer, since chains meet.
     fn base(&mut self, id: ContentId, depth: u8) -> Result<Option<Arc<Route>>> {
         match self.known.get(&id) {
-            Some(Known::Shortest(route)) => return Ok((route.depth <= depth).then(|| route.clone())),
-            Some(&Known::NoneUpTo(tried)) if depth <= tried => return Ok(None),
+            Some(Answer::Shortest(route)) => return Ok((route.depth <= depth).then(|| route.clone())),
+            Some(&Answer::NoneUpTo(tried)) if depth <= tried => return Ok(None),
             _ => {}
         }
         let route = self.blob(id, depth)?;
-        self.known.insert(id, route.clone().map_or(Known::NoneUpTo(depth), Known::Shortest));
+        self.known.insert(id, route.clone().map_or(Answer::NoneUpTo(depth), Answer::Shortest));
         Ok(route)
     }
 }
@@ -197,9 +201,9 @@ mod tests {
             !self.0[place.number as usize].1.is_empty()
         }
 
-        fn link(&self, _: ContentId, place: Place) -> Result<Option<Link>> {
+        fn recipe(&self, _: ContentId, place: Place) -> Result<Option<Recipe>> {
             let bases = self.0[place.number as usize].1.iter().copied().map(id).collect();
-            Ok(Some(Link { bases, length: 1, tier: 0 }))
+            Ok(Some(Recipe { bases, length: 1, tier: 0 }))
         }
     }
 

@@ -1,10 +1,10 @@
 //! The three kinds of row in the index's tables. They share one table, so that one sort and one file serve them all.
 //!
-//! | row | the id's place holds | then |
-//! | --- | --- | --- |
-//! | a copy of a blob | the blob's id | its number, offset and length |
-//! | a base of a delta | a key of the delta's id and number, and the base's id, which runs on | its ordinal, and the delta's tier and length |
-//! | a feature of a blob | a key of the feature and the pack's age, and the blob's id, which runs on | nothing |
+//! | row | its 44 bytes |
+//! | --- | --- |
+//! | a copy of a blob | the blob's id, and the copy's number, offset and length |
+//! | a base of a delta | a key made of the delta's id and number, the base's id, and its ordinal with the delta's tier and length |
+//! | a feature of a blob | a key made of the feature and the pack's time, the blob's id, and a mark |
 //!
 //! The top bits of the last value tell them apart: no length reaches those.
 
@@ -23,7 +23,7 @@ const ORDINAL_SHIFT: u32 = 28;
 const TIER_SHIFT: u32 = 22;
 
 /// What a delta needs, and what it gives.
-pub struct Link {
+pub struct Recipe {
     pub bases: Vec<ContentId>,
     pub length: u32,
     pub tier: u8,
@@ -36,7 +36,7 @@ pub fn add(inventory: &Inventory, pack: &Pack, table: &PackTable, sorter: &mut S
         if let Some(delta) = member.delta {
             for (&base, ordinal) in delta.bases.iter().zip(0..) {
                 let value = BASE | ordinal << ORDINAL_SHIFT | u32::from(delta.tier) << TIER_SHIFT | delta.blob.1;
-                sorter.push(keyed(*link_keys(member.id, place).start(), ContentId(base), value))?;
+                sorter.push(keyed(*recipe_keys(member.id, place).start(), ContentId(base), value))?;
             }
         }
         for feature in member.sketch.into_iter().flatten() {
@@ -54,17 +54,17 @@ pub fn place(inventory: &Inventory, row: &Record) -> Option<Place> {
 }
 
 /// The start of the id puts a delta's bases beside its own row, on the same page.
-pub fn link_keys(id: ContentId, place: Place) -> RangeInclusive<u64> {
+pub fn recipe_keys(id: ContentId, place: Place) -> RangeInclusive<u64> {
     let key = id.prefix() >> 32 << 32 | u64::from(place.number);
     key..=key
 }
 
 /// What the rows with a delta's key say of it.
-pub fn link(mut rows: Vec<Record>) -> Option<Link> {
+pub fn recipe(mut rows: Vec<Record>) -> Option<Recipe> {
     rows.retain(|row| row.values[2] & BASE != 0);
     rows.sort_by_key(|row| row.values[2]);
     let value = rows.first()?.values[2];
-    Some(Link {
+    Some(Recipe {
         bases: rows.iter().map(id_after_key).collect(),
         length: value % (1 << TIER_SHIFT),
         tier: ((value % (1 << ORDINAL_SHIFT)) >> TIER_SHIFT) as u8,

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::spare_bases::{self, Rewrites};
 use super::usage::{Remains, Usage};
-use crate::archive::blobs::index::{Index, Marks};
+use crate::archive::blobs::index::{Index, Inventory, Marks};
 use crate::archive::blobs::{Blobs, DEFAULT_LEVEL, condemned};
 use crate::archive::format::name::{Name, ObjectId};
 use crate::archive::objects::Objects;
@@ -16,6 +16,12 @@ use crate::tree::Time;
 /// Whether a deleted pack makes room for the next copy.
 pub fn frees_in_steps(objects: &Objects) -> bool {
     objects.abilities.locks && !objects.abilities.rewrites_whole
+}
+
+/// A pack that is in no index may show that an index object has gone missing, together with packs of deltas.
+fn may_have_deltas(objects: &Objects, inventory: &Inventory) -> bool {
+    let has_strays = inventory.live_packs().any(|pack| !pack.is_indexed());
+    objects.version >= 2 && (has_strays || inventory.blocks.iter().any(|block| block.has_deltas))
 }
 
 /// Half of what the disk has to spare, so that the packs can still be copied afterwards.
@@ -83,6 +89,10 @@ impl<'a> Plan<'a> {
             plan.delete.extend(condemnation.packs.into_iter().map(ObjectId));
         }
         let usage = Usage::of(blobs, &index, &sets.sound)?;
+        if usage.has_loss && may_have_deltas(objects, inventory) {
+            // The pack may come back, or one base from elsewhere make a whole chain good again.
+            return Err(objects.damaged("some files are lost, so which old data they need as bases is unknown"));
+        }
         plan.is_index_stale = !inventory.missing.is_empty() && !usage.has_loss;
         for pack in inventory.live_packs() {
             let remains = usage.blocks.remains(inventory, pack);
@@ -105,7 +115,7 @@ impl<'a> Plan<'a> {
                 plan.let_go(id, length, locks, inventory.condemned.contains(&id));
             }
         }
-        if !usage.has_loss {
+        if inventory.packs_with_deltas().next().is_some() {
             plan.rewrites = spare_bases::rewrites(&index, &usage, room_to_rewrite(objects)?)?;
         }
         for (pack, rival) in usage.rivals {
@@ -121,7 +131,11 @@ impl<'a> Plan<'a> {
     /// What this plan gains together with its rewrites.
     pub fn full_gain(&self, objects: &Objects) -> Gain {
         let mut gain = self.gain;
-        *if objects.abilities.locks { &mut gain.freed_bytes } else { &mut gain.waiting_bytes } += self.rewrites.gain;
+        if objects.abilities.locks {
+            gain.freed_bytes += self.rewrites.gain;
+        } else {
+            gain.waiting_bytes += self.rewrites.gain;
+        }
         gain
     }
 

@@ -5,16 +5,16 @@ use std::sync::Mutex;
 
 use super::plan::Plan;
 use crate::archive::blobs::delta::Delta;
-use crate::archive::blobs::index::Place;
+use crate::archive::blobs::index::{Place, list_packs};
 use crate::archive::blobs::{self, Blobs, Encoding, Writer, copy_blobs, each_stored};
-use crate::archive::format::name::ObjectId;
+use crate::archive::format::name::{Name, ObjectId};
 use crate::archive::format::{DeltaRecord, Sketch};
 use crate::content::ContentId;
 use crate::error::Result;
 use crate::memory;
 use crate::parallel::lock;
 
-/// Stores the plan's deltas whole. That deletes nothing: it is for the next plan to find the bases unused.
+/// Stores the plan's deltas whole, if the disk has room. It is for the next plan to find their bases unused.
 pub fn rewrite_deltas(blobs: &Blobs, plan: &Plan) -> Result<()> {
     blobs.objects.monitor.phase("rewriting deltas", None);
     let level = blobs::DEFAULT_LEVEL.max(plan.rewrites.level.into());
@@ -23,7 +23,24 @@ pub fn rewrite_deltas(blobs: &Blobs, plan: &Plan) -> Result<()> {
         let mut batches = plan.rewrites.deltas.chunks(memory::batch_entries());
         batches.try_for_each(|some| copy_blobs(blobs, writer, some.to_vec()).map(drop))
     });
-    written.map(drop)
+    match written {
+        Err(error) if error.is_disk_full() => take_back(blobs, plan),
+        other => other.map(drop),
+    }
+}
+
+/// Deletes the packs of a rewrite that filled the disk: half of one frees little, and repacking needs the room.
+fn take_back(blobs: &Blobs, plan: &Plan) -> Result<()> {
+    let objects = &blobs.objects;
+    // Without the lock, new packs may be a backup's.
+    if !objects.abilities.locks {
+        return Ok(());
+    }
+    let inventory = plan.index.inventory();
+    let old = BTreeSet::from_iter(
+        inventory.packs.iter().map(|pack| &pack.id).chain(&inventory.unreadable).chain(inventory.retired.keys()),
+    );
+    objects.delete(list_packs(objects)?.into_keys().filter(|id| !old.contains(id)).map(Name::Pack))
 }
 
 /// Copies the used blobs of these packs into new ones. False if another `forget` has deleted one of them with its
@@ -40,7 +57,10 @@ pub fn repack(blobs: &Blobs, plan: &Plan, packs: &BTreeSet<ObjectId>) -> Result<
             for (member, place) in inventory.blobs_of(pack, &table).filter(|&(_, place)| plan.used.has(place)) {
                 let is_list = inventory.block_of(place).list;
                 match member.delta {
-                    Some(record) => used.deltas.push((member.id, place, (record.clone(), member.sketch, is_list))),
+                    Some(record) => {
+                        let described = Described { record: record.clone(), sketch: member.sketch, is_list };
+                        used.deltas.push((member.id, place, described));
+                    }
                     None => used.whole.push((member.id, is_list)),
                 }
             }
@@ -60,8 +80,12 @@ pub fn repack(blobs: &Blobs, plan: &Plan, packs: &BTreeSet<ObjectId>) -> Result<
     Err(objects.damaged("data that the remaining sets need cannot be read"))
 }
 
-/// What a table says of a delta, and whether it is a part of a file list.
-type Described = (DeltaRecord, Option<Sketch>, bool);
+/// What a table says of a delta.
+struct Described {
+    record: DeltaRecord,
+    sketch: Option<Sketch>,
+    is_list: bool,
+}
 
 #[derive(Default)]
 struct Used {
@@ -73,7 +97,7 @@ impl Used {
     /// A delta is copied as it is. If its block is damaged, its blob is stored whole. Says whether all could be read.
     fn copy(self, blobs: &Blobs, plan: &Plan, writer: &Writer) -> Result<bool> {
         let whole = Mutex::new(self.whole);
-        each_stored(blobs, &plan.index, self.deltas, |(record, sketch, is_list), stored| {
+        each_stored(blobs, &plan.index, self.deltas, |Described { record, sketch, is_list }, stored| {
             let Some(bytes) = stored else {
                 lock(&whole).push((ContentId(record.blob.0), *is_list));
                 return Ok(());

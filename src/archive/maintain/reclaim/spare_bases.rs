@@ -8,6 +8,7 @@ use super::usage::{BlockUsage, Usage};
 use crate::archive::blobs::index::{Index, Inventory, Place, Route};
 use crate::content::ContentId;
 use crate::error::Result;
+use crate::memory;
 
 /// What is freed must be this many times what is written. With less, a nightly `forget` would rewrite too often.
 const WORTH_REWRITING: f64 = 1.15;
@@ -19,7 +20,7 @@ const PER_ID: u64 = 70;
 struct Family {
     /// Each with whether it is a part of a file list.
     deltas: Vec<(ContentId, bool)>,
-    /// Of those and of the bases, each with about what it takes.
+    /// Where the deltas and the bases lie, each with about the bytes that it takes there.
     places: Vec<(Place, u64)>,
     /// About what the deltas will take once they are whole.
     cost: u64,
@@ -42,9 +43,13 @@ pub fn rewrites(index: &Index, usage: &Usage, mut room: u64) -> Result<Rewrites>
         let freed: u64 = family.places.iter().filter(|(place, _)| is_freed(*place)).map(|(_, bytes)| bytes).sum();
         freed as f64 >= WORTH_REWRITING * family.cost as f64
     };
-    let mut families = families(index, usage)?;
-    families
-        .retain(|family| pays(family, &|_| true) && room.checked_sub(family.cost).map(|left| room = left).is_some());
+    let mut families = Vec::new();
+    for family in all_families(index, usage)? {
+        if pays(&family, &|_| true) && family.cost <= room {
+            room -= family.cost;
+            families.push(family);
+        }
+    }
     // A base is freed only if its pack is rewritten, and that depends on which other families are.
     loop {
         let mut blocks = usage.blocks.clone();
@@ -70,25 +75,26 @@ fn pack_gains(inventory: &Inventory, blocks: &BlockUsage) -> Vec<u64> {
     remains.map(|(is_live, remains)| if is_live && remains.is_wasteful { remains.gain } else { 0 }).collect()
 }
 
-fn families(index: &Index, usage: &Usage) -> Result<Vec<Family>> {
+fn all_families(index: &Index, usage: &Usage) -> Result<Vec<Family>> {
     let inventory = index.inventory();
-    let mut kin = Kin { inventory, usage, families: Vec::new(), merged_into: Vec::new(), of_bases: HashMap::new() };
+    let mut finder =
+        FamilyFinder { inventory, usage, families: Vec::new(), merged_into: Vec::new(), of_bases: HashMap::new() };
     index.for_each_table(inventory.packs_with_deltas(), |pack, table| {
         for (member, place) in inventory.blobs_of(pack, &table) {
             if member.delta.is_some()
                 && usage.named.has(place)
                 && let Some(route) = index.route_of(member.id, place, &|_| true)?
             {
-                kin.add(&route);
+                finder.add(&route);
             }
         }
         Ok(())
     })?;
-    Ok(kin.families.into_iter().filter(|family| !family.deltas.is_empty()).collect())
+    Ok(finder.families.into_iter().filter(|family| !family.deltas.is_empty()).collect())
 }
 
 /// Sorts deltas into families.
-struct Kin<'a> {
+struct FamilyFinder<'a> {
     inventory: &'a Inventory,
     usage: &'a Usage,
     families: Vec<Family>,
@@ -98,15 +104,17 @@ struct Kin<'a> {
     of_bases: HashMap<u32, usize>,
 }
 
-impl Kin<'_> {
+impl FamilyFinder<'_> {
     fn add(&mut self, delta: &Route) {
         let is_spare = |route: &Route| self.usage.marks.has(route.place) && !self.usage.named.has(route.place);
         let mut bases = Vec::from_iter(delta.bases.iter().filter(|base| is_spare(base)));
-        if bases.is_empty() {
+        // Past a batch of them, further families wait for a later run.
+        let has_relatives = || delta.steps().iter().any(|step| self.of_bases.contains_key(&step.place.number));
+        if bases.is_empty() || self.families.len() >= memory::batch_entries() && !has_relatives() {
             return;
         }
         let (inventory, own) = (self.inventory, self.families.len());
-        let packed = |length: u32, beside| (f64::from(length) * inventory.block_of(beside).ratio()) as u64;
+        let packed = |length: u32, beside| (f64::from(length) * inventory.block_of(beside).ratio().min(2.0)) as u64;
         let taken = |it: &Route| (it.place, packed(it.place.length, it.place) + PER_ID * (1 + it.bases.len() as u64));
         let mut family = Family {
             deltas: vec![(delta.id, inventory.block_of(delta.place).list)],

@@ -71,11 +71,7 @@ impl Usage {
             }
         }
         let Some(route) = index.route(id)? else {
-            // What is left of its chain stays, since one base from elsewhere may make all of it whole again.
             self.has_loss = true;
-            for place in index.lineage(id)?.into_iter().flat_map(|(_, places)| places) {
-                self.mark(place);
-            }
             return Ok(());
         };
         self.named.mark(route.place);
