@@ -18,7 +18,7 @@ pub struct Usage {
     /// Those of them that a set names. The others are only bases.
     pub named: Marks,
     pub blocks: BlockUsage,
-    /// Packs that the used copy of a blob needs, each with a pack that another copy needs.
+    /// Packs that the used copy of a blob needs, each with a pack that another copy may need.
     pub rivals: BTreeSet<(ObjectId, ObjectId)>,
     pub has_loss: bool,
 }
@@ -94,12 +94,16 @@ impl Usage {
     }
 
     fn add_rivals(&mut self, index: &Index, used: &Route) -> Result<()> {
-        let packs =
-            |route: &Route| Vec::from_iter(route.steps().iter().map(|it| index.inventory().pack_of(it.place).id));
+        let pack_of = |place| index.inventory().pack_of(place).id;
         for place in index.places(used.id)?.into_iter().filter(|&place| place != used.place) {
             let Some(other) = index.route_of(used.id, place, &|_| true)? else { continue };
-            for pack in packs(used) {
-                self.rivals.extend(packs(&other).into_iter().filter(|&it| it != pack).map(|rival| (pack, rival)));
+            // The shortest routes to its bases may share the damage of the used copy, so all of their copies count.
+            let mut rivals = BTreeSet::from([pack_of(place)]);
+            for base in &other.bases {
+                rivals.extend(index.lineage(base.id)?.into_iter().flat_map(|(_, places)| places).map(pack_of));
+            }
+            for pack in used.steps().into_iter().map(|step| pack_of(step.place)) {
+                self.rivals.extend(rivals.iter().filter(|&&rival| rival != pack).map(|&rival| (pack, rival)));
             }
         }
         Ok(())
