@@ -14,6 +14,9 @@ use crate::archive::open::OpenedArchive;
 use crate::archive::{Archive, Location};
 use crate::parallel::lock;
 
+/// Is given the name of an object.
+type Hook = Arc<dyn Fn(&str) + Send + Sync>;
+
 /// Its clones share their objects.
 #[derive(Clone)]
 pub struct Memory {
@@ -21,12 +24,19 @@ pub struct Memory {
     reads: Arc<AtomicUsize>,
     config: Config,
     pub is_remote: bool,
+    pub before_write: Option<Hook>,
 }
 
 impl Memory {
     /// An archive without sets.
     pub fn new(format: u32) -> Self {
-        let memory = Self { stored: Arc::default(), reads: Arc::default(), config: config(format), is_remote: false };
+        let memory = Self {
+            stored: Arc::default(),
+            reads: Arc::default(),
+            config: config(format),
+            is_remote: false,
+            before_write: None,
+        };
         memory.config.put(&memory.objects(Purpose::Add), Name::Config).unwrap();
         memory
     }
@@ -43,6 +53,11 @@ impl Memory {
 
     pub fn open(&self, purpose: Purpose) -> Archive<'static> {
         OpenedArchive::new(self.objects(purpose), self.config.clone(), None).into()
+    }
+
+    /// Changes an object as it is stored, envelope and all.
+    pub fn damage(&self, name: Name, change: impl FnOnce(&mut Vec<u8>)) {
+        change(lock(&self.stored).get_mut(&name.to_string()).unwrap());
     }
 
     /// How often an object has been read.
@@ -79,6 +94,9 @@ impl Backend for Memory {
     }
 
     fn replace(&self, name: &str, bytes: &[u8], _: Verify) -> io::Result<Tag> {
+        if let Some(hook) = &self.before_write {
+            hook(name);
+        }
         lock(&self.stored).insert(name.into(), bytes.into());
         Ok(self.tag(bytes))
     }

@@ -2,15 +2,21 @@
 
 mod archives;
 mod child;
+mod deltas;
+mod edited_directory;
 mod fuzz;
 mod fuzzer;
 mod harmful_archives;
+mod harmful_deltas;
 mod limits;
 mod list_model;
 mod list_writer;
 mod memory_backend;
+mod moved_bases;
 mod moved_blobs;
 mod newer_formats;
 mod nodes;
+mod random_histories;
 mod random_trees;
 mod repeating_lists;
+mod rival_copies;

@@ -2,6 +2,7 @@
 
 mod cache;
 mod config;
+mod delta;
 mod framing;
 mod link_xattr;
 mod lists;

@@ -1,7 +1,8 @@
-//! Sets, indexes, packs and their tables, under every operation that reads or rewrites them.
+//! Sets, indexes, packs, their tables and their deltas, under every operation that reads or rewrites them.
 
 use std::path::PathBuf;
 
+use crate::archive::blobs::delta::Delta;
 use crate::archive::blobs::index::object;
 use crate::archive::blobs::pack::table_in;
 use crate::archive::format::name::{Name, ObjectId};
@@ -12,11 +13,13 @@ use crate::archive::{Archive, Choice, Origin, Owners, Recent, Settings, forget};
 use crate::content::ContentId;
 use crate::error::Result;
 use crate::unit::archives::{origin, put_set_body, read_list, sample_list, set_suffix, store_blobs};
+use crate::unit::deltas::{delta, depth, store_pack, version};
 use crate::unit::fuzzer::{self, Dice};
 use crate::unit::memory_backend::Memory;
 
+/// It is long enough to have a sketch, by which format 2 finds an earlier one as its base.
 fn content(set: u64) -> Vec<u8> {
-    format!("the content of set {set}").repeat(20).into_bytes()
+    version(set as usize, 32 << 10)
 }
 
 /// The set has so many sources that format 2 gives it an attachment.
@@ -25,6 +28,7 @@ fn back_up(memory: &Memory, set: u64) -> Result<()> {
     let archive = memory.open(Purpose::Add);
     let added = archive.write_set(&Settings::default(), origin, |writer, list| {
         writer.store_small(&content(1), None)?;
+        writer.store_small(format!("beside the content of set {set}").repeat(20).as_bytes(), None)?;
         writer.store_small(&content(set), None)?;
         sample_list(&content(set)).into_iter().try_for_each(|(depth, entry)| list.push(depth, &entry))?;
         Ok(Owners { users: [(0, "root".into())].into(), ..Owners::default() })
@@ -60,6 +64,15 @@ fn mutated(record: &impl format::Encode, dice: &mut Dice) -> Vec<u8> {
     bytes
 }
 
+/// A record and its extras, which are so short that half of the cases aim at them alone.
+fn mutated_pair(record: &impl format::Encode, extras: &impl format::Encode, dice: &mut Dice) -> Vec<u8> {
+    if dice.below(2) == 0 {
+        mutated(&(record, extras), dice)
+    } else {
+        [format::encoded(record), mutated(extras, dice)].concat()
+    }
+}
+
 fn sealed(objects: &Objects, name: Name, suffix: &[u8], record: &[u8]) -> Vec<u8> {
     let mut body = zstd::bulk::compress(record, 1).unwrap();
     objects.sealer.seal(&[name.to_string().as_bytes(), suffix].concat(), &mut body, 0);
@@ -73,10 +86,9 @@ fn some_object(objects: &Objects, prefix: &str, dice: &mut Dice) -> (Name, Vec<u
 
 fn forge_set(archive: &Archive, dice: &mut Dice) {
     let (objects, set) = (&archive.blobs.objects, archive.set(&Choice::Number(2)).unwrap());
-    let record = match (objects.version, dice.below(2)) {
-        (1, _) => mutated(&set.record(), dice),
-        (_, 0) => mutated(&(set.record(), &set.extras), dice),
-        _ => [format::encoded(&set.record()), mutated(&set.extras, dice)].concat(),
+    let record = match objects.version {
+        1 => mutated(&set.record(), dice),
+        _ => mutated_pair(&set.record(), &set.extras, dice),
     };
     put_set_body(archive, 2, &sealed(objects, Name::Set(2), set_suffix(objects.version).as_bytes(), &record));
 }
@@ -107,7 +119,7 @@ fn forge_index(archive: &Archive, dice: &mut Dice) {
         dice.mutate(&mut roll);
         format::encoded(&index)
     } else {
-        mutated(&index, dice)
+        mutated_pair(&index.0, &index.1, dice)
     };
     objects.put(name, [&roll[..], &sealed(objects, name, &roll, &record)].concat(), 0).unwrap();
 }
@@ -118,7 +130,7 @@ fn forge_pack_table(archive: &Archive, dice: &mut Dice) {
     let start = u32::from_le_bytes(*body.first_chunk().unwrap()) as usize;
     let Extended::<TableRecord, TableExtras>(record, extras) =
         objects.open_record(name, b"", body.split_off(start)).unwrap();
-    let table = sealed(objects, name, b"", &mutated(&(record, extras), dice));
+    let table = sealed(objects, name, b"", &mutated_pair(&record, &extras, dice));
     body[4..8].copy_from_slice(&(table.len() as u32).to_le_bytes());
     objects.put(name, [body, table].concat(), 0).unwrap();
     objects.delete(objects.list("index/").unwrap().into_iter().map(|it| it.name)).unwrap();
@@ -128,8 +140,10 @@ fn forge_block(archive: &Archive, dice: &mut Dice) {
     let objects = &archive.blobs.objects;
     let (name, mut body) = some_object(objects, "packs/", dice);
     let Name::Pack(id) = name else { unreachable!() };
-    let block = 8..8 + table_in(objects, id, &body).unwrap().record.blocks[0].stored as usize;
-    let (mut stored, place) = (body[block.clone()].to_vec(), format!("{name}@8"));
+    let blocks = Vec::from_iter(table_in(objects, id, &body).unwrap().blocks().map(|block| block.within));
+    let within = dice.pick(&blocks);
+    let block = within.start as usize..within.end as usize;
+    let (mut stored, place) = (body[block.clone()].to_vec(), format!("{name}@{}", block.start));
     assert!(objects.sealer.open(place.as_bytes(), &mut stored));
     // The list of code runs comes first.
     let span = *dice.pick(&[8, stored.len()]);
@@ -140,6 +154,21 @@ fn forge_block(archive: &Archive, dice: &mut Dice) {
         dice.mutate_in_place(&mut body[..8]);
     }
     objects.put(name, body, 0).unwrap();
+}
+
+/// Puts another delta in the place of the content of set 2, in a pack that is otherwise in order.
+fn forge_delta(archive: &Archive, dice: &mut Dice) {
+    let index = archive.blobs.index().unwrap();
+    let place = index.places(ContentId::of(&content(2))).unwrap()[0];
+    archive.blobs.objects.delete([Name::Pack(index.inventory().pack_of(place).id)]).unwrap();
+    let Delta { mut record, mut bytes, sketch } = delta(&content(2), &[&content(1)]);
+    match dice.below(6) {
+        0 => record.blob.1 = dice.edge() as u32,
+        1 => record.tier = dice.edge() as u8,
+        2 => record.bases = (0..dice.below(6)).map(|_| ContentId::of(&content(1 + dice.below(4) as u64)).0).collect(),
+        _ => dice.mutate(&mut bytes),
+    }
+    store_pack(archive, &[], [Delta { record, bytes, sketch }]);
 }
 
 fn forge_forgotten(archive: &Archive, dice: &mut Dice) {
@@ -153,9 +182,20 @@ fn forge_condemnation(archive: &Archive, dice: &mut Dice) {
     objects.put(name, sealed(objects, name, b"", &mutated(&Condemnation { time: 5, packs }, dice)), 0).unwrap();
 }
 
+fn assert_has_deltas_and_sketches(memory: &Memory) {
+    assert_eq!([1, 2, 3].map(|set| depth(memory, &content(set)).unwrap() > 0), [false, true, true]);
+    let (archive, mut sketches) = (memory.open(Purpose::Read), 0);
+    let index = archive.blobs.index().unwrap();
+    let counted = index.for_each_table(index.inventory().live_packs(), |_, table| {
+        sketches += table.extras.sketches.len();
+        Ok(())
+    });
+    assert!(counted.is_ok() && sketches >= 3);
+}
+
 /// Object names are random, so a case is the same again only in kind.
 fn forge_records(format: u32) {
-    let forgeries: [fn(&Archive, &mut Dice); 8] = [
+    let mut forgeries: Vec<fn(&Archive, &mut Dice)> = vec![
         forge_set,
         forge_blob,
         forge_index,
@@ -168,16 +208,23 @@ fn forge_records(format: u32) {
     let sample = Memory::new(format);
     (1..=3).try_for_each(|set| back_up(&sample, set)).unwrap();
     assert_eq!(read_whole(&sample, 2).unwrap().len(), if format == 1 { 8 } else { 10 });
-    fuzzer::run(120, |dice| {
+    if format >= 2 {
+        assert_has_deltas_and_sketches(&sample);
+        forgeries.extend([forge_pack_table, forge_delta, forge_delta]);
+    }
+    fuzzer::run(15 * forgeries.len() as u64, |dice| {
         let mut memory = sample.copy();
         memory.is_remote = dice.below(3) == 0;
         dice.pick(&forgeries)(&memory.open(Purpose::Add), dice);
-        let read = || [1, 2].map(|set| read_whole(&memory, set));
+        // Set 1 has the base of the others.
+        let (going, staying) = *dice.pick(&[(3, [1, 2]), (1, [2, 3])]);
+        let read = || staying.map(|set| read_whole(&memory, set));
         let (before, archive) = (read(), memory.open(Purpose::Check));
         let is_sound = archive.check(false).is_ok_and(|report| report.is_sound());
         assert!(!is_sound || before.iter().all(Option::is_some), "the check missed a loss");
         let _ = archive.sets().and_then(|sets| archive.stats(&sets.sound));
-        let (step, request) = (dice.below(3), forget::Request { sets: vec![Choice::Number(3)], ..Default::default() });
+        let request = forget::Request { sets: vec![Choice::Number(going)], ..Default::default() };
+        let step = dice.below(3);
         let _ = match step {
             0 => memory.open(Purpose::Check).repair(None).map(drop),
             1 => memory.open(Purpose::Rewrite).forget(&request).map(drop),
