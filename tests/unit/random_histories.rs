@@ -40,14 +40,12 @@ struct History<'a> {
     directory: EditedDirectory,
     dice: Dice,
     kept: BTreeMap<u64, Files>,
-    deepest: u8,
-    healed_files: u64,
 }
 
 impl History<'_> {
     fn back_up(&mut self) {
         self.directory.edit(&mut self.dice);
-        let deltas = self.dice.below(6) > 0;
+        let deltas = self.dice.below(6) > 0 || self.kept.len() == 1;
         let set = self.directory.back_up(&self.memory, deltas).number;
         println!("backed up set {set}, with deltas: {deltas}");
         self.kept.insert(set, self.directory.files.clone());
@@ -65,12 +63,23 @@ impl History<'_> {
         self.kept.retain(|set, _| !going.contains(set));
     }
 
-    /// A directory has the files of the kept sets, and so lacks the bases that only forgotten ones named.
-    fn damage_and_repair(&mut self) {
+    /// Deletes the pack at the start of the deepest chain. Before any `forget`, no blob has a second copy.
+    fn lose_a_base(&mut self) {
+        let (twin, archive) = (self.memory.copy(), self.memory.open(Purpose::Check));
+        let depths = self.kept.keys().flat_map(|&set| depths(&archive, set));
+        let (deepest, depth) = depths.max_by_key(|&(_, depth)| depth).unwrap();
+        assert!(depth > 0, "no delta was made");
+        let index = archive.blobs.index().unwrap();
+        let pack = index.inventory().pack_of(index.route(deepest).unwrap().unwrap().anchor());
+        archive.blobs.objects.delete([Name::Pack(pack.id)]).unwrap();
+        assert!(self.repair(&twin, false) >= 2, "a base and its delta were lost");
+    }
+
+    fn damage_any_pack(&mut self) {
         let (twin, archive) = (self.memory.copy(), self.memory.open(Purpose::Check));
         let index = archive.blobs.index().unwrap();
         let mut packs = Vec::from_iter(index.inventory().live_packs());
-        // Ids are random, so this order follows the seed more closely. Early packs are the largest, and have the bases.
+        // Ids are random, so this order follows the seed more closely. The largest packs have the bases.
         packs.sort_by_key(|pack| std::cmp::Reverse(pack.length));
         let choices = 1 + self.dice.below(packs.len());
         let pack = *self.dice.pick(&packs[..choices]);
@@ -81,8 +90,15 @@ impl History<'_> {
             2 => self.memory.damage(name, |bytes| bytes[at..].fill(0)),
             _ => self.memory.damage(name, |bytes| bytes[at] ^= 1),
         }
-        let is_from_twin = index.inventory().blocks[pack.blocks.start as usize].list || self.dice.below(2) == 0;
-        println!("damage of kind {kind} at {at} of {} bytes, repaired from an archive: {is_from_twin}", pack.length);
+        println!("damage of kind {kind} at {at} of {} bytes", pack.length);
+        self.repair(&twin, index.inventory().blocks[pack.blocks.start as usize].list);
+    }
+
+    /// Repairs from an undamaged `twin`, or from a directory, and says how many files that healed. The directory has
+    /// the files of the kept sets, and so lacks file lists and the bases that only forgotten sets named.
+    fn repair(&mut self, twin: &Memory, needs_lists: bool) -> u64 {
+        let is_from_twin = self.dice.below(2) == 0 || needs_lists;
+        println!("repairing from an archive: {is_from_twin}");
         let repaired = if is_from_twin {
             self.memory.open(Purpose::Check).repair(Some(&twin.open(Purpose::Check))).unwrap()
         } else {
@@ -93,44 +109,40 @@ impl History<'_> {
             self.memory.open(Purpose::Check).repair(Some(&Directory::open(donor.path(), &()).unwrap())).unwrap()
         };
         assert!(repaired.report.is_sound(), "{repaired:?}");
-        self.healed_files += repaired.healed_files;
+        repaired.healed_files
     }
 
-    fn verify(&mut self) {
+    fn verify(&self) {
         assert_sound(&self.memory);
         let archive = self.memory.open(Purpose::Read);
         assert!(archive.sets().unwrap().numbers().iter().eq(self.kept.keys()));
         for (&set, files) in &self.kept {
             assert!(restored(&archive, set) == (files.clone(), 0), "set {set} is not what was backed up");
-            self.deepest = depths(&archive, set).into_values().fold(self.deepest, u8::max);
+            assert!(depths(&archive, set).into_values().all(|depth| depth <= 8));
         }
-        assert!(self.deepest <= 8);
     }
 }
 
 fn play_histories(empty: &Memory, scratch: &Path) {
     let trees: u64 = std::env::var("SIS_TREES").map_or(16, |value| value.parse().expect("SIS_TREES"));
-    let mut healed_files = 0;
     for seed in 0..trees.div_ceil(8).max(1) {
         println!("history {seed}");
         let (mut dice, source) = (Dice(2 * seed + u64::from(empty.is_remote)), tempfile::tempdir_in(scratch).unwrap());
         let directory = EditedDirectory::new(source.path(), &LENGTHS, &mut dice);
         let (memory, kept) = (empty.copy(), BTreeMap::new());
-        let mut history = History { memory, scratch, directory, dice, kept, deepest: 0, healed_files: 0 };
+        let mut history = History { memory, scratch, directory, dice, kept };
         for step in 0..STEPS {
             match history.dice.below(4) {
                 _ if step < 3 => history.back_up(),
-                0 => history.damage_and_repair(),
+                _ if step == 3 => history.lose_a_base(),
+                0 => history.damage_any_pack(),
                 _ if history.kept.len() >= MOST_SETS => history.forget(),
-                1 => history.forget(),
+                1 if history.kept.len() > 1 => history.forget(),
                 _ => history.back_up(),
             }
             history.verify();
         }
-        assert!(history.deepest > 0, "no delta was made");
-        healed_files += history.healed_files;
     }
-    assert!(healed_files > 0, "no damage cost a file");
 }
 
 #[test]
