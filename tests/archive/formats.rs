@@ -164,16 +164,15 @@ fn assert_reads_deltas(archive: &str, options: &str) {
     let scratch = Scratch::new();
     scratch.write("passphrase", PASSPHRASE);
     scratch.write("src/large", noise(1, 2_500_000));
+    scratch.write("src/left", noise(2, 100_000));
+    scratch.write("src/right", noise(3, 100_000));
     (0..60).for_each(|n| scratch.write(format!("src/small/{n}"), noise(100 + n, 3000)));
     scratch.ok("cp /bin/ls src/program");
     let mut trees = Vec::new();
     for night in 1..=10 {
         scratch.ok(&format!("sed -i '{night}~40s/$/+/' src/program; echo {night} >> src/small/7"));
-        if night <= 3 {
-            // The cuts move with the start, so a new chunk has parts of several old ones.
-            let old = scratch.read("src/large");
-            let (start, end) = old.split_at(900_000);
-            scratch.write("src/large", [end, start].concat());
+        if night == 2 {
+            scratch.ok("cat src/left src/right > src/joined");
             scratch.ok(&format!("sed -i '{night}~40s/$/+/' src/large"));
         }
         scratch.ok(&format!("sis backup src {archive} {options}"));

@@ -6,6 +6,8 @@ mod common;
 mod bad_archives;
 mod batches;
 mod changes;
+mod delta_faults;
+mod deltas;
 mod destination;
 mod exactness;
 mod faults;

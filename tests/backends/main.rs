@@ -6,6 +6,11 @@ mod common;
 mod cache;
 mod commands;
 mod damage;
+mod delta_damage;
+#[cfg(feature = "s3")]
+mod delta_downloads;
+mod delta_forget;
+mod delta_formats;
 mod diff;
 mod encryption;
 mod forget;
@@ -13,6 +18,7 @@ mod forget;
 mod lax_servers;
 #[cfg(feature = "s3")]
 mod machine;
+mod nights;
 mod place;
 mod power_cut;
 #[cfg(feature = "s3")]

@@ -6,6 +6,7 @@ mod common;
 mod archives;
 mod commands;
 mod crashes;
+mod deltas;
 mod links;
 mod live;
 mod mapping;

@@ -5,6 +5,7 @@ mod common;
 
 mod bad;
 mod craft;
+mod deltas;
 mod export;
 mod import;
 mod limits;
