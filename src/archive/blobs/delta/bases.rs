@@ -2,7 +2,8 @@
 //! Parity is not used: no new set is to depend on a block that is known to be damaged.
 
 use std::cell::Cell;
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::rebuild::Rebuilder;
 use crate::archive::blobs::decoded::BlockCache;
@@ -11,7 +12,7 @@ use crate::archive::blobs::pack::{self, Decoded, block_place};
 use crate::archive::format::name::Name;
 use crate::archive::objects::Objects;
 use crate::error::Result;
-use crate::parallel::lock;
+use crate::parallel::{cores, lock};
 
 /// A base costs the decoding of its whole block. A backup decodes this much, and so many times the bytes of the blobs
 /// that have candidates, and of those that became deltas. So scattered small changes and false leads cannot stall it.
@@ -34,6 +35,9 @@ pub struct Bases<'a> {
     index: Index<'a>,
     blocks: BlockCache,
     allowance: Mutex<Allowance>,
+    /// One for each core. Packs for a remote archive are made on more threads, and those would crowd the cache.
+    turns: Vec<Mutex<Rebuilding>>,
+    next_turn: AtomicUsize,
 }
 
 /// What each thread that reads bases has for itself.
@@ -47,8 +51,16 @@ pub struct Rebuilding {
 impl<'a> Bases<'a> {
     pub fn new(objects: &'a Objects<'a>, index: Index<'a>) -> Self {
         let mut blocks = BlockCache::default();
-        blocks.capacity = CACHE_PER_THREAD * crate::parallel::cores().max(2);
-        Self { objects, index, blocks, allowance: Mutex::new(Allowance { decoding: FREE_DECODING, downloads: 0 }) }
+        blocks.capacity = CACHE_PER_THREAD * cores().max(2);
+        let allowance = Mutex::new(Allowance { decoding: FREE_DECODING, downloads: 0 });
+        let turns = (0..cores()).map(|_| Mutex::default()).collect();
+        Self { objects, index, blocks, allowance, turns, next_turn: AtomicUsize::new(0) }
+    }
+
+    /// Waits until this thread may read bases.
+    pub fn turn(&self) -> MutexGuard<'_, Rebuilding> {
+        let free = self.turns.iter().find_map(|turn| turn.try_lock().ok());
+        free.unwrap_or_else(|| lock(&self.turns[self.next_turn.fetch_add(1, Ordering::Relaxed) % self.turns.len()]))
     }
 
     pub fn note_try(&self, length: usize) {

@@ -86,6 +86,9 @@ impl<'a> Differ<'a> {
                 tries.push((at, routed));
             }
         }
+        if tries.is_empty() {
+            return Ok(Vec::new());
+        }
         // So that each block of bases is decoded once, and those that serve most come first.
         let block = |(_, routed): &(usize, Vec<Routed>)| routed[0].route.anchor().block;
         tries.sort_by_key(block);
@@ -93,13 +96,14 @@ impl<'a> Differ<'a> {
         if self.objects.abilities.is_remote {
             groups.sort_by_key(|group| Reverse(group.iter().map(|&(at, _)| blobs[at].bytes.len()).sum::<usize>()));
         }
-        let (mut deltas, mut packed_length, mut rebuilding) = (Vec::new(), Some(packed_length), Rebuilding::default());
+        let (mut deltas, mut packed_length, mut rebuilding) = (Vec::new(), Some(packed_length), self.bases.turn());
         for (at, routed) in groups.into_iter().flatten() {
             self.objects.monitor.proceed()?;
             let blob = &blobs[*at];
+            rebuilding.wants_downloads.set(false);
             let mut delta = self.delta(blob, routed, &mut rebuilding)?;
             if delta.is_none()
-                && rebuilding.wants_downloads.take()
+                && rebuilding.wants_downloads.get()
                 && let Some(packed_length) = packed_length.take()
             {
                 self.bases.allow_downloads(packed_length()?);
