@@ -9,14 +9,17 @@ use std::path::Path;
 
 use crate::archive::repair::{Donor, Wanted};
 use crate::archive::{Archive, Recent, Sight};
-use crate::content::{ContentId, Digest};
+use crate::content::{ContentId, Cuts, Cutter, Digest, MAX_CHUNK, Stretch};
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
 use crate::parallel;
-use crate::source::directory::{DirectorySource, Rules, SourceTree, Sources};
+use crate::source::directory::{DirectorySource, Opened, Rules, SourceTree, Sources};
 use crate::stream::Source;
 use crate::tree::FileData;
 use crate::volume;
+
+/// An old version of a file is taken to be at most this many times as large, or as small.
+const SIZE_FACTOR: u64 = 4;
 
 /// A directory or a volume. Files are found by their size, whatever their names.
 pub struct Directory<'a> {
@@ -31,6 +34,22 @@ impl<'a> Directory<'a> {
             monitor,
         })
     }
+
+    /// Offers the blobs that a backup would make of a file, as far as it can be read.
+    fn offer_all_of(&self, file: &Opened, size: u64, cuts: &Cuts, offer: &dyn Fn(&[u8]) -> Result<()>) -> Result<()> {
+        if size <= MAX_CHUNK as u64 {
+            let mut bytes = vec![0; size as usize];
+            return if file.read_exact_at(&mut bytes, 0).is_ok() { offer(&bytes) } else { Ok(()) };
+        }
+        let holes = file.holes(size).unwrap_or_default();
+        let mut cutter = Cutter::new(cuts, size, &holes, |offset, part: &mut [u8]| file.read_exact_at(part, offset));
+        let mut stretch = Stretch::default();
+        while cutter.fill(&mut stretch).unwrap_or(false) {
+            self.monitor.proceed()?;
+            stretch.chunks().try_for_each(|(_, chunk)| offer(chunk))?;
+        }
+        Ok(())
+    }
 }
 
 impl Donor for Directory<'_> {
@@ -41,17 +60,25 @@ impl Donor for Directory<'_> {
             places.entry(file.size).or_default().extend(lost.map(|piece| (piece.offset, piece.length)));
         }
         places.retain(|_, pieces| !pieces.is_empty());
-        if places.is_empty() {
+        let sizes =
+            BTreeSet::from_iter(wanted.contents.iter().map(|file| file.size).filter(|_| wanted.has_old_versions));
+        let may_be_old_version =
+            |size: u64| sizes.range(size / SIZE_FACTOR..=size.saturating_mul(SIZE_FACTOR)).next().is_some();
+        if places.is_empty() && sizes.is_empty() {
             return Ok(());
         }
         let rules = Rules::new(&self.source, None, None, self.monitor);
         let mut batches = DirectorySource::new(&self.source, &rules, self.monitor)?;
         while let Some(batch) = batches.next_batch()? {
             let tree = batch.tree;
-            let candidates = tree.ids().filter_map(|id| Some((id, places.get(&tree[id].file()?.size)?)));
-            parallel::for_each(candidates, |buffer: &mut Vec<u8>, (id, places)| {
+            let files = tree.ids().filter_map(|id| Some((id, tree[id].file()?.size)));
+            let candidates = files.filter(|&(_, size)| places.contains_key(&size) || may_be_old_version(size));
+            parallel::for_each(candidates, |buffer: &mut Vec<u8>, (id, size)| {
                 let Ok(file) = self.source.open_file(&tree.path(id)) else { return Ok(()) };
-                places.iter().try_for_each(|&(offset, length)| {
+                if may_be_old_version(size) {
+                    self.offer_all_of(&file, size, wanted.cuts, offer)?;
+                }
+                places.get(&size).into_iter().flatten().try_for_each(|&(offset, length)| {
                     buffer.resize(length as usize, 0);
                     self.monitor.proceed()?;
                     if file.read_exact_at(buffer, offset).is_ok() { offer(buffer) } else { Ok(()) }

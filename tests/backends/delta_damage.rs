@@ -204,8 +204,9 @@ fn the_newest_version_heals_its_own_set_without_its_bases() {
 
 #[test]
 fn what_is_left_of_a_chain_outlasts_forget_and_repair() {
-    // A directory helps only with a file as some set has it. An archive also gives the bases of forgotten sets.
-    for (backend, forgotten, donor) in [(Backend::File, 3, "2"), (Backend::Directory, 2, "2.sis")] {
+    // Either donor also gives the bases of a forgotten set.
+    let cases = [(Backend::File, 3, "2"), (Backend::Directory, 2, "2"), (Backend::Directory, 2, "2.sis")];
+    for (backend, forgotten, donor) in cases {
         let Chains { place, bases, .. } = Chains::new(backend);
         ruin(&place, &bases);
         for command in [&format!("forget $A {forgotten}"), "check --repair $A", "forget $A 4"] {

@@ -1,13 +1,10 @@
 //! Stores a content that is too large for one blob, as chunks and in their order. For a long one, a second thread
 //! hashes and stores each stretch while the next is read and cut, so that one file keeps many compressing threads busy.
 
-use std::sync::Arc;
 use std::sync::mpsc::channel;
 use std::thread;
 
-use super::delta::Earlier;
 use super::role::Role;
-use super::writer::Writer;
 use crate::archive::format::x86;
 use crate::content::{self, Cuts, Cutter, Digest, Hasher, Hole, Piece, Stretch};
 use crate::error::{Error, Result};
@@ -16,18 +13,20 @@ use crate::parallel;
 /// With this many bytes to read, a second thread and its buffer pay for themselves.
 const LONG: u64 = 32 << 20;
 
-/// The content's digest and chunks. The arguments are as for [`Writer::store`].
+/// Stores one chunk, and asks for its role only if the archive lacks it.
+pub type StoreChunk<'a> = &'a (dyn Fn(Piece, &[u8], &dyn Fn() -> Role) -> Result<()> + Sync);
+
+/// The content's digest and chunks. `read` is as for a [`Cutter`], and `buffer` is scratch space.
 pub fn store<E: From<Error>>(
-    writer: &Writer,
+    store: StoreChunk,
     cuts: &Cuts,
     size: u64,
     holes: &[Hole],
-    earlier: Option<&Arc<Earlier>>,
     buffer: &mut Vec<u8>,
     read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
 ) -> Result<(Digest, Vec<Piece>), E> {
     let mut cutter = Cutter::new(cuts, size, holes, read);
-    let mut chunks = Chunks { writer, earlier, hasher: Hasher::new(size), is_code: false, pieces: Vec::new() };
+    let mut chunks = Chunks { store, hasher: Hasher::new(size), is_code: false, pieces: Vec::new() };
     let mut stretch = Stretch::default();
     stretch.buffer = std::mem::take(buffer);
     if content::data_ranges(holes, 0..size).map(|data| data.end - data.start).sum::<u64>() >= LONG {
@@ -42,15 +41,14 @@ pub fn store<E: From<Error>>(
 }
 
 /// What has been stored of one content.
-struct Chunks<'a, 'w> {
-    writer: &'a Writer<'w>,
-    earlier: Option<&'a Arc<Earlier>>,
+struct Chunks<'a> {
+    store: StoreChunk<'a>,
     hasher: Hasher,
     is_code: bool,
     pieces: Vec<Piece>,
 }
 
-impl Chunks<'_, '_> {
+impl Chunks<'_> {
     fn store(&mut self, stretch: &Stretch) -> Result<()> {
         let (offset, window) = stretch.window();
         self.hasher.update(offset, window);
@@ -58,7 +56,7 @@ impl Chunks<'_, '_> {
             let piece = Piece::of(offset, chunk);
             self.is_code |= offset == 0 && x86::is_code(chunk);
             let role = || if self.is_code { Role::Code(offset) } else { Role::of(chunk, false) };
-            self.writer.store_blob(piece.id, chunk, self.earlier.map(|it| it.lead(offset)), role)?;
+            (self.store)(piece, chunk, &role)?;
             self.pieces.push(piece);
         }
         Ok(())

@@ -19,7 +19,7 @@ use super::table::IdSet;
 use crate::archive::format;
 use crate::archive::format::name::ObjectId;
 use crate::archive::objects::Objects;
-use crate::content::{self, ContentId, Cuts, Digest, Hole, MAX_CHUNK};
+use crate::content::{self, ContentId, Cuts, Digest, Hole, MAX_CHUNK, Piece};
 use crate::error::{Context, Error, Result};
 use crate::parallel::{self, lock};
 use crate::spill::spool_directory;
@@ -203,7 +203,10 @@ impl Writer<'_> {
             content::read_around_holes(0, bytes, &holes, read)?;
             return Ok(FileData::new(size, self.store_small(bytes, earlier)?, holes, Vec::new()));
         }
-        let (digest, chunks) = large::store(self, &self.cuts, size, &holes, earlier, buffer, |offset, part| {
+        let store = |piece: Piece, chunk: &[u8], role: &dyn Fn() -> Role| {
+            self.store_blob(piece.id, chunk, earlier.map(|it| it.lead(piece.offset)), role)
+        };
+        let (digest, chunks) = large::store(&store, &self.cuts, size, &holes, buffer, |offset, part| {
             self.objects.monitor.proceed()?;
             read(offset, part)
         })?;
@@ -216,13 +219,7 @@ impl Writer<'_> {
         self.store_blob(id, bytes, None, || Role::List).map(|()| id)
     }
 
-    pub(super) fn store_blob(
-        &self,
-        id: ContentId,
-        bytes: &[u8],
-        lead: Option<Lead>,
-        role: impl FnOnce() -> Role,
-    ) -> Result<()> {
+    fn store_blob(&self, id: ContentId, bytes: &[u8], lead: Option<Lead>, role: impl FnOnce() -> Role) -> Result<()> {
         if self.index.has(id)? { Ok(()) } else { self.gather(id, bytes, role(), lead) }
     }
 

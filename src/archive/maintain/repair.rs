@@ -17,15 +17,19 @@ use crate::archive::format::envelope::State;
 use crate::archive::format::name::Name;
 use crate::archive::objects::{DEFAULT_PARITY, Objects};
 use crate::archive::sets::numbers::Numbers;
-use crate::content::ContentId;
+use crate::content::{ContentId, Cuts};
 use crate::error::{Context, Result};
 use crate::tree::FileData;
 
 /// What an archive has lost.
 pub struct Wanted<'a> {
     pub blobs: &'a HashSet<ContentId>,
-    /// The contents that those belong to. Parts of file lists belong to none.
+    /// The contents that those belong to. Parts of file lists belong to none, nor do the bases that no set has.
     pub contents: Vec<&'a FileData>,
+    /// Whether some of the blobs are file data that no set has, but that lost contents were built on.
+    pub has_old_versions: bool,
+    /// Where the archive cuts large contents.
+    pub cuts: &'a Cuts,
 }
 
 /// Somewhere else that may have what is lost.
@@ -124,6 +128,7 @@ fn heal(blobs: &Blobs, found: &Findings, donor: Option<&dyn Donor>, parity: u8) 
 fn ask(donor: &dyn Donor, found: &Findings, salvage: &Salvage) -> Result<()> {
     let contents = Vec::from_iter(found.lost_contents.values());
     let data: HashSet<_> = contents.iter().flat_map(|file| file.pieces()).map(|piece| piece.id).collect();
+    let cuts = Cuts::for_files(salvage.blobs.objects.chunk_seed);
     for blobs in [&found.lost_bases.keys().copied().collect(), &found.lost_blobs] {
         let has_any = AtomicBool::new(false);
         let offer = |bytes: &[u8]| {
@@ -134,8 +139,9 @@ fn ask(donor: &dyn Donor, found: &Findings, salvage: &Salvage) -> Result<()> {
             has_any.store(true, Ordering::Relaxed);
             salvage.whole(id, bytes, found.lost_bases.get(&id).copied().unwrap_or(!data.contains(&id)))
         };
+        let has_old_versions = blobs.iter().any(|id| found.lost_bases.get(id) == Some(&false) && !data.contains(id));
         if !blobs.is_empty() {
-            donor.search(&Wanted { blobs, contents: contents.clone() }, &offer)?;
+            donor.search(&Wanted { blobs, contents: contents.clone(), has_old_versions, cuts: &cuts }, &offer)?;
         }
         if has_any.into_inner() {
             break;

@@ -131,7 +131,9 @@ pub fn candidates(
     if let Some(Lead { earlier, offset }) = lead {
         for version in &earlier.versions {
             let (matches, start) = version.locate([&heads, &tails], *offset, length);
-            if !matches.is_empty() || earlier.is_same_file || !is_incompressible {
+            // Any new photo has namesakes. If one were its earlier version, its sketch would say so.
+            let is_ruled_out = matches.is_empty() && sketch.is_some() && is_incompressible && !earlier.is_same_file;
+            if !is_ruled_out {
                 near.push(version.around(start, length));
             }
             found.extend(matches.into_iter().map(|piece| Candidate::of(piece, false)));
