@@ -1,10 +1,11 @@
 """The section that makes a first backup of large files, each kind beside one peer."""
 
+import time
 from pathlib import Path
 from statistics import median
 
 from bulk_input import disk_image, random_files
-from machine import describe_tree, remove, size, timed, warm
+from machine import describe_tree, remove, shell, size, timed, warm
 from report import against
 from results import Row, spelled
 from session import Session
@@ -14,6 +15,7 @@ from tools import SIS, SQUASHFS, TAR_ZSTD, Tool
 def race(session: Session, subject: str, tree: Path, peer: Tool, target: float) -> None:
     """`target` is how many times as fast as the peer sis is to be."""
     times: dict[Tool, list[float]] = {SIS: [], peer: []}
+    synced: dict[Tool, list[float]] = {SIS: [], peer: []}
     sizes: dict[Tool, int] = {}
     turns = [SIS, peer]
     for _ in range(session.runs):
@@ -21,6 +23,9 @@ def race(session: Session, subject: str, tree: Path, peer: Tool, target: float) 
             remove(session.archive, session.cache)
             warm(tree)
             times[tool].append(timed(tool.backup, TREE=tree, ARCHIVE=session.archive).seconds)
+            start = time.perf_counter()
+            shell('sync "$ARCHIVE"', ARCHIVE=session.archive)
+            synced[tool].append(times[tool][-1] + time.perf_counter() - start)
             sizes[tool] = size(session.archive)
             session.note(f"{subject}, {tool.name}: {spelled(times[tool][-1], 's')}")
         # Neither gains by always going first.
@@ -28,8 +33,11 @@ def race(session: Session, subject: str, tree: Path, peer: Tool, target: float) 
 
     own, other = median(times[SIS]), median(times[peer])
     speed = against(f"{other / own:.2f}× as fast (target: at least {target}×)", other / own >= target)
+    own_synced, other_synced = median(synced[SIS]), median(synced[peer])
+    synced_speed = against(f"{other_synced / own_synced:.2f}× as fast", other_synced >= own_synced)
     rows = [
         [Row.BACKUP.title, spelled(own, "s"), spelled(other, "s"), speed],
+        ["until it is on the disk", spelled(own_synced, "s"), spelled(other_synced, "s"), synced_speed],
         [Row.SIZE.title, spelled(sizes[SIS], "B"), spelled(sizes[peer], "B"), ""],
     ]
     session.results.versions[peer.name] = peer.version()

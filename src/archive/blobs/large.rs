@@ -26,10 +26,11 @@ pub fn store<E: From<Error>>(
     read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
 ) -> Result<(Digest, Vec<Piece>), E> {
     let mut cutter = Cutter::new(cuts, size, holes, read);
-    let mut chunks = Chunks { store, hasher: Hasher::new(size), is_code: false, pieces: Vec::new() };
+    let is_long = content::data_ranges(holes, 0..size).map(|data| data.end - data.start).sum::<u64>() >= LONG;
+    let mut chunks = Chunks { store, hasher: Hasher::new(size), is_long, is_code: false, pieces: Vec::new() };
     let mut stretch = Stretch::default();
     stretch.buffer = std::mem::take(buffer);
-    if content::data_ranges(holes, 0..size).map(|data| data.end - data.start).sum::<u64>() >= LONG {
+    if is_long {
         overlap(stretch, |stretch| cutter.fill(stretch), |stretch| chunks.store(stretch))?;
     } else {
         while cutter.fill(&mut stretch)? {
@@ -44,6 +45,7 @@ pub fn store<E: From<Error>>(
 struct Chunks<'a> {
     store: StoreChunk<'a>,
     hasher: Hasher,
+    is_long: bool,
     is_code: bool,
     pieces: Vec<Piece>,
 }
@@ -55,7 +57,11 @@ impl Chunks<'_> {
         for (offset, chunk) in stretch.chunks() {
             let piece = Piece::of(offset, chunk);
             self.is_code |= offset == 0 && x86::is_code(chunk);
-            let role = || if self.is_code { Role::Code(offset) } else { Role::of(chunk, false) };
+            let role = || match Role::of(chunk, false) {
+                _ if self.is_code => Role::Code(offset),
+                Role::Data if self.is_long => Role::Long,
+                other => other,
+            };
             (self.store)(piece, chunk, &role)?;
             self.pieces.push(piece);
         }

@@ -24,7 +24,7 @@ impl BlockKind {
 
     pub fn of(role: Role) -> Self {
         match role {
-            Role::Data | Role::Code(_) => Self::Solid,
+            Role::Data | Role::Long | Role::Code(_) => Self::Solid,
             Role::List => Self::List,
             Role::Incompressible => Self::Incompressible,
         }
@@ -127,6 +127,12 @@ impl OpenBlock {
             from += length;
         }
         self.bytes.truncate(to);
+    }
+
+    /// Whether nearly all of it is from long contents.
+    pub fn is_of_long_contents(&self) -> bool {
+        let long = self.blobs.iter().filter(|it| it.role == Role::Long).map(|it| it.blob.1 as usize);
+        long.sum::<usize>() > self.bytes.len() / 4 * 3
     }
 
     /// The stretches of `bytes` that are parts of programs.

@@ -58,6 +58,25 @@ pub struct Packer<'a> {
     body: Vec<u8>,
 }
 
+/// Where zstd looks for matches.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Search {
+    Near,
+    /// With a larger table, for long contents. No like files have been put side by side in those, so a search for far
+    /// matches gains no more than that table does, and takes a quarter of zstd's time.
+    Wide,
+    /// Also over the whole block.
+    Far,
+}
+
+impl Search {
+    fn apply(self, zstd: &mut Compressor) -> io::Result<()> {
+        // 0 is the level's own.
+        zstd.set_parameter(CParameter::HashLog(if self == Self::Wide { 17 } else { 0 }))?;
+        zstd.set_parameter(CParameter::EnableLongDistanceMatching(self == Self::Far))
+    }
+}
+
 fn compressor(level: i32) -> io::Result<Compressor<'static>> {
     let mut compressor = Compressor::new(level)?;
     compressor.set_parameter(CParameter::WindowLog(BlockKind::Solid.size(level).ilog2()))?;
@@ -96,7 +115,8 @@ impl<'a> Packer<'a> {
         let limit = if block.kind == BlockKind::Incompressible { SMALL_BLOCK } else { usize::MAX };
         let mut rest = &block.bytes[..];
         for (some, length) in stretches(&block.blobs, limit, |it| it.blob.1 as usize) {
-            let stored = self.compress(block.kind, &code, rest.split_off(..length).unwrap_or_default())?;
+            let bytes = rest.split_off(..length).unwrap_or_default();
+            let stored = self.compress(self.search_for(block, bytes), &code, bytes)?;
             let blobs = some.iter().map(|it| it.blob).collect();
             let record = BlockRecord { stored, list: block.kind == BlockKind::List, blobs };
             self.note(record, some.iter().map(|it| it.sketch));
@@ -106,12 +126,21 @@ impl<'a> Packer<'a> {
 
     fn add_deltas(&mut self, kind: BlockKind, deltas: &[Delta]) -> Result<()> {
         for (some, _) in stretches(deltas, DELTA_BLOCK, |it| it.bytes.len()) {
-            let stored = self.compress(kind, &[], &Vec::from_iter(some.iter().map(|it| &it.bytes[..])).concat())?;
+            let stored =
+                self.compress(Search::Far, &[], &Vec::from_iter(some.iter().map(|it| &it.bytes[..])).concat())?;
             let record = BlockRecord { stored, list: kind == BlockKind::List, blobs: Vec::new() };
             self.note(record, some.iter().map(|it| it.sketch));
             self.table().extras.deltas.push(some.iter().map(|it| it.record.clone()).collect());
         }
         Ok(())
+    }
+
+    fn search_for(&self, block: &OpenBlock, bytes: &[u8]) -> Search {
+        match block.kind {
+            BlockKind::Incompressible if !has_repeats(bytes) => Search::Near,
+            BlockKind::Solid if self.level <= DEFAULT_LEVEL && block.is_of_long_contents() => Search::Wide,
+            _ => Search::Far,
+        }
     }
 
     /// Adds a block to the table, with the sketch of each of its blobs.
@@ -130,9 +159,8 @@ impl<'a> Packer<'a> {
         if !code.is_empty() {
             x86::encode(bytes.to_mut(), &code);
         }
-        let zstd = &mut self.compressor;
-        let packed =
-            zstd.set_parameter(CParameter::EnableLongDistanceMatching(true)).and_then(|()| zstd.compress(&bytes));
+        let (search, zstd) = (self.search_for(block, &bytes), &mut self.compressor);
+        let packed = search.apply(zstd).and_then(|()| zstd.compress(&bytes));
         Ok(packed.context("compress for", self.objects.location.path())?.len() as u64)
     }
 
@@ -147,7 +175,7 @@ impl<'a> Packer<'a> {
     }
 
     /// Adds one block to the open pack's body, and returns its length there.
-    fn compress(&mut self, kind: BlockKind, code: &[CodeRun], bytes: &[u8]) -> Result<u32> {
+    fn compress(&mut self, search: Search, code: &[CodeRun], bytes: &[u8]) -> Result<u32> {
         let pack = self.table().id();
         let (start, body) = (self.body.len(), &mut self.body);
         format::encode(&code, body);
@@ -156,9 +184,8 @@ impl<'a> Packer<'a> {
         body.reserve_exact(room.saturating_sub(body.len()));
         let mut end = io::Cursor::new(&mut *body);
         end.set_position(end.get_ref().len() as u64);
-        let looks_far = kind != BlockKind::Incompressible || has_repeats(bytes);
-        self.compressor
-            .set_parameter(CParameter::EnableLongDistanceMatching(looks_far))
+        search
+            .apply(&mut self.compressor)
             .and_then(|()| self.compressor.compress_to_buffer(bytes, &mut end))
             .context("compress for", self.objects.location.path())?;
         self.objects.sealer.seal(&block_place(pack, start as u32), body, start);

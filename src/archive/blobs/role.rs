@@ -10,6 +10,8 @@ const SAMPLE: usize = 512;
 pub enum Role {
     List,
     Data,
+    /// A chunk of a long content, such as a disk image or a database.
+    Long,
     /// A part of a program, at this offset.
     Code(u64),
     /// Data that will not compress, such as a photo. A large block would gain nothing, and be slow to fetch it from.
