@@ -25,7 +25,7 @@ use crate::tree::{Meta, Root, Time};
 
 /// This much of what was appended last stays in the page cache. The lists and the index are among it.
 const KEPT_IN_CACHE: u64 = 64 << 20;
-/// Pages that are still on their way to the disk cannot be dropped, so they are tried again until they are this far back.
+/// Pages that are still on their way to the disk cannot be dropped, so they are tried again up to this far back.
 const DROPPED_WITHIN: u64 = 1 << 30;
 
 pub struct FileBackend {

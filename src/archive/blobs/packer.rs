@@ -28,7 +28,7 @@ pub struct Encoding {
     pub deltas: Deltas,
 }
 
-/// Only format 2 has any.
+/// Whether a writer makes deltas. In format 1 none does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Deltas {
     Make,
@@ -53,7 +53,7 @@ pub struct Packer<'a> {
     keeps_bases: bool,
     compressor: Compressor<'static>,
     table: Option<PackTable>,
-    /// How many blobs that has.
+    /// How many blobs the open pack has.
     blobs: u32,
     body: Vec<u8>,
 }
@@ -63,7 +63,7 @@ pub struct Packer<'a> {
 enum Search {
     Near,
     /// With a larger table, for long contents. No like files have been put side by side in those, so a search for far
-    /// matches gains no more than that table does, and takes a quarter of zstd's time.
+    /// matches gains about as much as that table does, and takes a quarter of zstd's time.
     Wide,
     /// Also over the whole block.
     Far,

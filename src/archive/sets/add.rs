@@ -168,7 +168,7 @@ impl Guarantee<'_> {
         Err(objects.error(ArchiveError::Outrun))
     }
 
-    /// Stores anew, and whole, the blobs that cannot be rebuilt without unsafe packs. Says whether all of them could be read.
+    /// Stores whole the blobs that cannot be rebuilt without unsafe packs. Says whether all of them could be read.
     fn rescue(&mut self, set: &Set) -> Result<bool> {
         let blobs = self.blobs;
         blobs.refresh();

@@ -1,4 +1,4 @@
-//! Rebuilding bases for a backup. A base only saves space, so one that is damaged, missing or too dear is done without.
+//! Reading bases for a backup. A base only saves space, so one that is damaged, missing or too dear is done without.
 //! Parity is not used: no new set is to depend on a block that is known to be damaged.
 
 use std::cell::Cell;
@@ -14,9 +14,10 @@ use crate::archive::objects::Objects;
 use crate::error::Result;
 use crate::parallel::{cores, lock};
 
-/// A base costs the decoding of its whole block. A backup decodes this much, and so many times the bytes of the blobs
-/// that have candidates, and of those that became deltas. So scattered small changes and false leads cannot stall it.
+/// A base costs the decoding of its whole block. So that scattered small changes and false leads cannot stall a backup,
+/// it starts with this allowance of decoded bytes.
 const FREE_DECODING: u64 = 512 << 20;
+/// Each byte of a blob that has candidates adds the first to that, and each of one that became a delta the second.
 const DECODING_PER_TRY: u64 = 4;
 const DECODING_PER_DELTA: u64 = 64;
 /// A block up to this size is decoded for any candidate.

@@ -14,7 +14,7 @@ use crate::tree::FileData;
 pub const SMALLEST_DELTA: usize = 256;
 /// After this many chunks of a file in a row without a delta, only one in so many is compared by position.
 const PATIENCE: u32 = 8;
-/// How many are read for one blob.
+/// How many candidates are read for one blob.
 pub const MOST_CANDIDATES: usize = 5;
 /// How many blobs outside the earlier versions are tried for each feature.
 const FROM_ELSEWHERE: usize = 2;

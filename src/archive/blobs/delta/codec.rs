@@ -1,4 +1,4 @@
-//! The bytes of a delta: the code runs of its joined bases and of its blob, and a zstd frame with the bases as its prefix.
+//! A delta's bytes: the code runs of its joined bases and of its blob, then a zstd frame with the bases as its prefix.
 
 use std::borrow::Cow;
 

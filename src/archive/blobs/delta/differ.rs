@@ -235,7 +235,7 @@ fn lowest_deep_tier(bases: &[Base]) -> Option<u8> {
 /// What the bases were made of, before the last links of their chains that have at most this tier.
 ///
 /// One delta of the next tier takes the place of those links. So eight links last for 44 versions with each change
-/// routed at most twice, and for 164 with it routed at most three times.
+/// stored at most twice, and for 164 with it stored at most three times.
 fn earlier_links(bases: &[Base], tier: u8) -> Vec<Routed> {
     let (mut links, mut pending) = (Vec::<Routed>::new(), Vec::from_iter(bases.iter().map(|base| base.routed.clone())));
     let mut seen = Vec::new();

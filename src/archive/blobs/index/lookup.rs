@@ -71,7 +71,7 @@ impl<'a> Index<'a> {
         self.route_through(id, &|place| self.inventory().pack_of(place).is_dependable())
     }
 
-    /// None for a copy that is whole.
+    /// The bases of one copy, which has none if it is whole.
     pub fn bases(&self, id: ContentId, place: Place) -> Result<Vec<ContentId>> {
         Ok(self.recipe(id, place)?.map_or(Vec::new(), |recipe| recipe.bases))
     }

@@ -2,9 +2,9 @@
 //!
 //! | row | its 44 bytes |
 //! | --- | --- |
-//! | a copy of a blob | the blob's id, and the copy's number, offset and length |
-//! | a base of a delta | a key made of the delta's id and number, the base's id, and its ordinal with the delta's tier and length |
-//! | a feature of a blob | a key made of the feature and the pack's time, the blob's id, and a mark |
+//! | a copy of a blob | the blob's id; the copy's number, offset and length |
+//! | a base of a delta | a key of the delta's id and number; the base's id; its ordinal, the tier and the length |
+//! | a feature of a blob | a key of the feature and the pack's time; the blob's id; a mark |
 //!
 //! The top bits of the last value tell them apart: no length reaches those.
 

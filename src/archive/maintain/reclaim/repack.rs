@@ -12,7 +12,7 @@ use crate::archive::format::{DeltaRecord, Sketch};
 use crate::content::ContentId;
 use crate::error::Result;
 use crate::memory;
-use crate::parallel::lock;
+use crate::parallel::{lock, unshare};
 
 /// Stores the plan's deltas whole, if the disk has room. It is for the next plan to find their bases unused.
 pub fn rewrite_deltas(blobs: &Blobs, plan: &Plan) -> Result<()> {
@@ -105,6 +105,6 @@ impl Used {
             blobs.objects.monitor.advance(bytes.len() as u64);
             writer.store_delta(Delta { record: record.clone(), bytes: bytes.into(), sketch: *sketch }, *is_list)
         })?;
-        copy_blobs(blobs, writer, crate::parallel::unshare(whole))
+        copy_blobs(blobs, writer, unshare(whole))
     }
 }

@@ -30,7 +30,7 @@ struct Family {
 #[derive(Default)]
 pub struct Rewrites {
     pub deltas: Vec<(ContentId, bool)>,
-    /// The highest of the packs that this frees.
+    /// The highest zstd level of the packs that this frees.
     pub level: u8,
     /// About how much smaller the archive gets by it.
     pub gain: u64,
