@@ -3,13 +3,13 @@
 use std::cmp::Reverse;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::archive::{Archive, Earlier, Entries, Listed, Origin, SMALLEST_DELTA, Set};
 use crate::error::Result;
 use crate::memory;
-use crate::tree::{FileData, Kind};
+use crate::tree::{FileData, Kind, Trail};
 
 /// What `import` may spend of the memory limit for each file of the earlier set.
 const BYTES_PER_IMPORTED_FILE: u64 = 2000;
@@ -97,25 +97,21 @@ impl Namesakes {
     }
 
     fn add(&mut self, archive: &Archive, mut entries: Entries, start: &Path, most: u64) -> Result<()> {
-        let (mut path, mut path_depth, mut room) = (PathBuf::new(), 0, most.min(u32::MAX.into()));
+        let (mut trail, mut room) = (Trail::default(), most.min(u32::MAX.into()));
         while room > 0
             && let Some(Listed { depth, entry, .. }) = entries.next()?
         {
             archive.monitor().proceed()?;
-            for _ in depth..=path_depth {
-                path.pop();
-            }
-            path.extend(Path::new(&*entry.name));
-            path_depth = depth;
+            let path = trail.step(depth, &entry.name);
             room -= 1;
             match entry.kind {
                 Kind::Directory => {
-                    if let Some(name) = start.strip_prefix(&path).ok().and_then(|rest| rest.iter().next()) {
+                    if let Some(name) = start.strip_prefix(path).ok().and_then(|rest| rest.iter().next()) {
                         entries.skip_to(depth, name)?;
                     }
                 }
                 Kind::File(file) if file.size >= SMALLEST_DELTA as u64 => {
-                    let (at, keys) = (self.files.len() as u32, Likeness::keys(&path, Some(entry.stamp.inode)));
+                    let (at, keys) = (self.files.len() as u32, Likeness::keys(path, Some(entry.stamp.inode)));
                     self.keys.extend(keys.into_iter().flatten().map(|key| (key, at)));
                     // Three chunks take as much memory as a file.
                     room = room.saturating_sub(file.chunks().len() as u64 / 3);
