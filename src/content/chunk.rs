@@ -74,16 +74,14 @@ impl Cuts {
 pub struct Chunker<'a, F> {
     cuts: &'a Cuts,
     store: F,
-    /// The bytes from `offset` on that are in no chunk yet.
+    /// The bytes that are in no chunk yet.
     pending: Vec<u8>,
-    offset: u64,
-    pieces: Vec<Piece>,
 }
 
-impl<'a, E, F: FnMut(Piece, &[u8]) -> Result<(), E>> Chunker<'a, F> {
+impl<'a, E, F: FnMut(&[u8]) -> Result<(), E>> Chunker<'a, F> {
     /// `store` gets each chunk as it is cut.
     pub fn new(cuts: &'a Cuts, store: F) -> Self {
-        Self { cuts, store, pending: Vec::new(), offset: 0, pieces: Vec::new() }
+        Self { cuts, store, pending: Vec::new() }
     }
 
     pub fn append(&mut self, bytes: &[u8]) -> Result<(), E> {
@@ -96,18 +94,14 @@ impl<'a, E, F: FnMut(Piece, &[u8]) -> Result<(), E>> Chunker<'a, F> {
         while let Some(length) = self.cuts.next(rest, more_follow) {
             let chunk;
             (chunk, rest) = rest.split_at(length);
-            let piece = Piece::of(self.offset, chunk);
-            (self.store)(piece, chunk)?;
-            self.pieces.push(piece);
-            self.offset += chunk.len() as u64;
+            (self.store)(chunk)?;
         }
         self.pending.drain(..self.pending.len() - rest.len());
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<Vec<Piece>, E> {
-        self.cut(false)?;
-        Ok(self.pieces)
+    pub fn finish(mut self) -> Result<(), E> {
+        self.cut(false)
     }
 }
 

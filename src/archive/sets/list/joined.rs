@@ -4,7 +4,7 @@ use std::io::{self, Read};
 
 use crate::archive::blobs::Blobs;
 use crate::archive::format::BlobRecord;
-use crate::content::{Chunker, ContentId, Cuts, Piece};
+use crate::content::{Chunker, ContentId, Cuts};
 use crate::error::{Error, Result};
 
 /// Stores a part of a file list as one blob.
@@ -16,9 +16,11 @@ pub fn store_cut(
     cuts: &Cuts,
     fill: impl FnOnce(&mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>,
 ) -> Result<Vec<BlobRecord>> {
-    let mut chunker = Chunker::new(cuts, |_: Piece, chunk: &[u8]| store(chunk).map(drop));
+    let mut row = Vec::new();
+    let mut chunker = Chunker::new(cuts, |chunk: &[u8]| store(chunk).map(|id| row.push((id.0, chunk.len() as u32))));
     fill(&mut |bytes| bytes.chunks(64 << 10).try_for_each(|part| chunker.append(part)))?;
-    Ok(chunker.finish()?.iter().map(|piece| (piece.id.0, piece.length)).collect())
+    chunker.finish()?;
+    Ok(row)
 }
 
 /// The bytes of a row of blobs. They end early at a blob that is lost.
