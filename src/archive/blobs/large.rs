@@ -57,15 +57,20 @@ impl Chunks<'_> {
         for (offset, chunk) in stretch.chunks() {
             let piece = Piece::of(offset, chunk);
             self.is_code |= offset == 0 && x86::is_code(chunk);
-            let role = || match Role::of(chunk, false) {
-                _ if self.is_code => Role::Code(offset),
-                Role::Data if self.is_long => Role::Long,
-                other => other,
-            };
-            (self.store)(piece, chunk, &role)?;
+            (self.store)(piece, chunk, &|| self.role(offset, chunk))?;
             self.pieces.push(piece);
         }
         Ok(())
+    }
+
+    fn role(&self, offset: u64, chunk: &[u8]) -> Role {
+        if self.is_code {
+            return Role::Code(offset);
+        }
+        match Role::of(chunk, false) {
+            Role::Data if self.is_long => Role::Long,
+            other => other,
+        }
     }
 }
 
