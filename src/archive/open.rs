@@ -48,7 +48,7 @@ impl<'m> OpenedArchive<'m> {
     /// Only a repair writes to a file that has lost objects: anything else would cover up the loss.
     fn sound_enough(self, access: Access) -> Result<Self> {
         for flaw in self.objects.backend.flaws() {
-            if flaw.loses_objects && access == Access::Write {
+            if flaw.loses_objects && access != Access::Read {
                 return Err(self.objects.damaged(flaw.description));
             }
             self.objects.warn(flaw.description);
@@ -113,7 +113,7 @@ pub fn or_create<'m>(
     unlock: &Unlock,
     monitor: &'m dyn Monitor,
 ) -> Result<OpenedArchive<'m>> {
-    let access = if settings.dry_run { Access::Read } else { Access::Write };
+    let access = if settings.dry_run { Access::Read } else { Access::Add };
     let objects_of = |backend| {
         let mut objects = Objects::new(location, backend, Purpose::Add, monitor);
         objects.dry_run = settings.dry_run;

@@ -111,6 +111,13 @@ impl Backend for Memory {
     }
 
     fn abilities(&self) -> Abilities {
-        Abilities { locks: !self.is_remote, is_remote: self.is_remote, requests: 1, ..Abilities::local() }
+        let is_local = !self.is_remote;
+        Abilities {
+            has_lock: is_local,
+            is_directory: is_local,
+            is_remote: self.is_remote,
+            requests: 1,
+            ..Abilities::local()
+        }
     }
 }

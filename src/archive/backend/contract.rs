@@ -19,8 +19,10 @@ pub struct RawObject {
 /// How back ends differ. The layers above go by this, and never by which back end it is.
 #[derive(Debug, Clone, Copy)]
 pub struct Abilities {
-    /// Whether a writer holds a lock that keeps all others out.
-    pub locks: bool,
+    /// Whether a writer here holds the lock, which keeps out all others that ask for it.
+    pub has_lock: bool,
+    /// Whether the objects are files, which some writers may reach with the lock and some without.
+    pub is_directory: bool,
     /// Whether requests take long, so that they are made side by side and their answers are worth keeping.
     pub is_remote: bool,
     /// Whether deleting anything writes all that remains anew, at the next sync and in one step.
@@ -35,10 +37,11 @@ pub struct Abilities {
 }
 
 impl Abilities {
-    /// Those of a directory on this machine.
+    /// Those of a back end on this machine.
     pub fn local() -> Self {
         Self {
-            locks: true,
+            has_lock: true,
+            is_directory: false,
             is_remote: false,
             rewrites_whole: false,
             knows_newest_set: false,
@@ -78,7 +81,8 @@ pub trait Backend: Send + Sync {
     /// The bytes of `range`; fewer, or none, if the object ends before the range does.
     fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>>;
 
-    /// Adds an object. A name in use is an `AlreadyExists` error, even when another machine races for it.
+    /// Adds an object. Where the back end [`creates_exclusively`](Self::creates_exclusively), a name in use is an
+    /// `AlreadyExists` error, even when another machine races for it. Elsewhere that object may be replaced.
     fn create(&self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<Tag>;
 
     /// Adds an object, or takes the place of the one with this name, whose bytes are erased.
@@ -92,9 +96,9 @@ pub trait Backend: Send + Sync {
 
     fn abilities(&self) -> Abilities;
 
-    /// Fails unless `create` refuses a name that is in use. A writer asks before it relies on that.
-    fn require_exclusive_create(&self) -> io::Result<()> {
-        Ok(())
+    /// Whether `create` refuses a name that is in use. A writer asks before it relies on that.
+    fn creates_exclusively(&self) -> io::Result<bool> {
+        Ok(true)
     }
 
     /// The bytes that may still be written, if the back end has a figure.

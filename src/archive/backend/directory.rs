@@ -1,14 +1,15 @@
 //! The directory back end: a file for each object, synced and verified before it gets its name.
 
 use std::collections::BTreeSet;
-use std::ffi::OsString;
-use std::fs::{self, DirBuilder, File};
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
+use std::time::Duration;
 
 use super::contract::{Abilities, Backend, LOCK, RawObject, Tag, Verify};
 use super::sectors::Sectors;
@@ -18,13 +19,45 @@ use crate::parallel::lock;
 use crate::tree::create::{Existing, Staged, is_temporary, sync_directory};
 use crate::tree::{disk, list_directory};
 
-const SUBDIRECTORIES: [&str; 7] = ["condemned/", "forgotten/", "receipts/", "sets/", "spares/", "index/", "packs/"];
+pub const SUBDIRECTORIES: [&str; 8] =
+    ["claims/", "condemned/", "forgotten/", "receipts/", "sets/", "spares/", "index/", "packs/"];
+/// How the unfinished files of a writer without any lock begin.
+pub const PARTIAL: &str = ".sis-partial-";
+/// One of those that has not been written to for so long is left over.
+pub const PARTIAL_LIFE: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// How a writer wants to hold the lock.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Turn {
+    /// By itself, or else beside those who share it.
+    Alone,
+    Shared,
+}
 
 pub struct DirectoryBackend {
     path: PathBuf,
     /// Directories whose names have changed since the last sync.
     unsynced: Mutex<BTreeSet<PathBuf>>,
     _lock: Option<File>,
+    shares_lock: bool,
+}
+
+/// Whether a name in an archive's top directory is one that it may have before it has a config.
+pub fn is_of_empty_archive(name: &OsStr, length: u64) -> bool {
+    name == "lost+found" || name == "claims" || is_temporary(name) || is_partial(name) || name == LOCK && length == 0
+}
+
+fn is_partial(name: &OsStr) -> bool {
+    name.as_encoded_bytes().starts_with(PARTIAL.as_bytes())
+}
+
+/// Whether the lock was free.
+fn is_granted(attempt: Result<(), TryLockError>) -> io::Result<bool> {
+    match attempt {
+        Ok(()) => Ok(true),
+        Err(TryLockError::WouldBlock) => Ok(false),
+        Err(TryLockError::Error(error)) => Err(error),
+    }
 }
 
 fn absent_is<T>(result: io::Result<T>, instead: T) -> io::Result<T> {
@@ -39,9 +72,21 @@ fn names(directory: &Path) -> io::Result<Vec<OsString>> {
     absent_is(open.and_then(|it| list_directory(it.as_fd())), Vec::new())
 }
 
+/// Clears away what killed writers left.
+fn remove_leftovers(directory: &Path) -> io::Result<()> {
+    let age = |path: &Path| fs::symlink_metadata(path).ok()?.modified().ok()?.elapsed().ok();
+    for name in names(directory)? {
+        let path = directory.join(&name);
+        if is_temporary(&name) || is_partial(&name) && age(&path) > Some(PARTIAL_LIFE) {
+            absent_is(fs::remove_file(path), ())?;
+        }
+    }
+    Ok(())
+}
+
 impl DirectoryBackend {
     pub fn new(path: &Path) -> Self {
-        Self { path: path.to_owned(), unsynced: Mutex::default(), _lock: None }
+        Self { path: path.to_owned(), unsynced: Mutex::default(), _lock: None, shares_lock: false }
     }
 
     /// Whether the directory is an archive, however damaged.
@@ -63,29 +108,28 @@ impl DirectoryBackend {
 
     /// Whether it has nothing, but for what a file system or a killed writer leaves.
     pub fn is_empty(&self) -> io::Result<bool> {
-        let is_ignored = |name: &OsString| {
-            name == "lost+found"
-                || is_temporary(name)
-                || name == LOCK && fs::symlink_metadata(self.path.join(name)).is_ok_and(|it| it.len() == 0)
-        };
-        Ok(names(&self.path)?.iter().all(is_ignored))
+        let length = |name| fs::symlink_metadata(self.path.join(name)).map_or(0, |it| it.len());
+        Ok(names(&self.path)?.iter().all(|name| is_of_empty_archive(name, length(name))))
     }
 
-    /// Opens the file that writers lock. NFS locks only what is open for writing, which a directory cannot be.
-    pub fn lock_file(&self) -> io::Result<File> {
-        File::options().write(true).create(true).truncate(false).mode(0o600).open(self.path.join(LOCK))
-    }
-
-    /// Keeps the lock, and clears away what killed writers left.
-    pub fn locked(self, lock: File) -> io::Result<Self> {
-        for directory in SUBDIRECTORIES.into_iter().chain([""]) {
-            for leftover in names(&self.path.join(directory))?.iter().filter(|name| is_temporary(name)) {
-                fs::remove_file(self.path.join(directory).join(leftover))?;
+    /// Takes the lock without waiting. `None` if another writer has it to itself.
+    pub fn lock(self, turn: Turn) -> io::Result<Option<Self>> {
+        // NFS locks only what is open for writing, which a directory cannot be, and shares only what can be read.
+        let mut options = File::options();
+        let file =
+            options.read(true).write(true).create(true).truncate(false).mode(0o600).open(self.path.join(LOCK))?;
+        let is_alone = turn != Turn::Shared && is_granted(file.try_lock())?;
+        if !is_alone && !is_granted(file.try_lock_shared())? {
+            return Ok(None);
+        }
+        for directory in SUBDIRECTORIES.into_iter().chain([""]).map(|directory| self.path.join(directory)) {
+            if is_alone {
+                remove_leftovers(&directory)?;
             }
             // A killed writer's objects are about to be relied on, and their names may not be durable yet.
-            self.changed(&self.path.join(directory));
+            self.changed(&directory);
         }
-        Ok(Self { _lock: Some(lock), ..self })
+        Ok(Some(Self { _lock: Some(file), shares_lock: !is_alone, ..self }))
     }
 
     fn changed(&self, directory: &Path) {
@@ -117,8 +161,8 @@ impl Backend for DirectoryBackend {
         let mut listed = Vec::new();
         for directory in SUBDIRECTORIES.into_iter().chain([""]).filter(|directory| directory.starts_with(prefix)) {
             let path = self.path.join(directory);
-            for name in names(&path)? {
-                let found = absent_is(fs::metadata(path.join(&name)).map(Some), None)?.filter(fs::Metadata::is_file);
+            for name in names(&path)?.iter().filter(|name| !is_partial(name) && !is_temporary(name)) {
+                let found = absent_is(fs::metadata(path.join(name)).map(Some), None)?.filter(fs::Metadata::is_file);
                 let name = format!("{directory}{}", name.to_string_lossy());
                 if let Some(found) = found {
                     listed.push(RawObject { name, length: found.len(), tag: None });
@@ -159,6 +203,6 @@ impl Backend for DirectoryBackend {
     }
 
     fn abilities(&self) -> Abilities {
-        Abilities::local()
+        Abilities { has_lock: !self.shares_lock, is_directory: true, ..Abilities::local() }
     }
 }

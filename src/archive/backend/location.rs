@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::contract::Backend;
-use super::directory::DirectoryBackend;
+use super::directory::{DirectoryBackend, Turn};
 use super::file::{FileBackend, open_parent};
 use super::framing::{HEAD, is_archive_start};
 use super::pipe::{PipeBackend, SyncOnFlush};
@@ -23,6 +23,8 @@ use crate::tree::identity::Landmark;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Access {
     Read,
+    /// As `Write`, for one who neither deletes nor replaces anything.
+    Add,
     /// Takes the lock, where the back end has one.
     Write,
 }
@@ -166,7 +168,7 @@ impl Location {
     }
 
     fn open_file(&self, access: Access) -> Result<Box<dyn Backend>> {
-        let writer = access == Access::Write;
+        let writer = access != Access::Read;
         let file = File::options().read(true).write(writer).open(&self.0).context("open", &self.0)?;
         if writer {
             self.take_lock(&file)?;
@@ -224,10 +226,10 @@ impl Location {
         } else if access == Access::Read {
             return Ok(Box::new(backend));
         }
-        let lock = backend.lock_file().context("lock", &self.0)?;
-        self.take_lock(&lock)?;
+        let locked = backend.lock(Turn::Alone).context("lock", &self.0)?;
+        let locked = locked.ok_or_else(|| self.error(ArchiveError::Busy))?;
         self.sync_name()?;
-        Ok(Box::new(backend.locked(lock).context("write to", &self.0)?))
+        Ok(Box::new(locked))
     }
 
     #[cfg(feature = "s3")]

@@ -191,7 +191,7 @@ impl Backend for S3Backend {
     /// A server that ignores the condition on a write would let one machine's set replace another's without a word,
     /// and the archive may have been copied here from one that does not. So an empty object is created until that is
     /// refused. It stays, which needs no right to delete and makes one request do from then on.
-    fn require_exclusive_create(&self) -> io::Result<()> {
+    fn creates_exclusively(&self) -> io::Result<bool> {
         let (key, nothing) = (self.key(LOCK)?, PutPayload::new());
         for _ in 0..2 {
             let is_refused = self.retry(async |_| match self.put(&key, &nothing, PutMode::Create).await {
@@ -200,15 +200,12 @@ impl Backend for S3Backend {
                 Err(other) => Err(other),
             })?;
             if is_refused {
-                return Ok(());
+                return Ok(true);
             }
         }
         // If it may not be deleted, it does no harm.
         let _ = self.delete(&[LOCK.to_owned()]);
-        Err(io::Error::other(
-            "the server does not honour conditional writes (If-None-Match), so backups that run at the same time would \
-             overwrite each other's sets; use a server that does, or back up to a directory and copy that",
-        ))
+        Ok(false)
     }
 
     fn delete(&self, names: &[String]) -> io::Result<()> {
@@ -223,6 +220,6 @@ impl Backend for S3Backend {
     }
 
     fn abilities(&self) -> Abilities {
-        Abilities { locks: false, is_remote: true, requests: REQUESTS, ..Abilities::local() }
+        Abilities { has_lock: false, is_remote: true, requests: REQUESTS, ..Abilities::local() }
     }
 }

@@ -88,7 +88,7 @@ pub fn forget(blobs: &Blobs, parity: u8, request: &Request) -> Result<Summary> {
     sets.sound.retain(|set| !going.contains(&set.number));
     sets.damaged.retain(|number| !going.contains(number));
     // Without a lock a backup may add a set at any moment, and nothing that it needs may be deleted.
-    let remaining = (objects.abilities.locks || request.dry_run).then_some(&sets);
+    let remaining = (objects.abilities.has_lock || request.dry_run).then_some(&sets);
     let run = Forgetter { blobs, parity, grace: request.grace.as_secs().try_into().unwrap_or(i64::MAX) };
     if request.dry_run {
         summary.note(run.plan(remaining).map(|plan| plan.full_gain(objects)))?;

@@ -118,7 +118,7 @@ fn heal(blobs: &Blobs, found: &Findings, donor: Option<&dyn Donor>, parity: u8) 
     found.bad_packs.iter().try_for_each(|&pack| retirements.add(PackTable::retiring(pack), 0))?;
     retirements.flush()?;
     // A backup that is running learns of this only through a condemnation.
-    if !objects.abilities.locks {
+    if !objects.abilities.has_lock {
         condemn(objects, &found.bad_packs, parity)?;
     }
     Ok(!written.packs.is_empty() || !found.bad_packs.is_empty())
@@ -155,7 +155,7 @@ fn clear_away(blobs: &Blobs, found: &Findings, parity: u8) -> Result<bool> {
     let (objects, index) = (&blobs.objects, blobs.index()?);
     let (mut packs, mut debris) = (BTreeSet::new(), Vec::new());
     // Where writers take no lock, packs are deleted by `forget` alone.
-    if !found.report.has_loss() && objects.abilities.locks {
+    if !found.report.has_loss() && objects.abilities.has_lock {
         packs.extend(index.inventory().retired.keys());
         debris = objects.backend.list(LOST).context("list", objects.location.path())?;
     }

@@ -139,7 +139,7 @@ impl Configs {
         }
         // What can be locked was recognised as an archive before that.
         let has_objects = listed.iter().any(|it| Name::parse(&it.name).is_some_and(|it| it != Name::Config));
-        if listed.is_empty() || has_objects || objects.abilities.locks {
+        if listed.is_empty() || has_objects || objects.abilities.has_lock {
             Err(objects.error(ArchiveError::ConfigLost))
         } else {
             Err(objects.error(ArchiveError::NotAnArchive("other things are stored there")))
@@ -161,7 +161,7 @@ impl Configs {
             let Some(config) = Config::decode(&body) else { continue };
             if config.settings.required != 0 {
                 return Err(objects.error(ArchiveError::NewerFeatures));
-            } else if config.settings.read_only != 0 && access == Access::Write {
+            } else if config.settings.read_only != 0 && access != Access::Read {
                 return Err(objects.error(ArchiveError::ReadOnlyFeatures));
             } else if name == Name::SpareConfig && configs.is_empty() && unreadable.is_none() {
                 objects.warn("its config is lost, and the spare stands in".into());

@@ -292,7 +292,7 @@ impl<'m> Objects<'m> {
         let mut object = Object { name, length: body.len() as u64, tag: None };
         if !self.dry_run {
             // Without a lock, only reading its set shows a backup that the number is its own.
-            let is_claim = !self.abilities.locks && matches!(name, Name::Set(_));
+            let is_claim = !self.abilities.has_lock && matches!(name, Name::Set(_));
             let verify = if self.purpose != Purpose::Add || is_claim { Verify::Bytes } else { Verify::Length };
             tracing::debug!(%name, object.length, "write");
             object.tag = to(&*self.backend, &text, body, verify)?;
@@ -329,7 +329,10 @@ impl<'m> Objects<'m> {
 
     /// Fails unless creating an object can be relied on to replace none.
     pub fn require_exclusive_create(&self) -> Result<()> {
-        self.change(Backend::require_exclusive_create)
+        self.change(|backend| match backend.creates_exclusively()? {
+            true => Ok(()),
+            false => Err(io::Error::other("the server does not honour conditional writes (If-None-Match)")),
+        })
     }
 
     /// Runs a change and makes it durable. If the disk fails it, the space that it took is given back.

@@ -104,7 +104,7 @@ fn publish(objects: &Objects, config: &Config, set: &mut Set) -> Result<()> {
         set.number = numbers.highest().max(set.number) + 1;
         let (name, body) = (Name::Set(set.number), set.seal(objects)?);
         if objects.create(name, body.clone(), set.parity)?.is_some() {
-            if objects.abilities.locks {
+            if objects.abilities.has_lock {
                 objects.barrier()?;
                 return put_spare_and_receipt(objects, set, &body);
             } else if !Forgotten::read(objects).inspect_err(|_| warn_unconfirmed(objects, set))?.contains(set.number) {
@@ -151,7 +151,7 @@ struct Guarantee<'a> {
 impl Guarantee<'_> {
     fn confirm(&mut self, set: &Set) -> Result<()> {
         let objects = &self.blobs.objects;
-        if objects.abilities.locks || objects.dry_run {
+        if objects.abilities.has_lock || objects.dry_run {
             return Ok(());
         }
         for _ in 0..RESCUES {

@@ -15,7 +15,7 @@ use crate::tree::Time;
 
 /// Whether a deleted pack makes room for the next copy.
 pub fn frees_in_steps(objects: &Objects) -> bool {
-    objects.abilities.locks && !objects.abilities.rewrites_whole
+    objects.abilities.has_lock && !objects.abilities.rewrites_whole
 }
 
 /// A pack that is in no index may show that an index object has gone missing, together with packs of deltas.
@@ -63,7 +63,7 @@ pub struct Plan<'a> {
 impl<'a> Plan<'a> {
     /// Without the `remaining` sets, all sets are read, once the condemnations have been. `grace` is in seconds.
     pub fn new(blobs: &'a Blobs<'a>, remaining: Option<&Sets>, parity: u8, grace: i64) -> Result<Self> {
-        let (objects, locks) = (&blobs.objects, blobs.objects.abilities.locks);
+        let (objects, locks) = (&blobs.objects, blobs.objects.abilities.has_lock);
         let is_old = |time: i64| locks || grace == 0 || time.saturating_add(grace) <= Time::now().seconds;
         let due = Vec::from_iter(condemned::all(objects)?.into_iter().filter(|(_, it)| is_old(it.time)));
         let sets = match remaining {
@@ -131,7 +131,7 @@ impl<'a> Plan<'a> {
     /// What this plan gains together with its rewrites.
     pub fn full_gain(&self, objects: &Objects) -> Gain {
         let mut gain = self.gain;
-        if objects.abilities.locks {
+        if objects.abilities.has_lock {
             gain.freed_bytes += self.rewrites.gain;
         } else {
             gain.waiting_bytes += self.rewrites.gain;

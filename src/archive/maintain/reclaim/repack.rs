@@ -33,7 +33,7 @@ pub fn rewrite_deltas(blobs: &Blobs, plan: &Plan) -> Result<()> {
 fn take_back(blobs: &Blobs, plan: &Plan) -> Result<()> {
     let objects = &blobs.objects;
     // Without the lock, new packs may be a backup's.
-    if !objects.abilities.locks {
+    if !objects.abilities.has_lock {
         return Ok(());
     }
     let inventory = plan.index.inventory();
@@ -70,7 +70,7 @@ pub fn repack(blobs: &Blobs, plan: &Plan, packs: &BTreeSet<ObjectId>) -> Result<
             tables += 1;
             Ok(())
         })?;
-        has_all &= tables == packs.len() || !objects.abilities.locks;
+        has_all &= tables == packs.len() || !objects.abilities.has_lock;
         Ok(used.copy(blobs, plan, writer)? && has_all)
     })?;
     if has_all {
