@@ -30,3 +30,38 @@ install_python_tools() {
   PATH=$PWD/target/tools/bin:$PATH
   (($# == 0)) || pip install --quiet --disable-pip-version-check "$@" >&2
 }
+
+# OpenSSH's server, as target/tools/bin/sshd. Its package is only unpacked, because installing it would start a server
+# for the whole machine.
+install_sshd() {
+  local top=$PWD/target/tools/openssh part command
+  [[ ! -x target/tools/bin/sshd ]] || return 0
+  mkdir -p "$top" target/tools/bin
+  if [[ -x /usr/sbin/sshd ]]; then
+    ln -sf /usr/sbin/sshd target/tools/bin/sshd
+  elif (cd "$top" && apt-get download -qq openssh-server 2>/dev/null && dpkg-deb -x openssh-server_*.deb .); then
+    command=("$top/usr/sbin/sshd")
+    # Since OpenSSH 9.8 the server is several programs.
+    for part in session auth; do
+      [[ ! -e $top/usr/lib/openssh/sshd-$part ]] || command+=(-o "Sshd${part}Path=\"$top/usr/lib/openssh/sshd-$part\"")
+    done
+    printf '#!/bin/sh\nexec %s "$@"\n' "${command[*]@Q}" >target/tools/bin/sshd
+    chmod +x target/tools/bin/sshd
+  else
+    echo "Could not get the package openssh-server. The tests that need sshd will not run." >&2
+  fi
+}
+
+# MinIO and Garage from conda-forge, into target/tools/bin.
+install_object_stores() {
+  [[ ! -x target/tools/bin/minio || ! -x target/tools/bin/garage ]] || return 0
+  if ! command -v micromamba >/dev/null; then
+    echo "No micromamba here. The tests that need minio and garage run only if those are on your PATH." >&2
+  elif micromamba create --quiet -y -p "$PWD/target/tools/conda" --override-channels -c conda-forge \
+    minio-server garage >&2; then
+    mkdir -p target/tools/bin
+    ln -sf ../conda/bin/minio ../conda/bin/garage target/tools/bin/
+  else
+    echo "Could not get minio-server and garage from conda-forge. The tests that need them will not run." >&2
+  fi
+}

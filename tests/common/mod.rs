@@ -2,11 +2,14 @@
 //! trees that uses none of the product's code.
 #![allow(dead_code, reason = "each test program uses its own part of this")]
 
+pub mod daemon;
 pub mod disk;
 pub mod guard;
 pub mod needs;
+pub mod object_stores;
 pub mod s3;
 pub mod snapshot;
+pub mod sshd;
 pub mod trace;
 
 use std::ffi::OsStr;

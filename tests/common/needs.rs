@@ -3,6 +3,7 @@
 //! `tests/run quick` sets `SIS_QUICK`, which means that there is neither root nor a server, whoever runs it.
 
 use std::io::Write;
+use std::path::PathBuf;
 
 /// The exit status from which `tests/each-alone` knows that a test did not run.
 const LEFT_OUT: i32 = 77;
@@ -27,9 +28,17 @@ pub fn have_server() -> bool {
 
 /// Whether `sis-released`, which `tests/run` builds, is on the PATH.
 pub fn have_released_sis() -> bool {
+    have("the released sis", find_program("sis-released").is_some() && !is_quick())
+}
+
+/// Whether these servers and their tools, which `tests/run` installs where it can, are on the PATH.
+pub fn have_programs(names: &[&str]) -> bool {
+    names.iter().all(|name| have(name, find_program(name).is_some() && !is_quick()))
+}
+
+pub fn find_program(name: &str) -> Option<PathBuf> {
     let path = std::env::var_os("PATH").unwrap();
-    let is_on_path = std::env::split_paths(&path).any(|directory| directory.join("sis-released").exists());
-    have("the released sis", is_on_path && !is_quick())
+    std::env::split_paths(&path).map(|directory| directory.join(name)).find(|program| program.exists())
 }
 
 /// Ends a test that needs a server, from any depth. In a quick run the process holds no other test.
