@@ -69,6 +69,15 @@ pub fn bytes(size: u64) -> String {
     format!("{value:.decimals$} {}", ["kB", "MB", "GB", "TB", "PB", "EB"][unit])
 }
 
+/// Reads a size such as `4096`, `64K` or `1MiB`. The units are binary.
+pub fn parse_size(text: &str) -> Option<u64> {
+    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let unit = unit.to_ascii_uppercase();
+    let unit = unit.strip_suffix("IB").or(unit.strip_suffix('B')).unwrap_or(&unit);
+    let power = ["", "K", "M", "G", "T"].iter().position(|known| *known == unit);
+    power.zip(digits.parse::<u64>().ok()).and_then(|(power, number)| number.checked_mul(1 << (10 * power)))
+}
+
 /// Formats a count with its noun, as in "1 file", "12,000 files" or "2 directories".
 pub fn count(number: u64, noun: &str) -> String {
     let digits = indicatif::HumanCount(number);

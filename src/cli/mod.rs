@@ -10,6 +10,7 @@ mod export;
 mod forget;
 mod import;
 mod items;
+mod limits;
 mod list;
 mod lists;
 mod log;
@@ -30,6 +31,7 @@ mod volume;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use clap::{Parser, Subcommand};
 
@@ -80,6 +82,9 @@ struct Cli {
     /// The cache is sis in XDG_CACHE_HOME or ~/.cache. It only saves time, and may be deleted at any moment.
     #[arg(long, global = true, display_order = 900)]
     no_cache: bool,
+
+    #[command(flatten)]
+    limits: limits::Limits,
 
     #[command(flatten)]
     style: terminal::Style,
@@ -155,8 +160,10 @@ pub fn command() -> clap::Command {
 /// Runs the `sis` program with this process's arguments.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    let terminal = Terminal::new(cli.style);
-    log::install(&terminal);
+    let terminal = Arc::new(Terminal::new(cli.style));
+    log::install(&*terminal);
+    crate::archive::backend::report_waits_to(&terminal);
+    cli.limits.apply();
     if cli.no_cache {
         crate::archive::disable_cache();
     }

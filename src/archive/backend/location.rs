@@ -12,6 +12,7 @@ use super::contract::Backend;
 use super::directory::{DirectoryBackend, Turn};
 use super::file::{FileBackend, open_parent};
 use super::framing::{HEAD, is_archive_start};
+use super::limit::Limited;
 use super::pipe::{PipeBackend, SyncOnFlush};
 use super::sectors::Sectors;
 use crate::error::{ArchiveError, Context, Error, Result};
@@ -126,7 +127,7 @@ impl Location {
                     "standard output is a file that is not empty; to add a set to an archive, give its name".into(),
                 ));
             }
-            return Ok(Box::new(PipeBackend::new(SyncOnFlush(out))));
+            return Ok(Box::new(PipeBackend::new(Limited(SyncOnFlush(out)))));
         }
         let parent = open_parent(&self.0)?;
         let is_directory = self.0.as_os_str().as_bytes().ends_with(b"/");

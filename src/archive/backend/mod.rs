@@ -4,11 +4,13 @@ mod contract;
 mod directory;
 mod file;
 pub mod framing;
+pub mod limit;
 mod location;
 mod pipe;
 #[cfg(feature = "s3")]
 mod s3;
 pub mod sectors;
+mod waiting;
 
 #[cfg(test)]
 pub use contract::RawObject;
@@ -17,3 +19,4 @@ pub use contract::{Abilities, Backend, Tag, Verify};
 pub use file::FileBackend;
 pub use location::{Access, Location};
 pub use pipe::PipeBackend;
+pub use waiting::report_waits_to;

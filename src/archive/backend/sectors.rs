@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 
+use super::limit::{DOWNLOAD, UPLOAD};
 use crate::error::is_io_failure;
 use crate::sys::drop_cache;
 use crate::tree::create::not_kept;
@@ -38,9 +39,15 @@ impl Sectors for File {
     }
 
     fn put(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.write_all_at(bytes, offset)?;
-        if bytes.len() > 1 << 20 {
-            crate::sys::start_writeback(self);
+        let mut at = offset;
+        // A page is never cut, so that a header or a commit stays one write.
+        for slice in bytes.chunks(UPLOAD.slice().max(PAGE as usize)) {
+            UPLOAD.wait_for(slice.len());
+            self.write_all_at(slice, at)?;
+            at += slice.len() as u64;
+            if bytes.len() > 1 << 20 {
+                crate::sys::start_writeback(self);
+            }
         }
         Ok(())
     }
@@ -65,7 +72,8 @@ impl Sectors for File {
         while done < bytes.len() {
             let offset = range.start + done as u64;
             let end = if careful { bytes.len().min(done + (PAGE - offset % PAGE) as usize) } else { bytes.len() };
-            match self.read_at(&mut bytes[done..end], offset) {
+            let end = end.min(done.saturating_add(DOWNLOAD.slice().max(PAGE as usize)));
+            match self.read_at(&mut bytes[done..end], offset).inspect(|&length| DOWNLOAD.wait_for(length)) {
                 Ok(0) => break,
                 Ok(length) => done += length,
                 Err(error) if is_io_failure(&error) && !careful => careful = true,

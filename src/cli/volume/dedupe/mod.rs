@@ -13,7 +13,7 @@ use crate::error::{Context, Error, Result, VolumeError};
 use crate::filter;
 use crate::grovel::{self, Options, Report};
 use crate::monitor::Monitor;
-use crate::text::{bytes, count};
+use crate::text::{bytes, count, parse_size};
 use crate::tree::cloning::Cloning;
 use crate::tree::create::Staged;
 use crate::tree::disk::SpaceCheck;
@@ -81,12 +81,7 @@ pub struct Args {
 }
 
 fn size(text: &str) -> Result<u64, &'static str> {
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let unit = unit.to_ascii_uppercase();
-    let unit = unit.strip_suffix("IB").or(unit.strip_suffix('B')).unwrap_or(&unit);
-    let power = ["", "K", "M", "G", "T"].iter().position(|known| *known == unit);
-    let size = power.zip(digits.parse::<u64>().ok()).and_then(|(power, number)| number.checked_mul(1 << (10 * power)));
-    size.ok_or("expected a size such as 4096, 64K or 1M")
+    parse_size(text).ok_or("expected a size such as 4096, 64K or 1M")
 }
 
 #[derive(Serialize)]
