@@ -122,7 +122,7 @@ fn miss_without_key(
         found.problem("index", "it is missing; a repair with the passphrase rebuilds it");
     }
     // A `forget` that holds the lock deletes packs before it rewrites the index, and condemns them to show that.
-    if objects.abilities.has_lock && has(|name| matches!(name, Name::Condemned(_))) {
+    if objects.abilities.is_directory && has(|name| matches!(name, Name::Condemned(_))) {
         return;
     }
     for pack in named_packs.iter().copied().map(Name::Pack).filter(|pack| !names.contains(pack)) {
