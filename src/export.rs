@@ -31,7 +31,7 @@ pub struct Summary {
 /// Standard output, a pipe or a device is written to; a file gets its name once it is whole.
 pub fn export(archive: &Archive, set: &Set, tar: &Location, existing: Existing) -> Result<Summary> {
     if tar.is_shared() {
-        return Err(Error::Usage("a tar is written to a file or a pipe, not to a bucket".into()));
+        return Err(Error::Usage("a tar is written to a file or a pipe, not to a bucket or a server".into()));
     } else if tar.is_stdout() {
         let label = Path::new("standard output");
         let out = io::stdout().as_fd().try_clone_to_owned().context("write to", label)?.into();

@@ -174,6 +174,9 @@ pub fn main() -> ExitCode {
         || matches!(&cli.command, Command::Mount(args) if !args.serves());
     let was_in_sight = may_mount.then(working_directory_is_in_sight).flatten();
     let exit = cli.command.run(&terminal).unwrap_or_else(|error| {
+        // Ctrl-C also ends the ssh that carries a connection, which then fails.
+        let error =
+            if matches!(error, Error::Io { .. }) && signals::interrupted() { Error::Interrupted } else { error };
         let exit = terminal.fail(&error);
         if let (Error::Interrupted, Some(aftermath)) = (error, aftermath) {
             terminal.note(aftermath);

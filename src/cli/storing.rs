@@ -56,8 +56,8 @@ pub fn destination(archive: &Path, terminal: &Terminal) -> Result<Location> {
         terminal.reserve_stdout()?;
     } else if !location.is_shared() && looks_remote(archive) && !archive.exists() {
         return Err(Error::Usage(format!(
-            "{} looks like a path on another machine, which sis reaches only through S3 or a pipe to ssh; \
-             for a local file, write {}",
+            "{} looks like a path on another machine; write that as ssh://HOST/PATH or sftp://HOST/PATH, \
+             and for a local file, write {}",
             shown(archive),
             quoted(Path::new(".").join(archive)),
         )));

@@ -16,6 +16,16 @@ pub struct RawObject {
     pub tag: Tag,
 }
 
+/// What a back end is opened for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    /// As `Write`, for one who neither deletes nor replaces anything.
+    Add,
+    /// Takes the lock, where the back end has one.
+    Write,
+}
+
 /// How back ends differ. The layers above go by this, and never by which back end it is.
 #[derive(Debug, Clone, Copy)]
 pub struct Abilities {

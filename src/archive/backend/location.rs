@@ -8,27 +8,19 @@ use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt}
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::contract::Backend;
+use super::contract::{Access, Backend};
 use super::directory::{DirectoryBackend, Turn};
 use super::file::{FileBackend, open_parent};
 use super::framing::{HEAD, is_archive_start};
 use super::limit::Limited;
 use super::pipe::{PipeBackend, SyncOnFlush};
+use super::scheme::Scheme;
 use super::sectors::Sectors;
 use crate::error::{ArchiveError, Context, Error, Result};
 use crate::spill::spool_directory;
 use crate::tree::Root;
 use crate::tree::create::{Existing, Staged, sync_directory};
 use crate::tree::identity::Landmark;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Access {
-    Read,
-    /// As `Write`, for one who neither deletes nor replaces anything.
-    Add,
-    /// Takes the lock, where the back end has one.
-    Write,
-}
 
 /// An ARCHIVE argument.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -49,9 +41,9 @@ impl Location {
         self.0.as_os_str() == "-"
     }
 
-    /// Whether this names a bucket, and no path of this machine.
+    /// Whether this names a bucket or a server, and no path of this machine.
     pub fn is_shared(&self) -> bool {
-        self.0.as_os_str().as_bytes().starts_with(b"s3://")
+        Scheme::of(&self.0).is_some()
     }
 
     /// Whether this is a pipe or a device, which is read or written once, from start to end.
@@ -93,16 +85,15 @@ impl Location {
 
     /// `None` if nothing is here yet, or only an empty file.
     pub fn open(&self, access: Access) -> Result<Option<Box<dyn Backend>>> {
-        if self.is_shared() {
-            return self.open_shared().map(Some);
+        if let Some(scheme) = Scheme::of(&self.0) {
+            return scheme.open(&self.0, access).map(Some);
         } else if self.is_stream() {
             return if access == Access::Read { self.spool().map(Some) } else { Ok(None) };
         }
         let is_url = |text: &str| text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/'));
         match fs::metadata(&self.0) {
-            Err(_) if self.0.to_str().is_some_and(is_url) => {
-                Err(self.error(ArchiveError::NotAnArchive("the only URLs that sis knows start with s3://")))
-            }
+            Err(_) if self.0.to_str().is_some_and(is_url) => Err(self
+                .error(ArchiveError::NotAnArchive("the only URLs that sis knows start with ssh://, sftp:// or s3://"))),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(error).context("open", &self.0),
             Ok(found) if found.is_dir() => self.open_directory(access).map(Some),
@@ -231,15 +222,5 @@ impl Location {
         let locked = locked.ok_or_else(|| self.error(ArchiveError::Busy))?;
         self.sync_name()?;
         Ok(Box::new(locked))
-    }
-
-    #[cfg(feature = "s3")]
-    fn open_shared(&self) -> Result<Box<dyn Backend>> {
-        Ok(Box::new(super::s3::S3Backend::open(&self.0.to_string_lossy()).context("open", &self.0)?))
-    }
-
-    #[cfg(not(feature = "s3"))]
-    fn open_shared(&self) -> Result<Box<dyn Backend>> {
-        Err(Error::Usage("this sis was built without its `s3` feature".into()))
     }
 }

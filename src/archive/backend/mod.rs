@@ -1,4 +1,4 @@
-//! Where an archive's objects lie: one file, a directory, a pipe or an object store.
+//! Where an archive's objects lie: one file, a directory, a pipe, a server or an object store.
 
 mod contract;
 mod directory;
@@ -7,16 +7,19 @@ pub mod framing;
 pub mod limit;
 mod location;
 mod pipe;
+#[allow(dead_code, unused_imports)]
+mod remote;
 #[cfg(feature = "s3")]
 mod s3;
+mod scheme;
 pub mod sectors;
 mod waiting;
 
 #[cfg(test)]
 pub use contract::RawObject;
-pub use contract::{Abilities, Backend, Tag, Verify};
+pub use contract::{Abilities, Access, Backend, Tag, Verify};
 #[cfg(test)]
 pub use file::FileBackend;
-pub use location::{Access, Location};
+pub use location::Location;
 pub use pipe::PipeBackend;
 pub use waiting::report_waits_to;
