@@ -28,7 +28,7 @@ install_packages() {
 install_python_tools() {
   [[ -x target/tools/bin/pip ]] || python3 -m venv target/tools
   PATH=$PWD/target/tools/bin:$PATH
-  (($# == 0)) || pip install --quiet --disable-pip-version-check "$@" >&2
+  (($# == 0)) || pip install --quiet --no-compile --disable-pip-version-check "$@" >&2
 }
 
 # OpenSSH's server, as target/tools/bin/sshd. Its package is only unpacked, because installing it would start a server
