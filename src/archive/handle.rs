@@ -9,7 +9,7 @@ use super::maintain::repair::{self, Donor, Repaired};
 use super::maintain::stats::{self, Stats};
 use super::maintain::upgrade::{self, Upgraded};
 use super::maintain::{Report, forget};
-use super::objects::{Config, Unlock, Unlocked};
+use super::objects::{Config, Keys, Unlock, Unlocked, key_id};
 use super::open::{self, OpenedArchive, Settings};
 use super::sets::list::{Entries, ListWriter, Survey};
 use super::sets::numbers::Numbers;
@@ -157,12 +157,16 @@ impl<'m> Archive<'m> {
         upgrade::upgrade(&mut self.blobs, &mut self.config, self.key.as_ref(), dry_run)
     }
 
-    /// Wraps the key anew, and overwrites both copies of the old wrapping. Cut off halfway, either passphrase works.
-    pub fn change_passphrase(&self, new: &Unlock) -> Result<()> {
+    /// For changing the passphrases.
+    pub fn keys(&self, dry_run: bool) -> Result<Keys<'_>> {
         let objects = &self.blobs.objects;
-        let old = self.key.as_ref().ok_or_else(|| objects.error(ArchiveError::NotEncrypted))?;
-        let passphrase = new.passphrase(true)?.ok_or_else(|| objects.error(ArchiveError::NeedsNewPassphrase))?;
-        let key = Unlocked { key: old.key.clone(), passphrase, slot: old.slot };
-        self.config.with_key(&key).map_err(|problem| objects.error(problem))?.replace(&self.config, objects)
+        let own = self.key.as_ref().ok_or_else(|| objects.error(ArchiveError::NotEncrypted))?;
+        Ok(Keys { objects, config: &self.config, own, dry_run })
+    }
+
+    /// The id of each key, and whether it is the one that the archive was opened with.
+    pub fn key_ids(&self) -> Vec<(String, bool)> {
+        let own = self.key.as_ref().map(|key| key.slot);
+        self.config.keys.iter().enumerate().map(|(slot, key)| (key_id(key), own == Some(slot))).collect()
     }
 }

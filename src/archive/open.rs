@@ -160,11 +160,7 @@ fn announce(objects: &Objects) {
 fn new_config(location: &Location, settings: &Settings, unlock: &Unlock) -> Result<(Config, Option<Unlocked>)> {
     let config = Config::plain(settings.parity.unwrap_or(DEFAULT_PARITY));
     if !settings.encrypt {
-        return if unlock.given.is_some() {
-            Err(location.error(ArchiveError::WouldBePlain))
-        } else {
-            Ok((config, None))
-        };
+        return if unlock.is_given { Err(location.error(ArchiveError::WouldBePlain)) } else { Ok((config, None)) };
     }
     let passphrase = unlock.passphrase(true)?.ok_or_else(|| location.error(ArchiveError::NeedsPassphrase))?;
     let key = Unlocked { key: Key::random(), passphrase, slot: 0 };

@@ -1,9 +1,10 @@
 //! `sis check`
 
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use super::secret::Passphrase;
+use super::secret::{self, Passphrase};
 use super::{Exit, Terminal};
 use crate::archive::repair::Donor;
 use crate::archive::{Access, Archive, Location, Report, Unlock};
@@ -37,6 +38,14 @@ pub struct Args {
     #[arg(long, value_name = "ARCHIVE|DIR", requires = "repair")]
     from: Option<PathBuf>,
 
+    /// Read the passphrase of the archive in --from from this file, if it has one of its own
+    #[arg(long, value_name = "FILE", requires = "from")]
+    from_password_file: Option<PathBuf>,
+
+    /// Take that passphrase from the output of this shell command
+    #[arg(long, value_name = "COMMAND", requires = "from", conflicts_with = "from_password_file")]
+    from_password_command: Option<OsString>,
+
     /// Check the structure only, and read no file data; the repair of an archive reads all of it regardless
     #[arg(long)]
     quick: bool,
@@ -48,7 +57,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
         let unlock = self.passphrase.unlock()?;
-        let other = self.from.as_deref().map(|from| open_donor(from, &unlock, terminal)).transpose()?.flatten();
+        let other = self.from.as_deref().map(|from| self.open_donor(from, &unlock, terminal)).transpose()?.flatten();
         let directory = self.from.as_deref().filter(|_| other.is_none());
         if Volume::exists(&self.path) {
             let other = other.as_ref().map(donor::ById::new);
@@ -59,15 +68,10 @@ impl Args {
         let directory = directory.map(|from| donor::Directory::open(from, terminal)).transpose()?;
         let donor = other.as_ref().map(|it| it as &dyn Donor).or(directory.as_ref().map(|it| it as &dyn Donor));
         let (location, access) = (Location::new(&self.path), if self.repair { Access::Write } else { Access::Read });
-        let archive = match Archive::open_to_check(&location, access, &unlock, terminal) {
-            // The passphrase was meant for the other archive.
-            Err(Error::Archive { problem: ArchiveError::NotEncrypted, .. })
-                if other.as_ref().is_some_and(Archive::is_encrypted) =>
-            {
-                Archive::open_to_check(&location, access, &Unlock::default(), terminal)
-            }
-            opened => opened.map_err(|error| super::volume::explain(&self.path, error)),
-        }?;
+        // The passphrase may be meant for the other archive.
+        let unlock = if other.as_ref().is_some_and(Archive::is_encrypted) { unlock.if_needed() } else { unlock };
+        let archive = Archive::open_to_check(&location, access, &unlock, terminal)
+            .map_err(|error| super::volume::explain(&self.path, error))?;
         if !self.repair {
             let report = archive.check(self.quick)?;
             return self.show(&report, &report, terminal, |_| Ok(()));
@@ -80,6 +84,23 @@ impl Args {
             }
             Ok(())
         })
+    }
+
+    /// `None` if `from` is a directory that is no archive. A passphrase that was given is for whichever needs one.
+    fn open_donor<'t>(&self, from: &Path, unlock: &Unlock, terminal: &'t Terminal) -> Result<Option<Archive<'t>>> {
+        let unlock = match secret::given(self.from_password_file.as_deref(), self.from_password_command.as_deref())? {
+            Some(own) => own,
+            None if unlock.is_given => unlock.if_needed(),
+            None => secret::prompt(Some(from)),
+        };
+        match Archive::open(&Location::new(from), Access::Read, &unlock, terminal) {
+            Err(Error::Archive { problem: ArchiveError::NotAnArchive(_) | ArchiveError::Missing, .. })
+                if !Location::new(from).is_shared() =>
+            {
+                Ok(None)
+            }
+            other => other.map(Some).map_err(|error| secret::suggest("--from-password-file", error)),
+        }
     }
 
     /// Damage is shown even with `--quiet`.
@@ -123,19 +144,5 @@ impl Args {
         } else {
             writeln!(out, "damaged{}\nTry: {command}", if report.unlocked { ", but nothing is lost" } else { "" })
         }
-    }
-}
-
-/// `None` if `from` is a directory that is no archive. The passphrase is for whichever archive needs one.
-fn open_donor<'t>(from: &Path, unlock: &Unlock, terminal: &'t Terminal) -> Result<Option<Archive<'t>>> {
-    let open = |unlock| Archive::open(&Location::new(from), Access::Read, unlock, terminal);
-    match open(unlock) {
-        Err(Error::Archive { problem: ArchiveError::NotEncrypted, .. }) => open(&Unlock::default()).map(Some),
-        Err(Error::Archive { problem: ArchiveError::NotAnArchive(_) | ArchiveError::Missing, .. })
-            if !Location::new(from).is_shared() =>
-        {
-            Ok(None)
-        }
-        other => other.map(Some),
     }
 }

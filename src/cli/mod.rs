@@ -10,6 +10,7 @@ mod export;
 mod forget;
 mod import;
 mod items;
+mod key;
 mod limits;
 mod list;
 mod lists;
@@ -102,6 +103,7 @@ enum Command {
     Import(import::Args),
     Export(export::Args),
     Passphrase(passphrase::Args),
+    Key(key::Args),
     Upgrade(upgrade::Args),
     #[command(flatten)]
     Volume(volume::Command),
@@ -124,6 +126,7 @@ impl Command {
             Command::Passphrase(_) => {
                 "the archive is kept whole, and opens with the old passphrase or else the new one"
             }
+            Command::Key(_) => "the archive is kept whole, and its other keys work; run the same command to finish",
             Command::Upgrade(_) => "the archive is kept whole; run the same command to finish",
             Command::Volume(_) => "every file is whole, and the work so far is kept; run the same command to go on",
             _ => return None,
@@ -142,6 +145,7 @@ impl Command {
             Command::Import(args) => args.run(terminal),
             Command::Export(args) => args.run(terminal),
             Command::Passphrase(args) => args.run(terminal),
+            Command::Key(args) => args.run(terminal),
             Command::Upgrade(args) => args.run(terminal),
             Command::Volume(command) => command.run(terminal),
             Command::Mount(args) => args.run(terminal),

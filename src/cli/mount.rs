@@ -1,11 +1,15 @@
 //! `sis mount`
 
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{MemfdFlags, memfd_create};
 use serde::Serialize;
 
 use super::detach::Service;
-use super::secret::{self, unlock_with};
+use super::secret::Passphrase;
 use super::{Exit, Terminal};
 use crate::archive::Location;
 use crate::error::{Context, Error, Result};
@@ -21,6 +25,8 @@ use crate::text::{JsonPath, quoted, shown};
 ///
 /// The command returns once the mount is ready, and first clears a dead mount that a killed filter left.
 #[derive(clap::Args)]
+#[command(mut_arg("password_file", |arg| arg.requires("directory").allow_hyphen_values(true)))]
+#[command(mut_arg("password_command", |arg| arg.requires("directory")))]
 #[command(after_long_help = "\
 Examples:
   sis mount /srv/images
@@ -43,9 +49,8 @@ pub struct Args {
     #[arg(long)]
     foreground: bool,
 
-    /// Read an encrypted archive's passphrase from this file, and not from SIS_PASSWORD or a prompt
-    #[arg(long, value_name = "FILE", requires = "directory", allow_hyphen_values = true)]
-    password_file: Option<PathBuf>,
+    #[command(flatten)]
+    passphrase: Passphrase,
 
     /// Be the filter that another run of sis started in the background
     #[arg(long, hide = true)]
@@ -71,9 +76,20 @@ impl Args {
         }
         match &self.directory {
             None => filter::mount_in_background(source, self.read_only, terminal)?,
-            Some(path) => filter::mount_archive_in_background(source, self.password_file.as_deref(), path, terminal)?,
+            Some(path) => self.mount_archive(path, terminal)?,
         }
         self.report(&filter::resolve(self.directory.as_ref().unwrap_or(source))?, terminal)
+    }
+
+    fn mount_archive(&self, path: &Path, terminal: &Terminal) -> Result<()> {
+        let mount = |password_file| filter::mount_archive_in_background(&self.source, password_file, path, terminal);
+        if !self.passphrase.is_from_command() {
+            return mount(self.passphrase.password_file.as_deref());
+        }
+        // The filter has no standard error, so the command is run here. Its answer waits in a file in memory.
+        let passphrase = self.passphrase.unlock()?.passphrase(false)?.unwrap_or_default();
+        let (_open, file) = in_memory(&passphrase).context("hand the passphrase to the filter for", path)?;
+        mount(Some(&file))
     }
 
     /// Whether this process is to be the filter.
@@ -99,7 +115,7 @@ impl Args {
         } else {
             location
         };
-        let unlock = unlock_with(self.password_file.as_deref(), secret::VARIABLE)?;
+        let unlock = self.passphrase.unlock()?;
         filter::serve_archive(&location, &unlock, directory, &service, ready)
     }
 
@@ -110,4 +126,12 @@ impl Args {
             writeln!(out, "Mounted {}{how}. To unmount: sis unmount {}", shown(path), quoted(path))
         })
     }
+}
+
+/// A file with these bytes, and the path by which another process of this user reads it while it is open.
+fn in_memory(bytes: &[u8]) -> io::Result<(File, PathBuf)> {
+    let mut file = File::from(memfd_create("sis-passphrase", MemfdFlags::CLOEXEC)?);
+    file.write_all(bytes)?;
+    let path = Path::new("/proc/self/fd").canonicalize()?.join(file.as_raw_fd().to_string());
+    Ok((file, path))
 }

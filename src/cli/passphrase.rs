@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::secret::{Passphrase, unlock_with};
+use super::secret::{NewPassphrase, Passphrase};
 use super::{Exit, Terminal};
 use crate::archive::Access;
 use crate::error::Result;
@@ -10,7 +10,8 @@ use crate::error::Result;
 /// Change the passphrase of an encrypted archive
 ///
 /// The data is not rewritten: the archive's key is wrapped anew, and the old wrapping is overwritten. So whoever has
-/// the old passphrase and an old copy of the archive still has the key.
+/// the old passphrase and an old copy of the archive still has the key. Other passphrases, from `sis key add`, stay
+/// as they are.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
@@ -23,15 +24,14 @@ pub struct Args {
     #[command(flatten)]
     old: Passphrase,
 
-    /// Read the new passphrase from this file, and not from SIS_NEW_PASSWORD or a prompt
-    #[arg(long, value_name = "FILE")]
-    new_password_file: Option<PathBuf>,
+    #[command(flatten)]
+    new: NewPassphrase,
 }
 
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
-        let new = unlock_with(self.new_password_file.as_deref(), "SIS_NEW_PASSWORD")?;
-        self.old.open(&self.archive, Access::Write, terminal)?.change_passphrase(&new)?;
+        let new = self.new.unlock()?;
+        self.old.open(&self.archive, Access::Write, terminal)?.keys(false)?.change(&new)?;
         let archive = terminal.name_archive(&self.archive);
         terminal.summary(&serde_json::json!({ "changed": true }), |out| {
             writeln!(out, "Changed the passphrase of {archive}")

@@ -54,9 +54,28 @@ pub enum ArchiveError {
     UnusableKey,
     #[error("wrong passphrase")]
     WrongPassphrase,
+    #[error("wrong passphrase; if this archive has one of its own, give that with {flag}")]
+    OtherPassphrase { flag: &'static str },
+    #[error("an archive of format 1 has one passphrase; for more, first run: sis upgrade {archive}")]
+    OneKeyInFormat1 { archive: String },
+    #[error("the archive has 16 keys, which is the limit; to choose one to remove, try: sis key list {archive}")]
+    TooManyKeys { archive: String },
+    #[error("there is no key {id}; try: sis key list {archive}")]
+    NoSuchKey { id: String, archive: String },
+    #[error("that is the last key, and without it nobody could open the archive; `sis passphrase` changes it")]
+    LastKey,
+    #[error("key {id} is the one in use; to remove it, give the passphrase of a key that stays")]
+    KeyInUse { id: String },
+    #[error("key {id} has that passphrase already, so nothing was changed")]
+    PassphraseInUse { id: String },
+    #[error(
+        "another sis has changed the keys meanwhile, so this change may not hold; run it again, and see: \
+         sis key list {archive}"
+    )]
+    KeysChangedMeanwhile { archive: String },
     #[error(
         "the archive is not encrypted, and only a new one can be; \
-         to use it as it is, leave out --encrypt, --password-file and SIS_PASSWORD"
+         to use it as it is, leave out --encrypt, --password-file and SIS_PASSWORD, and their like"
     )]
     NotEncrypted,
     #[error("a passphrase is given, but the new archive is not encrypted without --encrypt; add that, or give none")]

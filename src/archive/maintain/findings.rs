@@ -82,7 +82,7 @@ impl Findings {
             _ => {
                 let changed = match name {
                     Name::Config | Name::SpareConfig => {
-                        "it differs from its twin, as when `sis passphrase` or `sis upgrade` is cut off"
+                        "it differs from its twin, as when `sis passphrase`, `sis key` or `sis upgrade` is cut off"
                     }
                     _ => "it was changed, and does not match its seal or the index",
                 };

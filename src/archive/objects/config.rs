@@ -1,5 +1,7 @@
 //! The config: the format's version and features, and the key under its passphrase. It is kept twice.
 
+use std::sync::Arc;
+
 use super::seal::{Key, Secret};
 use super::store::{Object, Objects};
 use crate::archive::backend::Access;
@@ -9,26 +11,37 @@ use crate::archive::format::{self, Settings, VERSION, WrappedKey};
 use crate::error::{ArchiveError, Context, Result};
 
 /// Each key costs a wrong passphrase the time to derive it.
-const MAX_KEYS: usize = 16;
+pub const MAX_KEYS: usize = 16;
 pub const DEFAULT_PARITY: u8 = 1;
 
+/// Gets a passphrase; the flag says that it is to be a new one.
+type Getter = dyn Fn(bool) -> Result<Secret> + Send + Sync;
+
 /// Where a passphrase comes from.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Unlock {
-    /// One that was supplied unasked. It is an error if the archive turns out not to be encrypted.
-    pub given: Option<Secret>,
-    /// Asks for one; the flag says that it is to be a new one.
-    pub ask: Option<Box<dyn Fn(bool) -> Result<Secret> + Send + Sync>>,
+    /// Whether it was supplied unasked. Then it is an error if the archive turns out not to be encrypted.
+    pub is_given: bool,
+    get: Option<Arc<Getter>>,
 }
 
 impl Unlock {
+    pub fn new(is_given: bool, get: impl Fn(bool) -> Result<Secret> + Send + Sync + 'static) -> Self {
+        Self { is_given, get: Some(Arc::new(get)) }
+    }
+
+    pub fn with(passphrase: Secret) -> Self {
+        Self::new(true, move |_| Ok(passphrase.clone()))
+    }
+
+    /// The same, for an archive that may well be plain.
+    pub fn if_needed(&self) -> Self {
+        Self { is_given: false, get: self.get.clone() }
+    }
+
     /// `None` if there is none to be had.
     pub fn passphrase(&self, is_new: bool) -> Result<Option<Secret>> {
-        match (&self.given, &self.ask) {
-            (Some(given), _) => Ok(Some(given.clone())),
-            (None, Some(ask)) => Ok(Some(ask(is_new)?).filter(|answer| !answer.is_empty())),
-            (None, None) => Ok(None),
-        }
+        Ok(self.get.as_ref().map(|get| get(is_new)).transpose()?.filter(|answer| !answer.is_empty()))
     }
 }
 
@@ -73,7 +86,7 @@ impl Config {
     }
 
     /// What a wrapped key is bound to, so that nobody without the passphrase can change it.
-    fn key_place(&self) -> Vec<u8> {
+    pub(super) fn key_place(&self) -> Vec<u8> {
         let mut place = format::encoded(&self.settings);
         place.extend(self.id.iter().flatten());
         place
@@ -90,6 +103,24 @@ impl Config {
         Ok(next)
     }
 
+    /// This config's next generation, without the wrapping in this slot.
+    pub(super) fn without_key(&self, slot: usize) -> Self {
+        let mut next = Self { generation: self.generation.saturating_add(1), ..self.clone() };
+        next.keys.remove(slot);
+        next
+    }
+
+    /// A config of the same length that no passphrase fits.
+    pub(super) fn blanked(mut self) -> Self {
+        self.keys.iter_mut().for_each(|key| key.sealed.fill(0));
+        self
+    }
+
+    /// Configs that agree in this have objects of one length.
+    pub(super) fn sectors(&self) -> usize {
+        self.encode().len().div_ceil(512)
+    }
+
     /// This config's next generation in the newest format.
     pub fn upgraded(&self, unlocked: Option<&Unlocked>) -> Result<Self, ArchiveError> {
         let settings = Settings { version: VERSION, ..self.settings.clone() };
@@ -98,16 +129,19 @@ impl Config {
         unlocked.map_or(Ok(next.clone()), |unlocked| next.with_key(unlocked))
     }
 
-    /// Always with the same parity, so that a new config has the old one's length and can overwrite it.
+    /// Always with the same parity, so that a config of as many sectors has the old one's length and can overwrite it.
     pub fn put(&self, objects: &Objects, name: Name) -> Result<()> {
         objects.put(name, self.encode(), DEFAULT_PARITY).map(drop)
     }
 
+    /// What the object `name` holds now, if it can be read.
+    pub(super) fn at(objects: &Objects, name: Name) -> Result<Option<Self>> {
+        Ok(objects.get(name)?.filter(|(_, state)| *state != State::Broken).and_then(|(body, _)| Self::decode(&body)))
+    }
+
     /// Whether the object `name` is this config.
     pub fn is_at(&self, objects: &Objects, name: Name) -> Result<bool> {
-        let is_this =
-            |(body, state): (Vec<u8>, State)| state != State::Broken && Self::decode(&body).as_ref() == Some(self);
-        Ok(objects.get(name)?.is_some_and(is_this))
+        Ok(Self::at(objects, name)?.as_ref() == Some(self))
     }
 
     /// Overwrites both copies. A power cut can ruin the one that is being written, so one that holds `old` goes last.
@@ -181,7 +215,7 @@ impl Configs {
     /// The config that the passphrase fits, and the key if the archive has one.
     pub fn unlock(&self, objects: &Objects, unlock: &Unlock) -> Result<(Config, Option<Unlocked>)> {
         if !self.newest().is_encrypted() {
-            return if unlock.given.is_some() {
+            return if unlock.is_given {
                 Err(objects.error(ArchiveError::NotEncrypted))
             } else {
                 Ok((self.newest().clone(), None))

@@ -3,10 +3,12 @@
 mod cache;
 mod config;
 mod copies;
+mod keys;
 mod seal;
 mod store;
 
 pub use cache::{cache_directory, disable_cache, is_cache_disabled};
 pub use config::{Config, Configs, DEFAULT_PARITY, Unlock, Unlocked};
+pub use keys::{Keys, key_id};
 pub use seal::{Key, Sealer, Secret};
 pub use store::{Object, Objects, Purpose};
