@@ -8,7 +8,7 @@ use super::maintain::check::Checker;
 use super::maintain::repair::{self, Donor, Repaired};
 use super::maintain::stats::{self, Stats};
 use super::maintain::upgrade::{self, Upgraded};
-use super::maintain::{Report, forget};
+use super::maintain::{Report, Share, forget};
 use super::objects::{Config, Keys, Unlock, Unlocked, key_id};
 use super::open::{self, OpenedArchive, Settings};
 use super::sets::list::{Entries, ListWriter, Survey};
@@ -131,9 +131,9 @@ impl<'m> Archive<'m> {
         Ok(Added { new_archive: self.is_new, ..added })
     }
 
-    /// Reads and verifies everything; if `quick`, everything but the packs of file data.
-    pub fn check(&self, quick: bool) -> Result<Report> {
-        Ok(self.checker().inspect(quick)?.report)
+    /// Verifies the structure, and that share of the file data.
+    pub fn check(&self, share: Share) -> Result<Report> {
+        Ok(self.checker().inspect(share)?.report)
     }
 
     pub fn repair(&self, donor: Option<&dyn Donor>) -> Result<Repaired> {

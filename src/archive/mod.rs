@@ -18,7 +18,7 @@ pub use backend::{Access, Location};
 pub use blobs::delta::{Earlier, SMALLEST_DELTA};
 pub use blobs::{Blob, DEFAULT_LEVEL, MAX_LEVEL, Recent, Stage, Writer};
 pub use handle::Archive;
-pub use maintain::{Report, forget, repair, retention};
+pub use maintain::{Report, Share, forget, repair, retention};
 pub use objects::{Secret, Unlock, cache_directory, disable_cache, is_cache_disabled};
 pub use open::Settings;
 pub use sets::list::{Browser, Entries, ListWriter, Listed, NumberedEntry, Sight};

@@ -4,11 +4,10 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::backend::{Access, Location, PipeBackend};
 use super::blobs::DEFAULT_LEVEL;
-use super::format::name::Name;
-use super::objects::{Config, Configs, DEFAULT_PARITY, Key, Objects, Purpose, Unlock, Unlocked};
+use super::objects::{Config, Configs, DEFAULT_PARITY, Key, Objects, Purpose, Unlock, Unlocked, founding};
 use crate::error::{ArchiveError, Error, Result};
 use crate::monitor::Monitor;
-use crate::text::shown;
+use crate::text::{quoted, shown};
 
 /// How to add to an archive, and how to make it if it is new.
 #[derive(Debug, Clone, Copy)]
@@ -130,8 +129,7 @@ pub fn or_create<'m>(
                 None if settings.dry_run => objects_of(Box::new(PipeBackend::new(std::io::sink()))),
                 None => objects_of(location.create()?),
             };
-            objects.require_exclusive_create()?;
-            if objects.transact(|| objects.create(Name::Config, config.encode(), DEFAULT_PARITY))?.is_some() {
+            if objects.transact(|| founding::found(&objects, &config))? {
                 announce(&objects);
                 return Ok(OpenedArchive { is_new: true, ..OpenedArchive::new(objects, config, key) });
             }
@@ -144,7 +142,9 @@ pub fn or_create<'m>(
     if settings.encrypt && key.is_none() {
         return Err(location.error(ArchiveError::NotEncrypted));
     }
-    objects.require_exclusive_create()?;
+    if config.settings.version == 1 && !objects.creates_exclusively()? {
+        return Err(location.error(ArchiveError::CannotClaim { archive: quoted(location.path()) }));
+    }
     OpenedArchive::new(objects, config, key).sound_enough(access)
 }
 

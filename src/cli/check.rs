@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::secret::{self, Passphrase};
 use super::{Exit, Terminal};
 use crate::archive::repair::Donor;
-use crate::archive::{Access, Archive, Location, Report, Unlock};
+use crate::archive::{Access, Archive, Location, Report, Share, Unlock};
 use crate::donor;
 use crate::error::{ArchiveError, Error, Result};
 use crate::monitor::Monitor;
@@ -24,6 +24,7 @@ use crate::volume::{self, Volume};
 Examples:
   sis check releases.sis
   sis check releases.sis --repair --from releases
+  sis check /mnt/backup/ --read-data-subset 5%
   sis check /srv/images --quick")]
 pub struct Args {
     /// The archive or the volume
@@ -50,6 +51,12 @@ pub struct Args {
     #[arg(long)]
     quick: bool,
 
+    /// Check an archive's structure, and read only some of its packs: 5% chosen by chance, or part N of M
+    ///
+    /// A pack is always in the same part, so 1/7 to 7/7 on the days of a week read all of them.
+    #[arg(long, value_name = "5%|N/M", conflicts_with_all = ["quick", "repair"])]
+    read_data_subset: Option<Share>,
+
     #[command(flatten)]
     passphrase: Passphrase,
 }
@@ -60,6 +67,9 @@ impl Args {
         let other = self.from.as_deref().map(|from| self.open_donor(from, &unlock, terminal)).transpose()?.flatten();
         let directory = self.from.as_deref().filter(|_| other.is_none());
         if Volume::exists(&self.path) {
+            if self.read_data_subset.is_some() {
+                return Err(Error::Usage("--read-data-subset is for archives, and this is a volume".into()));
+            }
             let other = other.as_ref().map(donor::ById::new);
             let directory = directory.map(|it| volume::Donor::open(it, terminal)).transpose()?;
             let from = other.as_ref().map(|it| it as &dyn volume::Contents).or(directory.as_ref().map(|it| it as _));
@@ -73,7 +83,8 @@ impl Args {
         let archive = Archive::open_to_check(&location, access, &unlock, terminal)
             .map_err(|error| super::volume::explain(&self.path, error))?;
         if !self.repair {
-            let report = archive.check(self.quick)?;
+            let report =
+                archive.check(self.read_data_subset.unwrap_or(if self.quick { Share::Nothing } else { Share::All }))?;
             return self.show(&report, &report, terminal, |_| Ok(()));
         }
         let done = archive.repair(donor)?;
@@ -126,12 +137,18 @@ impl Args {
     }
 
     fn conclude(&self, report: &Report, archive: &str, out: &mut dyn Write) -> io::Result<()> {
-        let what = if self.quick && !self.repair { "the structure of " } else { "" };
+        let what = if self.quick && !self.repair || report.subset.is_some() { "the structure of " } else { "" };
         let (sets, objects) = (count(report.sets, "set"), count(report.objects, "object"));
-        write!(out, "Checked {what}{sets} in {objects}, {}: ", bytes(report.bytes))?;
+        write!(out, "Checked {what}{sets} in {objects}, {}", bytes(report.bytes))?;
+        if let Some(read) = &report.subset {
+            write!(out, ", and read {} of {}, {}", read.packs, count(read.of_packs, "pack"), bytes(read.bytes))?;
+        }
+        write!(out, ": ")?;
         let command = format!("sis check --repair {}", quoted(&self.path));
         if report.is_sound() && !report.unlocked {
             writeln!(out, "the checksums of {archive} are right; its sets and their contents could not be verified")
+        } else if report.is_sound() && report.subset.is_some() {
+            writeln!(out, "no damage in what was read of {archive}")
         } else if report.is_sound() {
             writeln!(out, "no damage in {archive}")
         } else if report.has_loss() {

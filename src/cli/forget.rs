@@ -57,12 +57,19 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     keep_yearly: Option<u32>,
 
-    /// On S3, how long unused packs wait before a later forget deletes them, as in 90m or 48h
+    /// Keep all sets of the last TIME, as in 36h, 30d, 8w or 1y6mo, counted back from this machine's clock
     ///
-    /// Backups that run meanwhile may rely on them. One that takes longer than this may have to be run again; no
-    /// finished set is ever at risk.
-    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = duration)]
-    grace: Duration,
+    /// No other set changes which these are, so a client that adds a flood of sets pushes out none of them.
+    #[arg(long, value_name = "TIME", value_parser = age)]
+    keep_within: Option<Duration>,
+
+    /// How long unused packs wait before a later forget deletes them, as in 90m or 48h [default: 0s if forget has the
+    /// archive's lock, else 24h]
+    ///
+    /// Backups that run meanwhile without the lock may rely on them. One that takes longer than this may have to be
+    /// run again; no finished set is ever at risk.
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    grace: Option<Duration>,
 
     /// Say what would be forgotten, and change nothing
     #[arg(long)]
@@ -78,6 +85,18 @@ fn duration(text: &str) -> Result<Duration, &'static str> {
     signed.ok().and_then(|it| it.try_into().ok()).ok_or("it must be a time such as 0s, 90m, 48h or 7d")
 }
 
+/// Months and years are those of the calendar before now.
+fn age(text: &str) -> Result<Duration, &'static str> {
+    // To restic and borg `6m` is half a year, and taking it for six minutes would forget nearly everything.
+    if text.split(|c: char| !c.is_ascii_alphabetic()).any(|unit| unit.eq_ignore_ascii_case("m")) {
+        return Err("`m` could be months or minutes; write `mo` or `min`");
+    }
+    let now = jiff::ZonedDateTime::now();
+    let since = text.parse::<jiff::Span>().and_then(|span| now.checked_sub(span));
+    let age = since.ok().and_then(|since| Duration::try_from(now.duration_since(&since)).ok());
+    age.filter(|age| !age.is_zero()).ok_or("it must be a time such as 36h, 30d, 8w or 1y6mo")
+}
+
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
         let rules = [
@@ -90,7 +109,7 @@ impl Args {
         ];
         let rules: Vec<_> =
             rules.into_iter().filter_map(|(period, count)| Some((period, count.filter(|&it| it > 0)?))).collect();
-        let has_rules = !rules.is_empty();
+        let has_rules = !rules.is_empty() || self.keep_within.is_some();
         if !has_rules && self.sets.is_empty() {
             return Err(Error::Usage(
                 "name the sets to forget, or give a rule that keeps some, such as --keep-last 10".into(),
@@ -98,7 +117,8 @@ impl Args {
         }
         let archive =
             self.passphrase.open(&self.archive, if self.dry_run { Access::Read } else { Access::Write }, terminal)?;
-        let summary = archive.forget(&Request { sets: self.sets, rules, grace: self.grace, dry_run: self.dry_run })?;
+        let (within, grace) = (self.keep_within, self.grace);
+        let summary = archive.forget(&Request { sets: self.sets, rules, within, grace, dry_run: self.dry_run })?;
         summary.damage.iter().for_each(|damage| terminal.warn(&format!("no space is given back: {damage}")));
         let result = serde_json::json!({
             "dry_run": self.dry_run,

@@ -85,4 +85,11 @@ pub enum ArchiveError {
          run the backup again"
     )]
     Outrun,
+    #[error(
+        "the archive has format 1, in which backups would overwrite each other's sets here, as the server has no \
+         conditional writes (If-None-Match) and no lock; try: sis upgrade {archive}"
+    )]
+    CannotClaim { archive: String },
+    #[error("another sis has made this archive anew in the meantime; no set was written, so run the command again")]
+    MadeAnew,
 }

@@ -12,7 +12,7 @@ use crate::archive::blobs::{self, Encoding, Role};
 use crate::archive::format::DeltaRecord;
 use crate::archive::format::name::ObjectId;
 use crate::archive::objects::Purpose;
-use crate::archive::{Archive, Choice, forget};
+use crate::archive::{Archive, Choice, Share, forget};
 use crate::content::{ContentId, Digest};
 use crate::restore::{Request, restore};
 use crate::tree::{FileData, Kind};
@@ -88,7 +88,9 @@ pub fn restored(archive: &Archive, set: u64) -> (Files, u64) {
 
 pub fn forget_sets(memory: &Memory, sets: &[u64], grace: Duration) -> forget::Summary {
     let sets = sets.iter().copied().map(Choice::Number).collect();
-    let summary = memory.open(Purpose::Rewrite).forget(&forget::Request { sets, grace, ..Default::default() }).unwrap();
+    // A directory's own default is what most of its users have.
+    let request = forget::Request { sets, grace: memory.is_remote.then_some(grace), ..Default::default() };
+    let summary = memory.open(Purpose::Rewrite).forget(&request).unwrap();
     assert!(summary.failure.is_none(), "{summary:?}");
     summary
 }
@@ -101,6 +103,6 @@ pub fn depth(memory: &Memory, blob: &[u8]) -> Option<u8> {
 
 #[track_caller]
 pub fn assert_sound(memory: &Memory) {
-    let report = memory.open(Purpose::Check).check(false).unwrap();
+    let report = memory.open(Purpose::Check).check(Share::All).unwrap();
     assert!(report.is_sound(), "{report:?}");
 }

@@ -7,7 +7,7 @@ use super::archives::{FORMATS, List, add_set, change_latest_set, create, entry, 
 use super::nodes::{directory, inline, item, leaf};
 use crate::archive::format::KindRecord;
 use crate::archive::sets::ListRoot;
-use crate::archive::{Archive, Choice, Location, Writer};
+use crate::archive::{Archive, Choice, Location, Share, Writer};
 use crate::content::{Digest, MAX_CHUNK};
 use crate::export::export;
 use crate::restore::{Request, Summary, restore};
@@ -49,7 +49,7 @@ fn lying_files(writer: &Writer) -> List {
 }
 
 fn lost_files(archive: &Archive) -> Vec<PathBuf> {
-    archive.check(false).unwrap().lost_files.into_iter().map(|file| file.path.0).collect()
+    archive.check(Share::All).unwrap().lost_files.into_iter().map(|file| file.path.0).collect()
 }
 
 #[test]

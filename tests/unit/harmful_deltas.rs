@@ -9,11 +9,11 @@ use super::deltas::{
     version,
 };
 use super::memory_backend::Memory;
-use crate::archive::Archive;
 use crate::archive::blobs::delta::Delta;
 use crate::archive::format::{MAX_BASES, MAX_TIER};
 use crate::archive::objects::Purpose;
 use crate::archive::repair::{Donor, Wanted};
+use crate::archive::{Archive, Share};
 use crate::content::{ContentId, MAX_CHUNK};
 use crate::error::Result;
 
@@ -41,7 +41,7 @@ fn assert_readers_miss(memory: &Memory, all: &Files, lost: &[&str]) {
     }
     assert!(restored(&archive, 1) == (left, lost.len() as u64));
     assert_eq!(archive.stats(&archive.sets().unwrap().sound).unwrap().files, all.len() as u64);
-    let report = memory.open(Purpose::Check).check(false).unwrap();
+    let report = memory.open(Purpose::Check).check(Share::All).unwrap();
     assert_eq!(Vec::from_iter(report.lost_files.iter().map(|file| file.path.0.to_str().unwrap())), lost);
 }
 
@@ -212,7 +212,7 @@ fn a_delta_that_no_set_needs_is_no_damage_without_its_base() {
         store_pack(&archive, &[needed], [delta(unneeded, &[gone])]);
         add_set_naming(&archive, &files(&[("needed", needed)]));
         assert_sound(&memory);
-        assert!(memory.open(Purpose::Check).check(true).unwrap().is_sound());
+        assert!(memory.open(Purpose::Check).check(Share::Nothing).unwrap().is_sound());
         assert!(!archive.blobs.index().unwrap().has(ContentId::of(unneeded)).unwrap(), "a backup would rely on it");
         assert!(forget_sets(&memory, &[], Duration::ZERO).damage.is_none());
         assert_sound(&memory);

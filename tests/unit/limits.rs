@@ -13,7 +13,7 @@ use crate::archive::blobs::index::object;
 use crate::archive::format::name::Name;
 use crate::archive::format::{self, BlobRecord, EntryRecord, KindRecord, MAX_DECODED, MAX_RECORD, Tail};
 use crate::archive::sets::ListRoot;
-use crate::archive::{Access, Archive, Choice};
+use crate::archive::{Access, Archive, Choice, Share};
 use crate::tree::{Kind, MAX_DEPTH, MAX_PATH};
 
 /// Runs `test` on a directory archive of each format, which has a set of one file. The process has 1 GB of memory and
@@ -39,7 +39,7 @@ fn assert_refused(written: &Archive, words: &str) {
     let read = archive.set(&Choice::Latest).and_then(|set| read_list(&archive, &set));
     let error = read.map(drop).expect_err("a refusal").to_string();
     assert!(error.contains(words), "{error}");
-    assert!(!archive.check(false).is_ok_and(|report| report.is_sound()));
+    assert!(!archive.check(Share::All).is_ok_and(|report| report.is_sound()));
 }
 
 fn store(archive: &Archive, bytes: &[u8]) -> BlobRecord {
@@ -163,7 +163,7 @@ fn an_index_cannot_make_a_block_larger_than_the_limit() {
                 .for_each(|block| block.blobs[0].1 = length);
             objects.delete([only_index()]).unwrap();
             object::put(objects, &[], tables.clone(), 0).unwrap();
-            let report = open(path_of(archive), Access::Read).check(false).unwrap();
+            let report = open(path_of(archive), Access::Read).check(Share::All).unwrap();
             let is_named = report.problems.iter().any(|it| it.object == only_index().to_string());
             assert!(is_named && !report.has_loss(), "{report:?}");
         }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use super::archives::{config, spare_the_users_cache};
-use crate::archive::backend::{Abilities, Backend, RawObject, Tag, Verify};
+use crate::archive::backend::{Abilities, AppendOnly, Backend, RawObject, Tag, Verify};
 use crate::archive::format::name::Name;
 use crate::archive::objects::{Config, Objects, Purpose};
 use crate::archive::open::OpenedArchive;
@@ -24,7 +24,11 @@ pub struct Memory {
     reads: Arc<AtomicUsize>,
     config: Config,
     pub is_remote: bool,
+    /// Whether `create` replaces, as on a server without conditional writes.
+    pub overwrites: bool,
     pub before_write: Option<Hook>,
+    /// Is called before each request of any kind. For a listing it is given the prefix.
+    pub before_request: Option<Hook>,
 }
 
 impl Memory {
@@ -35,7 +39,9 @@ impl Memory {
             reads: Arc::default(),
             config: config(format),
             is_remote: false,
+            overwrites: false,
             before_write: None,
+            before_request: None,
         };
         memory.config.put(&memory.objects(Purpose::Add), Name::Config).unwrap();
         memory
@@ -46,9 +52,21 @@ impl Memory {
         Self { stored: Arc::new(Mutex::new(lock(&self.stored).clone())), reads: Arc::default(), ..self.clone() }
     }
 
+    /// The same objects, for a writer that takes this for their config.
+    pub fn with_config(&self, config: Config) -> Self {
+        Self { config, ..self.clone() }
+    }
+
     pub fn objects(&self, purpose: Purpose) -> Objects<'static> {
         spare_the_users_cache();
         Objects::new(&Location::new("memory"), Box::new(self.clone()), purpose, &())
+    }
+
+    /// As a client of `sis serve --append-only` has it.
+    pub fn open_append_only(&self) -> Archive<'static> {
+        let backend = Box::new(AppendOnly::new(Box::new(self.clone())));
+        let objects = Objects::new(&Location::new("memory"), backend, Purpose::Add, &());
+        OpenedArchive::new(objects, self.config.clone(), None).into()
     }
 
     pub fn open(&self, purpose: Purpose) -> Archive<'static> {
@@ -65,6 +83,21 @@ impl Memory {
         self.reads.load(Ordering::Relaxed)
     }
 
+    fn announce(&self, name: &str) {
+        self.before_request.iter().for_each(|hook| hook(name));
+    }
+
+    fn write(&self, name: &str, bytes: &[u8], replaces: bool) -> io::Result<Tag> {
+        self.announce(name);
+        self.before_write.iter().for_each(|hook| hook(name));
+        let mut stored = lock(&self.stored);
+        if !replaces && stored.contains_key(name) {
+            return Err(io::ErrorKind::AlreadyExists.into());
+        }
+        stored.insert(name.into(), bytes.into());
+        Ok(self.tag(bytes))
+    }
+
     fn tag(&self, bytes: &[u8]) -> Tag {
         self.is_remote.then(|| blake3::hash(bytes).to_string())
     }
@@ -72,6 +105,7 @@ impl Memory {
 
 impl Backend for Memory {
     fn list(&self, prefix: &str) -> io::Result<Vec<RawObject>> {
+        self.announce(prefix);
         let listed = |(name, bytes): (&String, &Vec<u8>)| RawObject {
             name: name.clone(),
             length: bytes.len() as u64,
@@ -81,6 +115,7 @@ impl Backend for Memory {
     }
 
     fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
+        self.announce(name);
         self.reads.fetch_add(1, Ordering::Relaxed);
         let stored = lock(&self.stored);
         let bytes = stored.get(name).ok_or(io::ErrorKind::NotFound)?;
@@ -88,20 +123,20 @@ impl Backend for Memory {
         Ok(bytes[within(range.start)..within(range.end)].to_vec())
     }
 
-    fn create(&self, name: &str, bytes: &[u8], verify: Verify) -> io::Result<Tag> {
-        let is_taken = lock(&self.stored).contains_key(name);
-        if is_taken { Err(io::ErrorKind::AlreadyExists.into()) } else { self.replace(name, bytes, verify) }
+    fn create(&self, name: &str, bytes: &[u8], _: Verify) -> io::Result<Tag> {
+        self.write(name, bytes, self.overwrites)
     }
 
     fn replace(&self, name: &str, bytes: &[u8], _: Verify) -> io::Result<Tag> {
-        if let Some(hook) = &self.before_write {
-            hook(name);
-        }
-        lock(&self.stored).insert(name.into(), bytes.into());
-        Ok(self.tag(bytes))
+        self.write(name, bytes, true)
+    }
+
+    fn creates_exclusively(&self) -> io::Result<bool> {
+        Ok(!self.overwrites)
     }
 
     fn delete(&self, names: &[String]) -> io::Result<()> {
+        self.announce(&names.concat());
         lock(&self.stored).retain(|name, _| !names.contains(name));
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! Tests that need the library's private parts: fuzzers, and archives that no command would write.
 
+mod append_only;
 mod archives;
 mod child;
 mod deltas;
@@ -8,6 +9,7 @@ mod fuzz;
 mod fuzzer;
 mod harmful_archives;
 mod harmful_deltas;
+mod interleaved;
 mod limits;
 mod list_model;
 mod list_writer;

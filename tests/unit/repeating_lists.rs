@@ -8,7 +8,7 @@ use crate::archive::format::KindRecord;
 use crate::archive::objects::Purpose;
 use crate::archive::retention::Period;
 use crate::archive::sets::ListRoot;
-use crate::archive::{Archive, Choice, Origin, Set, forget};
+use crate::archive::{Archive, Choice, Origin, Set, Share, forget};
 
 const STORED: &[u8] = b"stored";
 
@@ -38,9 +38,9 @@ fn quickly(test: impl FnOnce(&Archive)) {
 fn a_check_ends_whether_or_not_files_are_lost() {
     quickly(|archive| {
         assert!(add_repeating_set(archive, 40, small_file(STORED)).entries > 1 << 40);
-        assert!(archive.check(false).unwrap().is_sound());
+        assert!(archive.check(Share::All).unwrap().is_sound());
         add_repeating_set(archive, 40, small_file(b"never stored"));
-        let report = archive.check(false).unwrap();
+        let report = archive.check(Share::All).unwrap();
         assert!(!report.lost_files.is_empty() && report.lost_files.iter().all(|file| file.set == 2));
     });
 }
@@ -62,7 +62,7 @@ fn forget_ends_and_keeps_what_the_list_needs() {
         let summary = archive.forget(&forget::Request { rules: vec![(Period::Set, 1)], ..Default::default() }).unwrap();
         // Set 2 is the last with data in its sources.
         assert_eq!(summary.kept, [2, 3]);
-        assert!(summary.damage.is_none() && archive.check(false).unwrap().is_sound());
+        assert!(summary.damage.is_none() && archive.check(Share::All).unwrap().is_sound());
     });
 }
 
@@ -70,7 +70,7 @@ fn forget_ends_and_keeps_what_the_list_needs() {
 fn a_list_that_repeats_only_a_little_has_every_name_counted() {
     quickly(|archive| {
         let set = add_repeating_set(archive, 5, small_file(b"never stored"));
-        assert_eq!(archive.check(false).unwrap().lost_files.len(), 32);
+        assert_eq!(archive.check(Share::All).unwrap().lost_files.len(), 32);
         assert_eq!(archive.stats(&[set]).unwrap().duplicates[0].copies, 32);
     });
 }

@@ -1,5 +1,7 @@
 //! Where an archive's objects lie: one file, a directory, a pipe, a server or an object store.
 
+#[allow(dead_code)]
+mod append_only;
 mod contract;
 mod directory;
 mod file;
@@ -15,6 +17,8 @@ mod scheme;
 pub mod sectors;
 mod waiting;
 
+#[allow(unused_imports)]
+pub use append_only::AppendOnly;
 #[cfg(test)]
 pub use contract::RawObject;
 pub use contract::{Abilities, Access, Backend, Tag, Verify};

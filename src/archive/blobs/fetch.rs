@@ -85,7 +85,8 @@ pub fn each_blob_unless<S: Default, T: Send + Sync>(
                 Err(place) => drop(bad.insert(place)),
             }
         } else if let Some((place, block)) = place.and_then(|place| Some((place, at_hand.block(place)?))) {
-            let blob = if block.is_sealed && is_hashed_later(tag) {
+            // Of several copies, one may be sealed and yet false.
+            let blob = if block.is_sealed && is_hashed_later(tag) && index.places(id)?.len() == 1 {
                 place.bytes(&block.bytes).map(|bytes| Blob { bytes, digest: None })
             } else {
                 Blob::verify(id, place, &block.bytes)

@@ -25,6 +25,9 @@ pub const MAX_DEPTH: u8 = 8;
 pub const MAX_BASES: usize = 4;
 pub const MAX_TIER: u8 = 63;
 
+/// How the body of an index object of format 2 begins.
+pub const INDEX_MAGIC: &[u8; 8] = b"sis-idx2";
+
 /// A record, and one that follows it unless it is empty.
 pub struct Extended<T, E>(pub T, pub E);
 

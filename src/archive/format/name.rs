@@ -34,6 +34,8 @@ pub enum Name {
     Forgotten(ObjectId),
     /// Announces packs that will be deleted.
     Condemned(ObjectId),
+    /// Says by its name that one writer wants this number.
+    Claim(u64, [u8; 8]),
 }
 
 impl Name {
@@ -52,6 +54,10 @@ impl Name {
             Some(("receipts", rest)) => number(rest).map(Name::Receipt),
             Some(("forgotten", rest)) => id(rest).map(Name::Forgotten),
             Some(("condemned", rest)) => id(rest).map(Name::Condemned),
+            Some(("claims", rest)) => {
+                let (wanted, writer) = rest.split_once('-')?;
+                Some(Name::Claim(if wanted == "0" { 0 } else { number(wanted)? }, unhex(writer)?))
+            }
             Some(_) => None,
         }
     }
@@ -65,6 +71,10 @@ impl Name {
             Name::SpareSet(number) => Some(Name::Set(number)),
             _ => None,
         }
+    }
+
+    pub fn claimed_number(self) -> Option<u64> {
+        if let Name::Claim(number, _) = self { Some(number) } else { None }
     }
 
     pub fn set_number(self) -> Option<u64> {
@@ -87,6 +97,7 @@ impl fmt::Display for Name {
             Name::Receipt(number) => write!(f, "receipts/{number}"),
             Name::Forgotten(id) => write!(f, "forgotten/{}", hex(&id.0)),
             Name::Condemned(id) => write!(f, "condemned/{}", hex(&id.0)),
+            Name::Claim(number, writer) => write!(f, "claims/{number}-{}", hex(writer)),
         }
     }
 }

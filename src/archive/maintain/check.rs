@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
 
-use super::findings::Findings;
+use super::findings::{Findings, Subset};
+use super::share::Share;
 use super::{chains, losses};
 use crate::archive::blobs::index::{self, Index, Inventory, Pack};
 use crate::archive::blobs::pack_table::PackTable;
@@ -29,23 +30,23 @@ pub struct Checker<'a> {
 }
 
 impl Checker<'_> {
-    /// Reads and verifies everything; if `quick`, everything but the packs of file data. What a `forget` deletes
-    /// meanwhile looks like damage, so then the check starts again.
-    pub(in crate::archive) fn inspect(&self, quick: bool) -> Result<Findings> {
+    /// Verifies the structure, and that share of the packs. What a `forget` deletes meanwhile looks like damage, so
+    /// then the check starts again.
+    pub(in crate::archive) fn inspect(&self, share: Share) -> Result<Findings> {
         let listing = || -> Result<BTreeSet<_>> {
             Ok(self.blobs.objects.list("")?.into_iter().map(|object| (object.name, object.length)).collect())
         };
         for _ in 0..3 {
-            let (before, found) = (listing()?, self.inspect_once(quick)?);
+            let (before, found) = (listing()?, self.inspect_once(share)?);
             if found.report.is_sound() || listing()?.is_superset(&before) {
                 return Ok(found);
             }
         }
-        self.inspect_once(quick)
+        self.inspect_once(share)
     }
 
-    fn inspect_once(&self, quick: bool) -> Result<Findings> {
-        let objects = &self.blobs.objects;
+    fn inspect_once(&self, share: Share) -> Result<Findings> {
+        let (objects, quick) = (&self.blobs.objects, share != Share::All);
         let numbers = Numbers::read(objects)?;
         let sets = self.is_unlocked.then(|| Sets::read(objects, &numbers)).transpose()?;
         self.blobs.refresh();
@@ -61,6 +62,8 @@ impl Checker<'_> {
         let pass = Pass {
             objects,
             config: self.config,
+            share,
+            chosen: share.choose(&listed),
             index: index.as_ref(),
             packs: index.iter().flat_map(|it| it.inventory().live_packs()).map(|pack| (pack.id, pack)).collect(),
             found: Mutex::new(found),
@@ -68,12 +71,13 @@ impl Checker<'_> {
             named_packs: Mutex::default(),
         };
         let is_outdated = |name| quick && matches!(name, Name::Receipt(number) if number < numbers.newest_receipt());
-        let wanted = Vec::from_iter(listed.iter().filter(|it| pass.reads(it.name, quick) && !is_outdated(it.name)));
+        let wanted = Vec::from_iter(listed.iter().filter(|it| pass.reads(it.name) && !is_outdated(it.name)));
         objects.monitor.phase("checking", Some(wanted.iter().fold(0, |sum, it| it.length.saturating_add(sum))));
         objects.fetch_each(&wanted, |object| pass.bulk(object), |object| pass.verify(object))?;
         let Pass { found, sound, named_packs, .. } = pass;
         let mut found = parallel::unshare(found);
 
+        found.report.subset = share.is_subset().then(|| subset(&wanted, &listed));
         let names = BTreeSet::from_iter(listed.iter().map(|object| object.name));
         // A spare is written after its twin and deleted before it, so only a missing twin is damage.
         let spares = names.iter().filter(|name| matches!(name, Name::SpareConfig | Name::SpareSet(_)));
@@ -96,6 +100,16 @@ impl Checker<'_> {
         }
         found.report.problems.sort();
         Ok(found)
+    }
+}
+
+fn subset(read: &[&Object], listed: &[Object]) -> Subset {
+    let is_pack = |object: &&Object| matches!(object.name, Name::Pack(_));
+    let read = read.iter().copied().filter(is_pack);
+    Subset {
+        packs: read.clone().count() as u64,
+        of_packs: listed.iter().filter(is_pack).count() as u64,
+        bytes: read.fold(0, |sum, object| object.length.saturating_add(sum)),
     }
 }
 
@@ -134,6 +148,8 @@ fn miss_without_key(
 struct Pass<'a> {
     objects: &'a Objects<'a>,
     config: &'a Config,
+    share: Share,
+    chosen: BTreeSet<ObjectId>,
     /// `None` without the key.
     index: Option<&'a Index<'a>>,
     packs: BTreeMap<ObjectId, &'a Pack>,
@@ -145,11 +161,12 @@ struct Pass<'a> {
 }
 
 impl Pass<'_> {
-    fn reads(&self, name: Name, quick: bool) -> bool {
+    fn reads(&self, name: Name) -> bool {
         match (name, self.index) {
             (Name::Pack(id), Some(index)) if index.inventory().retired.contains_key(&id) => false,
-            (Name::Pack(id), Some(_)) => !quick || self.packs.get(&id).is_none_or(|pack| pack.is_resized()),
-            (Name::Pack(_), None) => !quick,
+            (Name::Pack(id), _) if self.chosen.contains(&id) => true,
+            (Name::Pack(id), Some(_)) => self.packs.get(&id).is_none_or(|pack| pack.is_resized()),
+            (Name::Pack(_) | Name::Claim(..), _) => false,
             _ => true,
         }
     }
@@ -171,7 +188,7 @@ impl Pass<'_> {
                 lock(&self.named_packs).extend(index::object::roll(&body).into_iter().flat_map(|(packs, _)| packs));
                 true
             }
-            (Name::Receipt(_), _) | (_, None) => is_whole,
+            (Name::Receipt(_) | Name::Claim(..), _) | (_, None) => is_whole,
             (Name::Set(number) | Name::SpareSet(number), _) => Set::open(objects, number, body).is_some(),
             (Name::Index(_), Some(index)) => !index.inventory().broken.contains(&name),
             (Name::Pack(id), Some(index)) => match self.packs.get(&id) {
@@ -199,13 +216,17 @@ impl Pass<'_> {
         }
     }
 
-    /// Deltas are rebuilt later. Here only their seals count.
+    /// Deltas are rebuilt later, or in a subset not at all. Here only their seals count.
     fn verify_blobs(&self, inventory: &Inventory, pack: &Pack, table: &PackTable, body: &[u8]) -> Result<bool> {
         let (mut is_right, mut blobs) = (true, inventory.blobs_of(pack, table));
         for block in table.blocks() {
             let decoded = pack::block_in(self.objects, pack.id, body, block.within.clone(), block.decoded_length())?;
             let mut bad = Vec::new();
-            for (member, place) in blobs.by_ref().take(block.len()).filter(|(member, _)| member.delta.is_none()) {
+            for (member, place) in blobs.by_ref().take(block.len()) {
+                if member.delta.is_some() {
+                    bad.extend((self.share.is_subset() && !decoded.is_sealed).then_some(place));
+                    continue;
+                }
                 match place.bytes(&decoded.bytes).map(Digest::of).filter(|digest| digest.id == member.id) {
                     Some(digest) => chains::note_sound(&self.sound, digest, place.length)?,
                     None => bad.push(place),

@@ -37,6 +37,16 @@ pub struct Report {
     /// Those of which not even all names can be read.
     pub lost_sets: Vec<u64>,
     pub lost_files: Vec<LostFile>,
+    /// What was read of the packs, if that was only some of them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subset: Option<Subset>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Subset {
+    pub packs: u64,
+    pub of_packs: u64,
+    pub bytes: u64,
 }
 
 impl Report {

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use jiff::tz::TimeZone;
 
-use super::reclaim::{self, Gain, Pace, Plan, frees_in_steps};
+use super::reclaim::{self, Gain, Pace, Plan, Timing};
 use super::retention::{self, Period, Verdict};
 use super::successors;
 use crate::archive::blobs::Blobs;
+use crate::archive::objects::Objects;
 use crate::archive::sets::numbers::{self, Numbers};
 use crate::archive::sets::{Choice, Set, Sets};
 use crate::error::{ArchiveError, Error, Result};
@@ -17,12 +18,16 @@ use crate::monitor::Monitor;
 use crate::text::{shown, some};
 use crate::tree::Time;
 
+const GRACE_WITHOUT_LOCK: Duration = Duration::from_secs(24 * 60 * 60);
+
 #[derive(Debug, Default)]
 pub struct Request {
     pub sets: Vec<Choice>,
     pub rules: Vec<(Period, u32)>,
-    /// How long condemned packs stay where writers take no lock.
-    pub grace: Duration,
+    /// No rule drops a set that is younger.
+    pub within: Option<Duration>,
+    /// How long condemned packs stay where others may be writing. By default that is not at all with the lock.
+    pub grace: Option<Duration>,
     pub dry_run: bool,
 }
 
@@ -66,7 +71,7 @@ pub fn forget(blobs: &Blobs, parity: u8, request: &Request) -> Result<Summary> {
     let numbers = Numbers::read(objects)?;
     let mut sets = Sets::read(objects, &numbers)?;
     let present = sets.numbers();
-    let verdict = retention::judge(&sets.sound, &request.rules, Time::now(), &TimeZone::system());
+    let verdict = retention::judge(&sets.sound, &request.rules, request.within, Time::now(), &TimeZone::system());
     let mut going = BTreeSet::from_iter(verdict.expired.iter().copied());
     let spared = successors::last_with_sources(blobs, &sets.sound, &going)?;
     going.retain(|number| !spared.contains_key(number));
@@ -87,22 +92,31 @@ pub fn forget(blobs: &Blobs, parity: u8, request: &Request) -> Result<Summary> {
 
     sets.sound.retain(|set| !going.contains(&set.number));
     sets.damaged.retain(|number| !going.contains(number));
-    // Without a lock a backup may add a set at any moment, and nothing that it needs may be deleted.
-    let remaining = (objects.abilities.has_lock || request.dry_run).then_some(&sets);
-    let run = Forgetter { blobs, parity, grace: request.grace.as_secs().try_into().unwrap_or(i64::MAX) };
+    // Where others write, a backup may add a set at any moment, and nothing that it needs may be deleted.
+    let remaining = (objects.is_alone() || request.dry_run).then_some(&sets);
+    let run = Forgetter { blobs, parity, timing: timing(objects, request.grace) };
     if request.dry_run {
-        summary.note(run.plan(remaining).map(|plan| plan.full_gain(objects)))?;
+        summary.note(run.plan(remaining).map(|plan| plan.full_gain()))?;
         summary.freed_bytes += objects.size_of(&numbers.objects_of(&going)) - objects.abilities.head_bytes;
         return Ok(summary);
     }
     let before = objects.size()?;
     let outcome = objects.transact(|| {
         run.remove_sets(&Vec::from_iter(going))?;
+        numbers::clear_claims(objects)?;
         summary.note(run.give_back(remaining))
     });
     match outcome.and_then(|()| objects.size()) {
         Ok(after) => Ok(Summary { freed_bytes: before.saturating_sub(after), ..summary }),
         Err(error) => run.what_was_done(summary, before, error),
+    }
+}
+
+fn timing(objects: &Objects, grace: Option<Duration>) -> Timing {
+    if objects.is_alone() || objects.abilities.has_lock && grace.is_none_or(|grace| grace.is_zero()) {
+        Timing::AtOnce
+    } else {
+        Timing::AfterGrace(grace.unwrap_or(GRACE_WITHOUT_LOCK).as_secs().try_into().unwrap_or(i64::MAX))
     }
 }
 
@@ -126,13 +140,12 @@ fn explain(monitor: &dyn Monitor, verdict: &Verdict, spared: &BTreeMap<u64, Path
 struct Forgetter<'a> {
     blobs: &'a Blobs<'a>,
     parity: u8,
-    /// In seconds.
-    grace: i64,
+    timing: Timing,
 }
 
 impl<'a> Forgetter<'a> {
     fn plan(&self, remaining: Option<&Sets>) -> Result<Plan<'a>> {
-        Plan::new(self.blobs, remaining, self.parity, self.grace)
+        Plan::new(self.blobs, remaining, self.parity, self.timing)
     }
 
     /// Stores whole the deltas whose bases are worth freeing, as far as the disk has room, and then plans anew.
@@ -151,7 +164,7 @@ impl<'a> Forgetter<'a> {
         let objects = &self.blobs.objects;
         if objects.abilities.rewrites_whole {
             return Err(if error.is_disk_full() { objects.error(ArchiveError::NoRoomToRewrite) } else { error });
-        } else if error.is_disk_full() && frees_in_steps(objects) {
+        } else if error.is_disk_full() && self.timing.frees_in_steps(objects) {
             objects
                 .monitor
                 .warn("freeing space takes room for one pack first, 25 MB at the default level; make that room");
@@ -174,16 +187,20 @@ impl<'a> Forgetter<'a> {
     }
 
     fn give_back(&self, remaining: Option<&Sets>) -> Result<Gain> {
+        let objects = &self.blobs.objects;
         let round = |pace| reclaim::carry_out(self.blobs, self.plan(remaining)?, pace);
         match reclaim::carry_out(self.blobs, self.plan_after_rewrites(remaining)?, Pace::ByFreeSpace) {
-            Err(error) if error.is_disk_full() && frees_in_steps(&self.blobs.objects) => round(Pace::ByFreedSpace),
+            Err(error) if error.is_disk_full() && self.timing.frees_in_steps(objects) => round(Pace::ByFreedSpace),
             // A one-file archive may yet have room for a copy without the packs that nothing uses.
             Err(error) if error.is_disk_full() => {
-                reclaim::delete_unused(&self.blobs.objects, &self.plan(remaining)?)?;
+                reclaim::delete_unused(self.blobs, &self.plan(remaining)?)?;
                 round(Pace::ByFreeSpace)
             }
-            // Without a grace period, what one round has condemned the next can delete.
-            Ok(gain) if gain.waiting_bytes > 0 && self.grace == 0 => round(Pace::ByFreeSpace),
+            // Without a grace period, what one round has condemned the next can delete, whoever else is writing.
+            Ok(gain) if gain.waiting_bytes > 0 && matches!(self.timing, Timing::AtOnce | Timing::AfterGrace(0)) => {
+                let plan = Plan::new(self.blobs, remaining, self.parity, Timing::AfterGrace(0))?;
+                reclaim::carry_out(self.blobs, plan, Pace::ByFreeSpace)
+            }
             other => other,
         }
     }
@@ -192,10 +209,8 @@ impl<'a> Forgetter<'a> {
     fn remove_sets(&self, sets: &[u64]) -> Result<()> {
         let objects = &self.blobs.objects;
         match numbers::remove(objects, sets, self.parity) {
-            Err(error) if error.is_disk_full() && frees_in_steps(objects) => {
-                let plan = self.plan(None).map_err(|_| error)?;
-                reclaim::verify_survivors(objects, &plan)?;
-                reclaim::delete_unused(objects, &plan)?;
+            Err(error) if error.is_disk_full() && self.timing.frees_in_steps(objects) => {
+                reclaim::delete_unused(self.blobs, &self.plan(None).map_err(|_| error)?)?;
                 objects.sync().and_then(|()| numbers::remove(objects, sets, self.parity))
             }
             other => other,

@@ -10,8 +10,10 @@ mod reindex;
 pub mod repair;
 pub mod retention;
 mod salvage;
+mod share;
 pub mod stats;
 mod successors;
 pub mod upgrade;
 
 pub use findings::Report;
+pub use share::Share;

@@ -8,13 +8,14 @@ use super::check::Checker;
 use super::findings::{Findings, Problem, Report};
 use super::reindex::reindex;
 use super::salvage::Salvage;
+use super::share::Share;
 use crate::archive::backend::framing::LOST;
-use crate::archive::blobs::condemned::condemn;
+use crate::archive::blobs::condemned::{self, condemn};
 use crate::archive::blobs::index::IndexWriter;
 use crate::archive::blobs::pack_table::PackTable;
 use crate::archive::blobs::{self, Blobs, DEFAULT_LEVEL, Encoding};
 use crate::archive::format::envelope::State;
-use crate::archive::format::name::Name;
+use crate::archive::format::name::{Name, ObjectId};
 use crate::archive::objects::{DEFAULT_PARITY, Objects};
 use crate::archive::sets::numbers::Numbers;
 use crate::content::{ContentId, Cuts};
@@ -50,7 +51,7 @@ pub struct Repaired {
 
 pub fn repair(checker: &Checker, donor: Option<&dyn Donor>) -> Result<Repaired> {
     let (blobs, objects, parity) = (checker.blobs, &checker.blobs.objects, checker.config.settings.parity);
-    let mut found = checker.inspect(false)?;
+    let mut found = checker.inspect(Share::All)?;
     let (problems, lost_files) = (found.report.problems.clone(), found.report.lost_files.len());
     objects.monitor.phase("repairing", None);
     objects.transact(|| mend_objects(objects, &found, parity))?;
@@ -60,12 +61,12 @@ pub fn repair(checker: &Checker, donor: Option<&dyn Donor>) -> Result<Repaired> 
         while (found.needs_new_index || !found.lost_blobs.is_empty())
             && objects.transact(|| heal(blobs, &found, donor, parity))?
         {
-            found = checker.inspect(false)?;
+            found = checker.inspect(Share::All)?;
             is_stale = false;
         }
         is_stale |= objects.transact(|| clear_away(blobs, &found, parity))?;
     }
-    let report = if is_stale { checker.inspect(false)?.report } else { found.report };
+    let report = if is_stale { checker.inspect(Share::All)?.report } else { found.report };
     let repaired = problems.into_iter().filter(|problem| !report.problems.contains(problem)).collect();
     Ok(Repaired { healed_files: lost_files.saturating_sub(report.lost_files.len()) as u64, report, repaired })
 }
@@ -118,7 +119,7 @@ fn heal(blobs: &Blobs, found: &Findings, donor: Option<&dyn Donor>, parity: u8) 
     found.bad_packs.iter().try_for_each(|&pack| retirements.add(PackTable::retiring(pack), 0))?;
     retirements.flush()?;
     // A backup that is running learns of this only through a condemnation.
-    if !objects.abilities.has_lock {
+    if !objects.is_alone() {
         condemn(objects, &found.bad_packs, parity)?;
     }
     Ok(!written.packs.is_empty() || !found.bad_packs.is_empty())
@@ -154,7 +155,7 @@ fn ask(donor: &dyn Donor, found: &Findings, salvage: &Salvage) -> Result<()> {
 fn clear_away(blobs: &Blobs, found: &Findings, parity: u8) -> Result<bool> {
     let (objects, index) = (&blobs.objects, blobs.index()?);
     let (mut packs, mut debris) = (BTreeSet::new(), Vec::new());
-    // Where writers take no lock, packs are deleted by `forget` alone.
+    // Without the lock, packs are deleted by `forget` alone.
     if !found.report.has_loss() && objects.abilities.has_lock {
         packs.extend(index.inventory().retired.keys());
         debris = objects.backend.list(LOST).context("list", objects.location.path())?;
@@ -167,7 +168,10 @@ fn clear_away(blobs: &Blobs, found: &Findings, parity: u8) -> Result<bool> {
     if reindexes {
         blobs.refresh();
         reindex(objects, &blobs.index()?, &packs, parity)?;
-        objects.delete(packs.into_iter().map(Name::Pack))?;
+        objects.delete(packs.iter().copied().map(Name::Pack))?;
+        let mut served = condemned::all(objects)?;
+        served.retain(|(_, it)| it.packs.iter().all(|&id| packs.contains(&ObjectId(id))));
+        objects.delete(served.into_iter().map(|(name, _)| name))?;
     }
     objects.delete(found.broken.iter().copied().filter(|name| matches!(name, Name::Condemned(_))))?;
     if found.broken.iter().any(|name| matches!(name, Name::Forgotten(_))) {

@@ -1,6 +1,7 @@
 //! Which sets the `--keep-*` rules keep. Each host and source is judged by itself.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
@@ -51,10 +52,10 @@ pub struct Verdict {
     pub last_with_files: Vec<u64>,
 }
 
-/// Without rules, all sets are kept.
-pub fn judge(sets: &[Set], rules: &[(Period, u32)], now: Time, zone: &TimeZone) -> Verdict {
+/// Sets that are at most `within` old are kept, whatever other sets there are. Without any rule, all are.
+pub fn judge(sets: &[Set], rules: &[(Period, u32)], within: Option<Duration>, now: Time, zone: &TimeZone) -> Verdict {
     let mut verdict = Verdict::default();
-    if rules.is_empty() {
+    if rules.is_empty() && within.is_none() {
         return verdict;
     }
     let mut all_series: BTreeMap<_, Vec<&Set>> = BTreeMap::new();
@@ -72,7 +73,9 @@ pub fn judge(sets: &[Set], rules: &[(Period, u32)], now: Time, zone: &TimeZone) 
             let periods = series.chunk_by(|a, b| period.of(a, zone) == period.of(b, zone));
             kept.extend(periods.take(count as usize).map(|sets| sets[0].number));
         }
-        for number in series.iter().map(|set| set.number).filter(|number| !kept.contains(number)) {
+        let age = |set: &Set| now.as_nanos() - set.origin.time.as_nanos();
+        let is_recent = |set: &Set| within.is_some_and(|within| age(set) <= within.as_nanos() as i128);
+        for number in series.iter().filter(|set| !is_recent(set) && !kept.contains(&set.number)).map(|set| set.number) {
             if Some(number) == last_with_files {
                 verdict.last_with_files.push(number)
             } else {
@@ -94,7 +97,7 @@ mod tests {
     const NOW: Time = Time { seconds: 1_798_761_600, nanos: 0 };
 
     fn expired(sets: &[Set], rules: &[(Period, u32)], zone: &TimeZone) -> Vec<u64> {
-        judge(sets, rules, NOW, zone).expired
+        judge(sets, rules, None, NOW, zone).expired
     }
 
     fn sets(made: &[(&str, &str)]) -> Vec<Set> {
@@ -150,15 +153,26 @@ mod tests {
     #[test]
     fn sets_from_the_future_are_kept_and_use_up_no_rule() {
         let times = ["2035-01-01T00", "2035-01-02T00", "2026-12-28T00", "2026-12-29T00", "2027-01-01T00"];
-        let verdict = judge(&sets(&times.map(|time| ("a", time))), &[(Period::Day, 2)], NOW, &TimeZone::UTC);
+        let verdict = judge(&sets(&times.map(|time| ("a", time))), &[(Period::Day, 2)], None, NOW, &TimeZone::UTC);
         assert_eq!((verdict.expired, verdict.future), (vec![3], vec![1, 2]));
+    }
+
+    #[test]
+    fn keep_within_counts_back_from_now_whatever_other_sets_say() {
+        let times =
+            ["2026-12-01T00", "2026-12-25T00", "2026-12-26T00", "2035-01-01T00", "2026-12-31T23", "1999-01-01T00"];
+        let (sets, week) = (sets(&times.map(|time| ("a", time))), Some(Duration::from_secs(7 * 24 * 3600)));
+        assert_eq!(judge(&sets, &[], week, NOW, &TimeZone::UTC).expired, [1]);
+        assert_eq!(judge(&sets, &[(Period::Set, 1)], week, NOW, &TimeZone::UTC).expired, [1]);
+        assert_eq!(judge(&sets, &[(Period::Day, 4)], week, NOW, &TimeZone::UTC).expired, [0u64; 0]);
+        assert_eq!(judge(&sets[..3], &[], Some(Duration::from_secs(3600)), NOW, &TimeZone::UTC).expired, [1, 2]);
     }
 
     #[test]
     fn empty_sets_do_not_push_out_the_last_one_with_files() {
         let mut sets = sets(&[("a", "2026-01-01T00"); 4]);
         sets[2..].iter_mut().for_each(|set| set.files = 0);
-        let verdict = judge(&sets, &[(Period::Set, 1)], NOW, &TimeZone::UTC);
+        let verdict = judge(&sets, &[(Period::Set, 1)], None, NOW, &TimeZone::UTC);
         assert_eq!((verdict.expired, verdict.last_with_files), (vec![1, 3], vec![2]));
     }
 }

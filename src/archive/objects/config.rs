@@ -171,16 +171,18 @@ impl Configs {
         if let Some(configs) = Self::find(objects, access)? {
             return Ok(Some(configs));
         }
-        // What can be locked was recognised as an archive before that.
-        let has_objects = listed.iter().any(|it| Name::parse(&it.name).is_some_and(|it| it != Name::Config));
-        if listed.is_empty() || has_objects || objects.abilities.has_lock {
+        // A file or a directory was recognised as an archive before that.
+        let has_objects = listed
+            .iter()
+            .any(|it| Name::parse(&it.name).is_some_and(|it| it != Name::Config && it.claimed_number().is_none()));
+        if listed.is_empty() || has_objects || objects.abilities.has_lock || objects.abilities.is_directory {
             Err(objects.error(ArchiveError::ConfigLost))
         } else {
             Err(objects.error(ArchiveError::NotAnArchive("other things are stored there")))
         }
     }
 
-    fn find(objects: &Objects, access: Access) -> Result<Option<Self>> {
+    pub(super) fn find(objects: &Objects, access: Access) -> Result<Option<Self>> {
         let (mut configs, mut unreadable) = (Vec::new(), None);
         let fetched = objects.together(&[Name::Config, Name::SpareConfig], |&name| {
             let mut failure = None;
@@ -202,6 +204,8 @@ impl Configs {
             }
             configs.push(config);
         }
+        // Of two that made the archive at once, the sets are for the one that wrote the spare.
+        configs.reverse();
         // A forged plain config beside an encrypted one must not switch encryption off.
         configs.sort_by_key(|it| std::cmp::Reverse((it.is_encrypted(), it.settings.version, it.generation)));
         configs.dedup();

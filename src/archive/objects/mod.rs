@@ -1,8 +1,10 @@
 //! Named objects, each in its envelope and under its seal; the config that holds the key; and the local cache.
 
 mod cache;
+pub mod claims;
 mod config;
 mod copies;
+pub mod founding;
 mod keys;
 mod seal;
 mod store;

@@ -280,6 +280,12 @@ impl<'m> Objects<'m> {
         self.write(name, body, parity, Backend::replace).context("write to", self.location.path())
     }
 
+    /// Writes an object that has not even an envelope.
+    pub fn put_empty(&self, name: Name) -> Result<()> {
+        tracing::debug!(%name, "write");
+        self.change(|backend| backend.replace(&name.to_string(), &[], Verify::Length).map(drop))
+    }
+
     fn write(
         &self,
         name: Name,
@@ -291,9 +297,7 @@ impl<'m> Objects<'m> {
         envelope::wrap(&text, body, parity);
         let mut object = Object { name, length: body.len() as u64, tag: None };
         if !self.dry_run {
-            // Without a lock, only reading its set shows a backup that the number is its own.
-            let is_claim = !self.abilities.has_lock && matches!(name, Name::Set(_));
-            let verify = if self.purpose != Purpose::Add || is_claim { Verify::Bytes } else { Verify::Length };
+            let verify = if self.purpose == Purpose::Add { Verify::Length } else { Verify::Bytes };
             tracing::debug!(%name, object.length, "write");
             object.tag = to(&*self.backend, &text, body, verify)?;
         }
@@ -327,12 +331,14 @@ impl<'m> Objects<'m> {
         if self.dry_run { Ok(()) } else { call(&*self.backend).context("write to", self.location.path()) }
     }
 
-    /// Fails unless creating an object can be relied on to replace none.
-    pub fn require_exclusive_create(&self) -> Result<()> {
-        self.change(|backend| match backend.creates_exclusively()? {
-            true => Ok(()),
-            false => Err(io::Error::other("the server does not honour conditional writes (If-None-Match)")),
-        })
+    /// Whether [`create`](Self::create) can be relied on to replace nothing. A dry run does not ask.
+    pub fn creates_exclusively(&self) -> Result<bool> {
+        Ok(self.dry_run || self.backend.creates_exclusively().context("write to", self.location.path())?)
+    }
+
+    /// Whether nobody else can be writing. In a directory of format 2, some writers cannot ask for the lock.
+    pub fn is_alone(&self) -> bool {
+        self.abilities.has_lock && (!self.abilities.is_directory || self.version == 1)
     }
 
     /// Runs a change and makes it durable. If the disk fails it, the space that it took is given back.

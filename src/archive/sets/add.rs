@@ -1,17 +1,18 @@
 //! Adding a set: packs, then index, then the set, each durable before the next.
-//! Where writers take no lock, success also means that every pack the set uses was seen to be there, and not condemned,
+//! Where others may be writing, success also means that every pack the set uses was seen to be there, and not condemned,
 //! after the set was written. A `forget` that condemns one later reads the sets again before it deletes it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::attachments;
 use super::list::{ListWriter, Sight, Survey};
-use super::numbers::{self, Forgotten, Numbers};
+use super::numbers;
+use super::publish::{publish, warn_unconfirmed};
 use super::set::{Origin, Owners, Set};
 use crate::archive::blobs::index::{IndexWriter, list_packs};
 use crate::archive::blobs::{self, Blobs, Encoding, Writer, condemned, copy_blobs};
-use crate::archive::format::name::{Name, ObjectId};
-use crate::archive::objects::{Config, DEFAULT_PARITY, Objects};
+use crate::archive::format::name::ObjectId;
+use crate::archive::objects::Config;
 use crate::content::ContentId;
 use crate::error::{ArchiveError, Error, Result};
 use crate::memory;
@@ -79,65 +80,12 @@ fn dependable_packs(blobs: &Blobs) -> Result<BTreeMap<ObjectId, u64>> {
     Ok(index.inventory().live_packs().filter(|pack| pack.is_dependable()).map(|pack| (pack.id, pack.length)).collect())
 }
 
-/// Such a set is not taken back: a `forget` may already have dropped an older one for it.
-fn warn_unconfirmed(objects: &Objects, set: &Set) {
-    objects.monitor.warn(&format!("set {} is written, but not confirmed; `sis check --quick` does that", set.number));
-}
-
 /// Puts the packs of an interrupted backup in an index, now that a set may use them.
 fn index_strays(blobs: &Blobs, parity: u8) -> Result<()> {
     let (index, mut writer) = (blobs.index()?, IndexWriter::new(&blobs.objects, parity));
     let strays = index.inventory().live_packs().filter(|pack| !pack.is_indexed() && pack.is_dependable());
     index.for_each_table(strays, |pack, table| writer.add(table, pack.length))?;
     writer.flush()
-}
-
-/// Writes the set under the next free number.
-fn publish(objects: &Objects, config: &Config, set: &mut Set) -> Result<()> {
-    let mut numbers = Numbers::read(objects)?;
-    // The spare config is written this late so that it lies far from the config in a one-file archive.
-    if !numbers.has(Name::SpareConfig) {
-        objects.create(Name::SpareConfig, config.encode(), DEFAULT_PARITY)?;
-    }
-    objects.barrier()?;
-    loop {
-        set.number = numbers.highest().max(set.number) + 1;
-        let (name, body) = (Name::Set(set.number), set.seal(objects)?);
-        if objects.create(name, body.clone(), set.parity)?.is_some() {
-            if objects.abilities.has_lock {
-                objects.barrier()?;
-                return put_spare_and_receipt(objects, set, &body);
-            } else if !Forgotten::read(objects).inspect_err(|_| warn_unconfirmed(objects, set))?.contains(set.number) {
-                // The set exists now, and what matters more than its spare is to confirm it.
-                if let Err(error) = put_spare_without_lock(objects, set, &body) {
-                    objects.monitor.warn(&format!("set {} may have no spare: {error}", set.number));
-                }
-                return Ok(());
-            }
-            // Another set had this number, and was forgotten, while the request was on its way.
-            objects.delete([name])?;
-        }
-        numbers = Numbers::read(objects)?;
-    }
-}
-
-fn put_spare_and_receipt(objects: &Objects, set: &Set, body: &[u8]) -> Result<()> {
-    let put = |&name: &Name| match name {
-        Name::Receipt(number) => numbers::put_receipt(objects, number, set.parity),
-        spare => objects.put(spare, body.to_vec(), set.parity).map(drop),
-    };
-    objects.together(&[Name::SpareSet(set.number), Name::Receipt(set.number)], put).map(drop)
-}
-
-/// A spare that arrives after its set was forgotten would bring the set back. `forget` deletes spares after it has
-/// recorded the numbers, so either it deletes this one or the record is seen here.
-fn put_spare_without_lock(objects: &Objects, set: &Set, body: &[u8]) -> Result<()> {
-    let written = put_spare_and_receipt(objects, set, body);
-    if Forgotten::read(objects)?.contains(set.number) {
-        objects.monitor.warn(&format!("set {} was forgotten while it was being written", set.number));
-        objects.delete([Name::SpareSet(set.number), Name::Receipt(set.number)])?;
-    }
-    written
 }
 
 /// Makes sure that each blob of a new set, and each base of those, is in a pack that is there, whole and not condemned.
@@ -151,7 +99,7 @@ struct Guarantee<'a> {
 impl Guarantee<'_> {
     fn confirm(&mut self, set: &Set) -> Result<()> {
         let objects = &self.blobs.objects;
-        if objects.abilities.has_lock || objects.dry_run {
+        if objects.is_alone() || objects.dry_run {
             return Ok(());
         }
         for _ in 0..RESCUES {

@@ -4,6 +4,7 @@ mod add;
 pub mod attachments;
 pub mod list;
 pub mod numbers;
+mod publish;
 pub mod read;
 mod set;
 

@@ -1,11 +1,12 @@
-//! The numbers of sets. Those of forgotten sets are never used again, and any other gap among them is a lost set.
+//! The numbers of sets. Those of forgotten sets are never used again, and any other gap among them is a lost set,
+//! unless a claim shows that its writer never came to use it.
 //! A receipt shows that a number was used, so that the loss of the newest set leaves a gap too.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::archive::format::ForgottenRecord;
 use crate::archive::format::name::{Name, ObjectId};
-use crate::archive::objects::{Object, Objects};
+use crate::archive::objects::{Object, Objects, claims};
 use crate::error::Result;
 
 /// At most this many lost sets are named, the newest.
@@ -85,6 +86,8 @@ pub struct Numbers {
     /// The sets of which either copy is there.
     pub present: BTreeSet<u64>,
     pub forgotten: Forgotten,
+    /// The numbers that have a claim. They are listed only if there is a gap.
+    claimed: BTreeSet<u64>,
 }
 
 impl Numbers {
@@ -97,14 +100,18 @@ impl Numbers {
             numbers.objects.extend(later.objects);
             numbers.present.extend(later.present);
         }
-        Ok(Self { forgotten: Forgotten::read(objects)?, ..numbers })
+        numbers.forgotten = Forgotten::read(objects)?;
+        if objects.version >= 2 && !numbers.forgotten.gap_runs(&numbers.present, newest).is_empty() {
+            numbers.claimed = claims::numbers(objects)?;
+        }
+        Ok(numbers)
     }
 
     fn list(objects: &Objects, prefixes: &[&str]) -> Result<Self> {
         let listed = objects.together(prefixes, |prefix| objects.list(prefix))?.into_iter().flatten();
         let objects: BTreeMap<Name, Object> = listed.map(|object| (object.name, object)).collect();
         let present = objects.keys().filter_map(|name| name.set_number()).collect();
-        Ok(Self { objects, present, forgotten: Forgotten::default() })
+        Ok(Self { objects, present, forgotten: Forgotten::default(), claimed: BTreeSet::new() })
     }
 
     pub fn has(&self, name: Name) -> bool {
@@ -133,7 +140,8 @@ impl Numbers {
     /// The numbers of the sets that are there, and of those that are gone without having been forgotten.
     pub fn known(&self) -> BTreeSet<u64> {
         let mut known = self.present.clone();
-        known.extend(self.forgotten.gaps(&self.present, self.newest_receipt()));
+        let gaps = self.forgotten.gaps(&self.present, self.newest_receipt());
+        known.extend(gaps.into_iter().filter(|number| !self.claimed.contains(number)));
         // A receipt is deleted before its set, so it shows a loss even where the forgotten numbers cannot be read.
         known.extend(self.receipts().filter(|&number| !self.forgotten.contains(number)).take(MOST_GAPS));
         known
@@ -172,6 +180,20 @@ pub fn put_receipt(objects: &Objects, number: u64, parity: u8) -> Result<()> {
         objects.put(Name::Receipt(number), Vec::new(), parity)?;
     }
     Ok(())
+}
+
+/// Deletes the claims that decide nothing any more: a spare is written only once its writer is sure of the number.
+pub fn clear_claims(objects: &Objects) -> Result<()> {
+    let listed = if objects.version >= 2 { objects.list("claims/")? } else { Vec::new() };
+    if listed.is_empty() {
+        return Ok(());
+    }
+    let numbers = Numbers::read(objects)?;
+    let is_settled = |number| match number {
+        claims::OF_CONFIG => numbers.has(Name::SpareConfig),
+        _ => numbers.has(Name::SpareSet(number)) || numbers.forgotten.contains(number),
+    };
+    objects.delete(listed.iter().map(|object| object.name).filter(|name| name.claimed_number().is_some_and(is_settled)))
 }
 
 /// Forgets sets. The spares go first, which on a full disk makes room for the record.

@@ -9,7 +9,7 @@ use crate::archive::format::name::{Name, ObjectId};
 use crate::archive::format::{self, Condemnation, Extended, IndexRecord, TableExtras, TableRecord};
 use crate::archive::objects::{Objects, Purpose};
 use crate::archive::sets::ListRoot;
-use crate::archive::{Archive, Choice, Origin, Owners, Recent, Settings, forget};
+use crate::archive::{Archive, Choice, Origin, Owners, Recent, Settings, Share, forget};
 use crate::content::ContentId;
 use crate::error::Result;
 use crate::unit::archives::{origin, put_set_body, read_list, sample_list, set_suffix, store_blobs};
@@ -220,7 +220,7 @@ fn forge_records(format: u32) {
         let (going, staying) = *dice.pick(&[(3, [1, 2]), (1, [2, 3])]);
         let read = || staying.map(|set| read_whole(&memory, set));
         let (before, archive) = (read(), memory.open(Purpose::Check));
-        let is_sound = archive.check(false).is_ok_and(|report| report.is_sound());
+        let is_sound = archive.check(Share::All).is_ok_and(|report| report.is_sound());
         assert!(!is_sound || before.iter().all(Option::is_some), "the check missed a loss");
         let _ = archive.sets().and_then(|sets| archive.stats(&sets.sound));
         let request = forget::Request { sets: vec![Choice::Number(going)], ..Default::default() };

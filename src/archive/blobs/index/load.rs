@@ -1,6 +1,6 @@
 //! Reading the index: what the cache has of it, the other index objects, and the tables of packs that none covers.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::{Mutex, RwLock};
 
 use super::inventory::{IndexObject, Inventory};
@@ -32,14 +32,7 @@ pub fn load(objects: &Objects) -> Result<Loaded> {
     let condemned = condemned::packs(objects)?;
     let listed = objects.list("index/")?;
     let packs = list_packs(objects)?;
-    let (mut inventory, mut tables) = match read_objects(objects, &listed, saved::open(objects, &listed))? {
-        Some(read) => read,
-        None => {
-            saved::discard(objects);
-            let again = read_objects(objects, &listed, None)?;
-            again.ok_or(Corrupt).context("keep a table in", spool_directory())?
-        }
-    };
+    let (mut inventory, mut tables) = read_undisputed(objects, &listed)?;
     for &id in inventory.objects.iter().flat_map(|object| &object.retires) {
         if let Some(object) = packs.get(&id) {
             inventory.retired.insert(id, object.length);
@@ -63,24 +56,58 @@ pub fn load(objects: &Objects) -> Result<Loaded> {
     Ok(Loaded { inventory, tables: RwLock::new(tables) })
 }
 
+/// Index objects that give one pack different tables all count as broken. The packs' own tables then decide.
+fn read_undisputed(objects: &Objects, listed: &[Object]) -> Result<(Inventory, Vec<Sorted>)> {
+    let (mut saved, mut disputed, mut may_retry) = (saved::open(objects, listed), BTreeSet::new(), true);
+    loop {
+        let trusted = Vec::from_iter(listed.iter().filter(|object| !disputed.contains(&object.name)).cloned());
+        match read_objects(objects, &trusted, saved.take())? {
+            Read::Whole(mut inventory, tables) => {
+                inventory.broken.extend(disputed);
+                return Ok((*inventory, tables));
+            }
+            Read::Disputed(names) => disputed.extend(names),
+            Read::CorruptTable if may_retry => may_retry = false,
+            Read::CorruptTable => return Err(Corrupt).context("keep a table in", spool_directory()),
+        }
+        saved::discard(objects);
+    }
+}
+
+enum Read {
+    Whole(Box<Inventory>, Vec<Sorted>),
+    Disputed(BTreeSet<Name>),
+    /// A table of blobs on the disk is damaged.
+    CorruptTable,
+}
+
 /// Takes in pack tables, from any thread.
 struct Gatherer {
     inventory: Inventory,
-    known: HashSet<ObjectId>,
+    /// Each pack's place in the inventory.
+    known: HashMap<ObjectId, usize>,
+    /// The places of the index objects that disagree with another.
+    disputed: BTreeSet<u32>,
     blobs: Sorter,
 }
 
 impl Gatherer {
     fn new(objects: &Objects, inventory: Inventory) -> Self {
-        let known = inventory.packs.iter().map(|pack| pack.id).collect();
-        Self { inventory, known, blobs: Sorter::new(&objects.sealer) }
+        let known = inventory.packs.iter().map(|pack| pack.id).zip(0..).collect();
+        Self { inventory, known, disputed: BTreeSet::new(), blobs: Sorter::new(&objects.sealer) }
     }
 
     fn add_table(&mut self, objects: &Objects, table: &PackTable, length: u64, source: Option<u32>) -> Result<()> {
         // The repair of a sis that knows only format 1 drops the extras. Then the pack's own table is read.
-        if !table.is_complete() || !self.known.insert(table.id()) {
+        if !table.is_complete() {
+            return Ok(());
+        } else if let Some(first) = self.known.get(&table.id()).map(|&at| &self.inventory.packs[at]) {
+            if first.fingerprint != table.fingerprint() {
+                self.disputed.extend(first.source.into_iter().chain(source));
+            }
             return Ok(());
         }
+        self.known.insert(table.id(), self.inventory.packs.len());
         let too_many = || objects.error(ArchiveError::TooLarge("the index has more than 4 billion blobs".into()));
         let pack = self.inventory.add(table, length, source).ok_or_else(too_many)?.clone();
         rows::add(&self.inventory, &pack, table, &mut self.blobs).context("keep a table in", spool_directory())
@@ -113,12 +140,8 @@ impl Gatherer {
     }
 }
 
-/// Reads the `listed` index objects that the `saved` index lacks. `None` if a table on the disk is damaged.
-fn read_objects(
-    objects: &Objects,
-    listed: &[Object],
-    saved: Option<(Inventory, Paged)>,
-) -> Result<Option<(Inventory, Vec<Sorted>)>> {
+/// Reads the `listed` index objects that the `saved` index lacks.
+fn read_objects(objects: &Objects, listed: &[Object], saved: Option<(Inventory, Paged)>) -> Result<Read> {
     let (inventory, earlier) = saved.unzip();
     let inventory = inventory.unwrap_or_default();
     let covered: HashSet<Name> = inventory.objects.iter().map(|object| Name::Index(object.id)).collect();
@@ -137,16 +160,19 @@ fn read_objects(
             Ok(())
         },
     )?;
-    let Gatherer { inventory, blobs, .. } = parallel::unshare(gatherer);
+    let Gatherer { inventory, blobs, disputed, .. } = parallel::unshare(gatherer);
+    if !disputed.is_empty() {
+        return Ok(Read::Disputed(disputed.iter().map(|&at| Name::Index(inventory.objects[at as usize].id)).collect()));
+    }
     let tables = if blobs.is_on_disk() {
         let merged = saved::merge_and_save(objects, &inventory, earlier.as_ref(), blobs);
-        let Ok(merged) = merged.context("keep a table in", spool_directory())? else { return Ok(None) };
+        let Ok(merged) = merged.context("keep a table in", spool_directory())? else { return Ok(Read::CorruptTable) };
         vec![Sorted::OnDisk(merged)]
     } else {
         let new = blobs.finish().context("keep a table in", spool_directory())?;
         earlier.map(Sorted::OnDisk).into_iter().chain([new]).collect()
     };
-    Ok(Some((inventory, tables)))
+    Ok(Read::Whole(inventory.into(), tables))
 }
 
 /// Reads the tables of the packs that no index object has, as an interrupted backup leaves them.
@@ -156,7 +182,7 @@ fn read_strays(
     packs: &BTreeMap<ObjectId, Object>,
 ) -> Result<(Inventory, Sorted)> {
     let gatherer = Gatherer::new(objects, inventory);
-    let is_stray = |id| !gatherer.known.contains(id) && !gatherer.inventory.retired.contains_key(id);
+    let is_stray = |id| !gatherer.known.contains_key(id) && !gatherer.inventory.retired.contains_key(id);
     let strays: Vec<(ObjectId, u64)> =
         packs.iter().filter(|(id, _)| is_stray(id)).map(|(&id, it)| (id, it.length)).collect();
     let gatherer = Mutex::new(gatherer);

@@ -158,8 +158,7 @@ impl<'a> Index<'a> {
         let Some(source) = source else { return Ok(HashMap::new()) };
         let listed = self.inventory().objects[source as usize].object();
         let opened = self.objects.fetch(&listed)?.and_then(|(body, _)| object::open(self.objects, listed.name, body));
-        // Of two tables for one pack, the first counts.
-        let tables = opened.into_iter().flat_map(|opened| opened.tables).rev();
+        let tables = opened.into_iter().flat_map(|opened| opened.tables);
         Ok(tables.filter(|(table, _)| !table.retires()).map(|(table, _)| (table.id(), table)).collect())
     }
 }

@@ -16,4 +16,4 @@ pub use inventory::{Block, IndexObject, Inventory, Marks, Pack, Place};
 pub use load::{Loaded, list_packs, load};
 pub use lookup::Index;
 pub use object::IndexWriter;
-pub use route::Route;
+pub use route::{LONGEST_LINEAGE, Route};

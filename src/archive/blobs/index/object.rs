@@ -1,14 +1,12 @@
 //! Index objects. In format 2 each begins with the ids of its packs in the clear, so that a missing pack is noticed
-//! without the key.
+//! without the key. One that retires packs never does, so that a server without the key can refuse it.
 
 use crate::archive::blobs::pack::PACK_BLOBS;
 use crate::archive::blobs::pack_table::PackTable;
 use crate::archive::format::name::{Name, ObjectId};
-use crate::archive::format::{self, Extended, IndexRecord, TableExtras};
+use crate::archive::format::{self, Extended, INDEX_MAGIC, IndexRecord, TableExtras};
 use crate::archive::objects::Objects;
 use crate::error::Result;
-
-const MAGIC: &[u8; 8] = b"sis-idx2";
 
 /// An index object is closed once its [`weight`] reaches this.
 pub const FULL: usize = PACK_BLOBS;
@@ -27,7 +25,7 @@ pub struct IndexBody {
 
 /// The packs that a body names in the clear, and the length of that part. `None` in format 1.
 pub fn roll(body: &[u8]) -> Option<(Vec<ObjectId>, usize)> {
-    let (ids, rest) = format::split_first::<Vec<[u8; 16]>>(body.strip_prefix(MAGIC)?)?;
+    let (ids, rest) = format::split_first::<Vec<[u8; 16]>>(body.strip_prefix(INDEX_MAGIC)?)?;
     Some((ids.into_iter().map(ObjectId).collect(), body.len() - rest.len()))
 }
 
@@ -38,14 +36,15 @@ pub fn open(objects: &Objects, name: Name, mut body: Vec<u8>) -> Option<IndexBod
     let extras = extras.into_iter().chain(std::iter::repeat_with(TableExtras::default));
     let join = |((record, length), extras)| (PackTable { record, extras }, length);
     let tables = Vec::from_iter(packs.into_iter().zip(extras).map(join));
-    tables.iter().all(|(table, _)| table.is_plausible()).then_some(IndexBody { tables, roll })
+    let is_allowed = |table: &PackTable| table.is_plausible() && !(table.retires() && roll.is_some());
+    tables.iter().all(|(table, _)| is_allowed(table)).then_some(IndexBody { tables, roll })
 }
 
 /// Writes an object with these tables, which in format 2 names the packs of `roll` in the clear.
 pub fn put(objects: &Objects, roll: &[ObjectId], tables: Vec<(PackTable, u64)>, parity: u8) -> Result<()> {
     let (name, mut body) = (Name::Index(ObjectId::random()), Vec::new());
-    if objects.version >= 2 {
-        body.extend(MAGIC);
+    if objects.version >= 2 && !tables.iter().any(|(table, _)| table.retires()) {
+        body.extend(INDEX_MAGIC);
         format::encode(&Vec::from_iter(roll.iter().map(|id| id.0)), &mut body);
     }
     let split = |(PackTable { record, extras }, length)| ((record, length), extras);
@@ -82,9 +81,9 @@ impl<'a> IndexWriter<'a> {
             return Ok(());
         }
         self.weight = 0;
-        let tables = std::mem::take(&mut self.tables);
-        let in_use = tables.iter().filter(|(table, _)| !table.retires());
-        let roll = Vec::from_iter(in_use.map(|(table, _)| table.id()));
-        put(self.objects, &roll, tables, self.parity)
+        let (retiring, in_use): (Vec<_>, Vec<_>) = self.tables.drain(..).partition(|(table, _)| table.retires());
+        let roll = Vec::from_iter(in_use.iter().map(|(table, _)| table.id()));
+        let mut filled = [in_use, retiring].into_iter().filter(|tables| !tables.is_empty());
+        filled.try_for_each(|tables| put(self.objects, &roll, tables, self.parity))
     }
 }

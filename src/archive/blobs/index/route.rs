@@ -15,8 +15,8 @@ use crate::error::Result;
 /// The most blobs, and bytes of them, that a reader rebuilds for one. Writers stay far below both.
 const MOST_READ_STEPS: usize = 512;
 const MOST_READ_BYTES: u64 = 128 << 20;
-/// A search gives up after this many look-ups.
-const MOST_LOOKUPS: usize = 4 * MOST_READ_STEPS;
+/// A [`lineage`] is cut off at this many blobs.
+pub const LONGEST_LINEAGE: usize = 4 * MOST_READ_STEPS;
 
 /// What a search needs of the index.
 pub trait Copies {
@@ -76,17 +76,15 @@ impl Route {
     }
 
     fn is_within_limits(&self) -> bool {
-        let fits = |steps: Vec<&Self>| {
-            steps.len() <= MOST_READ_STEPS
-                && steps.iter().map(|step| u64::from(step.length)).sum::<u64>() <= MOST_READ_BYTES
-        };
-        self.depth == 0 || fits(self.steps())
+        let steps = self.steps();
+        steps.len() <= MOST_READ_STEPS
+            && steps.iter().map(|step| u64::from(step.length)).sum::<u64>() <= MOST_READ_BYTES
     }
 }
 
 /// The route of least depth through the `usable` places; of equal ones, the most dependable.
 pub fn shortest(copies: &impl Copies, id: ContentId, usable: &dyn Fn(Place) -> bool) -> Result<Option<Arc<Route>>> {
-    Ok(Search::new(copies, usable).blob(id, MAX_DEPTH)?.filter(|route| route.is_within_limits()))
+    Search::new(copies, usable).blob(id, MAX_DEPTH)
 }
 
 /// The route that ends in this very place.
@@ -99,14 +97,14 @@ pub fn of_copy(
     if !copies.is_delta(place) {
         return Ok(Some(Route::whole(id, place)));
     }
-    Ok(Search::new(copies, usable).delta(id, place, MAX_DEPTH)?.filter(|route| route.is_within_limits()))
+    Search::new(copies, usable).delta(id, place, MAX_DEPTH)
 }
 
 /// A blob, the bases of all its copies, theirs and so on, each with its places.
 pub fn lineage(copies: &impl Copies, id: ContentId) -> Result<Vec<(ContentId, Vec<Place>)>> {
     let (mut found, mut seen, mut generation) = (Vec::new(), HashSet::from([id]), vec![id]);
     for _ in 0..=MAX_DEPTH {
-        for id in std::mem::take(&mut generation).into_iter().take(MOST_LOOKUPS - found.len()) {
+        for id in std::mem::take(&mut generation).into_iter().take(LONGEST_LINEAGE - found.len()) {
             let places = copies.places(id)?;
             for &place in places.iter().filter(|&&place| copies.is_delta(place)) {
                 let bases = copies.recipe(id, place)?.into_iter().flat_map(|recipe| recipe.bases);
@@ -123,16 +121,16 @@ enum Answer {
     NoneUpTo(u8),
 }
 
+/// It looks at each copy at most once for each depth, and never gives up: copies that lead nowhere must hide no other.
 struct Search<'a, C> {
     copies: &'a C,
     usable: &'a dyn Fn(Place) -> bool,
     known: HashMap<ContentId, Answer>,
-    lookups: usize,
 }
 
 impl<'a, C: Copies> Search<'a, C> {
     fn new(copies: &'a C, usable: &'a dyn Fn(Place) -> bool) -> Self {
-        Self { copies, usable, known: HashMap::new(), lookups: 0 }
+        Self { copies, usable, known: HashMap::new() }
     }
 
     /// The shortest route to a blob, if that is at most `depth` deep.
@@ -153,8 +151,7 @@ impl<'a, C: Copies> Search<'a, C> {
     }
 
     fn delta(&mut self, id: ContentId, place: Place, depth: u8) -> Result<Option<Arc<Route>>> {
-        self.lookups += 1;
-        if depth == 0 || self.lookups > MOST_LOOKUPS {
+        if depth == 0 {
             return Ok(None);
         }
         let Some(Recipe { bases: ids, length, tier }) = self.copies.recipe(id, place)? else { return Ok(None) };
@@ -164,7 +161,7 @@ impl<'a, C: Copies> Search<'a, C> {
             bases.push(base);
         }
         let depth = 1 + bases.iter().map(|base| base.depth).max().unwrap_or(0);
-        Ok(Some(Arc::new(Route { id, place, length, tier, depth, bases })))
+        Ok(Some(Route { id, place, length, tier, depth, bases }).filter(Route::is_within_limits).map(Arc::new))
     }
 
     /// As [`blob`](Self::blob), and remembers the answer, since chains meet.

@@ -63,7 +63,7 @@ pub fn merge_and_save(
 }
 
 pub fn discard(objects: &Objects) {
-    tracing::debug!("a table of blobs is damaged, and is made anew");
+    tracing::debug!("a table of blobs is of no use, and is made anew");
     if let Some(cache) = objects.cache() {
         cache.remove(KEY);
     }

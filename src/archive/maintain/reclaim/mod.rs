@@ -1,13 +1,16 @@
 //! Giving back the space of blobs that no set uses. What is still used of a pack is copied out, and read back, before
-//! the pack goes. A directory does that a few packs at a time, so that it needs little room. Where writers take no lock
-//! a pack is first condemned; it is deleted after a grace period, by a run that read the sets after it saw that.
+//! the pack goes. A directory does that a few packs at a time, so that it needs little room. Where others may be writing,
+//! a pack is first condemned. It is deleted by a run that read the sets after that: a later one, or with the lock this.
 
+mod fence;
 mod plan;
 mod repack;
 mod spare_bases;
+mod survivors;
 mod usage;
 
-pub use plan::{Gain, Plan, frees_in_steps};
+use fence::Fence;
+pub use plan::{Gain, Plan, Timing};
 use repack::repack;
 pub use repack::rewrite_deltas;
 use usage::Remains;
@@ -15,9 +18,7 @@ use usage::Remains;
 use super::reindex::{has_many_small_objects, reindex};
 use crate::archive::blobs::Blobs;
 use crate::archive::blobs::condemned::condemn;
-use crate::archive::format::envelope::State;
 use crate::archive::format::name::Name;
-use crate::archive::objects::Objects;
 use crate::error::Result;
 
 /// The most that is copied before any pack is deleted, however much room there is.
@@ -40,17 +41,22 @@ pub fn carry_out(blobs: &Blobs, mut plan: Plan, pace: Pace) -> Result<Gain> {
     if plan.delete.is_empty() && plan.condemn.is_empty() && !copies && !merges && !plan.is_index_stale {
         return objects.delete(plan.served).map(|()| plan.gain);
     }
-    verify_survivors(objects, &plan)?;
+    survivors::verify(blobs, &plan)?;
+    if plan.timing == Timing::AtOnce {
+        let Fence::Stands(own) = fence::raise(objects, &plan, &plan.delete, &plan.unused())? else {
+            return Ok(plan.gain_put_off());
+        };
+        plan.served.extend(own);
+    }
     objects.monitor.phase("repacking", Some(plan.going.values().map(|remains| remains.used_bytes).sum()));
-    if frees_in_steps(objects) {
-        plan.served.extend(announce_steps(objects, &plan)?);
-        repack_in_steps(blobs, &plan, pace)?;
+    let is_copied = if plan.timing.frees_in_steps(objects) {
+        repack_in_steps(blobs, &plan, pace)?
     } else {
-        let in_use = plan.going.iter().filter(|(_, it)| !it.is_empty).map(|(&pack, _)| pack).collect();
-        if !repack(blobs, &plan, &in_use)? {
-            // What was to be copied may now be only in packs that this plan deletes. The next run plans anew.
-            return Ok(Gain { freed_bytes: 0, waiting_bytes: plan.gain.freed_bytes + plan.gain.waiting_bytes });
-        }
+        repack(blobs, &plan, &plan.going.iter().filter(|(_, it)| !it.is_empty).map(|(&pack, _)| pack).collect())?
+    };
+    if !is_copied {
+        // What was to be copied may now be only in packs that this plan deletes. The next run plans anew.
+        return Ok(plan.gain_put_off());
     }
     reindex(objects, &plan.index, &plan.delete, plan.parity)?;
     objects.delete(plan.delete.iter().copied().map(Name::Pack))?;
@@ -58,43 +64,22 @@ pub fn carry_out(blobs: &Blobs, mut plan: Plan, pace: Pace) -> Result<Gain> {
     condemn(objects, &plan.condemn, plan.parity).map(|_| plan.gain)
 }
 
-/// Fails if a pack is damaged that is about to hold the only copy of a blob.
-pub fn verify_survivors(objects: &Objects, plan: &Plan) -> Result<()> {
-    let packs = Vec::from_iter(plan.verify.iter().copied().map(Name::Pack));
-    objects.fetch_each(
-        &packs,
-        |_| u64::MAX,
-        |&pack| match objects.get(pack)? {
-            None | Some((_, State::Broken)) => Err(objects.damaged(format!("{pack} is damaged"))),
-            Some(_) => Ok(()),
-        },
-    )
-}
-
-/// Frees what can be freed without writing anything.
-pub fn delete_unused(objects: &Objects, plan: &Plan) -> Result<()> {
-    let unused = plan.going.iter().filter(|(pack, remains)| remains.is_empty && plan.delete.contains(pack));
-    objects.delete(unused.map(|(&pack, _)| Name::Pack(pack)))
-}
-
-/// Between the steps the index names packs that are gone. A condemnation tells a check without the key that they are not
-/// lost. A full disk must be freed even without one.
-fn announce_steps(objects: &Objects, plan: &Plan) -> Result<Option<Name>> {
-    if objects.version == 1 || !objects.sealer.encrypts() {
-        return Ok(None);
-    }
-    match condemn(objects, &plan.going.keys().copied().collect(), plan.parity) {
-        Err(error) if error.is_disk_full() => Ok(None),
-        other => other,
+/// Frees what can be freed without copying anything. Its condemnation stays until the index has been written anew.
+pub fn delete_unused(blobs: &Blobs, plan: &Plan) -> Result<()> {
+    survivors::verify(blobs, plan)?;
+    let unused = plan.unused();
+    match fence::raise(&blobs.objects, plan, &unused.iter().copied().collect(), &unused)? {
+        Fence::Stands(_) => blobs.objects.delete(unused.into_iter().map(Name::Pack)),
+        Fence::Overtaken => Ok(()),
     }
 }
 
-/// The packs with the least to copy go first.
-fn repack_in_steps(blobs: &Blobs, plan: &Plan, pace: Pace) -> Result<()> {
+/// The packs with the least to copy go first. False as for [`repack`].
+fn repack_in_steps(blobs: &Blobs, plan: &Plan, pace: Pace) -> Result<bool> {
     let objects = &blobs.objects;
     let mut waiting = Vec::from_iter(plan.going.iter().filter(|(_, remains)| !remains.is_empty));
     waiting.sort_by_key(|(_, remains)| remains.bytes);
-    delete_unused(objects, plan)?;
+    objects.delete(plan.unused().into_iter().map(Name::Pack))?;
     let mut freed: u64 = plan.going.values().filter(|it| it.is_empty).map(|it| it.gain).sum();
     while !waiting.is_empty() {
         let room = if pace == Pace::ByFreeSpace { objects.backend.free_space() } else { Some(freed) };
@@ -106,11 +91,13 @@ fn repack_in_steps(blobs: &Blobs, plan: &Plan, pace: Pace) -> Result<()> {
         };
         let packs = waiting.iter().take_while(fits).count().max(1);
         let step: Vec<_> = waiting.drain(..packs).collect();
-        repack(blobs, plan, &step.iter().map(|&(&pack, _)| pack).collect())?;
+        if !repack(blobs, plan, &step.iter().map(|&(&pack, _)| pack).collect())? {
+            return Ok(false);
+        }
         objects.delete(step.iter().map(|&(&pack, _)| Name::Pack(pack)))?;
         // Some file systems give the space back only once the deletion is on the disk.
         objects.sync()?;
         freed += step.iter().map(|(_, remains)| remains.gain).sum::<u64>();
     }
-    Ok(())
+    Ok(true)
 }

@@ -8,14 +8,32 @@ use crate::archive::blobs::index::{Index, Inventory, Marks};
 use crate::archive::blobs::{Blobs, DEFAULT_LEVEL, condemned};
 use crate::archive::format::name::{Name, ObjectId};
 use crate::archive::objects::Objects;
-use crate::archive::sets::Sets;
 use crate::archive::sets::numbers::Numbers;
+use crate::archive::sets::{Set, Sets};
 use crate::error::Result;
 use crate::tree::Time;
 
-/// Whether a deleted pack makes room for the next copy.
-pub fn frees_in_steps(objects: &Objects) -> bool {
-    objects.abilities.has_lock && !objects.abilities.rewrites_whole
+/// When the packs that are to go are deleted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Timing {
+    /// By the run that finds them, which has the lock.
+    AtOnce,
+    /// By a run that finds them condemned for so many seconds.
+    AfterGrace(i64),
+}
+
+impl Timing {
+    /// Whether a deleted pack makes room for the next copy.
+    pub fn frees_in_steps(self, objects: &Objects) -> bool {
+        self == Self::AtOnce && !objects.abilities.rewrites_whole
+    }
+
+    fn is_over(self, since: i64) -> bool {
+        match self {
+            Self::AtOnce | Self::AfterGrace(0) => true,
+            Self::AfterGrace(seconds) => since.saturating_add(seconds) <= Time::now().seconds,
+        }
+    }
 }
 
 /// A pack that is in no index may show that an index object has gone missing, together with packs of deltas.
@@ -40,10 +58,15 @@ pub struct Gain {
 /// What giving back space would do.
 pub struct Plan<'a> {
     pub index: Index<'a>,
+    pub timing: Timing,
+    /// Those that stay.
+    pub sets: Vec<Set>,
+    /// Whether the index lacks a blob of theirs.
+    pub has_loss: bool,
     /// The copy of each needed blob that is to stay, and of each base of those.
     pub used: Marks,
     pub delete: BTreeSet<ObjectId>,
-    /// Only where writers take no lock: to be deleted by a later run.
+    /// To be deleted by a later run.
     pub condemn: BTreeSet<ObjectId>,
     /// Condemnations that this carries out.
     pub served: Vec<Name>,
@@ -61,11 +84,10 @@ pub struct Plan<'a> {
 }
 
 impl<'a> Plan<'a> {
-    /// Without the `remaining` sets, all sets are read, once the condemnations have been. `grace` is in seconds.
-    pub fn new(blobs: &'a Blobs<'a>, remaining: Option<&Sets>, parity: u8, grace: i64) -> Result<Self> {
-        let (objects, locks) = (&blobs.objects, blobs.objects.abilities.has_lock);
-        let is_old = |time: i64| locks || grace == 0 || time.saturating_add(grace) <= Time::now().seconds;
-        let due = Vec::from_iter(condemned::all(objects)?.into_iter().filter(|(_, it)| is_old(it.time)));
+    /// Without the `remaining` sets, all sets are read, once the condemnations have been.
+    pub fn new(blobs: &'a Blobs<'a>, remaining: Option<&Sets>, parity: u8, timing: Timing) -> Result<Self> {
+        let objects = &blobs.objects;
+        let due = Vec::from_iter(condemned::all(objects)?.into_iter().filter(|(_, it)| timing.is_over(it.time)));
         let sets = match remaining {
             Some(sets) => sets,
             None => &Sets::read(objects, &Numbers::read(objects)?)?,
@@ -76,7 +98,7 @@ impl<'a> Plan<'a> {
         blobs.refresh();
         let index = blobs.index()?;
         let inventory = index.inventory();
-        let mut plan = Self::empty(&index, sets.sound.iter().map(|set| set.parity).fold(parity, u8::max));
+        let mut plan = Self::empty(&index, timing, &sets.sound, parity);
         if sets.sound.is_empty() && Numbers::read(objects)?.highest() == 0 {
             // No set was ever forgotten, and none is listed. Either none was made yet, or they are out of sight, as on
             // a pool that lacks a disk. That must not cost every pack.
@@ -98,9 +120,9 @@ impl<'a> Plan<'a> {
             let remains = usage.blocks.remains(inventory, pack);
             plan.is_index_stale |= !remains.is_empty && !pack.is_indexed();
             // A young pack that no index has may belong to a backup that is still running.
-            let is_wasteful = remains.is_wasteful && (pack.is_indexed() || is_old(pack.time));
+            let is_wasteful = remains.is_wasteful && (pack.is_indexed() || timing.is_over(pack.time));
             if is_wasteful || pack.is_condemned || plan.delete.contains(&pack.id) {
-                plan.let_go(pack.id, remains.gain, locks, pack.is_condemned);
+                plan.let_go(pack.id, remains.gain, pack.is_condemned);
                 if !remains.is_empty {
                     plan.level = plan.level.max(pack.level.into());
                 }
@@ -112,26 +134,40 @@ impl<'a> Plan<'a> {
                 // It may yet give up what is lost.
                 plan.delete.remove(&id);
             } else {
-                plan.let_go(id, length, locks, inventory.condemned.contains(&id));
+                plan.let_go(id, length, inventory.condemned.contains(&id));
             }
         }
         if inventory.packs_with_deltas().next().is_some() {
             plan.rewrites = spare_bases::rewrites(&index, &usage, room_to_rewrite(objects)?)?;
         }
+        let has_deltas = BTreeSet::from_iter(inventory.packs_with_deltas().map(|pack| pack.id));
         for (pack, rival) in usage.rivals {
-            // The other copy may go before this one has been read.
-            let is_read_first = plan.going.contains_key(&pack) && !frees_in_steps(objects);
-            if !is_read_first && plan.delete.contains(&rival) {
+            // A whole blob is hashed when it is copied, but in steps the other copy may have gone by then.
+            let is_hashed_first =
+                plan.going.contains_key(&pack) && !has_deltas.contains(&pack) && !timing.frees_in_steps(objects);
+            if !is_hashed_first && rival.map_or(!plan.delete.is_empty(), |rival| plan.delete.contains(&rival)) {
                 plan.verify.insert(pack);
             }
         }
-        Ok(Self { used: usage.marks, ..plan })
+        Ok(Self { used: usage.marks, has_loss: usage.has_loss, ..plan })
+    }
+
+    /// The packs that it deletes and of which nothing is needed, the largest first.
+    pub fn unused(&self) -> Vec<ObjectId> {
+        let mut unused = Vec::from_iter(self.going.iter().filter(|(id, it)| it.is_empty && self.delete.contains(id)));
+        unused.sort_by_key(|(_, remains)| std::cmp::Reverse(remains.gain));
+        unused.into_iter().map(|(&id, _)| id).collect()
+    }
+
+    /// What it gains if it cannot be carried out, as another writer has come between.
+    pub fn gain_put_off(&self) -> Gain {
+        Gain { freed_bytes: 0, waiting_bytes: self.gain.freed_bytes + self.gain.waiting_bytes }
     }
 
     /// What this plan gains together with its rewrites.
-    pub fn full_gain(&self, objects: &Objects) -> Gain {
+    pub fn full_gain(&self) -> Gain {
         let mut gain = self.gain;
-        if objects.abilities.has_lock {
+        if self.timing == Timing::AtOnce {
             gain.freed_bytes += self.rewrites.gain;
         } else {
             gain.waiting_bytes += self.rewrites.gain;
@@ -139,9 +175,12 @@ impl<'a> Plan<'a> {
         gain
     }
 
-    fn empty(index: &Index<'a>, parity: u8) -> Self {
+    fn empty(index: &Index<'a>, timing: Timing, sets: &[Set], parity: u8) -> Self {
         Self {
             index: index.clone(),
+            timing,
+            sets: sets.to_vec(),
+            has_loss: false,
             used: Marks::new(index.inventory()),
             delete: BTreeSet::new(),
             condemn: BTreeSet::new(),
@@ -150,14 +189,14 @@ impl<'a> Plan<'a> {
             verify: BTreeSet::new(),
             is_index_stale: false,
             level: DEFAULT_LEVEL,
-            parity,
+            parity: sets.iter().map(|set| set.parity).fold(parity, u8::max),
             gain: Gain::default(),
             rewrites: Rewrites::default(),
         }
     }
 
-    fn let_go(&mut self, pack: ObjectId, bytes: u64, locks: bool, is_condemned: bool) {
-        if locks {
+    fn let_go(&mut self, pack: ObjectId, bytes: u64, is_condemned: bool) {
+        if self.timing == Timing::AtOnce {
             self.delete.insert(pack);
         } else if !is_condemned {
             self.condemn.insert(pack);

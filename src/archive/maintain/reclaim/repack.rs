@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Mutex;
 
-use super::plan::Plan;
+use super::fence::{self, Fence};
+use super::plan::{Plan, Timing};
 use crate::archive::blobs::delta::Delta;
 use crate::archive::blobs::index::{Place, list_packs};
 use crate::archive::blobs::{self, Blobs, Encoding, Writer, copy_blobs, each_stored};
@@ -32,19 +33,23 @@ pub fn rewrite_deltas(blobs: &Blobs, plan: &Plan) -> Result<()> {
 /// Deletes the packs of a rewrite that filled the disk: half of one frees little, and repacking needs the room.
 fn take_back(blobs: &Blobs, plan: &Plan) -> Result<()> {
     let objects = &blobs.objects;
-    // Without the lock, new packs may be a backup's.
-    if !objects.abilities.has_lock {
+    // Another `forget` may count on new packs while it carries out a condemnation.
+    if plan.timing != Timing::AtOnce || !objects.is_alone() && !plan.served.is_empty() {
         return Ok(());
     }
     let inventory = plan.index.inventory();
     let old = BTreeSet::from_iter(
         inventory.packs.iter().map(|pack| &pack.id).chain(&inventory.unreadable).chain(inventory.retired.keys()),
     );
-    objects.delete(list_packs(objects)?.into_keys().filter(|id| !old.contains(id)).map(Name::Pack))
+    let new = Vec::from_iter(list_packs(objects)?.into_keys().filter(|id| !old.contains(id)));
+    match fence::raise(objects, plan, &new.iter().copied().collect(), &new)? {
+        Fence::Stands(own) => objects.delete(new.into_iter().map(Name::Pack)).and_then(|()| objects.delete(own)),
+        Fence::Overtaken => Ok(()),
+    }
 }
 
 /// Copies the used blobs of these packs into new ones. False if another `forget` has deleted one of them with its
-/// table, which can only happen where writers take no lock.
+/// table, which can only happen where others may be writing.
 pub fn repack(blobs: &Blobs, plan: &Plan, packs: &BTreeSet<ObjectId>) -> Result<bool> {
     if packs.is_empty() {
         return Ok(true);
@@ -70,7 +75,7 @@ pub fn repack(blobs: &Blobs, plan: &Plan, packs: &BTreeSet<ObjectId>) -> Result<
             tables += 1;
             Ok(())
         })?;
-        has_all &= tables == packs.len() || !objects.abilities.has_lock;
+        has_all &= tables == packs.len() || !objects.is_alone();
         Ok(used.copy(blobs, plan, writer)? && has_all)
     })?;
     if has_all {

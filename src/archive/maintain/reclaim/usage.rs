@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::archive::blobs::Blobs;
-use crate::archive::blobs::index::{Index, Inventory, Marks, Pack, Place, Route};
+use crate::archive::blobs::index::{Index, Inventory, LONGEST_LINEAGE, Marks, Pack, Place, Route};
 use crate::archive::format::name::ObjectId;
 use crate::archive::sets::Set;
 use crate::archive::sets::list::{Sight, Survey};
@@ -18,8 +18,8 @@ pub struct Usage {
     /// Those of them that a set names. The others are only bases.
     pub named: Marks,
     pub blocks: BlockUsage,
-    /// Packs that the used copy of a blob needs, each with a pack that another copy may need.
-    pub rivals: BTreeSet<(ObjectId, ObjectId)>,
+    /// Packs that the used copy of a blob needs, each with a pack that another copy may need; `None` for any.
+    pub rivals: BTreeSet<(ObjectId, Option<ObjectId>)>,
     pub has_loss: bool,
 }
 
@@ -96,14 +96,15 @@ impl Usage {
     fn add_rivals(&mut self, index: &Index, used: &Route) -> Result<()> {
         let pack_of = |place| index.inventory().pack_of(place).id;
         for place in index.places(used.id)?.into_iter().filter(|&place| place != used.place) {
-            let Some(other) = index.route_of(used.id, place, &|_| true)? else { continue };
             // The shortest routes to its bases may share the damage of the used copy, so all of their copies count.
-            let mut rivals = BTreeSet::from([pack_of(place)]);
-            for base in &other.bases {
-                rivals.extend(index.lineage(base.id)?.into_iter().flat_map(|(_, places)| places).map(pack_of));
+            let mut rivals = BTreeSet::from([Some(pack_of(place))]);
+            for base in index.bases(used.id, place)? {
+                let lineage = index.lineage(base)?;
+                rivals.extend((lineage.len() >= LONGEST_LINEAGE).then_some(None));
+                rivals.extend(lineage.into_iter().flat_map(|(_, places)| places).map(|place| Some(pack_of(place))));
             }
             for pack in used.steps().into_iter().map(|step| pack_of(step.place)) {
-                self.rivals.extend(rivals.iter().filter(|&&rival| rival != pack).map(|&rival| (pack, rival)));
+                self.rivals.extend(rivals.iter().map(|&rival| (pack, rival)));
             }
         }
         Ok(())
