@@ -87,6 +87,13 @@ pub trait Context<T> {
 
 impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
     fn context(self, action: &'static str, path: impl AsRef<Path>) -> Result<T> {
-        self.map_err(|source| Error::Io { action, path: path.as_ref().to_owned(), source: source.into() })
+        self.map_err(|source| {
+            let source: io::Error = source.into();
+            // A back end that was waiting when the user asked to stop has only this way to say so.
+            match source.get_ref().and_then(|inner| inner.downcast_ref()) {
+                Some(Error::Interrupted) => Error::Interrupted,
+                _ => Error::Io { action, path: path.as_ref().to_owned(), source },
+            }
+        })
     }
 }

@@ -1,7 +1,8 @@
 //! Object stores, and proxies before them, that do not do what they acknowledge.
 
-use crate::common::noise;
+use crate::common::object_stores::Bucket;
 use crate::common::s3::{Action, Request};
+use crate::common::{Outcome, Scratch, noise};
 use crate::place::{Backend, Place};
 use crate::s3::with_a_set;
 
@@ -15,7 +16,9 @@ fn cut_short(place: &Place, kind: &'static str) {
     place.s3().set_rule(move |request| {
         if request.is("PUT", kind) {
             request.body.truncate(100);
-            request.headers.retain(|header| !header.starts_with("content-length"));
+            request
+                .headers
+                .retain(|header| !header.starts_with("content-length") && !header.starts_with("content-md5"));
             request.headers.push("content-length: 100".into());
         }
         Action::Pass
@@ -102,4 +105,63 @@ fn the_404_of_a_proxy_is_not_taken_for_a_lost_object() {
         }
         assert!(place.objects() == before, "{kind}");
     }
+}
+
+#[test]
+fn a_server_that_ignores_ranges_gives_the_same_files() {
+    let place = Place::new(Backend::S3);
+    (0..4).for_each(|file| place.write(format!("src/{file}"), noise(file, 1 << 20)));
+    place.s3().set_rule(|request| {
+        request.headers.retain(|header| !header.starts_with("range"));
+        Action::Pass
+    });
+    place.ok("sis backup src $A; rm src/0; sis backup src $A; sis restore $A one 2; cmp src/2 one/2");
+    place.ok("sis forget $A 1 --grace 0; sis check $A");
+    place.assert_restores(2, "src");
+    // An object that is empty, or ends before the range starts, is damage here as it is anywhere.
+    let pack = place.objects().into_iter().max_by_key(|(_, bytes)| bytes.len()).unwrap();
+    for length in [1000, 0] {
+        place.set_object(&pack.0, Some(&pack.1[..length]));
+        place.run("sis check $A").exits(4);
+    }
+}
+
+#[test]
+fn the_page_of_a_proxy_is_not_taken_for_a_whole_object() {
+    let place = with_a_set();
+    let before = place.objects();
+    place.s3().set_rule(|request| if request.is("GET", "/packs/") { Action::Answer("Log in") } else { Action::Pass });
+    place.run("AWS_MAX_ATTEMPTS=1 sis check --repair $A").exits(1).says("not that of an S3 server");
+    assert!(place.objects() == before);
+}
+
+#[test]
+fn every_upload_has_a_signed_checksum_that_any_server_knows() {
+    let place = Place::new(Backend::S3);
+    place.s3().set_rule(|request| {
+        let is_signed = request.header("authorization").unwrap().contains("content-md5");
+        if request.headers.iter().any(|header| header.starts_with("x-amz-checksum")) {
+            Action::Refuse(400, "InvalidArgument")
+        } else if request.method == "PUT" && !is_signed {
+            Action::Refuse(400, "InvalidRequest")
+        } else {
+            Action::Pass
+        }
+    });
+    place.ok("mkdir src; for n in 1 2 3; do echo $n > src/a; sis backup src $A; done; sis forget $A 1 2 --grace 0");
+    assert_eq!(place.sets(), [3]);
+}
+
+#[test]
+fn a_bucket_with_object_lock_takes_backups_and_keeps_what_is_forgotten() {
+    let Some(bucket) = Bucket::locked() else { return };
+    let scratch = Scratch::new();
+    let script = "mkdir src; for n in 1 2 3; do echo $n > src/a; sis backup src $A; done
+        sis forget $A 1 2 --grace 0; sis check $A; sis restore $A out";
+    Outcome::of(bucket.attach(&mut scratch.script(script)).env("A", bucket.url())).exits(0);
+    scratch.assert_same("src", "out");
+    assert_eq!(bucket.keys("sets/"), ["3"]);
+    let versions = String::from_utf8(bucket.call("GET", "?versions=", &[])).unwrap();
+    let kept = |key: &str| versions.matches(&format!("<Version><Key>{key}</Key>")).count();
+    assert_eq!((kept("sets/1"), kept("lock")), (1, 1), "{versions}");
 }

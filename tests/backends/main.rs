@@ -16,6 +16,7 @@ mod encryption;
 mod forget;
 #[cfg(feature = "s3")]
 mod lax_servers;
+mod limits;
 #[cfg(feature = "s3")]
 mod machine;
 mod nights;
@@ -31,6 +32,8 @@ mod repair;
 mod requests;
 #[cfg(feature = "s3")]
 mod s3;
+#[cfg(feature = "s3")]
+mod s3_settings;
 mod sweep;
 mod upgrade;
 mod volatile;

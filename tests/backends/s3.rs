@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
 
-use crate::common::noise;
+use crate::common::object_stores::Bucket;
 use crate::common::s3::Action;
+use crate::common::{Outcome, Scratch, noise};
 use crate::place::{Backend, Place};
 
 pub fn with_a_set() -> Place {
@@ -64,6 +65,8 @@ fn bad_settings_are_named() {
         ("AWS_ENDPOINT_URL=$AWS_ENDPOINT_URL$'\\r'", "AWS_ENDPOINT_URL"),
         ("AWS_ACCESS_KEY_ID=$'dummy\\n'", "AWS_ACCESS_KEY_ID"),
         ("AWS_REGION='us east'", "AWS_REGION"),
+        ("AWS_READ_TIMEOUT=soon", "AWS_READ_TIMEOUT"),
+        ("AWS_VIRTUAL_HOSTED_STYLE_REQUEST=2", "AWS_VIRTUAL_HOSTED_STYLE_REQUEST"),
         ("AWS_MAX_ATTEMPTS=0", "AWS_MAX_ATTEMPTS"),
         ("AWS_ENDPOINT_URL=http://127.0.0.1:1 AWS_MAX_ATTEMPTS=2", "no connection to the server"),
     ] {
@@ -210,4 +213,56 @@ fn an_export_fetches_each_block_once_though_names_and_blocks_are_in_different_or
     place.ok("sis export $A - | tar -df - -C src");
     let fetched: usize = place.s3().take_served().iter().map(|served| served.reply_length).sum();
     assert!((90 << 20..91 << 20).contains(&fetched), "{fetched}");
+}
+
+#[test]
+fn a_silent_server_is_asked_again() {
+    let place = with_a_set();
+    let met = Mutex::new(HashSet::new());
+    place.s3().set_rule(move |request| {
+        let is_first = request.target.contains("/packs/") && met.lock().unwrap().insert(request.method.clone());
+        if is_first { Action::Stall } else { Action::Pass }
+    });
+    place.ok("export AWS_READ_TIMEOUT=1s; sis backup new $A; sis restore $A out --no-cache");
+    place.assert_same("new", "out");
+    place.s3().set_rule(|_| Action::Stall);
+    place.run("AWS_READ_TIMEOUT=100ms AWS_MAX_ATTEMPTS=1 sis list $A").exits(1).says("gave no answer");
+}
+
+#[test]
+fn an_outage_is_announced_once_and_waited_out() {
+    let place = with_a_set();
+    let failures = AtomicUsize::new(0);
+    place.s3().set_rule(move |request| {
+        let fails = request.is("PUT", "/sets/") && failures.fetch_add(1, Ordering::Relaxed) < 5;
+        if fails { Action::Drop } else { Action::Pass }
+    });
+    let backup = place.ok("sis backup new $A");
+    assert_eq!(backup.stderr.matches("waiting for the server, for up to 5 minutes").count(), 1, "{backup:?}");
+    place.assert_restores(2, "new");
+}
+
+#[test]
+fn ctrl_c_ends_the_wait_for_a_server() {
+    let place = with_a_set();
+    place.s3().set_rule(|_| Action::Refuse(503, "SlowDown"));
+    // A `list` that has to be ended by force says nothing.
+    let script = "mkfifo log; sis list $A 2>log & exec <log; read -r warning; kill $!; echo $warning; cat; wait $!";
+    let list = place.run(script).exits(130);
+    assert!(list.stdout.ends_with("for up to 5 minutes\nerror: interrupted\n"), "{list:?}");
+}
+
+#[test]
+fn connections_are_kept_alive() {
+    let Some(bucket) = Bucket::on_minio() else { return };
+    let scratch = Scratch::new();
+    scratch.write("src/a", noise(1, 50_000));
+    let url = bucket.url();
+    let script = format!(
+        "sis backup src {url}; echo b > src/b; strace -f -o calls -e connect,writev,sendto sis backup src {url}"
+    );
+    Outcome::of(bucket.attach(&mut scratch.script(&script))).exits(0);
+    let calls = String::from_utf8(scratch.read("calls")).unwrap();
+    let requests = calls.matches("\"GET /").count() + calls.matches("\"PUT /").count();
+    assert!((1..=requests / 2).contains(&calls.matches("AF_INET").count()), "{calls}");
 }

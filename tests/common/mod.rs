@@ -125,6 +125,7 @@ impl Scratch {
         command.current_dir(self.path("")).env_clear().env("PATH", path).env("TZ", "UTC");
         command.env("AWS_ACCESS_KEY_ID", "dummy").env("AWS_SECRET_ACCESS_KEY", "dummy");
         command.env("AWS_ENDPOINT_URL", "http://127.0.0.1:1").env("AWS_ALLOW_HTTP", "true");
+        command.env("AWS_METADATA_ENDPOINT", "http://127.0.0.1:1");
         command.env("XDG_CACHE_HOME", self.top.path().join("cache"));
         command.envs(std::env::var_os("SIS_BATCH").map(|entries| ("SIS_BATCH", entries)));
         command.stdin(std::process::Stdio::null());

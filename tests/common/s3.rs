@@ -42,6 +42,10 @@ impl Request {
         self.method == method && self.target.contains(part_of_target)
     }
 
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    }
+
     fn receive(client: &TcpStream) -> Option<Self> {
         let mut reader = BufReader::new(client);
         let mut lines = reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
@@ -69,6 +73,10 @@ pub enum Action {
     Refuse(u16, &'static str),
     /// Answers 404 with a web page, as a proxy does that has lost its server.
     NotFoundPage,
+    /// Answers 200 with this text.
+    Answer(&'static str),
+    /// Says nothing until the client hangs up; the server sees nothing.
+    Stall,
 }
 
 /// A request that the server carried out.
@@ -160,9 +168,11 @@ impl S3 {
                 own_reply(status, &format!("<Error><Code>{code}</Code><Message>No.</Message></Error>"))
             }
             Action::NotFoundPage => own_reply(404, "<html><body><h1>Not Found</h1></body></html>"),
+            Action::Answer(text) => own_reply(200, text),
+            Action::Stall => return io::copy(&mut client, &mut io::sink()).ok().map(drop),
             _ => self.buckets.send(&request),
         };
-        if !matches!(action, Action::Refuse(..) | Action::NotFoundPage) {
+        if !matches!(action, Action::Refuse(..) | Action::NotFoundPage | Action::Answer(_)) {
             let request = Request { body: Vec::new(), ..request };
             self.served.lock().unwrap().push(Served { request, reply_length: body.len() });
         }

@@ -39,6 +39,11 @@ impl Limit {
         self.rate.store(bytes_a_second, Ordering::Relaxed);
     }
 
+    #[cfg(feature = "s3")]
+    pub fn is_set(&self) -> bool {
+        self.rate.load(Ordering::Relaxed) != 0
+    }
+
     /// The most bytes to move at once: any number if there is no limit.
     pub fn slice(&self) -> usize {
         match self.rate.load(Ordering::Relaxed) {

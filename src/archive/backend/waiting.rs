@@ -1,5 +1,5 @@
-//! How a back end that has to wait hears of an interruption. Back ends outlive any one operation, so the process
-//! names one monitor for them all.
+//! How a back end that has to wait says so, and hears of an interruption. Back ends outlive any one operation, so
+//! the process names one monitor for them all.
 
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
@@ -18,6 +18,14 @@ pub fn report_waits_to(monitor: &Arc<impl Monitor + Send + 'static>) {
 
 pub fn interrupted() -> bool {
     MONITOR.get().and_then(Weak::upgrade).is_some_and(|monitor| monitor.interrupted())
+}
+
+/// Tells the user what is being waited for.
+#[cfg(feature = "s3")]
+pub fn warn(message: &str) {
+    if let Some(monitor) = MONITOR.get().and_then(Weak::upgrade) {
+        monitor.warn(message);
+    }
 }
 
 /// Sleeps for this long, or until the user asks to stop.

@@ -1,20 +1,18 @@
-//! An `s3://` URL and the `AWS_*` variables, checked first because `object_store` panics on some bad ones.
+//! An `s3://` URL, the `AWS_*` variables and a profile, checked first because `object_store` panics on some bad ones.
 
 use std::io;
+use std::path::PathBuf;
 
-use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key, S3ConditionalPut};
 use object_store::client::{HttpRequest, HttpRequestBody};
-use object_store::{ClientConfigKey, RetryConfig};
+use object_store::{Certificate, ClientConfigKey, RetryConfig};
+use tokio::runtime::Runtime;
 
-use super::failure::root_cause;
+use super::connection::{self, flag};
+use super::credentials::Credentials;
+use super::failure::invalid;
+use super::profile::{Profile, read_file, variable};
 use crate::text::shown;
-
-/// With pauses that double from a tenth of a second, these span up to 25 seconds.
-const DEFAULT_ATTEMPTS: u32 = 9;
-
-fn invalid(message: impl Into<String>) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidInput, message.into())
-}
 
 /// The bucket, and a prefix that is empty or ends in `/`.
 pub fn split(url: &str) -> io::Result<(&str, String)> {
@@ -31,36 +29,89 @@ pub fn split(url: &str) -> io::Result<(&str, String)> {
     Ok((bucket, parts.flat_map(|part| [part, "/"]).collect()))
 }
 
-/// How often a request is tried.
-pub fn attempts() -> io::Result<u32> {
-    let Some(value) = std::env::var_os("AWS_MAX_ATTEMPTS") else { return Ok(DEFAULT_ATTEMPTS) };
+/// How often a request is tried, if the user says.
+pub fn attempts() -> io::Result<Option<u32>> {
+    let Some(value) = std::env::var_os("AWS_MAX_ATTEMPTS") else { return Ok(None) };
     let number = value.to_str().and_then(|value| value.parse().ok()).filter(|&number| number > 0);
-    number.ok_or_else(|| invalid("AWS_MAX_ATTEMPTS must be a number, 1 or more"))
+    number.map(Some).ok_or_else(|| invalid("AWS_MAX_ATTEMPTS must be a number, 1 or more"))
 }
 
-/// How a client deletes objects.
-#[derive(PartialEq, Eq)]
-pub enum Deletes {
-    Singly,
-    Together,
-}
-
-pub fn client(bucket: &str, deletes: Deletes) -> io::Result<AmazonS3> {
-    let mut builder = AmazonS3Builder::from_env();
-    check(&builder)?;
-    // A bare container has no certificates, and the client would not start even for a server that needs none.
-    if endpoint(&builder).is_some_and(|it| it.starts_with("http:")) && std::env::var_os("AWS_ROLE_ARN").is_none() {
-        builder = builder.with_config(Key::Client(ClientConfigKey::NoSystemCertificates), "true");
-    }
-    // The client's own limit of 30 seconds a request would fail every pack on a slow line.
-    if std::env::var_os("AWS_TIMEOUT").is_none() {
-        builder = builder.with_config(Key::Client(ClientConfigKey::Timeout), "1day");
-    }
+/// All that it takes to build a client for the bucket.
+pub fn builder(bucket: &str, runtime: &Runtime) -> io::Result<AmazonS3Builder> {
     // Retries are the caller's, who must know whether a write may already have arrived.
     let once = RetryConfig { max_retries: 0, ..RetryConfig::default() };
-    let built =
-        builder.with_bucket_name(bucket).with_retry(once).with_disable_bulk_delete(deletes == Deletes::Singly).build();
-    built.map_err(|error| invalid(format!("the S3 client cannot start: {}", root_cause(&error))))
+    // Only the server decides whether writes are conditional, so that all of an archive's writers agree on that.
+    let mut builder = AmazonS3Builder::from_env()
+        .with_bucket_name(bucket)
+        .with_retry(once)
+        .with_conditional_put(S3ConditionalPut::ETagMatch);
+    let (credentials, profile) = Credentials::choose(&builder, runtime)?;
+    if let Some(profile) = &profile {
+        builder = with_profile(builder, profile);
+    }
+    check(&builder)?;
+    if let Some(endpoint) = endpoint(&builder) {
+        // A bare container has no certificates, and the client would not start even for a server that needs none.
+        if endpoint.starts_with("http:") && std::env::var_os("AWS_ROLE_ARN").is_none() {
+            builder = builder.with_config(Key::Client(ClientConfigKey::NoSystemCertificates), "true");
+        }
+        if flag(&builder, Key::VirtualHostedStyleRequest)? {
+            let url = with_bucket(&endpoint, bucket);
+            if reqwest::Url::parse(&url).is_err() {
+                return Err(invalid(
+                    "that bucket's name cannot be in a host's; unset AWS_VIRTUAL_HOSTED_STYLE_REQUEST",
+                ));
+            }
+            builder = builder.with_config(Key::S3Endpoint, url);
+        }
+    }
+    let authorities = authorities(profile.as_ref())?;
+    let transport = connection::transport(&builder, authorities.as_deref())?;
+    Ok(credentials.give_to(builder, authorities.as_deref())?.with_http_connector(transport))
+}
+
+/// Takes from the profile what no variable says.
+fn with_profile(mut builder: AmazonS3Builder, profile: &Profile) -> AmazonS3Builder {
+    if let Some(region) = profile.get("region") {
+        builder = builder.with_config(Key::DefaultRegion, region);
+    }
+    if let (None, Some(url)) = (endpoint(&builder), profile.get("s3.endpoint_url").or(profile.get("endpoint_url"))) {
+        builder = builder.with_endpoint(url);
+    }
+    if profile.get("s3.addressing_style") == Some("virtual") && variable("AWS_VIRTUAL_HOSTED_STYLE_REQUEST").is_none() {
+        builder = builder.with_virtual_hosted_style_request(true);
+    }
+    builder
+}
+
+/// The certificates, in PEM, that are to be trusted in place of the system's.
+fn authorities(profile: Option<&Profile>) -> io::Result<Option<Vec<u8>>> {
+    let (setting, path) = match (variable("AWS_CA_BUNDLE"), profile.and_then(|profile| profile.get("ca_bundle"))) {
+        (Some(path), _) => ("AWS_CA_BUNDLE", PathBuf::from(path)),
+        (None, Some(path)) => ("the profile's ca_bundle", PathBuf::from(path)),
+        (None, None) => return Ok(None),
+    };
+    let pem = read_file(&path).map_err(|error| invalid(format!("{setting}: {error}")))?;
+    match Certificate::from_pem_bundle(&pem) {
+        Ok(found) if !found.is_empty() => Ok(Some(pem)),
+        _ => Err(invalid(format!("{setting}: {} is not a file of certificates in PEM", shown(&path)))),
+    }
+}
+
+/// The bucket's own URL in virtual-hosted style, unless the endpoint is that already. An address takes no name before it.
+fn with_bucket(endpoint: &str, bucket: &str) -> String {
+    let endpoint = endpoint.trim_end_matches('/');
+    let (scheme, rest) = endpoint.split_once("://").unwrap_or_default();
+    let host = rest.split([':', '/']).next().unwrap_or_default().to_ascii_lowercase();
+    if format!("{host}.").starts_with(&format!("{}.", bucket.to_ascii_lowercase()))
+        || rest.ends_with(&format!("/{bucket}"))
+    {
+        endpoint.to_owned()
+    } else if host.starts_with('[') || host.parse::<std::net::Ipv4Addr>().is_ok() {
+        format!("{endpoint}/{bucket}")
+    } else {
+        format!("{scheme}://{bucket}.{rest}")
+    }
 }
 
 fn endpoint(builder: &AmazonS3Builder) -> Option<String> {
@@ -68,8 +119,11 @@ fn endpoint(builder: &AmazonS3Builder) -> Option<String> {
 }
 
 fn check(builder: &AmazonS3Builder) -> io::Result<()> {
-    let words =
-        [(Key::AccessKeyId, "AWS_ACCESS_KEY_ID"), (Key::Token, "AWS_SESSION_TOKEN"), (Key::Region, "AWS_REGION")];
+    let words = [
+        (Key::AccessKeyId, "AWS_ACCESS_KEY_ID"),
+        (Key::Token, "AWS_SESSION_TOKEN"),
+        (Key::Region, "AWS_REGION, or the profile's region,"),
+    ];
     for (key, variable) in words {
         let fits = |c: char| {
             if key == Key::Region { c.is_ascii_alphanumeric() || "-_".contains(c) } else { c.is_ascii_graphic() }
@@ -81,13 +135,12 @@ fn check(builder: &AmazonS3Builder) -> io::Result<()> {
     let Some(endpoint) = endpoint(builder) else { return Ok(()) };
     if !is_url(&endpoint) {
         return Err(invalid(format!(
-            "AWS_ENDPOINT_URL is not like https://HOST or https://HOST:PORT: {}",
+            "AWS_ENDPOINT_URL, or the profile's endpoint_url, is not like https://HOST or https://HOST:PORT: {}",
             shown(endpoint)
         )));
     }
-    let allowed = builder.get_config_value(&Key::Client(ClientConfigKey::AllowHttp));
-    if endpoint.starts_with("http:") && allowed.is_none_or(|allowed| allowed == "false") {
-        return Err(invalid("AWS_ENDPOINT_URL is plain HTTP; use https, or set AWS_ALLOW_HTTP=true"));
+    if endpoint.starts_with("http:") && !flag(builder, Key::Client(ClientConfigKey::AllowHttp))? {
+        return Err(invalid("the endpoint is plain HTTP; use https, or set AWS_ALLOW_HTTP=true"));
     }
     Ok(())
 }
@@ -119,6 +172,20 @@ mod tests {
         assert_eq!(split("s3://b").unwrap(), ("b", String::new()));
         for url in ["s3://", "s3:///x", "s3://a b/x", "s3://../x", "s3://b/../x", "s3://b/x\n"] {
             assert!(split(url).is_err(), "{url}");
+        }
+    }
+
+    #[test]
+    fn a_virtual_host_has_the_bucket_once() {
+        for (endpoint, url) in [
+            ("https://localhost:9/", "https://b.localhost:9"),
+            ("https://bb.localhost", "https://b.bb.localhost"),
+            ("https://B.localhost/", "https://B.localhost"),
+            ("https://localhost/b", "https://localhost/b"),
+            ("http://127.0.0.1:9", "http://127.0.0.1:9/b"),
+            ("http://[::1]:9", "http://[::1]:9/b"),
+        ] {
+            assert_eq!(with_bucket(endpoint, "b"), url);
         }
     }
 
