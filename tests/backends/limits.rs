@@ -12,8 +12,8 @@ fn a_limit_holds_work_back_and_changes_no_byte(backend: Backend) {
     place.ok("sis backup src $A --limit-upload 4M; sis restore $A out --limit-download 4000");
     place.assert_same("src", "out");
     // Each of these would take five minutes.
-    place.run("timeout -s KILL 1 sis backup new $A --limit-upload 1").exits(137);
-    place.run("timeout -s KILL 1 sis restore $A slow --limit-download 1").exits(137);
+    place.run("timeout --foreground --preserve-status -s KILL 1 sis backup new $A --limit-upload 1").exits(137);
+    place.run("timeout --foreground --preserve-status -s KILL 1 sis restore $A slow --limit-download 1").exits(137);
     assert_eq!(place.sets(), [1]);
 }
 
