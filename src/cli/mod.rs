@@ -19,6 +19,7 @@ mod mount;
 mod passphrase;
 mod restore;
 mod secret;
+mod serve;
 mod signals;
 mod space;
 mod stats;
@@ -105,6 +106,7 @@ enum Command {
     Passphrase(passphrase::Args),
     Key(key::Args),
     Upgrade(upgrade::Args),
+    Serve(serve::Args),
     #[command(flatten)]
     Volume(volume::Command),
     Mount(mount::Args),
@@ -147,6 +149,7 @@ impl Command {
             Command::Passphrase(args) => args.run(terminal),
             Command::Key(args) => args.run(terminal),
             Command::Upgrade(args) => args.run(terminal),
+            Command::Serve(args) => args.run(),
             Command::Volume(command) => command.run(terminal),
             Command::Mount(args) => args.run(terminal),
             Command::Unmount(args) => args.run(terminal),

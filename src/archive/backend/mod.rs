@@ -1,6 +1,5 @@
 //! Where an archive's objects lie: one file, a directory, a pipe, a server or an object store.
 
-#[allow(dead_code)]
 mod append_only;
 mod contract;
 mod directory;
@@ -9,15 +8,16 @@ pub mod framing;
 pub mod limit;
 mod location;
 mod pipe;
-#[allow(dead_code, unused_imports)]
-mod remote;
+#[allow(dead_code)]
+pub mod remote;
 #[cfg(feature = "s3")]
 mod s3;
 mod scheme;
 pub mod sectors;
+pub mod ssh;
 mod waiting;
 
-#[allow(unused_imports)]
+#[cfg(test)]
 pub use append_only::AppendOnly;
 #[cfg(test)]
 pub use contract::RawObject;

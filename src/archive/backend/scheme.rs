@@ -6,6 +6,7 @@ use std::path::Path;
 
 use super::contract::{Access, Backend};
 use super::remote::Address;
+use super::ssh::SshBackend;
 use crate::error::{Error, Result};
 use crate::text::shown;
 
@@ -46,7 +47,9 @@ impl Scheme {
         };
         match self {
             Self::S3 => open_s3(argument),
-            Self::Ssh => open_ssh(argument, &Address::parse(rest).map_err(malformed)?, access),
+            Self::Ssh => {
+                Ok(Box::new(SshBackend::connect(argument, &Address::parse(rest).map_err(malformed)?, access)?))
+            }
             Self::Sftp => open_sftp(argument, &Address::parse(rest).map_err(malformed)?, access),
             Self::Rclone => open_rclone(argument, rclone_target(rest).map_err(malformed)?, access),
         }
@@ -73,10 +76,6 @@ fn open_s3(argument: &Path) -> Result<Box<dyn Backend>> {
 #[cfg(not(feature = "s3"))]
 fn open_s3(_: &Path) -> Result<Box<dyn Backend>> {
     Err(built_without("s3"))
-}
-
-fn open_ssh(_: &Path, _: &Address, _: Access) -> Result<Box<dyn Backend>> {
-    Err(built_without("ssh"))
 }
 
 fn built_without(feature: &str) -> Error {

@@ -6,6 +6,6 @@ mod command;
 mod timeout;
 
 pub use address::Address;
-pub use child::Child;
+pub use child::{Child, one_line};
 pub use command::{Service, ssh};
 pub use timeout::Timeout;
