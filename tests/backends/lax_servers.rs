@@ -26,49 +26,47 @@ fn cut_short(place: &Place, kind: &'static str) {
 }
 
 #[test]
-fn a_server_that_ignores_conditions_gets_no_archive() {
-    let place = Place::new(Backend::S3);
-    place.s3().set_rule(ignore_conditions);
-    place.run("mkdir src; sis backup src $A").exits(1).says("If-None-Match");
-    assert!(place.objects().is_empty());
-}
-
-#[test]
-fn an_archive_that_was_copied_to_such_a_server_is_read_and_takes_no_backup() {
+fn an_archive_that_was_copied_to_a_server_that_ignores_conditions_takes_racing_backups() {
     let place = with_a_set();
     place.set_object("lock", None);
-    let before = place.objects();
     place.s3().set_rule(ignore_conditions);
-    let race = "for n in 1 2 3; do sis backup new $A & jobs[n]=$!; done
-        for job in ${jobs[@]}; do if wait $job; then echo succeeded; fi; done";
-    assert_eq!(place.ok(race).says("conditional writes").stdout, "");
-    place.run("tar -c new | sis import - $A").exits(1).says("conditional writes");
-    assert!(place.objects() == before);
+    place.ok("for n in 1 2 3; do sis backup new $A & jobs[n]=$!; done
+        for job in ${jobs[@]}; do wait $job; done; sis check $A");
+    assert_eq!(place.sets().len(), 4);
     place.assert_restores(1, "src");
 }
 
 #[test]
-fn a_writer_that_may_not_delete_tries_the_server_too() {
-    let place = with_a_set();
+fn a_writer_that_may_not_delete_tries_the_server_once_and_then_sends_no_condition() {
+    let place = Place::new(Backend::S3);
     let no_deleting = |request: &Request| request.is("DELETE", "").then_some(Action::Refuse(403, "AccessDenied"));
-    place.s3().set_rule(move |request| no_deleting(request).unwrap_or_else(|| ignore_conditions(request)));
-    place.run("sis backup new $A").exits(1).says("If-None-Match");
-    assert_eq!(place.sets(), [1]);
+    place.s3().set_rule(move |request| {
+        let is_conditional = request.header("if-none-match").is_some();
+        assert!(!is_conditional || request.is("PUT", "/lock"), "{request:?}");
+        no_deleting(request).unwrap_or_else(|| ignore_conditions(request))
+    });
+    place.ok("mkdir src; AWS_MAX_ATTEMPTS=1 sis backup src $A");
+    assert_eq!(place.s3().take_served().iter().filter(|it| it.request.is("PUT", "/lock")).count(), 2);
 
     place.s3().set_rule(move |request| no_deleting(request).unwrap_or(Action::Pass));
     place.set_object("lock", None);
-    place.ok("sis backup new $A; sis backup new $A; sis check $A");
-    assert_eq!(place.sets(), [1, 2, 3]);
+    place.ok("sis backup src $A; sis backup src $A; sis check $A");
+    assert_eq!(place.sets().len(), 3);
 }
 
 #[test]
-fn a_server_that_refuses_conditions_is_refused_in_the_same_words() {
-    let place = with_a_set();
-    place.s3().set_rule(|request| match request.headers.iter().any(|header| header.starts_with("if-none-match")) {
-        true => Action::Refuse(501, "NotImplemented"),
-        false => Action::Pass,
-    });
-    place.run("sis backup new $A").exits(1).says("conditional writes");
+fn a_server_that_does_not_implement_conditions_takes_every_command() {
+    for status in [501, 400] {
+        let place = Place::new(Backend::S3);
+        place.s3().set_rule(move |request| match request.header("if-none-match") {
+            Some(_) => Action::Refuse(status, "NotImplemented"),
+            None => Action::Pass,
+        });
+        place.ok("mkdir src; echo 1 > src/a; sis backup src $A; echo 2 > src/a; sis backup src $A
+            sis forget $A 1 --grace 0; sis check --repair $A");
+        assert_eq!(place.sets(), [2]);
+        place.assert_restores(2, "src");
+    }
 }
 
 #[test]
