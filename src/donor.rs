@@ -1,25 +1,38 @@
 //! `check --repair --from`: a directory or another archive as a source of lost contents. Whatever they give is
 //! hashed by whoever takes it, so nothing here needs to be trusted.
 
+mod recut;
+
 use std::cell::OnceCell;
 use std::collections::{BTreeSet, HashMap};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::Mutex;
 
 use crate::archive::repair::{Donor, Wanted};
 use crate::archive::{Archive, Recent, Sight};
 use crate::content::{ContentId, Cuts, Cutter, Digest, MAX_CHUNK, Stretch};
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
-use crate::parallel;
+use crate::parallel::{self, lock};
 use crate::source::directory::{DirectorySource, Opened, Rules, SourceTree, Sources};
 use crate::stream::Source;
 use crate::tree::FileData;
 use crate::volume;
+use recut::Recutter;
 
 /// An old version of a file is taken to be at most this many times as large, or as small.
 const SIZE_FACTOR: u64 = 4;
+
+/// The sizes of the lost contents, if they were built on old versions that are lost too.
+fn old_version_sizes(wanted: &Wanted) -> BTreeSet<u64> {
+    wanted.contents.iter().map(|file| file.size).filter(|_| wanted.has_old_versions).collect()
+}
+
+fn is_near(sizes: &BTreeSet<u64>, size: u64) -> bool {
+    sizes.range(size / SIZE_FACTOR..=size.saturating_mul(SIZE_FACTOR)).next().is_some()
+}
 
 /// A directory or a volume. Files are found by their size, whatever their names.
 pub struct Directory<'a> {
@@ -60,10 +73,8 @@ impl Donor for Directory<'_> {
             places.entry(file.size).or_default().extend(lost.map(|piece| (piece.offset, piece.length)));
         }
         places.retain(|_, pieces| !pieces.is_empty());
-        let sizes =
-            BTreeSet::from_iter(wanted.contents.iter().map(|file| file.size).filter(|_| wanted.has_old_versions));
-        let may_be_old_version =
-            |size: u64| sizes.range(size / SIZE_FACTOR..=size.saturating_mul(SIZE_FACTOR)).next().is_some();
+        let sizes = old_version_sizes(wanted);
+        let may_be_old_version = |size| is_near(&sizes, size);
         if places.is_empty() && sizes.is_empty() {
             return Ok(());
         }
@@ -90,7 +101,7 @@ impl Donor for Directory<'_> {
 }
 
 /// The large contents of all sets that `is_wanted` picks, each as this archive has cut it.
-fn chunked_contents(archive: &Archive, is_wanted: impl Fn(ContentId) -> bool) -> Result<HashMap<ContentId, FileData>> {
+fn chunked_contents(archive: &Archive, is_wanted: impl Fn(&FileData) -> bool) -> Result<HashMap<ContentId, FileData>> {
     let mut found = HashMap::new();
     let mut survey = archive.survey();
     for set in archive.sets()?.sound {
@@ -98,7 +109,7 @@ fn chunked_contents(archive: &Archive, is_wanted: impl Fn(ContentId) -> bool) ->
         survey.add(&set, |sight| {
             if let Sight::File(file, _) = sight
                 && file.is_chunked()
-                && is_wanted(file.digest.id)
+                && is_wanted(file)
             {
                 found.insert(file.digest.id, file.clone());
             }
@@ -109,29 +120,50 @@ fn chunked_contents(archive: &Archive, is_wanted: impl Fn(ContentId) -> bool) ->
 }
 
 impl Donor for Archive<'_> {
+    /// The cheapest way first, and each further one only while something is missing.
     fn search(&self, wanted: &Wanted, offer: &(dyn Fn(&[u8]) -> Result<()> + Sync)) -> Result<()> {
+        let missing = Mutex::new(wanted.blobs.clone());
+        let offer = |bytes: &[u8]| if lock(&missing).remove(&ContentId::of(bytes)) { offer(bytes) } else { Ok(()) };
+        let is_done = || lock(&missing).is_empty();
+        let sets = self.sets()?.sound;
         self.each_blob_unless(
             wanted.blobs.iter().map(|&id| (id, ())),
             |()| false,
             |(): &mut (), (), blob| blob.map_or(Ok(()), |blob| offer(blob.bytes)),
         )?;
+        if is_done() {
+            return Ok(());
+        }
         // An archive with another key cuts the same content in other places.
         let large: HashMap<_, _> =
             wanted.contents.iter().filter(|it| it.is_chunked()).map(|it| (it.digest.id, it)).collect();
-        let (index, mut recent) = (self.blobs.index()?, Recent::default());
-        for (id, own) in chunked_contents(self, |id| large.contains_key(&id))? {
-            for piece in large[&id].pieces().filter(|piece| wanted.blobs.contains(&piece.id)) {
-                if index.has(piece.id)? {
-                    continue;
-                }
+        let sizes = old_version_sizes(wanted);
+        let own = chunked_contents(self, |it| large.contains_key(&it.digest.id) || is_near(&sizes, it.size))?;
+        let mut recent = Recent::default();
+        for (lost, own) in large.iter().filter_map(|(id, lost)| Some((lost, own.get(id)?))) {
+            for piece in lost.pieces().filter(|piece| lock(&missing).contains(&piece.id)) {
                 let mut bytes = vec![0; piece.length as usize];
-                match self.blobs.read_at(&own, piece.offset, &mut bytes, &mut recent) {
-                    Err(error) if error.is_damage() => {}
-                    other => other.and_then(|()| offer(&bytes))?,
-                }
+                let read = self.blobs.read_at(own, piece.offset, &mut bytes, &mut recent);
+                despite_damage(read.and_then(|()| offer(&bytes)))?;
             }
         }
-        Ok(())
+        let mut recutter = Recutter::new(self, wanted, &offer);
+        let sets: HashMap<_, _> = sets.iter().map(|set| (set.identity(), set)).collect();
+        for twin in wanted.sets.iter().take_while(|_| !is_done()) {
+            if let Some(set) = sets.get(&twin.identity()) {
+                despite_damage(recutter.offer_list(set, twin))?;
+            }
+        }
+        let mut old_versions = own.values().filter(|it| !large.contains_key(&it.digest.id)).take_while(|_| !is_done());
+        old_versions.try_for_each(|file| recutter.offer_chunks([file].into_iter()))
+    }
+}
+
+/// A donor that is damaged itself gives what it can.
+fn despite_damage(outcome: Result<()>) -> Result<()> {
+    match outcome {
+        Err(error) if error.is_damage() => Ok(()),
+        other => other,
     }
 }
 

@@ -25,6 +25,7 @@ mod stream;
 mod sys;
 mod tarball;
 mod text;
+mod transfer;
 mod tree;
 mod volume;
 

@@ -9,14 +9,15 @@ use super::maintain::repair::{self, Donor, Repaired};
 use super::maintain::stats::{self, Stats};
 use super::maintain::upgrade::{self, Upgraded};
 use super::maintain::{Report, Share, forget};
-use super::objects::{Config, Keys, Unlock, Unlocked, key_id};
+use super::objects::{Config, Keys, Secret, Unlock, Unlocked, key_id};
 use super::open::{self, OpenedArchive, Settings};
-use super::sets::list::{Entries, ListWriter, Survey};
+use super::sets::list::{Entries, ListWriter, Store, Survey};
 use super::sets::numbers::Numbers;
-use super::sets::{self, Added, Choice, Origin, Owners, Set, Sets};
+use super::sets::{self, Added, Choice, Origin, Owners, Set, Sets, attachments};
 use crate::content::ContentId;
 use crate::error::{ArchiveError, Result};
 use crate::monitor::Monitor;
+use crate::text::shown;
 
 /// One that was opened for writing holds its lock.
 pub struct Archive<'m> {
@@ -57,6 +58,22 @@ impl<'m> Archive<'m> {
         open::to_check(location, access, unlock, monitor).map(Self::from)
     }
 
+    /// Has sets read from the archive itself, for a command that must know them to be there and sound.
+    pub fn without_cached_sets(mut self) -> Self {
+        self.blobs.objects.takes_sets_from_cache = false;
+        self
+    }
+
+    /// Whether it was made by opening it.
+    pub fn is_new(&self) -> bool {
+        self.is_new
+    }
+
+    /// The one that it was opened with, if it is encrypted.
+    pub fn passphrase(&self) -> Option<Secret> {
+        self.key.as_ref().map(|key| key.passphrase.clone())
+    }
+
     pub fn location(&self) -> &Location {
         &self.blobs.objects.location
     }
@@ -85,7 +102,7 @@ impl<'m> Archive<'m> {
 
     /// All of a set's sources, where it has them, and else the first few.
     pub fn sources(&self, set: &Set) -> Result<Vec<PathBuf>> {
-        sets::attachments::all_sources(&self.blobs, set)
+        attachments::all_sources(&self.blobs, set)
     }
 
     pub fn entries(&self, set: &Set) -> Result<Entries<'_>> {
@@ -124,11 +141,32 @@ impl<'m> Archive<'m> {
         origin: Origin,
         fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
     ) -> Result<Added> {
+        let attach = |origin: &Origin, store: Store| attachments::store(&self.blobs.objects, origin, store);
+        let added = sets::add_set(&self.blobs, &self.config, self.encoding(settings), origin, fill, attach)?;
+        if added.set.files == 0 {
+            let (number, root) = (added.set.number, shown(&added.set.origin.root));
+            self.monitor().warn(&format!("set {number} of {root} has no files; is a disk not mounted?"));
+        }
+        Ok(Added { new_archive: self.is_new, ..added })
+    }
+
+    /// As [`write_set`](Self::write_set), for a set of another archive. It keeps all that it says of itself.
+    pub fn write_copy(
+        &self,
+        settings: &Settings,
+        from: &Archive,
+        set: &Set,
+        fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<()>,
+    ) -> Result<Added> {
+        let fill = |writer: &Writer, list: &mut ListWriter| fill(writer, list).map(|()| set.owners.clone());
+        let attach = |_: &Origin, store: Store| attachments::copy(&from.blobs, set, &self.blobs.objects, store);
+        sets::add_set(&self.blobs, &self.config, self.encoding(settings), set.origin.clone(), fill, attach)
+    }
+
+    fn encoding(&self, settings: &Settings) -> Encoding {
         let parity = settings.parity.unwrap_or(self.config.settings.parity);
         let deltas = if settings.deltas { Deltas::Make } else { Deltas::Never };
-        let encoding = Encoding { level: settings.level, parity, deltas };
-        let added = sets::add_set(&self.blobs, &self.config, encoding, origin, fill)?;
-        Ok(Added { new_archive: self.is_new, ..added })
+        Encoding { level: settings.level, parity, deltas }
     }
 
     /// Verifies the structure, and that share of the file data.

@@ -101,7 +101,7 @@ impl Args {
         }
         let request = Request {
             sources,
-            settings: self.storing.settings(self.dry_run),
+            settings: self.storing.packing.settings(self.dry_run),
             name: self.storing.name,
             rehash: self.rehash,
         };

@@ -34,7 +34,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
-        let (location, settings) = (destination(&self.archive, terminal)?, self.storing.settings(false));
+        let (location, settings) = (destination(&self.archive, terminal)?, self.storing.packing.settings(false));
         terminal.begin_verdicts();
         let added = import(&self.tar, self.storing.name, &location, &settings, &self.passphrase.unlock()?, terminal)?;
         let set = NewSet::new(&added, false);

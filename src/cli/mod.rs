@@ -25,6 +25,7 @@ mod space;
 mod stats;
 mod storing;
 mod terminal;
+mod transfer;
 mod unmount;
 mod upgrade;
 mod verdicts;
@@ -101,6 +102,7 @@ enum Command {
     Stats(stats::Args),
     Diff(diff::Args),
     Forget(forget::Args),
+    Transfer(transfer::Args),
     Import(import::Args),
     Export(export::Args),
     Passphrase(passphrase::Args),
@@ -124,6 +126,9 @@ impl Command {
             Command::Restore(_) => "the files that are there are whole, and are kept; run the same command to finish",
             Command::Forget(_) => "the sets that were to stay are kept whole; run the same command to finish",
             Command::Check(_) => "the check is not finished; any repair that it made is kept, and nothing is worse",
+            Command::Transfer(_) => {
+                "the sets that were copied are kept; run the same command to go on, and it uses what this one has stored"
+            }
             Command::Export(_) => "the tar is not finished; a file that had its name is kept as it was",
             Command::Passphrase(_) => {
                 "the archive is kept whole, and opens with the old passphrase or else the new one"
@@ -144,6 +149,7 @@ impl Command {
             Command::Stats(args) => args.run(terminal),
             Command::Diff(args) => args.run(terminal),
             Command::Forget(args) => args.run(terminal),
+            Command::Transfer(args) => args.run(terminal),
             Command::Import(args) => args.run(terminal),
             Command::Export(args) => args.run(terminal),
             Command::Passphrase(args) => args.run(terminal),

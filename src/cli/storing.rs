@@ -16,6 +16,12 @@ pub struct Storing {
     #[arg(long, value_name = "NAME")]
     pub name: Option<String>,
 
+    #[command(flatten)]
+    pub packing: Packing,
+}
+
+#[derive(clap::Args, Debug)]
+pub struct Packing {
     /// How hard to compress, from 1 (fastest) to 19 (smallest; takes about 500 MB of memory for each core)
     #[arg(long, default_value_t = DEFAULT_LEVEL, value_parser = clap::value_parser!(i32).range(1..=i64::from(MAX_LEVEL)))]
     level: i32,
@@ -43,7 +49,7 @@ fn percent(text: &str) -> Result<u8, &'static str> {
     number.map(|number| number.ceil() as u8).ok_or("it must be a number from 0 to 100")
 }
 
-impl Storing {
+impl Packing {
     pub fn settings(&self, dry_run: bool) -> Settings {
         Settings { level: self.level, parity: self.parity, encrypt: self.encrypt, deltas: !self.no_delta, dry_run }
     }

@@ -80,6 +80,8 @@ pub enum ArchiveError {
     NotEncrypted,
     #[error("a passphrase is given, but the new archive is not encrypted without --encrypt; add that, or give none")]
     WouldBePlain,
+    #[error("the archive is not encrypted, and the one to copy from is; to store its sets in the clear, add --decrypt")]
+    WouldDecrypt,
     #[error(
         "a `sis forget` deleted data that this backup needed, or the server did not keep it, so no set was made; \
          run the backup again"

@@ -2,6 +2,7 @@
 
 pub mod cursor;
 pub mod directory;
+pub mod feed;
 pub mod namesakes;
 pub mod set;
 pub mod tar;

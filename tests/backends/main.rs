@@ -14,6 +14,7 @@ mod delta_formats;
 mod diff;
 mod encryption;
 mod forget;
+mod keys;
 #[cfg(feature = "s3")]
 mod lax_servers;
 mod limits;
@@ -35,5 +36,8 @@ mod s3;
 #[cfg(feature = "s3")]
 mod s3_settings;
 mod sweep;
+mod transfer;
+mod transfer_costs;
+mod transfer_repair;
 mod upgrade;
 mod volatile;

@@ -62,6 +62,10 @@ fn an_encrypted_archive_needs_its_passphrase() {
     let live = two_sets("--encrypt --password-file secret");
     live.run("SIS_PASSWORD=wrong sis mount x.sis disk/m").exits(1).says("passphrase");
     live.ok("sis mount x.sis disk/m --password-file secret; cmp disk/m/1/d/large disk/v/d/large");
+    live.ok("sis unmount disk/m");
+    live.run("sis mount x.sis disk/m --password-command 'echo locked >&2; false'").exits(1).says("locked");
+    live.ok("SIS_PASSWORD_COMMAND='echo run >> runs; cat secret' sis mount x.sis disk/m; test -f disk/m/1/d/large");
+    assert_eq!(live.read("runs"), b"run\n");
 }
 
 #[test]

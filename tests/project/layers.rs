@@ -12,7 +12,7 @@ use super::source::{Files, ModulePath, Modules};
 /// The top-level modules, highest layer first. A module may import from its own layer and from those below.
 const LAYERS: &[&[&str]] = &[
     &["cli"],
-    &["backup", "restore", "import", "export", "copy", "diff", "donor"],
+    &["backup", "restore", "import", "export", "copy", "transfer", "diff", "donor"],
     &["source", "sink"],
     &["tarball"],
     &["stream"],

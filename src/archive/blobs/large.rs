@@ -9,6 +9,7 @@ use crate::archive::format::x86;
 use crate::content::{self, Cuts, Cutter, Digest, Hasher, Hole, Piece, Stretch};
 use crate::error::{Error, Result};
 use crate::parallel;
+use crate::tree::FileData;
 
 /// With this many bytes to read, a second thread and its buffer pay for themselves.
 const LONG: u64 = 32 << 20;
@@ -27,7 +28,8 @@ pub fn store<E: From<Error>>(
 ) -> Result<(Digest, Vec<Piece>), E> {
     let mut cutter = Cutter::new(cuts, size, holes, read);
     let is_long = content::data_ranges(holes, 0..size).map(|data| data.end - data.start).sum::<u64>() >= LONG;
-    let mut chunks = Chunks { store, hasher: Hasher::new(size), is_long, is_code: false, pieces: Vec::new() };
+    let mut chunks =
+        Chunks { store, hasher: Hasher::new(size), roles: Roles { is_long, is_code: false }, pieces: Vec::new() };
     let mut stretch = Stretch::default();
     stretch.buffer = std::mem::take(buffer);
     if is_long {
@@ -41,12 +43,32 @@ pub fn store<E: From<Error>>(
     Ok((chunks.hasher.finish(), chunks.pieces))
 }
 
+/// Stores some `chunks` of a content that has been cut already. False if the bytes of one are not what its id says.
+pub fn store_some<E: From<Error>>(
+    store: StoreChunk,
+    file: &FileData,
+    chunks: &[Piece],
+    buffer: &mut Vec<u8>,
+    mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+) -> Result<bool, E> {
+    let mut roles = Roles { is_long: file.dense_size() >= LONG, is_code: false };
+    for &piece in chunks {
+        buffer.resize(buffer.len().max(piece.length as usize), 0);
+        let chunk = &mut buffer[..piece.length as usize];
+        read(piece.offset, chunk)?;
+        if Piece::of(piece.offset, chunk) != piece {
+            return Ok(false);
+        }
+        roles.store(store, piece, chunk)?;
+    }
+    Ok(true)
+}
+
 /// What has been stored of one content.
 struct Chunks<'a> {
     store: StoreChunk<'a>,
     hasher: Hasher,
-    is_long: bool,
-    is_code: bool,
+    roles: Roles,
     pieces: Vec<Piece>,
 }
 
@@ -56,11 +78,23 @@ impl Chunks<'_> {
         self.hasher.update(offset, window);
         for (offset, chunk) in stretch.chunks() {
             let piece = Piece::of(offset, chunk);
-            self.is_code |= offset == 0 && x86::is_code(chunk);
-            (self.store)(piece, chunk, &|| self.role(offset, chunk))?;
+            self.roles.store(self.store, piece, chunk)?;
             self.pieces.push(piece);
         }
         Ok(())
+    }
+}
+
+/// What decides the roles of one content's chunks.
+struct Roles {
+    is_long: bool,
+    is_code: bool,
+}
+
+impl Roles {
+    fn store(&mut self, store: StoreChunk, piece: Piece, chunk: &[u8]) -> Result<()> {
+        self.is_code |= piece.offset == 0 && x86::is_code(chunk);
+        store(piece, chunk, &|| self.role(piece.offset, chunk))
     }
 
     fn role(&self, offset: u64, chunk: &[u8]) -> Role {

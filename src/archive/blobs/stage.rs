@@ -35,7 +35,7 @@ struct Fetched {
     digest: Option<Digest>,
 }
 
-/// A piece's id and length, and whether it is a whole content.
+/// A piece's id and length, and whether it is hashed by itself, as a whole content is.
 type Key = (ContentId, u32, bool);
 
 pub struct Stage<'a> {
@@ -131,6 +131,17 @@ impl<'a> Stage<'a> {
         let is_right = hasher.is_none_or(|hasher| hasher.finish() == file.digest);
         self.verified.extend(unverified.filter(|_| is_right));
         Ok(is_right)
+    }
+
+    /// Fills `bytes` from the first of the pieces that are `coming`, after `skip` of its bytes. Each piece is hashed by
+    /// itself. False if it is lost.
+    pub fn read(&mut self, coming: &[Piece], skip: u64, bytes: &mut [u8]) -> Result<bool> {
+        let keys = || coming.iter().map(|piece| (piece.id, piece.length, true));
+        let Some(fetched) = keys().next().map(|key| self.find(key, keys)).transpose()?.flatten() else {
+            return Ok(false);
+        };
+        self.file.read_exact_at(bytes, fetched.offset + skip).context("read contents from", &self.place)?;
+        Ok(true)
     }
 
     /// Whether any piece of a content is seen to be lost, as far as one round shows.

@@ -173,6 +173,11 @@ impl Writer<'_> {
         self.index.has_all(file)
     }
 
+    /// As [`has`](Self::has), and with this length.
+    pub fn has_piece(&self, piece: Piece) -> Result<bool> {
+        Ok(self.index.dependable_route(piece.id)?.is_some_and(|route| route.length == piece.length))
+    }
+
     /// Whether it helps to know what a file held before.
     pub fn makes_deltas(&self) -> bool {
         self.packing.differ.is_some()
@@ -203,14 +208,32 @@ impl Writer<'_> {
             content::read_around_holes(0, bytes, &holes, read)?;
             return Ok(FileData::new(size, self.store_small(bytes, earlier)?, holes, Vec::new()));
         }
-        let store = |piece: Piece, chunk: &[u8], role: &dyn Fn() -> Role| {
-            self.store_blob(piece.id, chunk, earlier.map(|it| it.lead(piece.offset)), role)
-        };
+        let store = self.chunk_storer(earlier);
         let (digest, chunks) = large::store(&store, &self.cuts, size, &holes, buffer, |offset, part| {
             self.objects.monitor.proceed()?;
             read(offset, part)
         })?;
         Ok(FileData::new(size, digest, holes, chunks))
+    }
+
+    /// Stores some `chunks` of a large content that is cut as this archive cuts. `read` is asked for each of them.
+    /// False if the bytes of one are not what its id says.
+    pub fn store_chunks<E: From<Error>>(
+        &self,
+        file: &FileData,
+        chunks: &[Piece],
+        earlier: Option<&Arc<Earlier>>,
+        buffer: &mut Vec<u8>,
+        read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+    ) -> Result<bool, E> {
+        large::store_some(&self.chunk_storer(earlier), file, chunks, buffer, read)
+    }
+
+    fn chunk_storer(&self, earlier: Option<&Arc<Earlier>>) -> impl Fn(Piece, &[u8], &dyn Fn() -> Role) -> Result<()> {
+        move |piece, chunk, role| {
+            self.objects.monitor.proceed()?;
+            self.store_blob(piece.id, chunk, earlier.map(|it| it.lead(piece.offset)), role)
+        }
     }
 
     /// Stores a part of a file list.

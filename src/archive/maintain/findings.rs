@@ -7,6 +7,7 @@ use serde::Serialize;
 use crate::archive::blobs::index::Place;
 use crate::archive::format::envelope::State;
 use crate::archive::format::name::{Name, ObjectId};
+use crate::archive::sets::Set;
 use crate::content::ContentId;
 use crate::text::JsonPath;
 use crate::tree::FileData;
@@ -74,6 +75,8 @@ pub struct Findings {
     /// The bases for want of which some of those are lost, each with whether it is a part of a file list.
     pub lost_bases: HashMap<ContentId, bool>,
     pub lost_contents: HashMap<ContentId, FileData>,
+    /// The sets that have lost a part of their file list or of an attachment.
+    pub partial_sets: Vec<Set>,
 }
 
 impl Findings {

@@ -114,6 +114,9 @@ impl Judge<'_> {
             let problem = "the bytes of some files are not those that it names; `sis backup --rehash` saves them anew";
             self.found.problem(Name::Set(set.number), problem);
         }
+        if damage.is_some() || has_lost_blobs {
+            self.found.partial_sets.push(set.clone());
+        }
         if let Some(Error::Archive { problem: ArchiveError::Damaged { what, .. }, .. }) = damage {
             self.found.problem(Name::Set(set.number), what);
             self.found.report.lost_sets.push(set.number);

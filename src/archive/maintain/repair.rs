@@ -17,6 +17,7 @@ use crate::archive::blobs::{self, Blobs, DEFAULT_LEVEL, Encoding};
 use crate::archive::format::envelope::State;
 use crate::archive::format::name::{Name, ObjectId};
 use crate::archive::objects::{DEFAULT_PARITY, Objects};
+use crate::archive::sets::Set;
 use crate::archive::sets::numbers::Numbers;
 use crate::content::{ContentId, Cuts};
 use crate::error::{Context, Result};
@@ -31,6 +32,10 @@ pub struct Wanted<'a> {
     pub has_old_versions: bool,
     /// Where the archive cuts large contents.
     pub cuts: &'a Cuts,
+    /// The sets that have lost a part of their file list or of an attachment.
+    pub sets: &'a [Set],
+    /// Of the archive itself.
+    pub objects: &'a Objects<'a>,
 }
 
 /// Somewhere else that may have what is lost.
@@ -142,7 +147,8 @@ fn ask(donor: &dyn Donor, found: &Findings, salvage: &Salvage) -> Result<()> {
         };
         let has_old_versions = blobs.iter().any(|id| found.lost_bases.get(id) == Some(&false) && !data.contains(id));
         if !blobs.is_empty() {
-            donor.search(&Wanted { blobs, contents: contents.clone(), has_old_versions, cuts: &cuts }, &offer)?;
+            let (contents, sets, objects) = (contents.clone(), &found.partial_sets, &salvage.blobs.objects);
+            donor.search(&Wanted { blobs, contents, has_old_versions, cuts: &cuts, sets, objects }, &offer)?;
         }
         if has_any.into_inner() {
             break;

@@ -67,6 +67,8 @@ pub struct Objects<'m> {
     pub sealer: Sealer,
     /// Moves the places where contents and file lists are cut.
     pub chunk_seed: u64,
+    /// Whether the cache may stand in for a set, where the purpose allows that.
+    pub takes_sets_from_cache: bool,
     purpose: Purpose,
     copies: Copies,
     warned: Mutex<HashSet<String>>,
@@ -85,6 +87,7 @@ impl<'m> Objects<'m> {
             version: VERSION,
             sealer: Sealer::new(None),
             chunk_seed: 0,
+            takes_sets_from_cache: true,
             purpose,
             copies: Copies::new(None),
             warned: Mutex::default(),
@@ -245,7 +248,11 @@ impl<'m> Objects<'m> {
 
     /// The copy of an object's body, or of a pack's block at `offset`.
     pub fn copy(&self, object: &Object, offset: u64) -> Option<Vec<u8>> {
-        let trusts_cache = self.purpose != Purpose::Rewrite || matches!(object.name, Name::Index(_));
+        let trusts_cache = match object.name {
+            Name::Index(_) => true,
+            Name::Set(_) | Name::SpareSet(_) if !self.takes_sets_from_cache => false,
+            _ => self.purpose != Purpose::Rewrite,
+        };
         self.copies.get(&object.copy_key(offset)?, if trusts_cache { Reach::Cache } else { Reach::ThisCommand })
     }
 

@@ -4,19 +4,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::attachments;
-use super::list::{ListWriter, Sight, Survey};
+use super::list::{ListWriter, Sight, Store, Survey};
 use super::numbers;
 use super::publish::{publish, warn_unconfirmed};
 use super::set::{Origin, Owners, Set};
 use crate::archive::blobs::index::{IndexWriter, list_packs};
 use crate::archive::blobs::{self, Blobs, Encoding, Writer, condemned, copy_blobs};
+use crate::archive::format::SetExtras;
 use crate::archive::format::name::ObjectId;
 use crate::archive::objects::Config;
 use crate::content::ContentId;
 use crate::error::{ArchiveError, Error, Result};
 use crate::memory;
-use crate::text::shown;
 
 /// How often a backup copies blobs out of condemned packs before it gives up.
 const RESCUES: usize = 4;
@@ -34,13 +33,15 @@ pub struct Added {
     pub stored_bytes: u64,
 }
 
-/// `fill` stores the contents, and then gives their entries to the list. If it fails, there is no set.
+/// `fill` stores the contents, and then gives their entries to the list. `attach` stores the attachments. If either
+/// fails, there is no set.
 pub fn add_set(
     blobs: &Blobs,
     config: &Config,
     encoding: Encoding,
     origin: Origin,
     fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
+    attach: impl FnOnce(&Origin, Store) -> Result<SetExtras>,
 ) -> Result<Added> {
     let objects = &blobs.objects;
     let Encoding { level, parity, .. } = encoding;
@@ -51,7 +52,7 @@ pub fn add_set(
             let mut list = ListWriter::new(objects, &store);
             let owners = fill(writer, &mut list)?;
             writer.flush_data()?;
-            Ok((owners, attachments::store(objects, &origin, &store)?, list.finish()?))
+            Ok((owners, attach(&origin, &store)?, list.finish()?))
         })?;
         index_strays(blobs, parity)?;
         guarantee.relied.extend(written.packs);
@@ -66,10 +67,6 @@ pub fn add_set(
             }
             _ => warn_unconfirmed(objects, &set),
         })?;
-        if set.files == 0 {
-            let root = shown(&set.origin.root);
-            objects.monitor.warn(&format!("set {} of {root} has no files; is a disk not mounted?", set.number));
-        }
         let (directories, new_bytes) = (totals.directories, written.new_bytes);
         Ok(Added { set, new_archive: false, directories, new_bytes, stored_bytes: objects.written() })
     })

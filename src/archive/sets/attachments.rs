@@ -9,7 +9,7 @@ use super::set::{Origin, Set};
 use crate::archive::blobs::Blobs;
 use crate::archive::format::{ALL_SOURCES, SetExtras};
 use crate::archive::objects::Objects;
-use crate::content::Cuts;
+use crate::content::{ContentId, Cuts};
 use crate::error::Result;
 
 /// Stores the attachments of a new set.
@@ -21,6 +21,19 @@ pub fn store(objects: &Objects, origin: &Origin, store: Store) -> Result<SetExtr
             all.try_for_each(|source| append(source.as_os_str().as_bytes()).and_then(|()| append(&[0])))
         })?;
         extras.attachments.push((ALL_SOURCES, row));
+    }
+    Ok(extras)
+}
+
+/// Stores the attachments of a set of another archive, whatever their kinds.
+pub fn copy(from: &Blobs, set: &Set, objects: &Objects, store: Store) -> Result<SetExtras> {
+    let mut extras = SetExtras::default();
+    let lost = || from.objects.damaged(format!("a part of set {} is lost that no file needs", set.number));
+    for (kind, row) in set.extras.attachments.iter().filter(|_| objects.version >= 2) {
+        let row = store_cut(store, &Cuts::for_lists(objects.chunk_seed), |append| {
+            row.iter().try_for_each(|&(id, _)| append(&from.get(ContentId(id))?.ok_or_else(lost)?))
+        })?;
+        extras.attachments.push((*kind, row));
     }
     Ok(extras)
 }

@@ -19,14 +19,14 @@ const FORMAT_2: &[u8] = b"@2";
 const NAMED_SOURCES: usize = 8;
 
 /// The link method of the volume that a set was made from.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum VolumeKind {
     Clone = 1,
     Stub = 2,
 }
 
 /// Where, when and of what a set was made.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Origin {
     pub name: Option<String>,
     /// Before anything was read.
@@ -127,6 +127,19 @@ pub struct Set {
 }
 
 impl Set {
+    /// What a set has in common with its copies in other archives, whatever their numbers, formats and keys.
+    pub fn identity(&self) -> (Origin, [u64; 3]) {
+        (self.origin.clone(), [self.entries, self.files, self.bytes])
+    }
+
+    /// An archive that was upgraded has sets of both formats.
+    pub fn format(&self) -> u32 {
+        match self.list {
+            ListRoot::Flat { .. } => 1,
+            ListRoot::Nodes(_) => 2,
+        }
+    }
+
     /// The body of its object. The spare has the same, sealed for the same place.
     pub fn seal(&self, objects: &Objects) -> Result<Vec<u8>> {
         match self.list {

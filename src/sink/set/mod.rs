@@ -1,8 +1,10 @@
 //! A new set as a sink. An entry goes to the set's list only once the archive has its content.
 
 mod contents;
+mod copier;
 mod emptied;
 mod file;
+mod holdings;
 mod intake;
 mod order;
 mod previous;
@@ -12,6 +14,8 @@ mod versions;
 
 use std::collections::BTreeSet;
 
+pub use copier::Copier;
+pub use holdings::Holdings;
 pub use intake::Intake;
 pub use previous::previous_set;
 pub use read::Counts;
@@ -20,6 +24,7 @@ pub use versions::Versions;
 use crate::archive::{ListWriter, Owners};
 use crate::error::Result;
 use crate::source::directory::DirectorySource;
+use crate::source::set::SetSource;
 use crate::source::tar::TarSource;
 use crate::stream::{Batch, Sink};
 
@@ -56,6 +61,13 @@ impl<'a, 'l, I> SetSink<'a, 'l, I> {
 impl Sink<DirectorySource<'_>> for SetSink<'_, '_, Intake<'_, '_>> {
     fn take(&mut self, mut batch: Batch, source: &DirectorySource) -> Result<()> {
         self.intake.complete(&mut batch, source.tree)?;
+        self.push(&batch)
+    }
+}
+
+impl Sink<SetSource<'_>> for SetSink<'_, '_, Copier<'_, '_, '_>> {
+    fn take(&mut self, mut batch: Batch, source: &SetSource) -> Result<()> {
+        self.intake.complete(&mut batch, source)?;
         self.push(&batch)
     }
 }

@@ -45,7 +45,11 @@ pub struct ListWriter<'a> {
 
 impl<'a> ListWriter<'a> {
     pub fn new(objects: &'a Objects<'a>, store: Store<'a>) -> Self {
-        let encoder = match objects.version {
+        Self::in_format(objects, objects.version, store)
+    }
+
+    pub fn in_format(objects: &'a Objects<'a>, version: u32, store: Store<'a>) -> Self {
+        let encoder = match version {
             1 => Encoder::Flat(TreeBuilder::default(), Budget::of_this_machine()),
             _ => Encoder::Nodes(NodeWriter::new(store, objects.chunk_seed)),
         };
