@@ -63,11 +63,11 @@ fn what_is_refused_or_only_tried_changes_nothing() {
     Outcome::of(place.script(script).env("F", fixture)).exits(1).says("sis upgrade old.sis");
 }
 
-/// Five keys make the config longer, so that it no longer fits where the old one lay.
+/// Six keys make the config longer, so that it no longer fits where the old one lay.
 #[test]
 fn one_file_keeps_no_trace_of_a_removed_key_and_survives_kills_as_its_config_grows() {
     let place = encrypted(Backend::File);
-    let ids = ["b", "c", "d", "e"].map(|passphrase| add(&place, passphrase));
+    let ids = ["b", "c", "d", "e", "f"].map(|passphrase| add(&place, passphrase));
     let config = place.objects()["config"].clone();
     let salt = Vec::from_iter((0..4).map(|at| u8::from_str_radix(&ids[0][2 * at..][..2], 16).unwrap()));
     let wrapped = &config[memchr::memmem::find(&config, &salt).unwrap() + 20..][..32];

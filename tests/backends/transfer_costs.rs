@@ -49,8 +49,9 @@ fn each_block_is_read_once_however_small_and_large_files_mix_in_it() {
         place.write(format!("src/{number}"), noise(number, if number % 100 == 50 { 2_500_000 } else { 3000 }));
     }
     place.ok("sis backup src $A");
-    let reads = calls(&place, READS, "sis transfer $A to.sis --to-password-command 'echo secret'");
-    assert!(reads.iter().filter(|line| line.contains("/x/packs/")).count() < 10, "{reads:#?}");
+    let reads = calls(&place, READS, "sis transfer x to.sis --to-password-command 'echo secret'");
+    let of_packs = Vec::from_iter(reads.iter().filter(|line| line.contains("/x/packs/")));
+    assert!((2..10).contains(&of_packs.len()), "{of_packs:#?}");
 }
 
 #[test]
