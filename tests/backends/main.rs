@@ -35,6 +35,10 @@ mod requests;
 mod s3;
 #[cfg(feature = "s3")]
 mod s3_settings;
+#[cfg(feature = "sftp")]
+mod sftp;
+#[cfg(feature = "sftp")]
+mod sftp_rclone;
 mod sweep;
 mod transfer;
 mod transfer_costs;

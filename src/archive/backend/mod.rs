@@ -14,6 +14,8 @@ pub mod remote;
 mod s3;
 mod scheme;
 pub mod sectors;
+#[cfg(feature = "sftp")]
+pub mod sftp;
 pub mod ssh;
 mod waiting;
 

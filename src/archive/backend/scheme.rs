@@ -6,6 +6,8 @@ use std::path::Path;
 
 use super::contract::{Access, Backend};
 use super::remote::Address;
+#[cfg(feature = "sftp")]
+use super::sftp::{open_rclone, open_sftp};
 use super::ssh::SshBackend;
 use crate::error::{Error, Result};
 use crate::text::shown;
@@ -78,14 +80,17 @@ fn open_s3(_: &Path) -> Result<Box<dyn Backend>> {
     Err(built_without("s3"))
 }
 
+#[cfg(not(all(feature = "s3", feature = "sftp")))]
 fn built_without(feature: &str) -> Error {
     Error::Usage(format!("this sis was built without its `{feature}` feature"))
 }
 
+#[cfg(not(feature = "sftp"))]
 fn open_sftp(_: &Path, _: &Address, _: Access) -> Result<Box<dyn Backend>> {
     Err(built_without("sftp"))
 }
 
+#[cfg(not(feature = "sftp"))]
 fn open_rclone(_: &Path, _: &OsStr, _: Access) -> Result<Box<dyn Backend>> {
     Err(built_without("sftp"))
 }
