@@ -15,7 +15,7 @@ from bucket_input import (
 )
 from bucket_tools import RESTIC_IN_BUCKET, SIS_IN_BUCKET, BucketTool
 from machine import remove, shell, timed
-from proxy import Traffic, proxy_to
+from proxy import Proxy, Traffic, listening
 from report import against
 from results import spelled
 from s3_server import serving, stored
@@ -64,7 +64,7 @@ def run_commands(
     remove(copy, out, session.cache)
     shell('cp -a "$FROM" "$TO"', FROM=filled.server_directory, TO=copy)
     samples = {}
-    with serving(minio, copy) as port, proxy_to(port) as proxy:
+    with serving(minio, copy) as port, listening(Proxy(port)) as proxy:
         places: dict[str, Path | str] = {"URL": proxy.url, "TREE": filled.tree, "DEST": out}
         # This backup makes the last set. The photo is another than the one measured, whose data must not be cached.
         for command in tool.tune_key, tool.backup, tool.list_sets, tool.restore_file:

@@ -15,6 +15,7 @@ import on_corpora
 from bucket import bucket
 from bulk import bulk
 from histories import NIGHTS, Histories
+from link import ROUTES, link
 from machine import describe, remove
 from nights import nights
 from nights_chart import nights_chart
@@ -28,7 +29,7 @@ from tools import SIS, TOOLS
 
 HERE = Path(__file__).resolve().parent
 CORPUS_SECTIONS = [*on_corpora.SECTIONS, release]
-OTHER_SECTIONS = [*alone.SECTIONS, bulk, nights, bucket, millions]
+OTHER_SECTIONS = [*alone.SECTIONS, bulk, nights, bucket, link, millions]
 SECTIONS = {section.__name__: section.__doc__ for section in [*CORPUS_SECTIONS, *OTHER_SECTIONS]}
 
 
@@ -54,6 +55,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--corpus", type=names, default=["releases", "images"], metavar="A,B", help="default: releases,images")
     add("--corpora", type=path, metavar="DIR", help="where corpora are, or are built (default: corpora in --dir)")
     add("--histories", type=names, default=list(NIGHTS), metavar="A,B", help=f"from {', '.join(NIGHTS)} (default: all)")
+    add("--routes", type=names, default=list(ROUTES), metavar="A,B", help=f"from {', '.join(ROUTES)} (default: all)")
     add("--dir", type=path, default=HERE.parent / "target/bench", help="for work and results (default: target/bench)")
     add("--sis", type=path, metavar="FILE", help="measure this program instead of building one")
     add("--released", type=path, metavar="FILE", help="the released sis (default: build it from git)")
@@ -67,6 +69,8 @@ def parse_arguments() -> argparse.Namespace:
         parser.error(f"there is no section or tool named {unknown}")
     for unknown in set(arguments.histories) - set(NIGHTS):
         parser.error(f"there is no history named {unknown}")
+    for unknown in set(arguments.routes) - set(ROUTES):
+        parser.error(f"there is no route named {unknown}")
     if len(arguments.files) != 2 or not 100 * arguments.shrink <= arguments.files[0] < arguments.files[1]:
         parser.error("--files takes two rising numbers, which --shrink must leave at 100 or more")
     if not arguments.report and os.geteuid() != 0:
@@ -97,8 +101,8 @@ def measure(arguments: argparse.Namespace, results: Results, top: Path) -> None:
     inputs.mkdir(exist_ok=True)
     # Building and installing need the user's settings, which are dropped below.
     released_sis = (arguments.released or build_release(inputs)) if release in sections else None
-    minio = find_minio(inputs) if bucket.__name__ in chosen else None
-    images = find_corpus(arguments, "images") if bulk.__name__ in chosen else None
+    minio = find_minio(inputs) if {bucket.__name__, link.__name__} & set(chosen) else None
+    images = find_corpus(arguments, "images") if {bulk.__name__, link.__name__} & set(chosen) else None
     if nights.__name__ in chosen:
         for history in arguments.histories:
             Histories(inputs, arguments.shrink).build(history)
@@ -119,6 +123,7 @@ def measure(arguments: argparse.Namespace, results: Results, top: Path) -> None:
         file_counts=arguments.files,
         histories=arguments.histories,
         images=images,
+        routes=arguments.routes,
         released_sis=released_sis,
         minio=minio,
         results=results,

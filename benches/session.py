@@ -22,7 +22,9 @@ class Session:
     file_counts: list[int]
     histories: list[str]
     images: Path | None
-    """The corpus of that name, if the section `bulk` is to run."""
+    """The corpus of that name, if the section `bulk` or `link` is to run."""
+    routes: list[str]
+    """Those that the section `link` measures."""
     released_sis: Path | None
     minio: Path | None
     results: Results
