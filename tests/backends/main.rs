@@ -13,6 +13,7 @@ mod delta_forget;
 mod delta_formats;
 mod diff;
 mod encryption;
+mod far_end;
 mod forget;
 mod keys;
 #[cfg(feature = "s3")]
@@ -35,6 +36,8 @@ mod requests;
 mod s3;
 #[cfg(feature = "s3")]
 mod s3_settings;
+mod serve;
+mod serve_connection;
 #[cfg(feature = "sftp")]
 mod sftp;
 #[cfg(feature = "sftp")]

@@ -6,7 +6,7 @@ use super::archives::{
     FORMATS, List, add_set, change_latest_set, create, entry, file_in, read_list, root, store_blobs,
 };
 use crate::archive::sets::list::Joined;
-use crate::archive::{Archive, Choice, Settings, VolumeKind, Writer};
+use crate::archive::{Archive, Choice, Settings, Share, VolumeKind, Writer};
 use crate::content::{Digest, MAX_CHUNK};
 use crate::transfer::{Summary, choose, transfer};
 use crate::tree::{FileData, Kind, Stamp, Time};
@@ -65,6 +65,6 @@ fn a_file_whose_sound_blobs_are_not_the_content_that_it_names_keeps_its_set_out(
         add_set(&from, stamped);
         let (to, summary) = transferred(&from, &scratch.path().join("to.sis"), format);
         assert_eq!((summary.damaged, summary.copied.len()), (vec![1, 2, 3], 1));
-        assert!(to.check(false).unwrap().is_sound());
+        assert!(to.check(Share::All).unwrap().is_sound());
     }
 }

@@ -8,7 +8,6 @@ pub mod framing;
 pub mod limit;
 mod location;
 mod pipe;
-#[allow(dead_code)]
 pub mod remote;
 #[cfg(feature = "s3")]
 mod s3;

@@ -21,7 +21,6 @@ pub fn interrupted() -> bool {
 }
 
 /// Tells the user what is being waited for.
-#[cfg(feature = "s3")]
 pub fn warn(message: &str) {
     if let Some(monitor) = MONITOR.get().and_then(Weak::upgrade) {
         monitor.warn(message);

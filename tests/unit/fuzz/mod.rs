@@ -9,4 +9,5 @@ mod lists;
 mod records;
 #[cfg(feature = "sftp")]
 mod sftp;
+mod ssh;
 mod tar;

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::connection::Connection;
 use super::frames::malformed;
@@ -19,7 +19,7 @@ const SERVER: &str = "sis serve /";
 /// Requests for small objects mostly wait, so many are made at once.
 const REQUESTS: usize = 64;
 /// The pause between attempts to get the lock.
-const RETRY: Duration = Duration::from_millis(250);
+const RETRY: Duration = Duration::from_millis(500);
 
 pub struct SshBackend {
     connection: Connection,
@@ -28,6 +28,10 @@ pub struct SshBackend {
 
 fn wrong_reply() -> io::Error {
     malformed("the server sent a reply that does not fit the request")
+}
+
+fn is_busy(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::ResourceBusy
 }
 
 fn tag(number: u64) -> Tag {
@@ -48,9 +52,7 @@ impl SshBackend {
         let patience = if access == Access::Add { timeout.0 } else { Duration::ZERO };
         match Self::open(connection, &address.path, access, patience) {
             Err(_) if waiting::interrupted() => Err(Error::Interrupted),
-            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-                Err(Error::Archive { path: argument.into(), problem: ArchiveError::Busy })
-            }
+            Err(error) if is_busy(&error) => Err(Error::Archive { path: argument.into(), problem: ArchiveError::Busy }),
             other => other.context("open", argument),
         }
     }
@@ -63,20 +65,22 @@ impl SshBackend {
             Access::Write => Intent::Write,
         };
         let request = Request::Open { path: path.as_os_str().as_bytes().into(), intent };
-        let mut busy_since = None;
+        let mut waited = Duration::ZERO;
         let has_lock = loop {
             match connection.call(&request, &[]) {
                 Ok((Reply::Opened { has_lock }, _)) => break has_lock,
                 Ok(_) => return Err(wrong_reply()),
-                Err(error) if error.kind() != io::ErrorKind::ResourceBusy || waiting::interrupted() => {
-                    return Err(error);
-                }
-                Err(error) if busy_since.get_or_insert_with(Instant::now).elapsed() >= patience => return Err(error),
-                Err(_) => {
-                    tracing::debug!("waiting for the lock");
-                    waiting::pause(RETRY);
-                }
+                Err(error) if is_busy(&error) && waited < patience && !waiting::interrupted() => {}
+                Err(error) => return Err(error),
             }
+            if waited.is_zero() {
+                let seconds = patience.as_secs();
+                waiting::warn(&format!(
+                    "another sis is writing to the archive; waiting up to {seconds} s for the lock"
+                ));
+            }
+            waiting::pause(RETRY);
+            waited += RETRY;
         };
         if access != Access::Read {
             connection.send_heartbeats();

@@ -40,6 +40,8 @@ pub fn archive_path(root: &Path, asked: &Path) -> io::Result<PathBuf> {
 
 /// An archive called `spares` would make the directory around it look like one, and so close all that is in there.
 fn is_reserved(name: &OsStr) -> bool {
+    // Some file systems ignore case.
+    let name = &*name.to_ascii_lowercase();
     name == "config" || is_of_empty_archive(name, 0) || SUBDIRECTORIES.iter().any(|it| name == it.trim_end_matches('/'))
 }
 
