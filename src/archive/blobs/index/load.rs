@@ -56,7 +56,7 @@ pub fn load(objects: &Objects) -> Result<Loaded> {
     Ok(Loaded { inventory, tables: RwLock::new(tables) })
 }
 
-/// Index objects that give one pack different tables all count as broken. The packs' own tables then decide.
+/// If a pack is given different tables, all index objects that have it count as broken. The packs' own tables decide.
 fn read_undisputed(objects: &Objects, listed: &[Object]) -> Result<(Inventory, Vec<Sorted>)> {
     let (mut saved, mut disputed, mut may_retry) = (saved::open(objects, listed), BTreeSet::new(), true);
     loop {
@@ -86,15 +86,15 @@ struct Gatherer {
     inventory: Inventory,
     /// Each pack's place in the inventory.
     known: HashMap<ObjectId, usize>,
-    /// The places of the index objects that disagree with another.
-    disputed: BTreeSet<u32>,
+    /// The packs that have been given different tables.
+    disputed: HashSet<ObjectId>,
     blobs: Sorter,
 }
 
 impl Gatherer {
     fn new(objects: &Objects, inventory: Inventory) -> Self {
         let known = inventory.packs.iter().map(|pack| pack.id).zip(0..).collect();
-        Self { inventory, known, disputed: BTreeSet::new(), blobs: Sorter::new(&objects.sealer) }
+        Self { inventory, known, disputed: HashSet::new(), blobs: Sorter::new(&objects.sealer) }
     }
 
     fn add_table(&mut self, objects: &Objects, table: &PackTable, length: u64, source: Option<u32>) -> Result<()> {
@@ -103,7 +103,7 @@ impl Gatherer {
             return Ok(());
         } else if let Some(first) = self.known.get(&table.id()).map(|&at| &self.inventory.packs[at]) {
             if first.fingerprint != table.fingerprint() {
-                self.disputed.extend(first.source.into_iter().chain(source));
+                self.disputed.insert(first.id);
             }
             return Ok(());
         }
@@ -162,7 +162,8 @@ fn read_objects(objects: &Objects, listed: &[Object], saved: Option<(Inventory, 
     )?;
     let Gatherer { inventory, blobs, disputed, .. } = parallel::unshare(gatherer);
     if !disputed.is_empty() {
-        return Ok(Read::Disputed(disputed.iter().map(|&at| Name::Index(inventory.objects[at as usize].id)).collect()));
+        let involved = inventory.objects.iter().filter(|object| object.packs.iter().any(|id| disputed.contains(id)));
+        return Ok(Read::Disputed(involved.map(|object| Name::Index(object.id)).collect()));
     }
     let tables = if blobs.is_on_disk() {
         let merged = saved::merge_and_save(objects, &inventory, earlier.as_ref(), blobs);
