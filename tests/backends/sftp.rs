@@ -41,7 +41,7 @@ impl Far {
     }
 
     fn partial_files(&self, archive: &str) -> usize {
-        self.0.ok(&format!("find {archive} -name '.sis-partial-*'")).stdout.lines().count()
+        self.0.ok(&format!("find {archive} -name '.sis-upload-*'")).stdout.lines().count()
     }
 
     /// How many of these requests the script makes.
@@ -174,7 +174,7 @@ fn a_stall_ends_in_an_error_or_at_ctrl_c_and_its_partial_file_goes_after_a_day()
     far.fails(&format!("{stall} SIS_TIMEOUT=3 sis backup src $HERE/a"), "SIS_TIMEOUT");
     let left = far.partial_files("a");
     assert!(left >= 2);
-    far.ok("old=$(find a -name '.sis-partial-*' -print -quit); touch -d '25 hours ago' $old; sis check $HERE/a");
+    far.ok("old=$(find a -name '.sis-upload-*' -print -quit); touch -d '25 hours ago' $old; sis check $HERE/a");
     assert_eq!(far.partial_files("a"), left);
     far.ok("sis forget --keep-last 1 $HERE/a");
     assert_eq!(far.partial_files("a"), left - 1);

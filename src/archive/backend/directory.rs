@@ -22,7 +22,7 @@ use crate::tree::{disk, list_directory};
 pub const SUBDIRECTORIES: [&str; 8] =
     ["claims/", "condemned/", "forgotten/", "receipts/", "sets/", "spares/", "index/", "packs/"];
 /// How the unfinished files of a writer without any lock begin.
-pub const PARTIAL: &str = ".sis-partial-";
+pub const PARTIAL: &str = ".sis-upload-";
 /// One of those that has not been written to for so long is left over.
 pub const PARTIAL_LIFE: Duration = Duration::from_secs(24 * 60 * 60);
 

@@ -25,13 +25,8 @@ pub fn publish(objects: &Objects, config: &Config, set: &mut Set) -> Result<()> 
                 objects.barrier()?;
                 return put_spare_and_receipt(objects, set, &body);
             }
-        } else if take_number(objects, set, &body)? {
-            if !Forgotten::read(objects).inspect_err(|_| warn_unconfirmed(objects, set))?.contains(set.number) {
-                objects.barrier()?;
-                return put_spare_among_others(objects, set, &body);
-            }
-            // Another set had this number, and was forgotten, while the request was on its way.
-            objects.delete([Name::Set(set.number)])?;
+        } else if take_number(objects, set, &body)? && settle_number(objects, set, &body)? {
+            return Ok(());
         }
         numbers = Numbers::read(objects)?;
     }
@@ -73,23 +68,26 @@ fn put_spare_and_receipt(objects: &Objects, set: &Set, body: &[u8]) -> Result<()
     objects.together(&[Name::SpareSet(set.number), Name::Receipt(set.number)], put).map(drop)
 }
 
-/// A spare that arrives after its set was forgotten would bring the set back. `forget` deletes spares after it has
+/// Writes the spare and the receipt. False if another set had this number, and was forgotten, while this one was on its
+/// way. A spare that arrives after its own set was forgotten would bring that back; `forget` deletes spares after it has
 /// recorded the numbers, so either it deletes this one or the record is seen here.
-fn put_spare_among_others(objects: &Objects, set: &Set, body: &[u8]) -> Result<()> {
+fn settle_number(objects: &Objects, set: &Set, body: &[u8]) -> Result<bool> {
+    let number = set.number;
+    objects.barrier()?;
     let written = put_spare_and_receipt(objects, set, body);
-    let checked = Forgotten::read(objects).and_then(|forgotten| {
-        if forgotten.contains(set.number) {
-            objects.monitor.warn(&format!("set {} was forgotten while it was being written", set.number));
-            objects.delete([Name::SpareSet(set.number), Name::Receipt(set.number)])?;
+    if Forgotten::read(objects).inspect_err(|_| warn_unconfirmed(objects, set))?.contains(number) {
+        let was_own = objects.range(Name::Set(number), 0..1)?.is_none();
+        objects.delete([Name::SpareSet(number), Name::Receipt(number)])?;
+        objects.delete([Name::Set(number)])?;
+        if was_own {
+            objects.monitor.warn(&format!("set {number} was forgotten while it was being written"));
         }
-        Ok(())
-    });
-    match checked.and(written) {
-        // The set exists now, and what matters more than its spare is to confirm it. A disk that fails is not trusted.
-        Err(error) if !objects.abilities.has_lock => {
-            objects.monitor.warn(&format!("set {} may have no spare: {error}", set.number));
-            Ok(())
-        }
-        other => other,
+        return Ok(was_own);
     }
+    match written {
+        // The set exists now, and what matters more than its spare is to confirm it. A disk that fails is not trusted.
+        Err(error) if !objects.abilities.has_lock => objects.monitor.warn(&format!("set {number} may have no spare: {error}")),
+        other => other?,
+    }
+    Ok(true)
 }
