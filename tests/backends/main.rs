@@ -1,8 +1,9 @@
-//! One archive layout in three back ends: every command, damage, power cuts, encryption, retention, and many machines at once.
+//! One archive layout on every back end: every command, damage, power cuts, encryption, retention, and many machines at once.
 
 #[path = "../common/mod.rs"]
 mod common;
 
+mod append_only;
 mod cache;
 mod commands;
 mod damage;
@@ -42,6 +43,7 @@ mod serve_connection;
 mod sftp;
 #[cfg(feature = "sftp")]
 mod sftp_rclone;
+mod subset;
 mod sweep;
 mod transfer;
 mod transfer_costs;

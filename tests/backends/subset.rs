@@ -15,7 +15,9 @@ fn four_sets(passphrase: Option<&'static str>) -> Place {
 }
 
 fn ruin_a_pack(place: &Place) {
-    place.ok("pack=$(find x/packs -size +150k -print -quit); dd if=/dev/zero of=$pack bs=4096 seek=1 count=20 conv=notrunc");
+    place.ok(
+        "pack=$(find x/packs -size +150k -print -quit); dd if=/dev/zero of=$pack bs=4096 seek=1 count=20 conv=notrunc",
+    );
 }
 
 #[test]

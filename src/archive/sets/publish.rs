@@ -86,7 +86,9 @@ fn settle_number(objects: &Objects, set: &Set, body: &[u8]) -> Result<bool> {
     }
     match written {
         // The set exists now, and what matters more than its spare is to confirm it. A disk that fails is not trusted.
-        Err(error) if !objects.abilities.has_lock => objects.monitor.warn(&format!("set {number} may have no spare: {error}")),
+        Err(error) if !objects.abilities.has_lock => {
+            objects.monitor.warn(&format!("set {number} may have no spare: {error}"))
+        }
         other => other?,
     }
     Ok(true)
