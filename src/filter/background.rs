@@ -9,6 +9,7 @@ use std::process::{Command, Stdio};
 
 use serde::Deserialize;
 
+use crate::archive::backend::limit::DOWNLOAD;
 use crate::error::{Context, Error, MountError, Result};
 use crate::monitor::Monitor;
 
@@ -41,7 +42,9 @@ pub fn mount_archive_in_background(
 ) -> Result<()> {
     let flags = password_file.into_iter().flat_map(|file| ["--password-file".as_ref(), file.as_os_str()]);
     let no_cache = crate::archive::is_cache_disabled().then_some("--no-cache".as_ref());
-    start(flags.chain(no_cache).chain(["--".as_ref(), archive.as_os_str(), path.as_os_str()]), path, monitor)
+    let limit = DOWNLOAD.rate().map(|rate| format!("--limit-download={}", rate.div_ceil(1024)));
+    let flags = flags.chain(no_cache).chain(limit.as_deref().map(OsStr::new));
+    start(flags.chain(["--".as_ref(), archive.as_os_str(), path.as_os_str()]), path, monitor)
 }
 
 /// Runs `sis mount` with these arguments until `path` is mounted.

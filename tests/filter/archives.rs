@@ -116,3 +116,13 @@ fn an_archive_on_an_object_store_can_be_mounted() {
     live.assert_same("disk/v", "disk/m/1");
     live.ok("sis unmount disk/m");
 }
+
+#[test]
+fn a_mount_in_the_background_keeps_to_the_download_limit() {
+    need_root!();
+    let live = Live::on_disk(64);
+    live.write("src/a", noise(1, 3_000_000));
+    live.ok("mkdir disk/m; sis backup src x.sis; sis mount x.sis disk/m --limit-download 1M");
+    live.run("timeout 1 cat disk/m/1/a > copy").exits(124);
+    live.ok("cmp src/a disk/m/1/a; sis unmount disk/m");
+}

@@ -39,9 +39,9 @@ impl Limit {
         self.rate.store(bytes_a_second, Ordering::Relaxed);
     }
 
-    #[cfg(feature = "s3")]
-    pub fn is_set(&self) -> bool {
-        self.rate.load(Ordering::Relaxed) != 0
+    /// In bytes a second, if there is a limit.
+    pub fn rate(&self) -> Option<u64> {
+        Some(self.rate.load(Ordering::Relaxed)).filter(|&rate| rate != 0)
     }
 
     /// The most bytes to move at once: any number if there is no limit.

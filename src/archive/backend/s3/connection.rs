@@ -61,7 +61,7 @@ pub fn transport(builder: &AmazonS3Builder, authorities: Option<&[u8]>) -> io::R
     }
     // The default for a whole request, 30 seconds, would fail every pack on a slow line.
     let whole = time(Key::Timeout)?.filter(|_| std::env::var_os("AWS_TIMEOUT").is_some());
-    if let Some(whole) = whole.filter(|_| !UPLOAD.is_set() && !DOWNLOAD.is_set()) {
+    if let Some(whole) = whole.filter(|_| UPLOAD.rate().is_none() && DOWNLOAD.rate().is_none()) {
         client = client.timeout(whole);
     }
     if let Some(url) = text(Key::ProxyUrl) {
