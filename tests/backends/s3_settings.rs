@@ -149,8 +149,11 @@ fn a_virtual_host_is_named_after_the_bucket() {
 }
 
 #[test]
-fn minio_accepts_the_signature_for_a_virtual_host() {
-    let Some(bucket) = Bucket::on_minio() else { return };
+fn real_servers_accept_the_signature_for_a_virtual_host() {
+    [Bucket::on_minio(), Bucket::on_garage()].into_iter().flatten().for_each(back_up_to_a_virtual_host);
+}
+
+fn back_up_to_a_virtual_host(bucket: Bucket) {
     let script = format!(
         "export AWS_PROXY_URL=$AWS_ENDPOINT_URL AWS_VIRTUAL_HOSTED_STYLE_REQUEST=true AWS_ENDPOINT_URL=http://localhost:{}
         mkdir src; sis backup src {url}/x; sis check {url}/x",
