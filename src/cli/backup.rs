@@ -21,7 +21,8 @@ use crate::text::{bytes, count, latin1_mended};
 /// directory, that directory.
 ///
 /// ARCHIVE is made if it is new, which is said even with --quiet. It is one file, unless it ends in / or is a directory
-/// already, or is s3://bucket/prefix. With - it goes to standard output.
+/// already. On another machine it is ssh://HOST/PATH, sftp://HOST/PATH, rclone:REMOTE:PATH or s3://BUCKET/PREFIX. With -
+/// it goes to standard output.
 #[derive(clap::Args)]
 #[command(
     override_usage = "sis backup [OPTIONS] <SOURCE>... <ARCHIVE>",
