@@ -63,6 +63,14 @@ fn odd_paths_work_and_what_is_made_is_private() {
 }
 
 #[test]
+fn a_long_directory_is_listed_to_its_end() {
+    let Some(far) = Far::new() else { return };
+    far.ok("sis backup src a/; for n in $(seq 7000); do : > a/packs/.sis-partial-$n; done");
+    far.ok("touch -d '2 days ago' a/packs/.sis-*; sis forget --keep-last 1 $HERE/a; sis check $HERE/a");
+    assert_eq!(far.partial_files("a"), 0);
+}
+
+#[test]
 fn what_is_no_archive_is_left_alone_and_reading_makes_nothing() {
     let Some(far) = Far::new() else { return };
     far.ok("mkdir -p other/below empty; echo text > file; mkdir named; echo text > named/config");

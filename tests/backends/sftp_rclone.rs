@@ -1,5 +1,6 @@
 //! `rclone:` with bad input. The remote `far` is a local directory.
 
+use crate::common::object_stores::{Bucket, KEY_ID, SECRET};
 use crate::common::{Outcome, Scratch, needs, noise};
 
 fn scratch() -> Option<Scratch> {
@@ -49,4 +50,20 @@ fn a_missing_program_or_remote_is_named() {
     run(&scratch, "PATH=$PWD/../bin sis list rclone:far:a").exits(1).says("no `rclone` on the PATH");
     let outcome = run(&scratch, "sis list rclone:--log-file=log:a").says("--log-file=log:a");
     assert!(outcome.code != Some(0) && !scratch.path("log:a").exists(), "{outcome:?}");
+}
+
+#[test]
+fn a_bucket_serves_though_it_has_no_empty_directories() {
+    let Some(scratch) = scratch() else { return };
+    let Some(bucket) = Bucket::on_minio() else { return };
+    let login = format!("endpoint = {}\naccess_key_id = {KEY_ID}\nsecret_access_key = {SECRET}", bucket.endpoint());
+    scratch.write("rclone.conf", format!("[far]\ntype = s3\nprovider = Minio\nenv_auth = false\n{login}\n"));
+    let script = format!(
+        "a=rclone:far:{}/deep/a; sis backup src $a; echo new > src/new; sis backup src $a
+        sis forget --keep-last 1 --grace 0s $a; sis backup src $a; sis check $a; sis restore --no-cache $a out",
+        bucket.name
+    );
+    run(&scratch, &script).exits(0);
+    scratch.assert_same("src", "out");
+    assert_eq!(bucket.keys("deep/a/sets/"), ["2", "3"]);
 }

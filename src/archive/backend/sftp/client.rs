@@ -18,7 +18,7 @@ const WRITES: usize = 96;
 /// Files longer than this take turns to be written.
 const LONG: usize = 256 << 10;
 /// How many requests for a directory's entries are made at once, at first and at most. Each gets about 100.
-const PAGES: Range<usize> = 16..128;
+const PAGES: Range<usize> = 12..128;
 /// The memory that one listing may take. It holds some five million packs.
 const LISTING_BYTES: usize = 512 << 20;
 
@@ -143,27 +143,25 @@ impl Client {
     /// All but `.` and `..`; `None` if there is no such directory.
     pub fn entries(&self, path: &[u8]) -> io::Result<Option<Vec<Entry>>> {
         let Some(directory) = if_present(self.send(Request::OpenDirectory(path)).handle())? else { return Ok(None) };
-        let (mut entries, mut under_way, mut window, mut taken) = (Vec::new(), VecDeque::new(), PAGES.start, 0);
-        let mut has_ended = false;
-        loop {
-            while !has_ended && under_way.len() < window {
-                under_way.push_back(self.send(Request::ReadDirectory { handle: directory.bytes() }));
-            }
-            let Some(pending) = under_way.pop_front() else { break };
-            // A server may work on the requests in any order, so entries can follow the end. Some refuse what follows it.
-            match pending.entries() {
-                Ok(Some(page)) => {
-                    taken += 256 + page.iter().map(|entry| size_of::<Entry>() + entry.name.len()).sum::<usize>();
-                    entries.extend(page);
-                    window = PAGES.end.min(window + 2);
+        let (mut entries, mut pages, mut taken, mut has_ended) = (Vec::new(), PAGES.start, 0, false);
+        while !has_ended {
+            let request = Request::ReadDirectory { handle: directory.bytes() };
+            // A server may work on these in any order, so entries can follow the end. Some refuse what follows it.
+            for pending in Vec::from_iter((0..pages).map(|_| self.send(request))) {
+                match pending.entries() {
+                    Ok(Some(page)) => {
+                        taken += 256 + page.iter().map(|entry| size_of::<Entry>() + entry.name.len()).sum::<usize>();
+                        entries.extend(page);
+                    }
+                    Ok(None) => has_ended = true,
+                    Err(error) if has_ended && Refusal::of(&error).is_some() => {}
+                    Err(error) => return Err(error),
                 }
-                Ok(None) => has_ended = true,
-                Err(error) if has_ended && Refusal::of(&error).is_some() => {}
-                Err(error) => return Err(error),
             }
             if taken > LISTING_BYTES {
                 return Err(self.session.end(garbled("a listing without an end")));
             }
+            pages = PAGES.end.min(pages * 4);
         }
         entries.retain(|entry| entry.name != b"." && entry.name != b".." && !entry.name.contains(&b'/'));
         Ok(Some(entries))

@@ -11,7 +11,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 
-use super::client::Client;
+use super::client::{Client, DirectorySync, unless_refused};
 use super::reply::{Refusal, if_present};
 use super::tag::tag;
 use super::upload::Upload;
@@ -232,9 +232,12 @@ impl Backend for SftpBackend {
     }
 
     fn delete(&self, names: &[String]) -> io::Result<()> {
-        self.remove(&Vec::from_iter(names.iter().map(|name| self.path(name))))?;
         let directories: BTreeSet<&str> = names.iter().map(|name| directory_of(name)).collect();
-        directories.into_iter().try_for_each(|directory| self.client.sync_directory(&self.path(directory)))
+        let opening = Vec::from_iter(directories.into_iter().filter_map(|it| self.client.open_to_sync(&self.path(it))));
+        let removed = self.remove(&Vec::from_iter(names.iter().map(|name| self.path(name))));
+        let handles = opening.into_iter().map(unless_refused).collect::<io::Result<Vec<_>>>()?;
+        let syncs = Vec::from_iter(handles.iter().map(|handle| self.client.start_sync(handle.as_ref())));
+        removed.and(syncs.into_iter().try_for_each(DirectorySync::finish))
     }
 
     fn sync(&self) -> io::Result<()> {
