@@ -54,7 +54,11 @@ def sis_through_ssh(scheme: str) -> str:
 
 SIS_S3 = f'export {CREDENTIALS} AWS_ENDPOINT_URL="http://{LOOPBACK}:$PORT" AWS_ALLOW_HTTP=true ARCHIVE=s3://{BUCKET}/a'
 RESTIC_S3 = f'export {CREDENTIALS}; options=(-r "s3:http://{LOOPBACK}:$PORT/{BUCKET}/a")'
-RESTIC_SFTP = f'options=(-r "sftp:{LOOPBACK}:$STORE" -o "sftp.command=$SSH -p $PORT {USER}@{LOOPBACK} -s sftp")'
+# restic writes a pack at about 0.5 MB/s here. With its default of 5 at once, it could fill a fifth of the link.
+RESTIC_SFTP = (
+    f'options=(-r "sftp:{LOOPBACK}:$STORE" -o "sftp.command=$SSH -p $PORT {USER}@{LOOPBACK} -s sftp" '
+    "-o sftp.connections=40)"
+)
 
 ROUTES = {
     "sis-ssh": Route("sis", "ssh", sis_through_ssh("ssh"), peer="restic-sftp", has_fill_target=True),
