@@ -164,7 +164,9 @@ fn clear_away(blobs: &Blobs, found: &Findings, parity: u8) -> Result<bool> {
     // Without the lock, packs are deleted by `forget` alone.
     if !found.report.has_loss() && objects.abilities.has_lock {
         packs.extend(index.inventory().retired.keys());
-        debris = objects.backend.list(LOST).context("list", objects.location.path())?;
+        if !objects.abilities.is_directory {
+            debris = objects.backend.list(LOST).context("list", objects.location.path())?;
+        }
     }
     let mut resized = index.inventory().live_packs().filter(|pack| pack.is_resized());
     let has_resized = resized.any(|pack| !found.mendable.contains(&Name::Pack(pack.id)));
