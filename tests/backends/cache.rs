@@ -85,7 +85,7 @@ fn a_harmed_cache_costs_only_time(backend: Backend) {
     place.assert_same("src", "out");
 }
 
-fn another_archive_in_the_same_place_is_seen_as_it_is(backend: Backend) {
+pub fn another_archive_in_the_same_place_is_seen_as_it_is(backend: Backend) {
     let place = with_warm_cache(Place::new(backend), "");
     let older = place.save();
     write_tree(&place, "first", 100);

@@ -23,7 +23,7 @@ pub fn two_sets(backend: Backend) -> Place {
     place
 }
 
-fn sets_are_saved_listed_checked_and_restored(backend: Backend) {
+pub fn sets_are_saved_listed_checked_and_restored(backend: Backend) {
     let place = two_sets(backend);
     assert_eq!(place.sets(), [1, 2]);
     assert!(place.size() < 3_200_000);
@@ -37,7 +37,7 @@ fn sets_are_saved_listed_checked_and_restored(backend: Backend) {
     place.assert_restores(2, "two");
 }
 
-fn a_tar_goes_in_and_comes_out(backend: Backend) {
+pub fn a_tar_goes_in_and_comes_out(backend: Backend) {
     let place = two_sets(backend);
     place.ok("tar --posix -czf - -C one . | sis import - $A; mkdir out; sis export $A - | tar -xpf - -C out");
     place.assert_restores(3, "one");
@@ -62,7 +62,7 @@ fn parity_costs_what_is_asked_for(backend: Backend) {
     assert!((none + none / 11..none + none / 8).contains(&tenth), "{none} {tenth}");
 }
 
-fn nothing_is_made_by_reading_or_by_a_dry_run(backend: Backend) {
+pub fn nothing_is_made_by_reading_or_by_a_dry_run(backend: Backend) {
     let place = Place::new(backend);
     place.write("src/a", "text");
     place.ok("sis backup src $A --dry-run");
@@ -72,10 +72,10 @@ fn nothing_is_made_by_reading_or_by_a_dry_run(backend: Backend) {
         place.run(&format!("sis {command}")).exits(1);
     }
     assert_eq!(place.ok("ls").stdout, "src\n");
-    assert!(backend != Backend::S3 || place.objects().is_empty());
+    assert!(!backend.is_bucket() || place.objects().is_empty());
 }
 
-fn objects_copied_to_a_directory_are_an_archive(backend: Backend) {
+pub fn objects_copied_to_a_directory_are_an_archive(backend: Backend) {
     let place = two_sets(backend);
     for (name, bytes) in place.objects() {
         place.write(format!("copied/{name}"), bytes);
@@ -84,7 +84,7 @@ fn objects_copied_to_a_directory_are_an_archive(backend: Backend) {
     place.assert_same("two", "out");
 }
 
-fn a_set_is_read_through_a_mount(backend: Backend) {
+pub fn a_set_is_read_through_a_mount(backend: Backend) {
     crate::need_root!();
     let place = two_sets(backend);
     place.ok("mkdir m; sis mount $A m; trap 'sis unmount m' EXIT; diff -r one m/1; diff -r two m/2");

@@ -31,11 +31,11 @@ fn assert_is_as_fresh(place: &Place) {
     assert_restore(place, [4]);
 }
 
-fn the_last_set_alone_takes_about_what_a_fresh_archive_does(backend: Backend) {
+pub fn the_last_set_alone_takes_about_what_a_fresh_archive_does(backend: Backend) {
     let place = with_turnover(Place::new(backend), "");
     let before = place.size();
     place.ok("sis forget $A --keep-last 1");
-    if backend == Backend::S3 {
+    if !matches!(backend, Backend::File | Backend::Directory | Backend::Ssh) {
         assert!(place.size() > before - 100_000, "the bases wait for the grace period");
         place.ok("sis check $A");
         assert_restore(&place, [4]);

@@ -1,5 +1,7 @@
 //! An encrypted archive shows nothing, and opens only to its passphrase.
 
+use std::collections::BTreeMap;
+
 use crate::common::noise;
 use crate::on_every_backend;
 use crate::place::{Backend, PASSPHRASE, Place};
@@ -20,9 +22,9 @@ fn encrypted(backend: Backend) -> Place {
     place
 }
 
-fn holds(place: &Place, needle: &[u8]) -> bool {
+fn holds(saved: &BTreeMap<String, Vec<u8>>, needle: &[u8]) -> bool {
     let has = |bytes: &[u8]| memchr::memmem::find(bytes, needle).is_some();
-    place.save().iter().any(|(name, bytes)| has(name.as_bytes()) || has(bytes))
+    saved.iter().any(|(name, bytes)| has(name.as_bytes()) || has(bytes))
 }
 
 fn no_name_id_or_content_shows(backend: Backend) {
@@ -30,16 +32,16 @@ fn no_name_id_or_content_shows(backend: Backend) {
     let content = noise(1, 100_000);
     plain.write("src/telltale-name", &content);
     plain.ok("sis backup src $A");
-    let id = blake3::hash(&content);
+    let (id, hidden, plain) = (blake3::hash(&content), place.save(), plain.save());
     // Noise does not compress, so the search does find these where they are not hidden.
     for needle in [&content[5000..5032], &id.as_bytes()[8..24]] {
-        assert!(holds(&plain, needle) && !holds(&place, needle));
+        assert!(holds(&plain, needle) && !holds(&hidden, needle));
     }
     for needle in ["telltale", PASSPHRASE, &id.to_hex()[..16]] {
-        assert!(!holds(&place, needle.as_bytes()), "{needle}");
+        assert!(!holds(&hidden, needle.as_bytes()), "{needle}");
     }
     // Nor may anything be merely compressed: this is how a zstd frame starts.
-    assert!(holds(&plain, b"\x28\xb5\x2f\xfd") && !holds(&place, b"\x28\xb5\x2f\xfd"));
+    assert!(holds(&plain, b"\x28\xb5\x2f\xfd") && !holds(&hidden, b"\x28\xb5\x2f\xfd"));
     place.assert_restores(1, "src");
 }
 
@@ -83,7 +85,7 @@ fn a_passphrase_for_a_plain_archive_is_an_error(backend: Backend) {
     assert!(place.save() == before);
 }
 
-fn a_new_passphrase_rewrites_no_data_and_erases_the_old_key(backend: Backend) {
+pub fn a_new_passphrase_rewrites_no_data_and_erases_the_old_key(backend: Backend) {
     let mut place = encrypted(backend);
     let before = place.objects();
     place.ok("echo 'battery staple' > new; sis passphrase $A --new-password-file new");
@@ -95,7 +97,8 @@ fn a_new_passphrase_rewrites_no_data_and_erases_the_old_key(backend: Backend) {
     // Every part of the old configs that is not padding or a fixed field: the wrapped key, and its parity.
     let is_random = |part: &&[u8]| part.iter().filter(|byte| !byte.is_ascii()).count() >= 4;
     let parts: Vec<_> = changed.iter().flat_map(|&name| before[name].chunks(32)).filter(is_random).collect();
-    assert!(parts.len() > 20 && !parts.iter().any(|part| holds(&place, part)));
+    let saved = place.save();
+    assert!(parts.len() > 20 && !parts.iter().any(|part| holds(&saved, part)));
     place.ok("sis check $A");
     place.assert_restores(1, "src");
 }

@@ -25,7 +25,7 @@ fn overlapping_sets(backend: Backend) -> Place {
     place
 }
 
-fn space_comes_back_even_from_a_pack_that_is_still_in_use(backend: Backend) {
+pub fn space_comes_back_even_from_a_pack_that_is_still_in_use(backend: Backend) {
     let place = overlapping_sets(backend);
     let before = place.size();
     let forgot = place.ok("sis forget $A first --grace 0 --json").json();
@@ -61,7 +61,7 @@ fn rules_count_each_source_by_itself(backend: Backend) {
     assert_eq!(place.sets(), [2, 4, 5]);
 }
 
-fn a_number_is_never_used_again(backend: Backend) {
+pub fn a_number_is_never_used_again(backend: Backend) {
     let place = overlapping_sets(backend);
     place.ok("sis forget $A 1 2 --grace 0; sis check $A");
     assert!(place.sets().is_empty() && place.size() < 50_000);

@@ -39,6 +39,7 @@ mod s3;
 mod s3_settings;
 mod serve;
 mod serve_connection;
+mod servers;
 #[cfg(feature = "sftp")]
 mod sftp;
 #[cfg(feature = "sftp")]

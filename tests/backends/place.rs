@@ -1,12 +1,14 @@
-//! An archive in any of the three back ends, and its objects as something other than sis would reach them.
+//! An archive in any back end, and its objects as something other than sis would reach them.
 
 use std::collections::BTreeMap;
 use std::fs;
 use std::ops::{Deref, Range};
 use std::process::Command;
 
+use crate::common::object_stores::Bucket;
 use crate::common::s3::S3;
-use crate::common::{Outcome, Scratch};
+use crate::common::sshd::Sshd;
+use crate::common::{Outcome, Scratch, needs};
 
 pub const PASSPHRASE: &str = "correct horse";
 
@@ -14,7 +16,35 @@ pub const PASSPHRASE: &str = "correct horse";
 pub enum Backend {
     File,
     Directory,
+    /// moto, behind a proxy that the test controls.
     S3,
+    Minio,
+    Garage,
+    Ssh,
+    Sftp,
+    Rclone,
+}
+
+impl Backend {
+    /// Whether the objects are the files in `x/`.
+    pub fn is_directory(self) -> bool {
+        matches!(self, Self::Directory | Self::Ssh | Self::Sftp | Self::Rclone)
+    }
+
+    pub fn is_bucket(self) -> bool {
+        matches!(self, Self::S3 | Self::Minio | Self::Garage)
+    }
+
+    /// Whether its server is installed. If not, says that the test does not run.
+    pub fn can_run(self) -> bool {
+        needs::have_programs(match self {
+            Self::File | Self::Directory | Self::S3 => &[],
+            Self::Minio => &["minio", "curl"],
+            Self::Garage => &["garage", "curl"],
+            Self::Ssh | Self::Sftp => &["sshd", "ssh", "ssh-keygen"],
+            Self::Rclone => &["rclone"],
+        })
+    }
 }
 
 /// Makes a test for each local back end of each function named, which takes the back end.
@@ -49,11 +79,41 @@ macro_rules! on_every_backend {
     };
 }
 
+/// Makes a test for each real server of each function named, or for those servers that follow it in brackets.
+#[macro_export]
+macro_rules! on_servers {
+    (@one $test:ident, ssh) => { $crate::on_servers!(@test $test, ssh, Ssh, all()); };
+    (@one $test:ident, sftp) => { $crate::on_servers!(@test $test, sftp, Sftp, feature = "sftp"); };
+    (@one $test:ident, rclone) => { $crate::on_servers!(@test $test, rclone, Rclone, feature = "sftp"); };
+    (@one $test:ident, minio) => { $crate::on_servers!(@test $test, minio, Minio, feature = "s3"); };
+    (@one $test:ident, garage) => { $crate::on_servers!(@test $test, garage, Garage, feature = "s3"); };
+    (@test $test:ident, $name:ident, $backend:ident, $condition:meta) => {
+        #[test]
+        #[cfg($condition)]
+        fn $name() {
+            if $crate::place::Backend::$backend.can_run() {
+                super::$test($crate::place::Backend::$backend);
+            }
+        }
+    };
+    (@module $test:ident) => { $crate::on_servers!(@module $test [ssh, sftp, rclone, minio, garage]); };
+    (@module $test:ident [$($server:ident),*]) => {
+        mod $test {
+            $($crate::on_servers!(@one $test, $server);)*
+        }
+    };
+    ($($test:ident $([$($server:ident),*])?),* $(,)?) => {
+        $($crate::on_servers!(@module $test $([$($server),*])?);)*
+    };
+}
+
 /// A scratch directory whose scripts know the archive as `$A`.
 pub struct Place {
     scratch: Scratch,
     pub backend: Backend,
     s3: Option<S3>,
+    pub bucket: Option<Bucket>,
+    pub sshd: Option<Sshd>,
     /// Given to scripts as `SIS_PASSWORD`.
     pub passphrase: Option<&'static str>,
 }
@@ -68,7 +128,30 @@ impl Deref for Place {
 
 impl Place {
     pub fn new(backend: Backend) -> Self {
-        Self { scratch: Scratch::new(), backend, s3: (backend == Backend::S3).then(S3::start), passphrase: None }
+        let bucket = match backend {
+            Backend::Minio => Bucket::on_minio(),
+            Backend::Garage => Bucket::on_garage(),
+            _ => None,
+        };
+        let s3 = (backend == Backend::S3).then(S3::start);
+        let sshd = matches!(backend, Backend::Ssh | Backend::Sftp).then(|| Sshd::start().unwrap());
+        let scratch = Scratch::new();
+        scratch.write("../rclone.conf", "[here]\ntype = local\n");
+        Self { scratch, backend, s3, bucket, sshd, passphrase: None }
+    }
+
+    /// The address of the archive `name` by way of `backend`. The archive of the place itself is `x`.
+    pub fn address(&self, backend: Backend, name: &str) -> String {
+        let path = self.path(name).display().to_string();
+        match backend {
+            Backend::File => format!("{name}.sis"),
+            Backend::Directory => format!("{name}/"),
+            Backend::S3 => format!("s3://backups/x{name}"),
+            Backend::Minio | Backend::Garage => format!("{}/x{name}", self.bucket.as_ref().unwrap().url()),
+            Backend::Ssh => self.sshd.as_ref().unwrap().url("ssh") + &path,
+            Backend::Sftp => self.sshd.as_ref().unwrap().url("sftp") + &path,
+            Backend::Rclone => format!("rclone:here:{path}"),
+        }
     }
 
     pub fn s3(&self) -> &S3 {
@@ -77,11 +160,18 @@ impl Place {
 
     pub fn script(&self, script: &str) -> Command {
         let mut command = self.scratch.script(script);
-        match self.backend {
-            Backend::File => command.env("A", "x.sis"),
-            Backend::Directory => command.env("A", "x/"),
-            Backend::S3 => self.s3().attach(&mut command).env("A", "s3://backups/xx"),
-        };
+        command.env("A", self.address(self.backend, "x")).env("RCLONE_CONFIG", self.path("../rclone.conf"));
+        // Large pages nearly halve the time that it takes to derive a key.
+        command.env("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1");
+        if let Some(s3) = &self.s3 {
+            s3.attach(&mut command);
+        }
+        if let Some(bucket) = &self.bucket {
+            bucket.attach(&mut command);
+        }
+        if let Some(sshd) = &self.sshd {
+            sshd.attach(&mut command);
+        }
         command.envs(self.passphrase.map(|passphrase| ("SIS_PASSWORD", passphrase)));
         command
     }
@@ -124,14 +214,22 @@ impl Place {
                 let bytes = self.read("x.sis");
                 self.members().into_iter().map(|(name, range)| (name, bytes[range].to_vec())).collect()
             }
-            Backend::Directory => {
+            _ if self.backend.is_directory() => {
                 let names = self.ok("find x -type f -printf '%P\\n'").stdout;
                 names.lines().map(|name| (name.to_owned(), self.read(format!("x/{name}")))).collect()
             }
-            Backend::S3 => {
-                let get = |name: String| (name.clone(), self.s3().call("GET", &format!("/xx/{name}"), &[]));
-                self.s3().keys("xx/").into_iter().map(get).collect()
+            _ => {
+                let keys = self.bucket.as_ref().map_or_else(|| self.s3().keys("xx/"), |bucket| bucket.keys("xx/"));
+                keys.into_iter().map(|name| (name.clone(), self.call("GET", &name, &[]))).collect()
             }
+        }
+    }
+
+    fn call(&self, method: &str, object: &str, body: &[u8]) -> Vec<u8> {
+        let key = format!("/xx/{object}");
+        match &self.bucket {
+            Some(bucket) => bucket.call(method, &key, body),
+            None => self.s3().call(method, &key, body),
         }
     }
 
@@ -144,10 +242,10 @@ impl Place {
                 file.splice(range, bytes.unwrap_or_default().iter().copied());
                 self.write("x.sis", file);
             }
-            (Backend::Directory, Some(bytes)) => self.write(format!("x/{name}"), bytes),
-            (Backend::Directory, None) => fs::remove_file(self.path(format!("x/{name}"))).unwrap(),
-            (Backend::S3, Some(bytes)) => drop(self.s3().call("PUT", &format!("/xx/{name}"), bytes)),
-            (Backend::S3, None) => drop(self.s3().call("DELETE", &format!("/xx/{name}"), &[])),
+            (backend, Some(bytes)) if backend.is_bucket() => drop(self.call("PUT", name, bytes)),
+            (backend, None) if backend.is_bucket() => drop(self.call("DELETE", name, &[])),
+            (_, Some(bytes)) => self.write(format!("x/{name}"), bytes),
+            (_, None) => fs::remove_file(self.path(format!("x/{name}"))).unwrap(),
         }
     }
 
@@ -171,6 +269,9 @@ impl Place {
     }
 
     pub fn size(&self) -> usize {
-        self.save().values().map(Vec::len).sum()
+        match &self.bucket {
+            Some(bucket) => bucket.lengths("xx/").values().sum(),
+            None => self.save().values().map(Vec::len).sum(),
+        }
     }
 }

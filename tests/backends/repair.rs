@@ -32,7 +32,7 @@ fn assert_healed(place: &Place) {
     assert_eq!(place.assert_restores(2, "src").stderr, "");
 }
 
-fn a_lost_index_is_rebuilt_from_the_packs(backend: Backend) {
+pub fn a_lost_index_is_rebuilt_from_the_packs(backend: Backend) {
     let place = crate::commands::two_sets(backend);
     let indexes = || place.objects().into_iter().filter(|(name, _)| name.starts_with("index/"));
     indexes().for_each(|(name, bytes)| place.set_object(&name, Some(&vec![0; bytes.len()])));
@@ -57,7 +57,7 @@ fn lost_content_comes_back_from_another_archive(backend: Backend) {
     assert_healed(&place);
 }
 
-fn content_known_to_be_lost_is_stored_again_by_the_next_backup(backend: Backend) {
+pub fn content_known_to_be_lost_is_stored_again_by_the_next_backup(backend: Backend) {
     let place = wounded(backend, "");
     place.run("sis check --repair $A").exits(4);
     place.run("sis restore $A out").exits(4).says("large");
@@ -65,7 +65,7 @@ fn content_known_to_be_lost_is_stored_again_by_the_next_backup(backend: Backend)
     assert_healed(&place);
 }
 
-fn more_parity_mends_more(backend: Backend) {
+pub fn more_parity_mends_more(backend: Backend) {
     let place = wounded(backend, "--parity 10");
     place.assert_restores(2, "src").says("warning");
     place.ok("sis check --repair $A");
@@ -97,7 +97,7 @@ fn three_sets(backend: Backend) -> Place {
     place
 }
 
-fn a_set_that_vanishes_with_its_spare_is_missed_until_it_is_forgotten(backend: Backend) {
+pub fn a_set_that_vanishes_with_its_spare_is_missed_until_it_is_forgotten(backend: Backend) {
     let place = three_sets(backend);
     ["spares/2", "sets/2"].into_iter().for_each(|name| place.set_object(name, None));
     place.run("sis check $A").exits(4).says("set 2");

@@ -1,6 +1,7 @@
 //! A server process on loopback, with a directory of its own. Both go when the test program ends, however it ends.
 
 use std::fs;
+use std::io::{Read, Write};
 use std::net::{Ipv4Addr, SocketAddrV4, TcpStream, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -9,15 +10,20 @@ use std::time::Duration;
 
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 
-/// Runs its arguments until our end of its stdin closes, and then removes the directory. The file `ended` tells that
-/// the server gave up by itself.
+/// Runs its arguments until our end of its stdin closes, and then removes the directory. For each line that it reads
+/// it kills the server, answers with a line, and starts it again. The file `ended` tells that the server gave up.
 const KEEPER: &str = r#"
-    trap '' INT TERM HUP
-    ("$@" & echo $! >pid; wait $!; : >ended) >log 2>&1 &
-    read -r
-    until [[ -s pid ]]; do sleep 0.01; done
-    [[ -e ended ]] || kill -KILL "$(<pid)"
-    wait
+    trap '' INT TERM HUP PIPE
+    while true; do
+        ("$@" & echo $! >pid; wait $!; : >ended) >>log 2>&1 &
+        read -r request
+        until [[ -s pid ]]; do sleep 0.01; done
+        [[ -e ended ]] || kill -KILL "$(<pid)"
+        wait
+        [[ $request ]] || break
+        rm pid ended
+        echo
+    done
     rm -rf "$PWD"
 "#;
 
@@ -33,8 +39,14 @@ impl Daemon {
         let mut keeper = Command::new("bash");
         keeper.args(["-c", KEEPER, "keeper"]).args(words).current_dir(&directory);
         keeper.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", &directory);
-        keeper.envs(variables.iter().copied()).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+        keeper.envs(variables.iter().copied()).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
         Self { keeper: keeper.spawn().unwrap(), directory }
+    }
+
+    /// Returns once the server is dead. It is then starting again.
+    pub fn kill_and_restart(&mut self) {
+        self.keeper.stdin.as_ref().unwrap().write_all(b"again\n").unwrap();
+        self.keeper.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
     }
 
     /// Panics with the server's log if it ends first, or takes minutes.

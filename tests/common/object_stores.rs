@@ -1,11 +1,12 @@
 //! MinIO and Garage on loopback. Tests share one of each, and each test has a bucket of its own.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, Mutex};
 
 use super::daemon::{Daemon, reserve_port};
 use super::{Outcome, needs};
@@ -19,7 +20,7 @@ static GARAGE: LazyLock<Arc<Server>> = LazyLock::new(Server::garage);
 
 /// Both also serve a bucket as the virtual host `BUCKET.localhost`.
 struct Server {
-    daemon: Daemon,
+    daemon: Mutex<Daemon>,
     port: u16,
     /// The certificate of the authority, if the server speaks TLS.
     authority: Option<PathBuf>,
@@ -42,8 +43,7 @@ impl Server {
         ];
         let address = format!("127.0.0.1:{port}");
         let words = ["minio", "server", "--address", &address, "--certs-dir", "certs", "data"];
-        let server = Self { daemon: Daemon::start(directory, &words, &variables), port, authority };
-        server.wait_until_it_serves()
+        Self::when_ready(Daemon::start(directory, &words, &variables), port, authority)
     }
 
     fn garage() -> Arc<Self> {
@@ -80,13 +80,19 @@ impl Server {
         garage("layout apply --version 1").exits(0);
         garage(&format!("key import --yes {KEY_ID} {SECRET}")).exits(0);
         garage(&format!("key allow --create-bucket {KEY_ID}")).exits(0);
-        Self { daemon, port, authority: None }.wait_until_it_serves()
+        Self::when_ready(daemon, port, None)
     }
 
-    fn wait_until_it_serves(self) -> Arc<Self> {
-        self.daemon.wait_for_port(self.port);
-        self.daemon.wait_until(|_| self.request("GET", "/", &[], &[]).is_ok());
-        Arc::new(self)
+    fn when_ready(daemon: Daemon, port: u16, authority: Option<PathBuf>) -> Arc<Self> {
+        let server = Self { daemon: Mutex::new(daemon), port, authority };
+        server.wait_until_it_serves("/");
+        Arc::new(server)
+    }
+
+    fn wait_until_it_serves(&self, target: &str) {
+        let daemon = self.daemon.lock().unwrap();
+        daemon.wait_for_port(self.port);
+        daemon.wait_until(|_| self.request("GET", target, &[], &[]).is_ok());
     }
 
     fn endpoint(&self) -> String {
@@ -147,6 +153,14 @@ impl Bucket {
         needs::have_programs(&["minio", "curl"]).then(|| Self::create(MINIO.clone(), &[]))
     }
 
+    pub fn on_own_garage() -> Option<Self> {
+        needs::have_programs(&["garage", "curl"]).then(|| Self::create(Server::garage(), &[]))
+    }
+
+    pub fn on_own_minio() -> Option<Self> {
+        needs::have_programs(&["minio", "curl"]).then(|| Self::create(Server::minio(false), &[]))
+    }
+
     /// On a MinIO of its own, whose certificate only [`Bucket::authority`] vouches for.
     pub fn with_tls() -> Option<Self> {
         needs::have_programs(&["minio", "curl", "openssl"]).then(|| Self::create(Server::minio(true), &[]))
@@ -169,6 +183,12 @@ impl Bucket {
         let name = format!("bucket{}", NEXT.fetch_add(1, Ordering::Relaxed));
         server.request("PUT", &format!("/{name}"), headers, &[]).unwrap();
         Self { server, name }
+    }
+
+    /// For a server of the test's own. Returns once it serves again.
+    pub fn kill_and_restart_server(&self) {
+        self.server.daemon.lock().unwrap().kill_and_restart();
+        self.server.wait_until_it_serves(&format!("/{}?list-type=2", self.name));
     }
 
     /// As in `s3://bucket7`.
@@ -207,9 +227,15 @@ impl Bucket {
 
     /// The first thousand keys that start with `prefix`, without it.
     pub fn keys(&self, prefix: &str) -> Vec<String> {
+        self.lengths(prefix).into_keys().collect()
+    }
+
+    /// The same, each with the length of its object.
+    pub fn lengths(&self, prefix: &str) -> BTreeMap<String, usize> {
         let query = format!("?list-type=2&prefix={}", prefix.replace('/', "%2F"));
         let listing = String::from_utf8(self.call("GET", &query, &[])).unwrap();
         let key = |part: &str| part.split_once("</Key>").unwrap().0[prefix.len()..].to_owned();
-        listing.split("<Key>").skip(1).map(key).collect()
+        let length = |part: &str| part.split_once("<Size>").unwrap().1.split_once('<').unwrap().0.parse().unwrap();
+        listing.split("<Key>").skip(1).map(|part| (key(part), length(part))).collect()
     }
 }

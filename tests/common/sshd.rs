@@ -3,15 +3,17 @@
 //! The test listens, and gives each connection to an `sshd -i`. So no server outlives its client, and no port is
 //! raced for. `nss_wrapper` shows that `sshd` a list of users of our own, and so the real home is never read.
 
+use std::collections::HashMap;
 use std::fs;
-use std::net::{TcpListener, TcpStream};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 use std::thread;
 
-use rustix::process::{getegid, geteuid};
+use rustix::process::{Pid, Signal, getegid, geteuid, kill_process};
 
 use super::{Outcome, needs};
 
@@ -21,11 +23,15 @@ pub const USER: &str = "tester";
 /// The cheapest choices that every OpenSSH has.
 const ALGORITHMS: &str = "KexAlgorithms curve25519-sha256\nCiphers aes128-gcm@openssh.com";
 
+/// The open connections, each under the id of its `sshd`.
+type Connections = Mutex<HashMap<u32, TcpStream>>;
+
 pub struct Sshd {
     top: tempfile::TempDir,
     pub port: u16,
     keys: AtomicUsize,
     ssh: String,
+    connections: Arc<Connections>,
 }
 
 impl Sshd {
@@ -41,15 +47,15 @@ impl Sshd {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let top = tempfile::Builder::new().prefix("sis-sshd-").tempdir().unwrap();
         let port = listener.local_addr().unwrap().port();
-        let mut sshd = Self { top, port, keys: AtomicUsize::new(0), ssh: String::new() };
+        let mut sshd = Self { top, port, keys: AtomicUsize::new(0), ssh: String::new(), connections: Arc::default() };
         sshd.make_account();
         sshd.configure();
         sshd.ssh = sshd.add_key("");
-        let top = sshd.top.path().to_owned();
+        let (top, connections) = (sshd.top.path().to_owned(), sshd.connections.clone());
         thread::spawn(move || {
             for client in listener.incoming().map_while(Result::ok) {
-                let top = top.clone();
-                thread::spawn(move || serve(&top, client));
+                let (top, connections) = (top.clone(), connections.clone());
+                thread::spawn(move || serve(&top, client, &connections));
             }
         });
         Some(sshd)
@@ -82,6 +88,20 @@ impl Sshd {
         let earlier = fs::read_to_string(self.path("authorized_keys")).unwrap_or_default();
         self.write("authorized_keys", &format!("{earlier}{options} {}", self.make_key(&name)));
         format!("ssh -F {} -i {}", self.path("ssh_config").display(), self.path(&name).display())
+    }
+
+    /// Ends each open connection, with no word to either side.
+    pub fn cut_connections(&self) {
+        for connection in self.connections.lock().unwrap().values() {
+            let _ = connection.shutdown(Shutdown::Both);
+        }
+    }
+
+    /// Kills what serves each open connection: the command, or the SFTP server.
+    pub fn kill_far_ends(&self) {
+        for &sshd in self.connections.lock().unwrap().keys() {
+            let _ = kill_process(Pid::from_raw(last_descendant(sshd as i32)).unwrap(), Signal::KILL);
+        }
     }
 
     /// Returns the public half, as a line.
@@ -147,16 +167,23 @@ impl Drop for Sshd {
     }
 }
 
-fn serve(top: &Path, client: TcpStream) -> std::io::Result<()> {
+fn serve(top: &Path, client: TcpStream, connections: &Connections) -> std::io::Result<()> {
     client.set_nodelay(true)?;
     let log = fs::File::options().append(true).create(true).open(top.join("log"))?;
     let mut sshd = Command::new(needs::find_program("sshd").unwrap());
     sshd.arg("-i").arg("-f").arg(top.join("sshd_config")).arg("-E").arg(top.join("log"));
     sshd.env_clear().env("LD_PRELOAD", "libnss_wrapper.so");
     sshd.env("NSS_WRAPPER_PASSWD", top.join("passwd")).env("NSS_WRAPPER_GROUP", top.join("group"));
-    sshd.stdin(OwnedFd::from(client.try_clone()?)).stdout(OwnedFd::from(client)).stderr(log);
+    sshd.stdin(OwnedFd::from(client.try_clone()?)).stdout(OwnedFd::from(client.try_clone()?)).stderr(log);
     let mut child = sshd.spawn()?;
-    // The command holds the socket, and the client must see it close when the server ends.
-    drop(sshd);
-    child.wait().map(drop)
+    connections.lock().unwrap().insert(child.id(), client);
+    child.wait()?;
+    connections.lock().unwrap().remove(&child.id());
+    Ok(())
+}
+
+/// The process at the end of the line that starts with this one.
+fn last_descendant(id: i32) -> i32 {
+    let children = fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap_or_default();
+    children.split_whitespace().last().map_or(id, |child| last_descendant(child.parse().unwrap()))
 }

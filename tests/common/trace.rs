@@ -38,16 +38,25 @@ impl<'a> Paused<'a> {
     /// Stops `command` just after its `nth` of `calls` on `path`.
     #[track_caller]
     pub fn at(scratch: &'a Scratch, calls: &str, nth: usize, path: &str, command: &str) -> Self {
+        match Self::if_reached(scratch, calls, nth, &format!("-P \"$PWD/{path}\" {command}")) {
+            Ok(paused) => paused,
+            Err(outcome) => panic!("never reached: {}", outcome.stderr),
+        }
+    }
+
+    /// Stops `command` just after its `nth` of `calls`. If it makes fewer, tells how it ended.
+    pub fn if_reached(scratch: &'a Scratch, calls: &str, nth: usize, command: &str) -> Result<Self, Outcome> {
         scratch.write("../trace", "");
-        let strace = signal_at("STOP", calls, nth);
-        let script = format!("exec {strace} -P \"$PWD/{path}\" {command} >../stdout 2>../stderr");
+        let script = format!("exec {} {command} >../stdout 2>../stderr", signal_at("STOP", calls, nth));
         let child = scratch.script(&script).process_group(0).stdout(Stdio::null()).spawn().unwrap();
         let mut paused = Self { scratch, child };
         while !paused.text("../trace").contains("stopped by SIGSTOP") {
-            assert!(paused.child.try_wait().unwrap().is_none(), "never reached: {}", paused.text("../stderr"));
+            if paused.child.try_wait().unwrap().is_some() {
+                return Err(paused.resume());
+            }
             std::thread::sleep(POLL);
         }
-        paused
+        Ok(paused)
     }
 
     pub fn resume(mut self) -> Outcome {

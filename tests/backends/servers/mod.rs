@@ -1,0 +1,8 @@
+//! Real servers: OpenSSH with `sis serve` and with SFTP, rclone, MinIO and Garage.
+
+mod crowd;
+mod kills;
+#[cfg(feature = "sftp")]
+mod orders;
+mod suite;
+mod tap;
