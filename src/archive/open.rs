@@ -7,7 +7,7 @@ use super::blobs::DEFAULT_LEVEL;
 use super::objects::{Config, Configs, DEFAULT_PARITY, Key, Objects, Purpose, Unlock, Unlocked, founding};
 use crate::error::{ArchiveError, Error, Result};
 use crate::monitor::Monitor;
-use crate::text::{quoted, shown};
+use crate::text::shown;
 
 /// How to add to an archive, and how to make it if it is new.
 #[derive(Debug, Clone, Copy)]
@@ -142,8 +142,8 @@ pub fn or_create<'m>(
     if settings.encrypt && key.is_none() {
         return Err(location.error(ArchiveError::NotEncrypted));
     }
-    if config.settings.version == 1 && !objects.creates_exclusively()? {
-        return Err(location.error(ArchiveError::CannotClaim { archive: quoted(location.path()) }));
+    if config.settings.version == 1 {
+        objects.require_exclusive_create()?;
     }
     OpenedArchive::new(objects, config, key).sound_enough(access)
 }

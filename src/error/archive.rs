@@ -88,7 +88,7 @@ pub enum ArchiveError {
     )]
     Outrun,
     #[error(
-        "the archive has format 1, in which backups would overwrite each other's sets here, as the server has no \
+        "the archive has format 1, in which writers could destroy each other's sets here, as the server has no \
          conditional writes (If-None-Match) and no lock; try: sis upgrade {archive}"
     )]
     CannotClaim { archive: String },

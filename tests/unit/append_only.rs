@@ -12,7 +12,7 @@ use crate::archive::blobs::index::IndexWriter;
 use crate::archive::blobs::pack_table::PackTable;
 use crate::archive::blobs::{self, Encoding, Role, pack};
 use crate::archive::format::name::{Name, ObjectId};
-use crate::archive::format::{self, Extended, INDEX_MAGIC, IndexRecord, TableExtras};
+use crate::archive::format::{self, Extended, INDEX_MAGIC, IndexRecord, TableExtras, envelope};
 use crate::archive::objects::{Config, Purpose};
 use crate::archive::sets::numbers;
 use crate::archive::{Archive, Choice};
@@ -119,6 +119,8 @@ fn it_can_neither_delete_replace_forget_condemn_nor_retire() {
     assert_refused(objects.put(Name::Receipt(2), Vec::new(), 0));
     assert_refused(objects.put(Name::SpareSet(2), Vec::new(), 0));
     assert_refused(objects.put(Name::Set(i64::MAX as u64), Vec::new(), 0));
+    let too_long = [&INDEX_MAGIC[..], &vec![0; envelope::longest(Name::Config) as usize]].concat();
+    assert_refused(objects.put(Name::Index(ObjectId::random()), too_long, 0));
     assert_refused(objects.put_empty(Name::Claim(2, [0; 8])));
     assert_eq!(objects.list("").unwrap(), before);
 }
@@ -243,5 +245,42 @@ fn a_flood_of_deltas_that_lead_nowhere_hides_no_chain() {
         &[],
         (0..2100).map(|number| nowhere(ContentId::of(&noise(number, 8)).0)),
     );
+    owned.assert_survives();
+}
+
+#[test]
+fn a_true_copy_in_a_pack_without_a_table_of_its_own_does_not_replace_the_real_one() {
+    let owned = Owned::new();
+    in_a_later_second();
+    let pack = Name::Pack(store_pack(&owned.memory.open_append_only(), &[&noise(1, 2000)], []));
+    // As if the client had sent it so.
+    let objects = owned.memory.objects(Purpose::Rewrite);
+    let (mut body, _) = objects.get(pack).unwrap().unwrap();
+    *body.last_mut().unwrap() ^= 1;
+    objects.put(pack, body, 0).unwrap();
+    assert!(forget_sets(&owned.memory, &[], Duration::ZERO).damage.is_some());
+    owned.assert_survives();
+}
+
+#[test]
+fn a_shortcut_from_a_base_with_a_false_id_does_not_replace_the_chain() {
+    let ([_, middle, last], owned, invented) = (&versions(), Owned::new(), ContentId([7; 32]));
+    let (client, mut shortcut) = (owned.memory.open_append_only(), delta(last, &[middle]));
+    shortcut.record.bases = vec![invented.0];
+    store_false(&client, invented, middle, Role::Data);
+    store_pack(&client, &[], [shortcut]);
+    owned.assert_survives();
+}
+
+#[test]
+fn a_copy_of_a_base_that_is_too_long_to_build_on_hides_no_chain() {
+    let ([_, middle, _], owned) = (&versions(), Owned::new());
+    let client = owned.memory.open_append_only();
+    let (objects, pack) = (&client.blobs.objects, ObjectId::random());
+    let mut table = pack::read_table(objects, owned.packs[0]).unwrap().unwrap();
+    (table.record.id, table.record.blocks[0].blobs[0]) = (pack.0, (ContentId::of(middle).0, 200 << 20));
+    let length = objects.put(Name::Pack(pack), Vec::new(), 0).unwrap().length;
+    let mut index = IndexWriter::new(objects, 0);
+    index.add(table, length).and_then(|()| index.flush()).unwrap();
     owned.assert_survives();
 }

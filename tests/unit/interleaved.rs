@@ -1,6 +1,7 @@
 //! Two writers in a forced order: the first stops before one of its requests, the second goes on up to one of its own,
 //! the first ends, and then the second.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
@@ -9,8 +10,11 @@ use super::archives::{entry, file_in, origin, root};
 use super::deltas::{assert_sound, files, forget_sets, noise, restored};
 use super::fuzzer::Dice;
 use super::memory_backend::Memory;
+use crate::archive::blobs::condemned::condemn;
+use crate::archive::blobs::index::list_packs;
 use crate::archive::format::name::Name;
 use crate::archive::objects::{Config, Configs, Purpose, founding};
+use crate::archive::sets::numbers;
 use crate::archive::{Access, Owners, Settings};
 use crate::error::{ArchiveError, Error, Result};
 use crate::parallel::lock;
@@ -227,4 +231,33 @@ fn a_backup_without_the_lock_fails_or_is_whole_when_a_forget_with_it_comes_betwe
 #[test]
 fn a_backup_without_the_lock_fails_or_is_whole_when_it_comes_between_the_steps_of_a_forget() {
     assert_forget_spares_a_backup_without_the_lock(false);
+}
+
+#[test]
+fn a_pack_that_another_forget_condemns_meanwhile_is_not_deleted_under_a_new_set() {
+    let start = Memory::new(2);
+    back_up(&start, &[1]).unwrap();
+    let packs = BTreeSet::from_iter(list_packs(&start.objects(Purpose::Read)).unwrap().into_keys());
+    back_up(&start, &[2]).unwrap();
+    numbers::remove(&start.objects(Purpose::Rewrite), &[1], 0).unwrap();
+    let forget = |memory: &Memory| drop(forget_sets(memory, &[], Duration::ZERO));
+    in_many_orders(requests_of(&start, forget), 1, 0, |first, second| {
+        let local = &start.copy();
+        let others = |memory: &Memory| {
+            let set = back_up(memory, &[1]);
+            condemn(&memory.objects(Purpose::Rewrite), &packs, 0).and(set)
+        };
+        let ((), set) = interleave((local, first), (&reached(local, false), second), forget, others);
+        assert_holds(local, set.unwrap(), &[1]);
+    });
+}
+
+#[test]
+fn format_1_is_not_changed_past_a_lock_that_cannot_be_seen() {
+    let mut memory = Memory::new(1);
+    memory.overwrites = true;
+    let forgotten = memory.open(Purpose::Rewrite).forget(&Default::default()).map(drop);
+    for outcome in [forgotten, memory.open(Purpose::Check).repair(None).map(drop)] {
+        assert!(matches!(outcome, Err(Error::Archive { problem: ArchiveError::CannotClaim { .. }, .. })));
+    }
 }

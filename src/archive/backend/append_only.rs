@@ -15,8 +15,6 @@ use crate::archive::format::{self, INDEX_MAGIC};
 
 /// The server cannot read which numbers are forgotten, so a new one may lie this far past the highest that it sees.
 const LARGEST_LEAP: u64 = 10_000;
-/// More than a config takes with all its keys and its parity.
-const LONGEST_CONFIG: u64 = 1 << 20;
 
 pub struct AppendOnly(Box<dyn Backend>);
 
@@ -51,8 +49,8 @@ impl AppendOnly {
     }
 
     /// `None` unless it is there and can be read.
-    fn body(&self, name: Name, longest: u64) -> io::Result<Option<Vec<u8>>> {
-        let object = match self.0.read(&name.to_string(), 0..longest) {
+    fn body(&self, name: Name) -> io::Result<Option<Vec<u8>>> {
+        let object = match self.0.read(&name.to_string(), 0..envelope::longest(name)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             other => other?,
         };
@@ -61,6 +59,8 @@ impl AppendOnly {
     }
 
     fn admit(&self, name: Name, object: &[u8]) -> io::Result<()> {
+        // A reader would see only its start, which could be another object.
+        require(object.len() as u64 <= envelope::longest(name), "takes no object that is longer than any may be")?;
         if name == Name::Config {
             return require(self.names("")?.iter().all(|it| it.claimed_number().is_some()), "keeps the config it has");
         }
@@ -83,8 +83,8 @@ impl AppendOnly {
 
     /// The sis that wrote format 1 believes any index object and any pack.
     fn require_format_2(&self) -> io::Result<()> {
-        let config = match self.body(Name::Config, LONGEST_CONFIG)? {
-            None => self.body(Name::SpareConfig, LONGEST_CONFIG)?,
+        let config = match self.body(Name::Config)? {
+            None => self.body(Name::SpareConfig)?,
             found => found,
         };
         let version = config.and_then(|body| format::decode::<u32>(&body));
@@ -112,7 +112,7 @@ impl AppendOnly {
     }
 
     fn admit_spare(&self, spare: Name, twin: Name, object: &[u8]) -> io::Result<()> {
-        let is_same = self.body(twin, 4 * object.len() as u64 + LONGEST_CONFIG)? == Some(sound_body(spare, object)?);
+        let is_same = self.body(twin)? == Some(sound_body(spare, object)?);
         require(is_same, format_args!("takes no {spare} that differs from {twin}"))
     }
 }

@@ -1,6 +1,7 @@
 //! The checksums and parity around every object: `body | descriptor | parity | descriptor`, in whole sectors.
 //! The parity is longer than [`HARMLESS_RUN`], so no such run reaches both descriptors. No key is needed here.
 
+use super::name::Name;
 use std::ops::Range;
 
 use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
@@ -12,6 +13,11 @@ pub const HARMLESS_RUN: usize = 4096;
 pub const MAX_BODY: usize = 260 << 20;
 /// The longest object, which has 100% parity.
 pub const MAX_OBJECT: u64 = 2 * MAX_BODY as u64 + (1 << 20);
+
+/// How much of an object is read. A record has at most a sixteenth of a pack's bytes, so an eighth leaves room to spare.
+pub fn longest(name: Name) -> u64 {
+    if matches!(name, Name::Pack(_)) { MAX_OBJECT } else { MAX_OBJECT / 8 }
+}
 /// The longest descriptor.
 pub const MAX_DESCRIPTOR: usize = (HEADER + (2 * MAX_SHARDS + 1) * 8).next_multiple_of(SECTOR);
 

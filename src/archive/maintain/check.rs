@@ -82,7 +82,10 @@ impl Checker<'_> {
         // A spare is written after its twin and deleted before it, so only a missing twin is damage.
         let spares = names.iter().filter(|name| matches!(name, Name::SpareConfig | Name::SpareSet(_)));
         for twin in spares.filter_map(|spare| spare.twin()).filter(|twin| !names.contains(twin)) {
-            found.problem(twin, "it is missing");
+            // A listing takes time, in which a backup may have written both.
+            if objects.range(twin, 0..1)?.is_none() {
+                found.problem(twin, "it is missing");
+            }
         }
         if let Some((sets, index)) = sets.zip(index) {
             found.report.lost_sets = sets.damaged;
@@ -93,7 +96,7 @@ impl Checker<'_> {
             let sound = sound.context("keep a table in", spool_directory())?;
             losses::trace(self.blobs, &index, sound.as_ref(), &sets.sound, &mut found)?;
         } else {
-            miss_without_key(objects, &numbers, &names, &parallel::unshare(named_packs), &mut found);
+            miss_without_key(objects, &numbers, &names, &parallel::unshare(named_packs), &mut found)?;
         }
         if !found.report.is_sound() {
             objects.require_present()?;
@@ -120,28 +123,31 @@ fn miss_without_key(
     names: &BTreeSet<Name>,
     named_packs: &BTreeSet<ObjectId>,
     found: &mut Findings,
-) {
+) -> Result<()> {
     found.report.lost_sets.extend(numbers.known().difference(&numbers.present));
     let has = |is_kind: fn(&Name) -> bool| names.iter().any(is_kind);
     if !has(|name| name.set_number().is_some()) {
-        return;
+        return Ok(());
     }
     // Every set has at least its file list in a pack, and that pack in an index.
     if !has(|name| matches!(name, Name::Pack(_))) {
         found.problem("packs", "all of them are missing");
         found.report.lost_sets.extend(&numbers.present);
         found.report.lost_sets.sort_unstable();
-        return;
+        return Ok(());
     } else if !has(|name| matches!(name, Name::Index(_))) {
         found.problem("index", "it is missing; a repair with the passphrase rebuilds it");
     }
     // A `forget` that holds the lock deletes packs before it rewrites the index, and condemns them to show that.
     if objects.abilities.is_directory && has(|name| matches!(name, Name::Condemned(_))) {
-        return;
+        return Ok(());
     }
     for pack in named_packs.iter().copied().map(Name::Pack).filter(|pack| !names.contains(pack)) {
-        found.problem(pack, "it is missing; a check with the passphrase shows what is lost with it");
+        if objects.range(pack, 0..1)?.is_none() {
+            found.problem(pack, "it is missing; a check with the passphrase shows what is lost with it");
+        }
     }
+    Ok(())
 }
 
 /// One pass over the objects, on any number of threads.

@@ -67,6 +67,9 @@ impl Summary {
 /// `parity` is the archive's own.
 pub fn forget(blobs: &Blobs, parity: u8, request: &Request) -> Result<Summary> {
     let objects = &blobs.objects;
+    if !request.dry_run {
+        objects.require_heeded_lock()?;
+    }
     objects.monitor.phase("planning", None);
     let numbers = Numbers::read(objects)?;
     let mut sets = Sets::read(objects, &numbers)?;

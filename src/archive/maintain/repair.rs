@@ -56,6 +56,7 @@ pub struct Repaired {
 
 pub fn repair(checker: &Checker, donor: Option<&dyn Donor>) -> Result<Repaired> {
     let (blobs, objects, parity) = (checker.blobs, &checker.blobs.objects, checker.config.settings.parity);
+    objects.require_heeded_lock()?;
     let mut found = checker.inspect(Share::All)?;
     let (problems, lost_files) = (found.report.problems.clone(), found.report.lost_files.len());
     objects.monitor.phase("repairing", None);

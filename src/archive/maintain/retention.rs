@@ -69,6 +69,9 @@ pub fn judge(sets: &[Set], rules: &[(Period, u32)], within: Option<Duration>, no
         let future = series.extract_if(.., |set| set.origin.time.seconds > now.seconds + CLOCK_SKEW);
         verdict.future.extend(future.map(|set| set.number));
         series.sort_by_key(|set| std::cmp::Reverse((set.origin.time, set.number)));
+        // Sets that were transferred need not have come in their order.
+        let newest_with_files = series.iter().filter(|set| set.files > 0).min_by_key(|set| set.bytes == 0);
+        let with_files = [last_with_files, newest_with_files.map(|set| set.number)];
         for &(period, count) in rules {
             let periods = series.chunk_by(|a, b| period.of(a, zone) == period.of(b, zone));
             kept.extend(periods.take(count as usize).map(|sets| sets[0].number));
@@ -76,7 +79,7 @@ pub fn judge(sets: &[Set], rules: &[(Period, u32)], within: Option<Duration>, no
         let age = |set: &Set| now.as_nanos() - set.origin.time.as_nanos();
         let is_recent = |set: &Set| within.is_some_and(|within| age(set) <= within.as_nanos() as i128);
         for number in series.iter().filter(|set| !is_recent(set) && !kept.contains(&set.number)).map(|set| set.number) {
-            if Some(number) == last_with_files {
+            if with_files.contains(&Some(number)) {
                 verdict.last_with_files.push(number)
             } else {
                 verdict.expired.push(number)
@@ -166,6 +169,13 @@ mod tests {
         assert_eq!(judge(&sets, &[(Period::Set, 1)], week, NOW, &TimeZone::UTC).expired, [1]);
         assert_eq!(judge(&sets, &[(Period::Day, 4)], week, NOW, &TimeZone::UTC).expired, [0u64; 0]);
         assert_eq!(judge(&sets[..3], &[], Some(Duration::from_secs(3600)), NOW, &TimeZone::UTC).expired, [1, 2]);
+    }
+
+    #[test]
+    fn an_old_set_that_came_last_does_not_stand_in_for_the_newest_with_files() {
+        let mut sets = sets(&["2026-02-01T00", "2026-03-01T00", "2026-01-01T00"].map(|time| ("a", time)));
+        sets[1].files = 0;
+        assert_eq!(judge(&sets, &[(Period::Set, 1)], None, NOW, &TimeZone::UTC).last_with_files, [1]);
     }
 
     #[test]

@@ -77,13 +77,17 @@ fn lies_in(sources: &BTreeSet<PathBuf>, directory: &Path) -> bool {
 
 /// A rule must not drop a set for a newer one that cannot be restored. Returns the number of series.
 pub fn require_whole(blobs: &Blobs, sets: &[Set], expired: &BTreeSet<u64>) -> Result<u64> {
-    let newest: BTreeMap<_, &Set> = sets.iter().map(|set| (set.origin.series(), set)).collect();
-    // A set without files stands in for nothing.
-    let with_files: BTreeMap<_, &Set> =
-        sets.iter().filter(|set| set.files > 0).map(|set| (set.origin.series(), set)).collect();
-    let mut survey = Survey::new(blobs);
+    let mut successors = BTreeMap::new();
     for series in series_that_lose(sets, expired) {
-        let (set, index) = (with_files.get(&series).unwrap_or(&newest[&series]), blobs.index()?);
+        let own = sets.iter().filter(|set| set.origin.series() == series && !expired.contains(&set.number));
+        // A set without files stands in for nothing. One that was transferred may be the last, and not the newest.
+        let last = own.clone().max_by_key(|set| (set.files > 0, set.number));
+        let newest = own.max_by_key(|set| (set.files > 0, set.origin.time, set.number));
+        successors.extend(last.into_iter().chain(newest).map(|set| (set.number, set)));
+    }
+    let mut survey = Survey::new(blobs);
+    for set in successors.into_values().rev() {
+        let index = blobs.index()?;
         survey.add_whole(set, |sight| {
             let Sight::File(file, _) = sight else { return Ok(()) };
             for piece in file.pieces() {
@@ -95,7 +99,7 @@ pub fn require_whole(blobs: &Blobs, sets: &[Set], expired: &BTreeSet<u64>) -> Re
             Ok(())
         })?;
     }
-    Ok(newest.len() as u64)
+    Ok(BTreeSet::from_iter(sets.iter().map(|set| set.origin.series())).len() as u64)
 }
 
 fn series_that_lose<'s>(sets: &'s [Set], expired: &BTreeSet<u64>) -> BTreeSet<Series<'s>> {

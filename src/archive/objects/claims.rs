@@ -38,29 +38,37 @@ fn on(objects: &Objects, number: u64) -> Result<Vec<Name>> {
 
 /// `is_taken` is asked after each listing, as a claim goes once its object is there.
 pub fn claim(objects: &Objects, number: u64, is_taken: impl Fn() -> Result<bool>) -> Result<Outcome> {
-    let (own, mut patience) = (Name::Claim(number, random()), Patience::for_number(number));
-    objects.put_empty(own)?;
-    let mut stands = true;
+    let mut patience = Patience::for_number(number);
+    // A claim that this writer has tried to delete may go at any moment, so it counts as another's from then on.
+    let mut own = Some(put(objects, number)?);
     loop {
-        let mut rivals = on(objects, number)?;
-        rivals.retain(|&name| name != own);
+        let listed = on(objects, number)?;
         if is_taken()? {
-            withdraw(objects, own);
+            own.into_iter().for_each(|own| withdraw(objects, own));
             return Ok(Outcome::Taken);
-        } else if stands && rivals.is_empty() {
-            return Ok(Outcome::Won(own));
-        } else if stands && rivals.iter().any(|&rival| rival < own) {
+        }
+        match own {
+            Some(own) if listed == [own] => return Ok(Outcome::Won(own)),
             // All but the first give way. One who may not delete keeps the others waiting until they give up.
-            stands = !withdraw(objects, own);
-        } else if rivals.is_empty() {
-            objects.put_empty(own)?;
-            stands = true;
-            continue;
+            Some(claim) if listed.first().is_some_and(|&first| first < claim) => {
+                withdraw(objects, claim);
+                own = None;
+            }
+            None if listed.is_empty() => {
+                own = Some(put(objects, number)?);
+                continue;
+            }
+            _ => {}
         }
         if !patience.wait(objects)? {
-            return objects.put_empty(own).map(|()| Outcome::Stuck(own));
+            return own.map_or_else(|| put(objects, number), Ok).map(Outcome::Stuck);
         }
     }
+}
+
+fn put(objects: &Objects, number: u64) -> Result<Name> {
+    let claim = Name::Claim(number, random());
+    objects.put_empty(claim).map(|()| claim)
 }
 
 /// For a writer that creates exclusively, and so needs no claim: waits until the number has none. False if one stays.
@@ -69,15 +77,15 @@ pub fn wait_out(objects: &Objects, number: u64) -> Result<bool> {
     while !on(objects, number)?.is_empty() {
         if !patience.wait(objects)? {
             // It shows that the number is no lost set's, even after the other claim has been withdrawn.
-            return objects.put_empty(Name::Claim(number, random())).map(|()| false);
+            return put(objects, number).map(|_| false);
         }
     }
     Ok(true)
 }
 
-/// Says whether the claim is gone.
-pub fn withdraw(objects: &Objects, claim: Name) -> bool {
-    objects.delete([claim]).is_ok()
+/// A claim that stays does no harm.
+pub fn withdraw(objects: &Objects, claim: Name) {
+    drop(objects.delete([claim]));
 }
 
 struct Patience {

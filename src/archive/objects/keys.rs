@@ -105,6 +105,7 @@ impl Keys<'_> {
     /// Without a lock, another change may be under way. Each reads the last copy after it has written the first, and
     /// the first after it has written the last. So of two at once at most one succeeds.
     fn write(&self, next: &Config) -> Result<()> {
+        self.objects.require_heeded_lock()?;
         let [config, spare] = self.copies()?;
         let is_old = |copy: &Option<Config>| copy.as_ref() == Some(self.config);
         if self.dry_run || next == self.config && is_old(&config) && is_old(&spare) {

@@ -10,7 +10,7 @@ use super::cache::Cache;
 use super::copies::{Copies, Reach};
 use super::seal::{Key, Sealer};
 use crate::archive::backend::{Abilities, Backend, Location, Tag, Verify};
-use crate::archive::format::envelope::{self, MAX_OBJECT, State};
+use crate::archive::format::envelope::{self, State};
 use crate::archive::format::name::Name;
 use crate::archive::format::{self, Decode, Encode, MAX_RECORD, VERSION};
 use crate::error::{ArchiveError, Context, Error, Result, is_io_failure};
@@ -202,9 +202,8 @@ impl<'m> Objects<'m> {
 
     /// The body, read from the back end and through parity if need be; `None` if there is no such object.
     pub fn get(&self, name: Name) -> Result<Option<(Vec<u8>, State)>> {
-        // A record has at most a sixteenth of a pack's bytes, so an eighth leaves room to spare.
-        let longest = if matches!(name, Name::Pack(_)) { MAX_OBJECT } else { MAX_OBJECT / 8 };
-        let found = self.range(name, 0..longest)?.map(|object| envelope::unwrap(&name.to_string(), object));
+        let found =
+            self.range(name, 0..envelope::longest(name))?.map(|object| envelope::unwrap(&name.to_string(), object));
         match found {
             Some((_, State::Mendable { .. })) => {
                 self.warn(format!("{name} is damaged, but its parity makes up for it"))
@@ -341,6 +340,17 @@ impl<'m> Objects<'m> {
     /// Whether [`create`](Self::create) can be relied on to replace nothing. A dry run does not ask.
     pub fn creates_exclusively(&self) -> Result<bool> {
         Ok(self.dry_run || self.backend.creates_exclusively().context("write to", self.location.path())?)
+    }
+
+    /// Fails where another writer of format 1 may hold a lock that this one cannot see, and take itself to be alone.
+    pub fn require_heeded_lock(&self) -> Result<()> {
+        if self.version == 1 && self.abilities.is_directory { self.require_exclusive_create() } else { Ok(()) }
+    }
+
+    /// For a change in format 1, which has no claims.
+    pub fn require_exclusive_create(&self) -> Result<()> {
+        let problem = || ArchiveError::CannotClaim { archive: quoted(self.location.path()) };
+        if self.creates_exclusively()? { Ok(()) } else { Err(self.error(problem())) }
     }
 
     /// Whether nobody else can be writing. In a directory of format 2, some writers cannot ask for the lock.

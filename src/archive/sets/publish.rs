@@ -9,6 +9,9 @@ use crate::archive::objects::{Config, Objects, founding};
 use crate::error::{ArchiveError, Context, Result};
 use crate::tree::create::not_kept;
 
+/// So many numbers in a row that can neither be had nor are in use mean that listings miss what was written.
+const MOST_SKIPPED: u64 = 20;
+
 /// Gives the set the next free number.
 pub fn publish(objects: &Objects, config: &Config, set: &mut Set) -> Result<()> {
     let mut numbers = Numbers::read(objects)?;
@@ -29,6 +32,9 @@ pub fn publish(objects: &Objects, config: &Config, set: &mut Set) -> Result<()> 
             return Ok(());
         }
         numbers = Numbers::read(objects)?;
+        if set.number - numbers.highest().min(set.number) >= MOST_SKIPPED {
+            return Err(not_kept()).context("write to", objects.location.path());
+        }
     }
 }
 
@@ -76,7 +82,8 @@ fn settle_number(objects: &Objects, set: &Set, body: &[u8]) -> Result<bool> {
     objects.barrier()?;
     let written = put_spare_and_receipt(objects, set, body);
     if Forgotten::read(objects).inspect_err(|_| warn_unconfirmed(objects, set))?.contains(number) {
-        let was_own = objects.range(Name::Set(number), 0..1)?.is_none();
+        // A writer with a claim may have replaced the set that `forget` meant.
+        let was_own = objects.creates_exclusively()? && objects.range(Name::Set(number), 0..1)?.is_none();
         objects.delete([Name::SpareSet(number), Name::Receipt(number)])?;
         objects.delete([Name::Set(number)])?;
         if was_own {

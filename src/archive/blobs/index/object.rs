@@ -31,6 +31,9 @@ pub fn roll(body: &[u8]) -> Option<(Vec<ObjectId>, usize)> {
 
 pub fn open(objects: &Objects, name: Name, mut body: Vec<u8>) -> Option<IndexBody> {
     let (roll, clear) = roll(&body).unzip();
+    if roll.is_none() && body.starts_with(INDEX_MAGIC) {
+        return None;
+    }
     let sealed = body.split_off(clear.unwrap_or(0));
     let Extended::<_, Vec<TableExtras>>(IndexRecord { packs }, extras) = objects.open_record(name, &body, sealed)?;
     let extras = extras.into_iter().chain(std::iter::repeat_with(TableExtras::default));

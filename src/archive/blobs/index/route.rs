@@ -75,6 +75,11 @@ impl Route {
         }
     }
 
+    /// Its bytes and its steps, each by its share of the limit.
+    fn cost(&self) -> u64 {
+        self.steps().iter().map(|step| u64::from(step.length) + MOST_READ_BYTES / MOST_READ_STEPS as u64).sum()
+    }
+
     fn is_within_limits(&self) -> bool {
         let steps = self.steps();
         steps.len() <= MOST_READ_STEPS
@@ -84,7 +89,7 @@ impl Route {
 
 /// The route of least depth through the `usable` places; of equal ones, the most dependable.
 pub fn shortest(copies: &impl Copies, id: ContentId, usable: &dyn Fn(Place) -> bool) -> Result<Option<Arc<Route>>> {
-    Search::new(copies, usable).blob(id, MAX_DEPTH)
+    Search::run(copies, usable, |search| search.blob(id, MAX_DEPTH))
 }
 
 /// The route that ends in this very place.
@@ -97,7 +102,7 @@ pub fn of_copy(
     if !copies.is_delta(place) {
         return Ok(Some(Route::whole(id, place)));
     }
-    Search::new(copies, usable).delta(id, place, MAX_DEPTH)
+    Search::run(copies, usable, |search| search.delta(id, place, MAX_DEPTH))
 }
 
 /// A blob, the bases of all its copies, theirs and so on, each with its places.
@@ -116,32 +121,45 @@ pub fn lineage(copies: &impl Copies, id: ContentId) -> Result<Vec<(ContentId, Ve
     Ok(found)
 }
 
-enum Answer {
-    Shortest(Arc<Route>),
-    NoneUpTo(u8),
-}
-
 /// It looks at each copy at most once for each depth, and never gives up: copies that lead nowhere must hide no other.
 struct Search<'a, C> {
     copies: &'a C,
     usable: &'a dyn Fn(Place) -> bool,
-    known: HashMap<ContentId, Answer>,
+    known: HashMap<(ContentId, u8), Option<Arc<Route>>>,
+    /// Whether it takes the copies that cost least to rebuild, and not those of least depth.
+    is_frugal: bool,
+    has_met_limit: bool,
 }
 
 impl<'a, C: Copies> Search<'a, C> {
-    fn new(copies: &'a C, usable: &'a dyn Fn(Place) -> bool) -> Self {
-        Self { copies, usable, known: HashMap::new() }
+    /// A base may have a copy so costly that nothing can be built on it, beside a deeper one that is not.
+    fn run(
+        copies: &'a C,
+        usable: &'a dyn Fn(Place) -> bool,
+        find: impl Fn(&mut Self) -> Result<Option<Arc<Route>>>,
+    ) -> Result<Option<Arc<Route>>> {
+        let new = |is_frugal| Self { copies, usable, known: HashMap::new(), is_frugal, has_met_limit: false };
+        let mut search = new(false);
+        match find(&mut search)? {
+            None if search.has_met_limit => find(&mut new(true)),
+            found => Ok(found),
+        }
     }
 
-    /// The shortest route to a blob, if that is at most `depth` deep.
+    /// The best route to a blob that is at most `depth` deep.
     fn blob(&mut self, id: ContentId, mut depth: u8) -> Result<Option<Arc<Route>>> {
         let mut places = self.copies.places(id)?;
         places.retain(|&place| (self.usable)(place));
-        if let Some(&place) = places.iter().find(|&&place| !self.copies.is_delta(place)) {
-            return Ok(Some(Route::whole(id, place)));
+        let deltas = Vec::from_iter(places.extract_if(.., |place| self.copies.is_delta(*place)));
+        let mut whole = places.into_iter().map(|place| Route::whole(id, place));
+        if self.is_frugal {
+            let deltas: Result<Vec<_>> = deltas.into_iter().map(|place| self.delta(id, place, depth)).collect();
+            return Ok(whole.chain(deltas?.into_iter().flatten()).min_by_key(|route| route.cost()));
+        } else if let Some(route) = whole.next() {
+            return Ok(Some(route));
         }
         let mut best = None;
-        for place in places {
+        for place in deltas {
             if let Some(route) = self.delta(id, place, depth)? {
                 depth = route.depth - 1;
                 best = Some(route);
@@ -161,18 +179,18 @@ impl<'a, C: Copies> Search<'a, C> {
             bases.push(base);
         }
         let depth = 1 + bases.iter().map(|base| base.depth).max().unwrap_or(0);
-        Ok(Some(Route { id, place, length, tier, depth, bases }).filter(Route::is_within_limits).map(Arc::new))
+        let route = Some(Route { id, place, length, tier, depth, bases }).filter(Route::is_within_limits);
+        self.has_met_limit |= route.is_none();
+        Ok(route.map(Arc::new))
     }
 
     /// As [`blob`](Self::blob), and remembers the answer, since chains meet.
     fn base(&mut self, id: ContentId, depth: u8) -> Result<Option<Arc<Route>>> {
-        match self.known.get(&id) {
-            Some(Answer::Shortest(route)) => return Ok((route.depth <= depth).then(|| route.clone())),
-            Some(&Answer::NoneUpTo(tried)) if depth <= tried => return Ok(None),
-            _ => {}
+        if let Some(known) = self.known.get(&(id, depth)) {
+            return Ok(known.clone());
         }
         let route = self.blob(id, depth)?;
-        self.known.insert(id, route.clone().map_or(Answer::NoneUpTo(depth), Answer::Shortest));
+        self.known.insert((id, depth), route.clone());
         Ok(route)
     }
 }

@@ -22,7 +22,7 @@ pub enum Fence {
 /// `unused` are those of the `packs` that can go without being copied.
 pub fn raise(objects: &Objects, plan: &Plan, packs: &BTreeSet<ObjectId>, unused: &[ObjectId]) -> Result<Fence> {
     let fresh = BTreeSet::from_iter(packs.iter().filter(|id| !plan.index.inventory().condemned.contains(id)).copied());
-    if objects.is_alone() || fresh.is_empty() {
+    if objects.is_alone() || packs.is_empty() {
         return Ok(Fence::Stands(None));
     }
     let mut unused = unused.iter();
