@@ -113,7 +113,10 @@ impl Crowd<'_> {
             }
             let source = format!("{}/shared", (tree + 1).min(BACKUPS - 1));
             let saved = self.on("owner", &format!("sis backup {source} {archive} --json")).exits(0);
-            self.on("owner", &format!("sis forget {archive} {} --grace 0", saved.json()["set"])).exits(0);
+            let forget = || self.on("owner", &format!("sis forget {archive} {} --grace 0", saved.json()["set"]));
+            // It may meet the set of a backup that the last round has robbed, just before that backup deletes it.
+            let outcome = (0..20).map(|_| forget()).find(|outcome| outcome.code != Some(4));
+            outcome.expect("the damage stays").exits(0);
         }
     }
 
