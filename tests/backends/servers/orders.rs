@@ -88,8 +88,9 @@ fn backups_that_end_or_start_at_any_step_of_a_forget_lose_nothing(backend: Backe
         let [a, c] = [("a", BEFORE_SET), ("c", BEFORE_INDEX)].map(|(tree, stop)| held_backup(&place, tree, stop));
         // The backups' packs and claims may have changed the steps a little.
         let Ok(forget) = Paused::if_reached(&place, &call, nth, &command()) else { continue };
-        let b = held_backup(&place, "b", BEFORE_SET);
+        // In the other order, `b` would wait for the number that `a` has claimed.
         let a = a.finish().0;
+        let b = held_backup(&place, "b", BEFORE_SET);
         forget.resume().exits(0);
         *tally.entry(settle(&place, [a, b.finish().0, c.finish().0])).or_insert(0) += 1;
     }
