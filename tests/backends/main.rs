@@ -40,9 +40,7 @@ mod s3_settings;
 mod serve;
 mod serve_connection;
 mod servers;
-#[cfg(feature = "sftp")]
 mod sftp;
-#[cfg(feature = "sftp")]
 mod sftp_rclone;
 mod subset;
 mod sweep;

@@ -83,8 +83,8 @@ macro_rules! on_every_backend {
 #[macro_export]
 macro_rules! on_servers {
     (@one $test:ident, ssh) => { $crate::on_servers!(@test $test, ssh, Ssh, all()); };
-    (@one $test:ident, sftp) => { $crate::on_servers!(@test $test, sftp, Sftp, feature = "sftp"); };
-    (@one $test:ident, rclone) => { $crate::on_servers!(@test $test, rclone, Rclone, feature = "sftp"); };
+    (@one $test:ident, sftp) => { $crate::on_servers!(@test $test, sftp, Sftp, all()); };
+    (@one $test:ident, rclone) => { $crate::on_servers!(@test $test, rclone, Rclone, all()); };
     (@one $test:ident, minio) => { $crate::on_servers!(@test $test, minio, Minio, feature = "s3"); };
     (@one $test:ident, garage) => { $crate::on_servers!(@test $test, garage, Garage, feature = "s3"); };
     (@test $test:ident, $name:ident, $backend:ident, $condition:meta) => {

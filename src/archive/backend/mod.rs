@@ -13,7 +13,6 @@ pub mod remote;
 mod s3;
 mod scheme;
 pub mod sectors;
-#[cfg(feature = "sftp")]
 pub mod sftp;
 pub mod ssh;
 mod waiting;

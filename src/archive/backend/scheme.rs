@@ -6,7 +6,6 @@ use std::path::Path;
 
 use super::contract::{Access, Backend};
 use super::remote::Address;
-#[cfg(feature = "sftp")]
 use super::sftp::{open_rclone, open_sftp};
 use super::ssh::SshBackend;
 use crate::error::{Error, Result};
@@ -77,20 +76,5 @@ fn open_s3(argument: &Path) -> Result<Box<dyn Backend>> {
 
 #[cfg(not(feature = "s3"))]
 fn open_s3(_: &Path) -> Result<Box<dyn Backend>> {
-    Err(built_without("s3"))
-}
-
-#[cfg(not(all(feature = "s3", feature = "sftp")))]
-fn built_without(feature: &str) -> Error {
-    Error::Usage(format!("this sis was built without its `{feature}` feature"))
-}
-
-#[cfg(not(feature = "sftp"))]
-fn open_sftp(_: &Path, _: &Address, _: Access) -> Result<Box<dyn Backend>> {
-    Err(built_without("sftp"))
-}
-
-#[cfg(not(feature = "sftp"))]
-fn open_rclone(_: &Path, _: &OsStr, _: Access) -> Result<Box<dyn Backend>> {
-    Err(built_without("sftp"))
+    Err(Error::Usage("this sis was built without its `s3` feature".into()))
 }

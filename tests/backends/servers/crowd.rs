@@ -34,7 +34,6 @@ fn thirty_backups_beside_a_forget_make_thirty_sets(backend: Backend) {
 }
 
 #[test]
-#[cfg(feature = "sftp")]
 fn one_directory_takes_thirty_backups_and_a_forget_by_all_ways_at_once() {
     let ways = &[Backend::Sftp, Backend::Ssh, Backend::Rclone, Backend::Directory];
     if ways.iter().all(|way| way.can_run()) {

@@ -2,7 +2,6 @@
 
 mod crowd;
 mod kills;
-#[cfg(feature = "sftp")]
 mod orders;
 mod suite;
 mod tap;

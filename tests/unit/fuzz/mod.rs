@@ -7,7 +7,6 @@ mod framing;
 mod link_xattr;
 mod lists;
 mod records;
-#[cfg(feature = "sftp")]
 mod sftp;
 mod ssh;
 mod tar;

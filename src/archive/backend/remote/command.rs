@@ -12,7 +12,6 @@ const KEEP_ALIVE_SECONDS: u64 = 15;
 pub enum Service {
     /// A line for the user's shell there.
     Command(&'static str),
-    #[cfg(feature = "sftp")]
     Subsystem(&'static str),
 }
 
@@ -32,7 +31,6 @@ pub fn ssh(address: &Address, service: Service, timeout: Timeout) -> Command {
     }
     match service {
         Service::Command(line) => command.args(["--", &address.host, line]),
-        #[cfg(feature = "sftp")]
         Service::Subsystem(name) => command.args(["-s", "--", &address.host, name]),
     };
     command
