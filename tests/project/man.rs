@@ -13,8 +13,12 @@ use crate::repository;
 pub fn commands() -> Vec<clap::Command> {
     let mut top = sis::command().disable_help_subcommand(true);
     top.build();
-    let listed = top.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
-    [top.clone()].into_iter().chain(listed).collect()
+    with_those_below(&top)
+}
+
+fn with_those_below(command: &clap::Command) -> Vec<clap::Command> {
+    let listed = command.get_subcommands().filter(|command| !command.is_hide_set());
+    [command.clone()].into_iter().chain(listed.flat_map(with_those_below)).collect()
 }
 
 /// The text after the help, with a section for each heading such as "Examples:", and indented lines kept as they are.
@@ -44,7 +48,7 @@ fn closing_sections(text: &str) -> String {
 
 fn page(command: clap::Command) -> (String, String) {
     let closing = command.get_after_long_help().map(ToString::to_string).unwrap_or_default();
-    let is_top = command.has_subcommands();
+    let is_top = command.get_name() == "sis";
     let title = command.get_display_name().unwrap_or(command.get_name()).to_uppercase();
     let source = format!("sis {}", env!("CARGO_PKG_VERSION"));
     let man = Man::new(command.after_long_help(None::<&str>)).title(title).date("\"\"").source(source);

@@ -1,12 +1,9 @@
 //! From a reply to what its request was for, or to an error.
 
-use std::ffi::OsStr;
 use std::io::{self, ErrorKind};
-use std::os::unix::ffi::OsStrExt;
 
 use super::session::{Pending, Session, garbled};
-use super::wire::{Attributes, Entry, Reply, Request, code};
-use crate::text::shown;
+use super::wire::{Attributes, Entry, Reply, Request, code, printable};
 
 /// What the server said when it would not do something. The connection is sound.
 #[derive(Debug, thiserror::Error)]
@@ -48,11 +45,6 @@ fn refusal(code: u32, message: &[u8]) -> io::Error {
 }
 
 pub const FULL: &str = "the server's disk is full";
-
-/// The start of a server's text, safe on a terminal.
-pub fn printable(text: &[u8]) -> String {
-    shown(OsStr::from_bytes(text[..text.len().min(300)].trim_ascii()))
-}
 
 /// `None` for what the server does not have.
 pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {

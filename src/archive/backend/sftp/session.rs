@@ -10,8 +10,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::reply::printable;
-use super::wire::{Greeting, HELLO, LONGEST_REPLY, Reply, Request, VERSION};
+use super::wire::{Greeting, HELLO, LONGEST_REPLY, Reply, Request, VERSION, printable};
 use crate::archive::backend::waiting::{GLANCE, interrupted};
 use crate::parallel::lock;
 

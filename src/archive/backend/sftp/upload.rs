@@ -5,8 +5,8 @@ use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::client::{Client, Server, unless_refused};
-use super::reply::{FULL, Handle, Refusal, if_present, printable};
-use super::wire::{Attributes, Request};
+use super::reply::{FULL, Handle, Refusal, if_present};
+use super::wire::{Attributes, Request, printable};
 use crate::archive::backend::Verify;
 use crate::archive::backend::directory::PARTIAL;
 use crate::archive::format::name::random;

@@ -1,5 +1,10 @@
 //! The packets of SFTP version 3, as far as sis uses them. A reply is untrusted: no length in it is believed.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use crate::text::shown;
+
 /// The longest reply that is taken. OpenSSH sends at most a quarter of this.
 pub const LONGEST_REPLY: usize = 1 << 20;
 /// A read or write of this many bytes suits every server.
@@ -12,6 +17,11 @@ pub const HELLO: [u8; 9] = [0, 0, 0, 5, 1, 0, 0, 0, VERSION as u8];
 const POSIX_RENAME: &[u8] = b"posix-rename@openssh.com";
 const FSYNC: &[u8] = b"fsync@openssh.com";
 const STATVFS: &[u8] = b"statvfs@openssh.com";
+
+/// The start of a server's text, safe on a terminal.
+pub fn printable(text: &[u8]) -> String {
+    shown(OsStr::from_bytes(text[..text.len().min(300)].trim_ascii()))
+}
 
 const OPEN_TO_READ: u32 = 0x01;
 /// Write, create, truncate. Not all servers know "exclusive", and the name is random.
