@@ -1,6 +1,7 @@
 //! An archive and its copy mend each other, though under different keys they share no chunk and no part of a list.
 
 use crate::common::noise;
+use crate::far_end::FarEnd;
 use crate::nights::{assert_restore, back_up, edit};
 use crate::place::{Backend, Place};
 
@@ -24,8 +25,9 @@ fn lose(place: &Place, packs: &[String]) {
     place.run("sis check $A").exits(4).says("lost: set");
 }
 
-fn all_packs_come_back_either_way(backend: Backend) {
-    let (place, packs) = nights(backend);
+#[test]
+fn all_packs_come_back_either_way() {
+    let (place, packs) = nights(if cfg!(feature = "s3") { Backend::S3 } else { Backend::Directory });
     place.ok("sis transfer $A other/ --to-password-file other.txt");
     lose(&place, &packs.concat());
     place.run(REPAIR).exits(1).says("--from-password-file");
@@ -39,14 +41,15 @@ fn all_packs_come_back_either_way(backend: Backend) {
 }
 
 #[test]
-fn all_packs_come_back_either_way_between_directories() {
-    all_packs_come_back_either_way(Backend::Directory);
-}
-
-#[test]
-#[cfg(feature = "s3")]
-fn all_packs_come_back_either_way_with_a_bucket() {
-    all_packs_come_back_either_way(Backend::S3);
+fn a_client_that_may_only_append_keeps_a_copy_and_mends_its_own_archive_from_it() {
+    let far = FarEnd::new();
+    far.answer_with("exec sis serve --append-only root");
+    far.ok("sis backup src own/; echo more >> src/deep/long; sis backup src own; export SIS_PASSWORD=far
+            sis transfer own $U/copy --encrypt; rm own/packs/*; sis check --repair own --from $U/copy");
+    far.answer_with("exec sis serve root");
+    far.ok("rm root/copy/packs/*; export SIS_PASSWORD=far; sis check --repair $U/copy --from own
+            sis transfer $U/copy $U/third; sis restore $U/third out");
+    far.0.assert_same("src", "out");
 }
 
 #[test]
