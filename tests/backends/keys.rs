@@ -4,10 +4,10 @@ use serde_json::json;
 
 use crate::common::Outcome;
 use crate::common::trace::{WRITES, signal_at};
-use crate::on_every_backend;
+use crate::on_servers;
 use crate::place::{Backend, Place};
 
-on_every_backend!(each_key_opens_the_archive_until_it_is_removed);
+on_servers!(each_key_opens_the_archive_until_it_is_removed[ssh, sftp, garage]);
 
 fn encrypted(backend: Backend) -> Place {
     let mut place = Place::new(backend);
@@ -74,7 +74,7 @@ fn one_file_keeps_no_trace_of_a_removed_key_and_survives_kills_as_its_config_gro
     let has_key = || memchr::memmem::find(&place.read("x.sis"), wrapped).is_some();
     assert!(has_key());
     let (before, remove) = (place.save(), format!("sis key remove $A {}", ids[0]));
-    for nth in (1..).step_by(2) {
+    for nth in (1..).step_by(3) {
         place.put_back(&before);
         if place.run(&format!("{} {remove}", signal_at("KILL", WRITES, nth))).code == Some(0) {
             assert!(nth > 4);

@@ -4,15 +4,26 @@ use serde_json::{Value, json};
 
 use crate::common::trace::signal_at;
 use crate::common::{Outcome, noise};
-use crate::on_every_backend;
 use crate::place::{Backend, Place};
+use crate::{on_every_backend, on_servers};
 
 on_every_backend!(sets_arrive_as_they_were_and_none_goes_twice);
+
+mod without_a_lock {
+    use super::*;
+
+    on_servers!(sets_arrive_as_they_were_and_none_goes_twice[sftp, garage]);
+}
+
+/// Large contents that compress to a tenth, since an unoptimised sis encrypts slowly.
+pub fn text(seed: u64, length: usize) -> Vec<u8> {
+    noise(seed, length).into_iter().map(|byte| if byte < 16 { byte } else { b'.' }).collect()
+}
 
 /// Two sets in `own.sis`, whose trees are kept as `1` and `2`.
 fn two_sets(backend: Backend) -> Place {
     let place = Place::new(backend);
-    place.write("src/large", noise(1, 3_000_000));
+    place.write("src/large", text(1, 3_000_000));
     place.write("src/d/small", noise(2, 5000));
     place.ok("cd src; ln d/small link; ln -s nowhere symlink; mkfifo fifo; touch empty
               truncate -s 5M sparse; echo middle >> sparse; truncate -s 9M sparse; head -c 3M /dev/zero > zeros");

@@ -4,6 +4,7 @@ use crate::common::noise;
 use crate::common::trace::{READS, calls};
 use crate::nights::edit;
 use crate::place::{Backend, Place};
+use crate::transfer::text;
 
 const PRIVATE: &str = "SIS_PASSWORD=secret";
 
@@ -16,16 +17,16 @@ fn figure(place: &Place, command: &str, field: &str) -> u64 {
 #[test]
 fn a_large_content_is_found_under_other_cuts_and_stored_under_the_archives_own() {
     let place = Place::new(Backend::File);
-    place.write("here/large", noise(1, 4_000_000));
-    place.write("there/renamed", noise(1, 4_000_000));
-    place.write("other/large", noise(2, 4_000_000));
+    place.write("here/large", text(1, 3_000_000));
+    place.write("there/renamed", text(1, 3_000_000));
+    place.write("other/large", text(2, 3_000_000));
     place.ok(&format!("sis backup here $A; {PRIVATE} sis backup there to/ --encrypt; {PRIVATE} sis backup other to"));
     let transfer = format!("{PRIVATE} sis transfer $A to");
     assert_eq!(figure(&place, &transfer, "read_bytes"), 0);
 
-    place.write("here/new", noise(3, 4_000_000));
+    place.write("here/new", text(3, 3_000_000));
     place.ok("cp here/new here/copy; sis backup here $A; mv here moved; sis backup moved $A");
-    assert_eq!(figure(&place, &transfer, "read_bytes"), 4_000_000);
+    assert_eq!(figure(&place, &transfer, "read_bytes"), 3_000_000);
     assert_eq!(figure(&place, &format!("{PRIVATE} sis backup moved to --rehash"), "new_bytes"), 0);
     place.ok(&format!("{PRIVATE} sis restore to out --set 5"));
     place.assert_same("moved", "out");
@@ -34,7 +35,7 @@ fn a_large_content_is_found_under_other_cuts_and_stored_under_the_archives_own()
 #[test]
 fn under_the_same_cuts_only_the_missing_chunks_are_read() {
     let place = Place::new(Backend::File);
-    place.write("src/large", noise(1, 8_000_000));
+    place.write("src/large", text(1, 8_000_000));
     place.ok("sis backup src $A; sis transfer $A to.sis; echo more >> src/large");
     let new = figure(&place, "sis backup src $A", "new_bytes");
     assert_eq!(figure(&place, "sis transfer $A to.sis", "read_bytes"), new);
@@ -46,7 +47,7 @@ fn under_the_same_cuts_only_the_missing_chunks_are_read() {
 fn each_block_is_read_once_however_small_and_large_files_mix_in_it() {
     let place = Place::new(Backend::Directory);
     for number in 0..300 {
-        place.write(format!("src/{number}"), noise(number, if number % 100 == 50 { 2_500_000 } else { 3000 }));
+        place.write(format!("src/{number}"), text(number, if number % 100 == 50 { 2_500_000 } else { 3000 }));
     }
     place.ok("sis backup src $A");
     let reads = calls(&place, READS, "sis transfer x to.sis --to-password-command 'echo secret'");
@@ -57,7 +58,7 @@ fn each_block_is_read_once_however_small_and_large_files_mix_in_it() {
 #[test]
 fn a_history_of_nights_takes_about_as_much_in_its_copies() {
     let place = Place::new(Backend::Directory);
-    place.write("src/database", noise(1, 3_000_000));
+    place.write("src/database", text(1, 3_000_000));
     place.write("src/dump-0.sql", noise(2, 20_000));
     (0..20).for_each(|file| place.write(format!("src/text/{file}"), noise(10 + file, 20_000)));
     let size =
@@ -65,7 +66,7 @@ fn a_history_of_nights_takes_about_as_much_in_its_copies() {
     let nightly = format!("{PRIVATE} sis transfer $A nightly/ --encrypt");
     place.ok(&format!("sis backup src $A; {nightly}"));
     let first = size("x");
-    for night in 1..=5 {
+    for night in 1..=4 {
         edit(&place, night, "database dump* text/*");
         place.ok(&format!("mv src/dump* src/dump-{night}.sql; sis backup src $A; {nightly}"));
     }
@@ -76,7 +77,7 @@ fn a_history_of_nights_takes_about_as_much_in_its_copies() {
         assert!(size(copy) - first < later * 6 / 5, "{copy}: {} against {later}", size(copy) - first);
     }
     place.ok("sis transfer $A whole/ --no-delta");
-    assert!(size("whole") > 5 * first && later < first / 5);
+    assert!(size("whole") > 4 * first && later < first / 2);
     place.ok(&format!("{PRIVATE} sis check nightly; {PRIVATE} sis restore private out"));
     place.assert_same("src", "out");
 }

@@ -4,6 +4,7 @@ use crate::common::noise;
 use crate::far_end::FarEnd;
 use crate::nights::{assert_restore, back_up, edit};
 use crate::place::{Backend, Place};
+use crate::transfer::text;
 
 const REPAIR: &str = "sis check --repair $A --from other/";
 
@@ -11,7 +12,7 @@ const REPAIR: &str = "sis check --repair $A --from other/";
 fn nights(backend: Backend) -> (Place, [Vec<String>; 2]) {
     let mut place = Place::new(backend);
     place.passphrase = Some("own");
-    place.write("src/large", noise(1, 3_000_000));
+    place.write("src/large", text(1, 3_000_000));
     (0..400).for_each(|file| place.write(format!("src/{}/{file}", file % 2), noise(file, 300)));
     let first = back_up(&place, 1, "--encrypt");
     edit(&place, 2, "large");
