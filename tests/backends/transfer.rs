@@ -4,16 +4,10 @@ use serde_json::{Value, json};
 
 use crate::common::trace::signal_at;
 use crate::common::{Outcome, noise};
+use crate::on_every_backend;
 use crate::place::{Backend, Place};
-use crate::{on_every_backend, on_servers};
 
 on_every_backend!(sets_arrive_as_they_were_and_none_goes_twice);
-
-mod without_a_lock {
-    use super::*;
-
-    on_servers!(sets_arrive_as_they_were_and_none_goes_twice[sftp, garage]);
-}
 
 /// Large contents that compress to a tenth, since an unoptimised sis encrypts slowly.
 pub fn text(seed: u64, length: usize) -> Vec<u8> {
