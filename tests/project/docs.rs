@@ -120,7 +120,7 @@ fn commands_that_cannot_run_here_are_well_formed() {
 
 #[test]
 fn the_help_of_every_command_has_well_formed_examples() {
-    for command in &crate::man::commands()[1..] {
+    for command in crate::man::commands()[0].get_subcommands().filter(|command| !command.is_hide_set()) {
         let help = command.get_after_long_help().map(ToString::to_string).unwrap_or_default();
         let examples = invocations(help.split_once("Examples:").map_or("", |(_, examples)| examples));
         assert!(examples.iter().any(|words| words[1] == command.get_name()), "no example of {}", command.get_name());
