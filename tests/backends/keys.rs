@@ -7,7 +7,7 @@ use crate::common::trace::{WRITES, signal_at};
 use crate::on_servers;
 use crate::place::{Backend, Place};
 
-on_servers!(each_key_opens_the_archive_until_it_is_removed[sftp]);
+on_servers!(each_key_opens_the_archive_until_it_is_removed[ssh, sftp]);
 
 fn encrypted(backend: Backend) -> Place {
     let mut place = Place::new(backend);
