@@ -94,4 +94,6 @@ pub enum ArchiveError {
     CannotClaim { archive: String },
     #[error("another sis has made this archive anew in the meantime; no set was written, so run the command again")]
     MadeAnew,
+    #[error("the server's listings do not show what was just written, so writers could replace each other's sets")]
+    ListingsLag,
 }

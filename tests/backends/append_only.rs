@@ -49,3 +49,8 @@ fn it_reads_format_1_and_is_told_what_it_takes_to_write() {
     far.refuses("sis backup src $U/a", "run `sis upgrade` on the server");
     far.ok("sis check $U/a; sis upgrade root/a; sis backup src $U/a; sis check $U/a");
 }
+
+#[test]
+fn sftp_with_its_key_is_told_to_use_ssh() {
+    append_only().refuses("sis list sftp://nas/a", "write ssh:// for sftp://");
+}

@@ -261,3 +261,16 @@ fn format_1_is_not_changed_past_a_lock_that_cannot_be_seen() {
         assert!(matches!(outcome, Err(Error::Archive { problem: ArchiveError::CannotClaim { .. }, .. })));
     }
 }
+
+#[test]
+fn a_writer_that_never_sees_its_own_claim_writes_no_set() {
+    let memory = reached(&Memory::new(2), false);
+    let (mut lagging, objects) = (memory.clone(), memory.objects(Purpose::Rewrite));
+    lagging.before_request = Some(Arc::new(move |name| {
+        if name == "claims/" {
+            objects.delete(objects.list(name).unwrap().into_iter().map(|claim| claim.name)).unwrap();
+        }
+    }));
+    assert!(matches!(back_up(&lagging, &[1]), Err(Error::Archive { problem: ArchiveError::ListingsLag, .. })));
+    assert!(memory.open(Purpose::Read).sets().unwrap().numbers().is_empty());
+}

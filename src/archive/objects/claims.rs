@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::store::Objects;
 use crate::archive::format::name::{Name, random};
-use crate::error::Result;
+use crate::error::{ArchiveError, Result};
 
 /// Stands for the config, as no set has it.
 pub const OF_CONFIG: u64 = 0;
@@ -61,7 +61,11 @@ pub fn claim(objects: &Objects, number: u64, is_taken: impl Fn() -> Result<bool>
             _ => {}
         }
         if !patience.wait(objects)? {
-            return own.map_or_else(|| put(objects, number), Ok).map(Outcome::Stuck);
+            return match own {
+                Some(own) if listed.contains(&own) => Ok(Outcome::Stuck(own)),
+                Some(_) => Err(objects.error(ArchiveError::ListingsLag)),
+                None => put(objects, number).map(Outcome::Stuck),
+            };
         }
     }
 }

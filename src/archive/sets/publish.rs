@@ -9,9 +9,6 @@ use crate::archive::objects::{Config, Objects, founding};
 use crate::error::{ArchiveError, Context, Result};
 use crate::tree::create::not_kept;
 
-/// So many numbers in a row that can neither be had nor are in use mean that listings miss what was written.
-const MOST_SKIPPED: u64 = 20;
-
 /// Gives the set the next free number.
 pub fn publish(objects: &Objects, config: &Config, set: &mut Set) -> Result<()> {
     let mut numbers = Numbers::read(objects)?;
@@ -32,9 +29,6 @@ pub fn publish(objects: &Objects, config: &Config, set: &mut Set) -> Result<()> 
             return Ok(());
         }
         numbers = Numbers::read(objects)?;
-        if set.number - numbers.highest().min(set.number) >= MOST_SKIPPED {
-            return Err(not_kept()).context("write to", objects.location.path());
-        }
     }
 }
 

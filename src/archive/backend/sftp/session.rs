@@ -195,10 +195,12 @@ fn read_greeting(input: &mut impl BufRead, packet: &mut Vec<u8>) -> Result<Greet
     // No packet is long enough to start with anything but a zero.
     if start.first().is_some_and(|&byte| byte != 0) {
         let text = start.split(|&byte| byte == 0).next().unwrap_or_default();
-        return Err(Ending::Garbled(format!(
-            "\"{}\" came in place of an SFTP greeting; a banner or a login script must not print to standard output",
-            printable(text)
-        )));
+        let advice = if text.starts_with(b"sis server") {
+            "this key may only run `sis serve`, so write ssh:// for sftp://"
+        } else {
+            "a banner or a login script must not print to standard output"
+        };
+        return Err(Ending::Garbled(format!("\"{}\" came in place of an SFTP greeting; {advice}", printable(text))));
     }
     read_packet(input, packet)?;
     match Greeting::decode(packet) {
