@@ -37,7 +37,8 @@ impl Owned {
         let archive = memory.open(Purpose::Add);
         let packs = vec![
             store_pack(&archive, &[whole], []),
-            store_pack(&archive, &[base], [delta(middle, &[base]), delta(last, &[middle])]),
+            store_pack(&archive, &[base], []),
+            store_pack(&archive, &[], [delta(middle, &[base]), delta(last, &[middle])]),
         ];
         let files = files(&[("whole", whole), ("chained", last)]);
         add_set_naming(&archive, &files);
