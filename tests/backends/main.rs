@@ -1,4 +1,5 @@
-//! One archive layout on every back end: every command, damage, power cuts, encryption, retention, and many machines at once.
+//! One archive layout on every back end: every command, damage, power cuts, encryption, retention, and
+//! many machines at once.
 
 #[path = "../common/mod.rs"]
 mod common;

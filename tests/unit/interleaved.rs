@@ -188,7 +188,7 @@ fn of_two_that_make_an_archive_at_once_none_adds_a_set_under_a_config_that_does_
     });
 }
 
-/// Two sets are forgotten, while a backup finds their contents in a pack that is then unused and in one that is repacked.
+/// Two sets are forgotten while a backup uses their contents. One pack is then unused, and one is repacked.
 fn assert_forget_spares_a_backup_without_the_lock(is_backup_first: bool) {
     let start = Memory::new(2);
     for seeds in [&[1][..], &[2, 3], &[3]] {

@@ -1,6 +1,7 @@
 //! Giving back the space of blobs that no set uses. What is still used of a pack is copied out, and read back, before
-//! the pack goes. A directory does that a few packs at a time, so that it needs little room. Where others may be writing,
-//! a pack is first condemned. It is deleted by a run that read the sets after that: a later one, or with the lock this.
+//! the pack goes. A directory does that a few packs at a time, so that it needs little room. Where others may be
+//! writing, a pack is first condemned, and deleted only by a run that has read the sets after that. With the lock, one
+//! run does both.
 
 mod fence;
 mod plan;
