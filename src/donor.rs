@@ -13,7 +13,7 @@ use std::sync::Mutex;
 use crate::archive::repair::{Donor, Wanted};
 use crate::archive::{Archive, Recent, Sight};
 use crate::content::{ContentId, Cuts, Cutter, Digest, MAX_CHUNK, Stretch};
-use crate::error::{Context, Result};
+use crate::error::{Context, Result, unless_damaged};
 use crate::monitor::Monitor;
 use crate::parallel::{self, lock};
 use crate::source::directory::{DirectorySource, Opened, Rules, SourceTree, Sources};
@@ -120,7 +120,8 @@ fn chunked_contents(archive: &Archive, is_wanted: impl Fn(&FileData) -> bool) ->
 }
 
 impl Donor for Archive<'_> {
-    /// The cheapest way first, and each further one only while something is missing.
+    /// The cheapest way first, and each further one only while something is missing. A donor that is
+    /// damaged itself gives what it can.
     fn search(&self, wanted: &Wanted, offer: &(dyn Fn(&[u8]) -> Result<()> + Sync)) -> Result<()> {
         let missing = Mutex::new(wanted.blobs.clone());
         let offer = |bytes: &[u8]| if lock(&missing).remove(&ContentId::of(bytes)) { offer(bytes) } else { Ok(()) };
@@ -144,26 +145,18 @@ impl Donor for Archive<'_> {
             for piece in lost.pieces().filter(|piece| lock(&missing).contains(&piece.id)) {
                 let mut bytes = vec![0; piece.length as usize];
                 let read = self.blobs.read_at(own, piece.offset, &mut bytes, &mut recent);
-                despite_damage(read.and_then(|()| offer(&bytes)))?;
+                unless_damaged(read.and_then(|()| offer(&bytes)))?;
             }
         }
         let mut recutter = Recutter::new(self, wanted, &offer);
         let sets: HashMap<_, _> = sets.iter().map(|set| (set.identity(), set)).collect();
         for twin in wanted.sets.iter().take_while(|_| !is_done()) {
             if let Some(set) = sets.get(&twin.identity()) {
-                despite_damage(recutter.offer_list(set, twin))?;
+                unless_damaged(recutter.offer_list(set, twin))?;
             }
         }
         let mut old_versions = own.values().filter(|it| !large.contains_key(&it.digest.id)).take_while(|_| !is_done());
         old_versions.try_for_each(|file| recutter.offer_chunks([file].into_iter()))
-    }
-}
-
-/// A donor that is damaged itself gives what it can.
-fn despite_damage(outcome: Result<()>) -> Result<()> {
-    match outcome {
-        Err(error) if error.is_damage() => Ok(()),
-        other => other,
     }
 }
 

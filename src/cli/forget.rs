@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::describe::write_sets;
 use super::secret::Passphrase;
 use super::{Exit, Terminal};
+use crate::archive::Choice;
 use crate::archive::forget::Request;
 use crate::archive::retention::Period;
-use crate::archive::{Access, Choice};
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
 use crate::text::{bytes, count};
@@ -115,8 +115,7 @@ impl Args {
                 "name the sets to forget, or give a rule that keeps some, such as --keep-last 10".into(),
             ));
         }
-        let archive =
-            self.passphrase.open(&self.archive, if self.dry_run { Access::Read } else { Access::Write }, terminal)?;
+        let archive = self.passphrase.open_to_change(&self.archive, self.dry_run, terminal)?;
         let (within, grace) = (self.keep_within, self.grace);
         let summary = archive.forget(&Request { sets: self.sets, rules, within, grace, dry_run: self.dry_run })?;
         summary.damage.iter().for_each(|damage| terminal.warn(&format!("no space is given back: {damage}")));

@@ -92,7 +92,7 @@ impl Args {
 
 impl Change {
     fn open<'t>(&self, terminal: &'t Terminal) -> Result<Archive<'t>> {
-        self.passphrase.open(&self.archive, if self.dry_run { Access::Read } else { Access::Write }, terminal)
+        self.passphrase.open_to_change(&self.archive, self.dry_run, terminal)
     }
 
     fn add(&self, new: &NewPassphrase, terminal: &Terminal) -> Result<Exit> {

@@ -57,6 +57,11 @@ impl Passphrase {
     pub fn open<'t>(&self, archive: &Path, access: Access, terminal: &'t Terminal) -> Result<Archive<'t>> {
         Archive::open(&Location::new(archive), access, &self.unlock()?, terminal)
     }
+
+    /// A dry run takes no lock.
+    pub fn open_to_change<'t>(&self, archive: &Path, dry_run: bool, terminal: &'t Terminal) -> Result<Archive<'t>> {
+        self.open(archive, if dry_run { Access::Read } else { Access::Write }, terminal)
+    }
 }
 
 #[derive(clap::Args)]

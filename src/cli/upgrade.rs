@@ -4,7 +4,6 @@ use std::path::PathBuf;
 
 use super::secret::Passphrase;
 use super::{Exit, Terminal};
-use crate::archive::Access;
 use crate::error::Result;
 
 /// Bring an archive from format 1 to format 2
@@ -33,8 +32,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
-        let access = if self.dry_run { Access::Read } else { Access::Write };
-        let done = self.passphrase.open(&self.archive, access, terminal)?.upgrade(self.dry_run)?;
+        let done = self.passphrase.open_to_change(&self.archive, self.dry_run, terminal)?.upgrade(self.dry_run)?;
         let (archive, from, to) = (terminal.name_archive(&self.archive), done.from, done.to);
         terminal.summary(&done, |out| {
             if from == to {

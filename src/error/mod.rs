@@ -53,6 +53,14 @@ pub enum Error {
     Tar { path: PathBuf, problem: TarError },
 }
 
+/// For what can be done without: `None` if an archive's damage is in the way.
+pub fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.is_damage() => Ok(None),
+        other => other.map(Some),
+    }
+}
+
 impl Error {
     /// Returns whether the cause is damage to an archive.
     pub fn is_damage(&self) -> bool {

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::archive::{Archive, Earlier, Entries, Listed, Origin, SMALLEST_DELTA, Set};
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::memory;
 use crate::tree::{FileData, Kind, Trail};
 
@@ -87,10 +87,7 @@ impl Namesakes {
     /// What is damaged is done without.
     fn read(archive: &Archive, set: &Set, start: &Path, most: u64) -> Result<Self> {
         let mut namesakes = Self::default();
-        match archive.entries(set).and_then(|entries| namesakes.add(archive, entries, start, most)) {
-            Err(error) if !error.is_damage() => return Err(error),
-            _ => {}
-        }
+        unless_damaged(archive.entries(set).and_then(|entries| namesakes.add(archive, entries, start, most)))?;
         let Self { files, keys } = &mut namesakes;
         keys.sort_unstable_by_key(|&(key, at)| (key, files[at as usize].0.size, Reverse(files[at as usize].1), at));
         Ok(namesakes)

@@ -44,15 +44,20 @@ pub struct DirectoryBackend {
 
 /// Whether a name in an archive's top directory is one that it may have before it has a config.
 pub fn is_of_empty_archive(name: &OsStr, length: u64) -> bool {
-    name == "lost+found" || name == "claims" || is_temporary(name) || is_partial(name) || name == LOCK && length == 0
+    name == "lost+found" || name == "claims" || is_unfinished(name) || name == LOCK && length == 0
 }
 
-fn is_partial(name: &OsStr) -> bool {
+/// Whether a file is still being written, by a writer with a lock or without.
+pub fn is_unfinished(name: &OsStr) -> bool {
+    is_temporary(name) || is_partial(name)
+}
+
+pub fn is_partial(name: &OsStr) -> bool {
     name.as_encoded_bytes().starts_with(PARTIAL.as_bytes())
 }
 
 /// Whether the lock was free.
-fn is_granted(attempt: Result<(), TryLockError>) -> io::Result<bool> {
+pub fn is_granted(attempt: Result<(), TryLockError>) -> io::Result<bool> {
     match attempt {
         Ok(()) => Ok(true),
         Err(TryLockError::WouldBlock) => Ok(false),
@@ -118,7 +123,7 @@ impl DirectoryBackend {
         let mut options = File::options();
         let file =
             options.read(true).write(true).create(true).truncate(false).mode(0o600).open(self.path.join(LOCK))?;
-        let is_alone = turn != Turn::Shared && is_granted(file.try_lock())?;
+        let is_alone = turn == Turn::Alone && is_granted(file.try_lock())?;
         if !is_alone && !is_granted(file.try_lock_shared())? {
             return Ok(None);
         }
@@ -161,7 +166,7 @@ impl Backend for DirectoryBackend {
         let mut listed = Vec::new();
         for directory in SUBDIRECTORIES.into_iter().chain([""]).filter(|directory| directory.starts_with(prefix)) {
             let path = self.path.join(directory);
-            for name in names(&path)?.iter().filter(|name| !is_partial(name) && !is_temporary(name)) {
+            for name in names(&path)?.iter().filter(|name| !is_unfinished(name)) {
                 let found = absent_is(fs::metadata(path.join(name)).map(Some), None)?.filter(fs::Metadata::is_file);
                 let name = format!("{directory}{}", name.to_string_lossy());
                 if let Some(found) = found {

@@ -1,6 +1,6 @@
 //! Which back end an ARCHIVE argument means, and opening it. Nothing is changed before it is known to be an archive.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::contract::{Access, Backend};
-use super::directory::{DirectoryBackend, Turn};
+use super::directory::{DirectoryBackend, Turn, is_granted};
 use super::file::{FileBackend, open_parent};
 use super::framing::{HEAD, is_archive_start};
 use super::limit::Limited;
@@ -142,11 +142,7 @@ impl Location {
     }
 
     fn take_lock(&self, file: &File) -> Result<()> {
-        match file.try_lock() {
-            Ok(()) => Ok(()),
-            Err(TryLockError::WouldBlock) => Err(self.error(ArchiveError::Busy)),
-            Err(TryLockError::Error(error)) => Err(error).context("lock", &self.0),
-        }
+        if is_granted(file.try_lock()).context("lock", &self.0)? { Ok(()) } else { Err(self.error(ArchiveError::Busy)) }
     }
 
     /// Every writer does this, because the one that gave the archive its name may have been killed before it could.

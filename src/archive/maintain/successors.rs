@@ -8,7 +8,7 @@ use crate::archive::blobs::Blobs;
 use crate::archive::sets::attachments::all_sources;
 use crate::archive::sets::list::{Entries, Listed, Sight, Survey};
 use crate::archive::sets::{Series, Set};
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 
 /// The `expired` sets that are the last of their series to have data in one of several sources, each with that source.
 /// It has gone empty since, as it does when its disk is not mounted.
@@ -19,12 +19,9 @@ pub fn last_with_sources(blobs: &Blobs, sets: &[Set], expired: &BTreeSet<u64>) -
         let Some(newest) = newest_first.clone().next().filter(|set| set.origin.sources.len() > 1) else { continue };
         let mut sources = BTreeSet::from_iter(all_sources(blobs, newest)?);
         for set in newest_first {
-            match take_one_with_data(blobs, set, &mut sources) {
-                Ok(Some(source)) if expired.contains(&set.number) => {
-                    spared.insert(set.number, set.origin.root.join(source));
-                }
-                Err(error) if !error.is_damage() => return Err(error),
-                _ => {}
+            let taken = unless_damaged(take_one_with_data(blobs, set, &mut sources))?.flatten();
+            if let Some(source) = taken.filter(|_| expired.contains(&set.number)) {
+                spared.insert(set.number, set.origin.root.join(source));
             }
         }
     }

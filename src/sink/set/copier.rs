@@ -7,7 +7,7 @@ use super::holdings::Holdings;
 use super::versions::Versions;
 use crate::archive::{Archive, Earlier, Set, Writer};
 use crate::content::{Digest, Piece};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, unless_damaged};
 use crate::source::cursor::Cursor;
 use crate::source::feed::{Feed, Share, bytes_of, gaps};
 use crate::source::set::SetSource;
@@ -50,7 +50,8 @@ impl<'a, 'h, 'w> Copier<'a, 'h, 'w> {
         previous: Option<&'a Set>,
     ) -> Result<Self> {
         let versions = Versions::new(archive, previous.filter(|_| writer.makes_deltas()))?;
-        let cursor = unless_damaged(previous.map(|set| Cursor::new(archive, set)).transpose())?;
+        // Earlier versions only save space, so those that are damaged are done without.
+        let cursor = unless_damaged(previous.map(|set| Cursor::new(archive, set)).transpose())?.flatten();
         Ok(Self { writer, holdings, cursor, versions, buffer: Vec::new(), read_bytes: 0 })
     }
 
@@ -117,7 +118,7 @@ impl<'a, 'h, 'w> Copier<'a, 'h, 'w> {
 
     fn counterpart(&mut self, depth: usize, entry: &Entry) -> Result<Option<Entry>> {
         let Some(cursor) = &mut self.cursor else { return Ok(None) };
-        unless_damaged(cursor.find(depth, entry))
+        unless_damaged(cursor.find(depth, entry)).map(Option::flatten)
     }
 
     fn copy(
@@ -148,13 +149,5 @@ impl<'a, 'h, 'w> Copier<'a, 'h, 'w> {
         self.read_bytes += bytes_of(&needed);
         self.holdings.add(&own)?;
         Ok(own)
-    }
-}
-
-/// Earlier versions only save space, so those that are damaged are done without.
-fn unless_damaged<T>(outcome: Result<Option<T>>) -> Result<Option<T>> {
-    match outcome {
-        Err(error) if error.is_damage() => Ok(None),
-        other => other,
     }
 }

@@ -4,7 +4,7 @@
 use super::remembered::{Reading, Remembered};
 use crate::archive::{Archive, Set, Sight, Writer};
 use crate::content::Piece;
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::spill::Map;
 use crate::tree::{FileData, Time};
 
@@ -100,10 +100,7 @@ impl<'a> Holdings<'a> {
                 }
                 Ok(())
             });
-            match surveyed {
-                Err(error) if !error.is_damage() => return Err(error),
-                _ => {}
-            }
+            unless_damaged(surveyed)?;
         }
         Ok(())
     }

@@ -17,12 +17,14 @@ use super::tag::tag;
 use super::upload::Upload;
 use super::wire::{Attributes, Entry, Request};
 use crate::archive::backend::contract::{Abilities, Backend, RawObject, Tag, Verify};
-use crate::archive::backend::directory::{PARTIAL, PARTIAL_LIFE, SUBDIRECTORIES, is_of_empty_archive};
+use crate::archive::backend::directory::{
+    PARTIAL_LIFE, SUBDIRECTORIES, is_of_empty_archive, is_partial, is_unfinished,
+};
 use crate::archive::format::envelope;
 use crate::archive::format::name::Name;
 use crate::parallel::{self, lock};
 use crate::tree::Time;
-use crate::tree::create::{Existing, is_temporary};
+use crate::tree::create::Existing;
 
 /// Requests for small objects mostly wait, so many are made at once.
 const REQUESTS: usize = 32;
@@ -121,7 +123,7 @@ impl SftpBackend {
         let oldest = Time::now().seconds - PARTIAL_LIFE.as_secs() as i64;
         let is_left = |entry: &&Entry| {
             let is_old = entry.attributes.modified.is_some_and(|seconds| (1..oldest).contains(&seconds.into()));
-            entry.name.starts_with(PARTIAL.as_bytes()) && entry.attributes.is_file() && is_old
+            is_partial(OsStr::from_bytes(&entry.name)) && entry.attributes.is_file() && is_old
         };
         let leftovers = each_directory("", |directory| {
             let path = |entry: &Entry| [&self.path(directory)[..], &entry.name].concat();
@@ -142,7 +144,7 @@ impl SftpBackend {
             }
         };
         for Entry { name, attributes } in self.entries(directory)? {
-            if name.starts_with(PARTIAL.as_bytes()) || is_temporary(OsStr::from_bytes(&name)) {
+            if is_unfinished(OsStr::from_bytes(&name)) {
                 continue;
             }
             let name = format!("{directory}{}", String::from_utf8_lossy(&name));
