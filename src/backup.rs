@@ -1,5 +1,7 @@
 //! Backup: a directory source poured into a set sink. What has not changed since the last set is taken over unread.
 
+use std::ffi::OsString;
+
 use crate::archive::{Access, Added, Archive, Location, Origin, Settings, Unlock, cache_directory};
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
@@ -12,6 +14,10 @@ use crate::stream::pour;
 pub struct Request {
     pub sources: Sources,
     pub name: Option<String>,
+    /// In place of this machine's name.
+    pub host: Option<OsString>,
+    /// Each may be a list such as `a,b`.
+    pub tags: Vec<String>,
     /// Read every file, changed or not.
     pub rehash: bool,
     pub settings: Settings,
@@ -26,6 +32,7 @@ pub struct Summary {
 pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: &dyn Monitor) -> Result<Summary> {
     let tree = SourceTree::open(&request.sources, monitor)?;
     let origin = Origin { volume: tree.volume(), ..Origin::now(request.name.clone(), &tree.path, tree.parts())? };
+    let origin = origin.labelled(request.host.as_deref(), &request.tags)?;
     if location.landmark(Access::Write).is_some_and(|archive| tree.is_only(&archive)) {
         return Err(Error::Usage("the archive cannot be its own source".into()));
     }

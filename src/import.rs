@@ -1,10 +1,11 @@
 //! Import: a tar source poured into a set sink. The set is written only after the tar's end has been seen.
 
 use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::archive::{Access, Added, Archive, Location, Origin, Settings, Unlock};
 use crate::error::{Context, Error, Result, TarError};
@@ -16,22 +17,28 @@ use crate::stream::pour;
 use crate::tarball::Reader;
 use crate::tree::Status;
 
-/// `tar` is `-` for standard input.
-pub fn import(
-    tar: &Path,
-    name: Option<String>,
-    location: &Location,
-    settings: &Settings,
-    unlock: &Unlock,
-    monitor: &dyn Monitor,
-) -> Result<Added> {
+#[derive(Debug, Default)]
+pub struct Request {
+    /// `-` is standard input.
+    pub tar: PathBuf,
+    pub name: Option<String>,
+    /// In place of this machine's name.
+    pub host: Option<OsString>,
+    /// Each may be a list such as `a,b`.
+    pub tags: Vec<String>,
+    pub settings: Settings,
+}
+
+pub fn import(request: &Request, location: &Location, unlock: &Unlock, monitor: &dyn Monitor) -> Result<Added> {
+    let (tar, settings) = (request.tar.as_path(), &request.settings);
     let (file, label, root) = if tar.as_os_str() == "-" {
         (io::stdin().as_fd().try_clone_to_owned().map(File::from), Path::new("standard input"), Ok(tar.into()))
     } else {
         (File::open(tar), tar, std::path::absolute(tar))
     };
     let file = file.context("open", label)?;
-    let origin = Origin::now(name, &root.context("open", label)?, &BTreeSet::new())?;
+    let origin = Origin::now(request.name.clone(), &root.context("open", label)?, &BTreeSet::new())?;
+    let origin = origin.labelled(request.host.as_deref(), &request.tags)?;
     let status = Status::of(&file).context("read", label)?;
     if file.is_terminal() {
         return Err(Error::Usage("will not read a tar from a terminal; redirect it, or name a file".into()));

@@ -6,6 +6,7 @@ use std::fmt::Write;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
@@ -86,6 +87,18 @@ pub fn count(number: u64, noun: &str) -> String {
         Some(stem) => format!("{digits} {stem}ies"),
         None => format!("{digits} {noun}s"),
     }
+}
+
+/// Reads an age such as `36h` or `1y6mo`. Months and years are those of the calendar before now.
+pub fn parse_age(text: &str) -> Result<Duration, &'static str> {
+    // To restic and borg `6m` is half a year, and taking it for six minutes would forget nearly everything.
+    if text.split(|c: char| !c.is_ascii_alphabetic()).any(|unit| unit.eq_ignore_ascii_case("m")) {
+        return Err("`m` could be months or minutes; write `mo` or `min`");
+    }
+    let now = jiff::ZonedDateTime::now();
+    let since = text.parse::<jiff::Span>().and_then(|span| now.checked_sub(span));
+    let age = since.ok().and_then(|since| Duration::try_from(now.duration_since(&since)).ok());
+    age.filter(|age| !age.is_zero()).ok_or("it must be a time such as 36h, 30d, 8w or 1y6mo")
 }
 
 /// Formats bytes as lower-case hexadecimal.

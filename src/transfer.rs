@@ -152,16 +152,17 @@ fn is_forgotten(archive: &Archive, set: &Set) -> bool {
     matches!(again, Err(Error::Archive { problem: ArchiveError::NoSuchSet { .. }, .. }))
 }
 
-/// Format 1 has no attachments. It does without the rest of the sources, as its own sets do. A set with any other is
-/// left out, since once it was there no later run would bring what it lacks.
+/// Format 1 has no tags and no attachments. It does without the rest of the sources, as its own sets do. A set with any
+/// more is left out, since once it was there no later run would bring what it lacks.
 fn fits(set: &Set, from: &Archive, to: &Archive) -> bool {
-    let attachments = &set.extras.attachments;
-    if to.blobs.objects.version >= 2 || attachments.is_empty() {
+    let (attachments, has_tags) = (&set.extras.attachments, !set.origin.tags.is_empty());
+    if to.blobs.objects.version >= 2 || attachments.is_empty() && !has_tags {
         return true;
     }
     let (number, archive) = (set.number, quoted(to.location().path()));
-    if attachments.iter().any(|&(kind, _)| kind != ALL_SOURCES) {
-        let cause = format!("set {number} has more than format 1 can hold; first run: sis upgrade {archive}");
+    if has_tags || attachments.iter().any(|&(kind, _)| kind != ALL_SOURCES) {
+        let what = if has_tags { "tags, which format 1 cannot hold" } else { "more than format 1 can hold" };
+        let cause = format!("set {number} has {what}; first run: sis upgrade {archive}");
         from.monitor().left_out(from.location().path(), &cause);
         return false;
     }
@@ -175,7 +176,7 @@ fn fits(set: &Set, from: &Archive, to: &Archive) -> bool {
 /// `latest` goes by number, and a set's number never changes.
 fn note_older_latest(to: &Archive, sets: &[Set]) {
     let Some(latest) = sets.last() else { return };
-    let series = sets.iter().filter(|set| set.origin.series() == latest.origin.series());
+    let series = sets.iter().filter(|set| set.origin.lineage() == latest.origin.lineage());
     if let Some(newest) = series.max_by_key(|set| set.origin.time).filter(|set| set.origin.time > latest.origin.time) {
         let (archive, latest, newest) = (shown(to.location().path()), latest.number, newest.number);
         to.monitor().note(&format!(

@@ -17,7 +17,7 @@ use super::sets::{self, Added, Choice, Origin, Owners, Set, Sets, attachments};
 use crate::content::ContentId;
 use crate::error::{ArchiveError, Result};
 use crate::monitor::Monitor;
-use crate::text::shown;
+use crate::text::{quoted, shown};
 
 /// One that was opened for writing holds its lock.
 pub struct Archive<'m> {
@@ -141,6 +141,7 @@ impl<'m> Archive<'m> {
         origin: Origin,
         fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
     ) -> Result<Added> {
+        self.require_room_for(&origin)?;
         let attach = |origin: &Origin, store: Store| attachments::store(&self.blobs.objects, origin, store);
         let added = sets::add_set(&self.blobs, &self.config, self.encoding(settings), origin, fill, attach)?;
         if added.set.files == 0 {
@@ -161,6 +162,15 @@ impl<'m> Archive<'m> {
         let fill = |writer: &Writer, list: &mut ListWriter| fill(writer, list).map(|()| set.owners.clone());
         let attach = |_: &Origin, store: Store| attachments::copy(&from.blobs, set, &self.blobs.objects, store);
         sets::add_set(&self.blobs, &self.config, self.encoding(settings), set.origin.clone(), fill, attach)
+    }
+
+    /// Fails if the archive's format cannot hold what a new set says of itself.
+    fn require_room_for(&self, origin: &Origin) -> Result<()> {
+        let objects = &self.blobs.objects;
+        if objects.version == 1 && !origin.tags.is_empty() {
+            return Err(objects.error(ArchiveError::NoTagsInFormat1 { archive: quoted(objects.location.path()) }));
+        }
+        Ok(())
     }
 
     fn encoding(&self, settings: &Settings) -> Encoding {

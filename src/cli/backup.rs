@@ -104,6 +104,8 @@ impl Args {
             sources,
             settings: self.storing.packing.settings(self.dry_run),
             name: self.storing.name,
+            host: self.storing.host,
+            tags: self.storing.tags,
             rehash: self.rehash,
         };
         terminal.begin_verdicts();

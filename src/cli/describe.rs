@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use crate::archive::{Owners, Set};
+use crate::archive::{Origin, Owners, Set};
 use crate::text::{JsonPath, bytes, serialize_name, shown};
 use crate::tree::{Entry, Kind, Time};
 
@@ -18,7 +18,7 @@ fn timestamp(time: Time) -> Option<Timestamp> {
 }
 
 /// In the local zone, to the second.
-fn local(time: Time) -> String {
+pub fn local(time: Time) -> String {
     static ZONE: LazyLock<TimeZone> = LazyLock::new(TimeZone::system);
     timestamp(time)
         .map_or_else(|| format!("@{}", { time.seconds }), |it| ZONE.to_datetime(it).strftime("%F %T").to_string())
@@ -31,6 +31,7 @@ impl Serialize for SetInfo<'_> {
         let (Set { number, origin, files, bytes, entries, .. }, mut map) = (self.0, serializer.serialize_map(None)?);
         map.serialize_entry("number", number)?;
         map.serialize_entry("name", &origin.name)?;
+        map.serialize_entry("tags", &origin.tags)?;
         map.serialize_entry("time", &timestamp(origin.time).map(|time| time.to_string()))?;
         serialize_name(&mut map, "host", &origin.host)?;
         serialize_name(&mut map, "root", origin.root.as_os_str())?;
@@ -42,22 +43,31 @@ impl Serialize for SetInfo<'_> {
     }
 }
 
-/// A table with a line for each set.
+/// A set's root, and the sources below it.
+pub fn source_of(origin: &Origin) -> String {
+    match origin.sources.iter().map(shown).collect::<Vec<_>>() {
+        parts if parts.is_empty() => shown(&origin.root),
+        parts => format!("{} ({})", shown(&origin.root), parts.join(", ")),
+    }
+}
+
+/// A table with a line for each set. It has a column for tags only if some set has any.
 pub fn write_sets<'a>(out: &mut dyn Write, sets: impl Iterator<Item = &'a Set>) -> io::Result<()> {
+    let sets = Vec::from_iter(sets);
+    let has_tags = sets.iter().any(|set| !set.origin.tags.is_empty());
     let row = |Set { number, origin, files, bytes: size, .. }: &Set| {
-        let source = match origin.sources.iter().map(shown).collect::<Vec<_>>() {
-            parts if parts.is_empty() => shown(&origin.root),
-            parts => format!("{} ({})", shown(&origin.root), parts.join(", ")),
-        };
         let (name, files) = (origin.name.as_ref().map_or("-".into(), shown), indicatif::HumanCount(*files).to_string());
-        [number.to_string(), local(origin.time), name, files, bytes(*size), shown(&origin.host), source]
+        let tags = if origin.tags.is_empty() { "-".into() } else { shown(origin.tags.join(",")) };
+        let (time, host) = (local(origin.time), shown(&origin.host));
+        [number.to_string(), time, name, tags, files, bytes(*size), host, source_of(origin)]
     };
-    let head = ["SET", "TIME", "NAME", "FILES", "SIZE", "HOST", "SOURCE"].map(String::from);
-    let rows: Vec<_> = std::iter::once(head).chain(sets.map(row)).collect();
-    let [a, b, c, d, e, f] =
+    let head = ["SET", "TIME", "NAME", "TAGS", "FILES", "SIZE", "HOST", "SOURCE"].map(String::from);
+    let rows: Vec<_> = std::iter::once(head).chain(sets.into_iter().map(row)).collect();
+    let [a, b, c, d, e, f, g] =
         std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count().min(255)).max().unwrap_or(0));
-    rows.iter().try_for_each(|[number, time, name, files, size, host, source]| {
-        writeln!(out, "{number:>a$}  {time:b$}  {name:c$}  {files:>d$}  {size:>e$}  {host:f$}  {source}")
+    rows.iter().try_for_each(|[number, time, name, tags, files, size, host, source]| {
+        let tags = if has_tags { format!("{tags:d$}  ") } else { String::new() };
+        writeln!(out, "{number:>a$}  {time:b$}  {name:c$}  {tags}{files:>e$}  {size:>f$}  {host:g$}  {source}")
     })
 }
 

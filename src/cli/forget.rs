@@ -1,30 +1,35 @@
 //! `sis forget`
 
+mod series;
+
+use std::ffi::OsString;
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use self::series::{SeriesInfo, write_series};
 use super::describe::write_sets;
 use super::secret::Passphrase;
 use super::{Exit, Terminal};
-use crate::archive::Choice;
 use crate::archive::forget::Request;
-use crate::archive::retention::Period;
+use crate::archive::retention::{GroupBy, Period, Policy};
+use crate::archive::{Choice, Filter};
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
-use crate::text::{bytes, count};
+use crate::text::{bytes, count, parse_age};
 
 /// Delete sets, and give their space back
 ///
-/// Name the sets to forget, or say which to keep. Rules add up, apply to each host and source by itself, and count
-/// only periods that have a set, in the local time zone. They always keep the last set that has files, and any
-/// that is dated in the future. A one-file archive is written anew beside the old one, so
-/// that needs room for what remains.
+/// Name the sets to forget, or say which to keep. Rules add up, apply to each series by itself, and count only periods
+/// that have a set, in the local time zone. They always keep a series' latest set, the last that has data, and any
+/// that is dated in the future. Each set is shown with the reasons why it stays. A one-file archive is written anew
+/// beside the old one, so that needs room for what remains.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
   sis forget releases.sis 1 2
-  sis forget /mnt/backup/ --keep-daily 7 --keep-monthly 12 --dry-run")]
+  sis forget /mnt/backup/ --keep-daily 7 --keep-monthly 12 --dry-run
+  sis forget /mnt/backup/ --host web --group-by host,tag --keep-last 10 --keep-tag release")]
 pub struct Args {
     /// The archive
     archive: PathBuf,
@@ -60,8 +65,29 @@ pub struct Args {
     /// Keep all sets of the last TIME, as in 36h, 30d, 8w or 1y6mo, counted back from this machine's clock
     ///
     /// No other set changes which these are, so a client that adds a flood of sets pushes out none of them.
-    #[arg(long, value_name = "TIME", value_parser = age)]
+    #[arg(long, value_name = "TIME", value_parser = parse_age)]
     keep_within: Option<Duration>,
+
+    /// Keep all sets that have this tag, or with A,B those that have both; may be repeated
+    ///
+    /// They count for the other rules too. If there are no others, nothing is forgotten unless each tag is in use, and
+    /// each series that would lose sets has one to keep.
+    #[arg(long, value_name = "TAG")]
+    keep_tag: Vec<String>,
+
+    /// What the sets of a series have in common: any of host, source, tag and name, or '' for one series of all
+    ///
+    /// Without host or source, the sets of one can push out all those of another. Try it with --dry-run.
+    #[arg(long, value_name = "LIST", default_value = "host,source")]
+    group_by: GroupBy,
+
+    /// Judge and forget only the sets of this host; may be repeated
+    #[arg(long, value_name = "NAME")]
+    host: Vec<OsString>,
+
+    /// Judge and forget only the sets that have this tag, or with A,B those that have both; may be repeated
+    #[arg(long, value_name = "TAG")]
+    tag: Vec<String>,
 
     /// How long unused packs wait before a later forget deletes them, as in 90m or 48h [default: 0s if forget has the
     /// archive's lock, else 24h]
@@ -85,21 +111,9 @@ fn duration(text: &str) -> Result<Duration, &'static str> {
     signed.ok().and_then(|it| it.try_into().ok()).ok_or("it must be a time such as 0s, 90m, 48h or 7d")
 }
 
-/// Months and years are those of the calendar before now.
-fn age(text: &str) -> Result<Duration, &'static str> {
-    // To restic and borg `6m` is half a year, and taking it for six minutes would forget nearly everything.
-    if text.split(|c: char| !c.is_ascii_alphabetic()).any(|unit| unit.eq_ignore_ascii_case("m")) {
-        return Err("`m` could be months or minutes; write `mo` or `min`");
-    }
-    let now = jiff::ZonedDateTime::now();
-    let since = text.parse::<jiff::Span>().and_then(|span| now.checked_sub(span));
-    let age = since.ok().and_then(|since| Duration::try_from(now.duration_since(&since)).ok());
-    age.filter(|age| !age.is_zero()).ok_or("it must be a time such as 36h, 30d, 8w or 1y6mo")
-}
-
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
-        let rules = [
+        let counts = [
             (Period::Set, self.keep_last),
             (Period::Hour, self.keep_hourly),
             (Period::Day, self.keep_daily),
@@ -107,28 +121,32 @@ impl Args {
             (Period::Month, self.keep_monthly),
             (Period::Year, self.keep_yearly),
         ];
-        let rules: Vec<_> =
-            rules.into_iter().filter_map(|(period, count)| Some((period, count.filter(|&it| it > 0)?))).collect();
-        let has_rules = !rules.is_empty() || self.keep_within.is_some();
-        if !has_rules && self.sets.is_empty() {
+        let periods = counts.into_iter().filter_map(|(period, count)| Some((period, count?))).collect();
+        let policy = Policy { periods, within: self.keep_within, tags: self.keep_tag, group_by: self.group_by };
+        if policy.is_empty() && self.sets.is_empty() {
             return Err(Error::Usage(
                 "name the sets to forget, or give a rule that keeps some, such as --keep-last 10".into(),
             ));
         }
         let archive = self.passphrase.open_to_change(&self.archive, self.dry_run, terminal)?;
-        let (within, grace) = (self.keep_within, self.grace);
-        let summary = archive.forget(&Request { sets: self.sets, rules, within, grace, dry_run: self.dry_run })?;
+        let filter = Filter { hosts: self.host, tags: self.tag };
+        let request = Request { sets: self.sets, policy, only: None, filter, grace: self.grace, dry_run: self.dry_run };
+        let summary = archive.forget(&request)?;
         summary.damage.iter().for_each(|damage| terminal.warn(&format!("no space is given back: {damage}")));
         let result = serde_json::json!({
             "dry_run": self.dry_run,
             "forgotten": summary.forgotten.iter().map(|(number, _)| number).collect::<Vec<_>>(),
             "kept": summary.kept,
+            "series": summary.series.iter().map(|series| SeriesInfo::new(series)).collect::<Vec<_>>(),
             "freed_bytes": summary.freed_bytes,
             "waiting_bytes": summary.waiting_bytes,
         });
         let archive = terminal.name_archive(&self.archive);
         let text = |out: &mut dyn Write| {
-            if summary.forgotten.iter().any(|(_, set)| set.is_some()) {
+            // After a failure, not all that the rules dropped is gone.
+            if !summary.series.is_empty() && summary.failure.is_none() {
+                write_series(out, &summary.series, terminal.style.verbose)?;
+            } else if summary.forgotten.iter().any(|(_, set)| set.is_some()) {
                 write_sets(out, summary.forgotten.iter().filter_map(|(_, set)| set.as_ref()))?;
             }
             let (forgotten, kept, freed) =
@@ -137,9 +155,6 @@ impl Args {
                 writeln!(out, "Would forget {forgotten}, keep {kept}, and free about {freed} in {archive}")?
             } else {
                 writeln!(out, "Forgot {forgotten}, kept {kept}, and freed {freed} in {archive}")?
-            }
-            if summary.series > 1 && has_rules {
-                writeln!(out, "The rules applied to each of {} combinations of host and sources", summary.series)?;
             }
             match summary.waiting_bytes {
                 0 => Ok(()),

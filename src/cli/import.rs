@@ -6,7 +6,7 @@ use super::secret::Passphrase;
 use super::storing::{NewSet, Storing, destination};
 use super::{Exit, Terminal};
 use crate::error::Result;
-use crate::import::import;
+use crate::import::{Request, import};
 
 /// Save the files of a tar as a new set, without unpacking it
 ///
@@ -34,9 +34,11 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
-        let (location, settings) = (destination(&self.archive, terminal)?, self.storing.packing.settings(false));
+        let location = destination(&self.archive, terminal)?;
+        let Storing { name, host, tags, packing } = self.storing;
+        let request = Request { tar: self.tar, name, host, tags, settings: packing.settings(false) };
         terminal.begin_verdicts();
-        let added = import(&self.tar, self.storing.name, &location, &settings, &self.passphrase.unlock()?, terminal)?;
+        let added = import(&request, &location, &self.passphrase.unlock()?, terminal)?;
         let set = NewSet::new(&added, false);
         let archive = terminal.name_archive(&self.archive);
         terminal.summary(&set, |out| set.write(&archive, out))

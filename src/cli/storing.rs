@@ -1,5 +1,6 @@
 //! What the commands that add a set share: their flags and their summary.
 
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::Path;
 
@@ -15,6 +16,17 @@ pub struct Storing {
     /// A name to choose the set by, beside its number
     #[arg(long, value_name = "NAME")]
     pub name: Option<String>,
+
+    /// Record this as the set's host [default: this machine's name]
+    ///
+    /// Give it where the name changes, as a container's does. Its sets are then one series to `sis forget`, and a
+    /// backup does not read unchanged files again.
+    #[arg(long, value_name = "NAME")]
+    pub host: Option<OsString>,
+
+    /// Give the set a tag, or several with commas between them; may be repeated
+    #[arg(long = "tag", value_name = "TAG")]
+    pub tags: Vec<String>,
 
     #[command(flatten)]
     pub packing: Packing,
@@ -83,6 +95,7 @@ fn looks_remote(path: &Path) -> bool {
 pub struct NewSet<'a> {
     set: u64,
     name: Option<&'a str>,
+    tags: &'a [String],
     dry_run: bool,
     files: u64,
     directories: u64,
@@ -99,6 +112,7 @@ impl<'a> NewSet<'a> {
         Self {
             set: set.number,
             name,
+            tags: &set.origin.tags,
             dry_run,
             files: set.files,
             directories,

@@ -33,6 +33,8 @@ pub struct Style {
 
     /// Name each file that backup or import meets: new, changed, unchanged, or excluded and why
     ///
+    /// With forget, show every set however many there are.
+    ///
     /// For what a command does inside, set SIS_LOG to a level such as debug, or to a list such as
     /// info,sis::archive=trace. That log goes to standard error.
     #[arg(long, short, global = true)]

@@ -18,8 +18,8 @@ use crate::transfer::{self, Copied, Summary};
 /// Copy the sets that another archive lacks
 ///
 /// The two may differ in back end, format and key. Only data that TO lacks is sent, and all of that is verified. Each
-/// set keeps its time, host, source and name, and gets the next number of TO; the oldest goes first. A run that is
-/// stopped is finished by the next. A damaged set is named and passed over, and the exit is then 4.
+/// set keeps its time, host, source, name and tags, and gets the next number of TO; the oldest goes first. A run that
+/// is stopped is finished by the next. A damaged set is named and passed over, and the exit is then 4.
 ///
 /// A new TO is encrypted if FROM is, with a key of its own under the same passphrase.
 #[derive(clap::Args)]

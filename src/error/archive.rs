@@ -40,6 +40,15 @@ pub enum ArchiveError {
     NoSets,
     #[error("there is no set {set}; try: sis list {archive}")]
     NoSuchSet { set: String, archive: String },
+    #[error("an archive of format 1 cannot hold tags; first run: sis upgrade {archive}")]
+    NoTagsInFormat1 { archive: String },
+    #[error("no set that the rules apply to has the tag {tag}, so nothing was forgotten; try: sis list {archive}")]
+    NoSuchTag { tag: String, archive: String },
+    #[error(
+        "the series of set {set} has no set with a tag to keep, so nothing was forgotten; add a rule such as \
+         --keep-last 1, or choose the sets to judge with --host or --tag"
+    )]
+    SeriesWithoutTag { set: u64 },
     #[error("the name {name} is ambiguous: sets {numbers:?} have it; choose one by its number")]
     AmbiguousSet { name: String, numbers: Vec<u64> },
     #[error("set {set} has no {path}; try: sis list {archive} --set {set}")]

@@ -6,7 +6,7 @@ use super::memory_backend::Memory;
 use super::nodes::{directory_apart, item, leaf, small_file};
 use crate::archive::format::KindRecord;
 use crate::archive::objects::Purpose;
-use crate::archive::retention::Period;
+use crate::archive::retention::{Period, Policy};
 use crate::archive::sets::ListRoot;
 use crate::archive::{Archive, Choice, Origin, Set, Share, forget};
 
@@ -59,7 +59,8 @@ fn forget_ends_and_keeps_what_the_list_needs() {
         for bottom in [small_file(STORED), small_file(STORED), KindRecord::Fifo] {
             add_repeating_set(archive, 40, bottom);
         }
-        let summary = archive.forget(&forget::Request { rules: vec![(Period::Set, 1)], ..Default::default() }).unwrap();
+        let policy = Policy { periods: vec![(Period::Set, 1)], ..Policy::default() };
+        let summary = archive.forget(&forget::Request { policy, ..Default::default() }).unwrap();
         // Set 2 is the last with data in its sources.
         assert_eq!(summary.kept, [2, 3]);
         assert!(summary.damage.is_none() && archive.check(Share::All).unwrap().is_sound());

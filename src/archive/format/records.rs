@@ -129,12 +129,15 @@ pub struct SetRecord {
     pub list: Vec<BlobRecord>,
 }
 
-/// What follows a [`SetRecord`] in format 2.
+/// What follows a [`SetRecord`] in format 2, before its [`TagsRecord`].
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub struct SetExtras {
     /// Data of any size that goes with the set, by kind. Its blobs are kept even where the kind is unknown.
     pub attachments: Vec<(u32, Vec<BlobRecord>)>,
 }
+
+/// In ascending order.
+pub type TagsRecord = Vec<String>;
 
 /// The kind of attachment that has all of a set's sources, each followed by a zero byte.
 pub const ALL_SOURCES: u32 = 1;

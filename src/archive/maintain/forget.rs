@@ -1,34 +1,61 @@
 //! Forgetting sets. A set goes before anything that it uses, so a run that is cut off only leaves space to give back.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use jiff::tz::TimeZone;
-
+use super::expiry;
+pub use super::expiry::Judged;
 use super::reclaim::{self, Gain, Pace, Plan, Timing};
-use super::retention::{self, Period, Verdict};
-use super::successors;
+use super::retention::Policy;
 use crate::archive::blobs::Blobs;
 use crate::archive::objects::Objects;
 use crate::archive::sets::numbers::{self, Numbers};
-use crate::archive::sets::{Choice, Set, Sets};
+use crate::archive::sets::{Choice, Filter, Origin, Set, Sets, tags};
 use crate::error::{ArchiveError, Error, Result};
-use crate::monitor::Monitor;
-use crate::text::{shown, some};
-use crate::tree::Time;
+use crate::text::some;
 
 const GRACE_WITHOUT_LOCK: Duration = Duration::from_secs(24 * 60 * 60);
 
 #[derive(Debug, Default)]
 pub struct Request {
     pub sets: Vec<Choice>,
-    pub rules: Vec<(Period, u32)>,
-    /// No rule drops a set that is younger.
-    pub within: Option<Duration>,
+    pub policy: Policy,
+    /// No set is judged or forgotten but those that [are this one's own](super::retention::GroupBy::is_own).
+    pub only: Option<Origin>,
+    /// Nor is any set that does not match this.
+    pub filter: Filter,
     /// How long condemned packs stay where others may be writing. By default that is not at all with the lock.
     pub grace: Option<Duration>,
     pub dry_run: bool,
+}
+
+impl Request {
+    /// The sets that the rules see. No others are forgotten.
+    fn scope(&self, sets: &Sets) -> Vec<Set> {
+        let is_own = |set: &Set| self.only.as_ref().is_none_or(|own| self.policy.group_by.is_own(own, &set.origin));
+        sets.sound.iter().filter(|set| is_own(set) && self.filter.matches(&set.origin)).cloned().collect()
+    }
+
+    /// The numbers of the sets that it names.
+    fn named(&self, objects: &Objects, numbers: &Numbers, sets: &Sets, scope: &[Set]) -> Result<BTreeSet<u64>> {
+        let (present, mut named) = (sets.numbers(), BTreeSet::new());
+        for choice in &self.sets {
+            match *choice {
+                // So that a run which was cut off can be repeated.
+                Choice::Number(number) if numbers.forgotten.contains(number) && !present.contains(&number) => {
+                    objects.monitor.warn(&format!("set {number} is already forgotten"));
+                }
+                _ => drop(named.insert(sets.resolve(objects, choice)?)),
+            }
+        }
+        let is_narrowed = self.only.is_some() || !self.filter.is_empty();
+        match named.iter().find(|&&number| is_narrowed && scope.iter().all(|set| set.number != number)) {
+            Some(number) => Err(Error::Usage(format!(
+                "set {number} is not among the sets that --host and --tag choose, so nothing was forgotten"
+            ))),
+            None => Ok(named),
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -36,8 +63,8 @@ pub struct Summary {
     /// Each by its number, with the set itself unless it is damaged.
     pub forgotten: Vec<(u64, Option<Set>)>,
     pub kept: Vec<u64>,
-    /// How many combinations of host and source there are.
-    pub series: u64,
+    /// What the rules made of each series that they saw, with its oldest set first.
+    pub series: Vec<Vec<Judged>>,
     pub freed_bytes: u64,
     /// What a later run will free, once the grace period is over.
     pub waiting_bytes: u64,
@@ -67,6 +94,9 @@ impl Summary {
 /// `parity` is the archive's own.
 pub fn forget(blobs: &Blobs, parity: u8, request: &Request) -> Result<Summary> {
     let objects = &blobs.objects;
+    for list in request.policy.tags.iter().chain(&request.filter.tags) {
+        tags::parse(std::slice::from_ref(list))?;
+    }
     if !request.dry_run {
         objects.require_heeded_lock()?;
     }
@@ -74,21 +104,18 @@ pub fn forget(blobs: &Blobs, parity: u8, request: &Request) -> Result<Summary> {
     let numbers = Numbers::read(objects)?;
     let mut sets = Sets::read(objects, &numbers)?;
     let present = sets.numbers();
-    let verdict = retention::judge(&sets.sound, &request.rules, request.within, Time::now(), &TimeZone::system());
-    let mut going = BTreeSet::from_iter(verdict.expired.iter().copied());
-    let spared = successors::last_with_sources(blobs, &sets.sound, &going)?;
-    going.retain(|number| !spared.contains_key(number));
-    let series = successors::require_whole(blobs, &sets.sound, &going)?;
-    for choice in &request.sets {
-        match *choice {
-            // So that a run which was cut off can be repeated.
-            Choice::Number(number) if numbers.forgotten.contains(number) && !present.contains(&number) => {
-                objects.monitor.warn(&format!("set {number} is already forgotten"));
-            }
-            _ => drop(going.insert(sets.resolve(objects, choice)?)),
+    let scope = request.scope(&sets);
+    if scope.is_empty() && !request.filter.is_empty() {
+        objects.monitor.warn("no set matches --host and --tag; `sis list` shows those of each set");
+    }
+    let mut going = request.named(objects, &numbers, &sets, &scope)?;
+    let series = expiry::apply(blobs, &scope, &request.policy, &going)?;
+    for judged in series.iter().flatten() {
+        judged.explain(objects.monitor);
+        if !judged.stays() {
+            going.insert(judged.set.number);
         }
     }
-    explain(objects.monitor, &verdict, &spared, &going);
     let described = |&number: &u64| (number, sets.sound.iter().find(|set| set.number == number).cloned());
     let (forgotten, kept) = (going.iter().map(described).collect(), present.difference(&going).copied().collect());
     let mut summary = Summary { forgotten, kept, series, ..Summary::default() };
@@ -120,22 +147,6 @@ fn timing(objects: &Objects, grace: Option<Duration>) -> Timing {
         Timing::AtOnce
     } else {
         Timing::AfterGrace(grace.unwrap_or(GRACE_WITHOUT_LOCK).as_secs().try_into().unwrap_or(i64::MAX))
-    }
-}
-
-/// Names the sets that stay though the rules alone would not keep them.
-fn explain(monitor: &dyn Monitor, verdict: &Verdict, spared: &BTreeMap<u64, PathBuf>, going: &BTreeSet<u64>) {
-    for number in verdict.future.iter().filter(|number| !going.contains(number)) {
-        monitor.warn(&format!(
-            "set {number} is dated in the future, so it is kept and no rule counts it; if this machine's clock is \
-                 right, forget the set by its number"
-        ));
-    }
-    for number in verdict.last_with_files.iter().filter(|number| !going.contains(number)) {
-        monitor.warn(&format!("set {number} is kept, as no later set of its host and source has any data"));
-    }
-    for (number, source) in spared.iter().filter(|(number, _)| !going.contains(number)) {
-        monitor.warn(&format!("set {number} is kept, as no later set has any data in {}", shown(source)));
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod chains;
 pub mod check;
+mod expiry;
 mod findings;
 pub mod forget;
 mod losses;

@@ -5,20 +5,26 @@ use std::ops::Bound;
 use std::path::{Path, PathBuf};
 
 use crate::archive::blobs::Blobs;
+use crate::archive::sets::Set;
 use crate::archive::sets::attachments::all_sources;
 use crate::archive::sets::list::{Entries, Listed, Sight, Survey};
-use crate::archive::sets::{Series, Set};
 use crate::error::{Result, unless_damaged};
 
-/// The `expired` sets that are the last of their series to have data in one of several sources, each with that source.
+/// The `expired` sets that are the last of a succession to have data in one of several sources, each with that source.
 /// It has gone empty since, as it does when its disk is not mounted.
-pub fn last_with_sources(blobs: &Blobs, sets: &[Set], expired: &BTreeSet<u64>) -> Result<BTreeMap<u64, PathBuf>> {
+pub fn last_with_sources(
+    blobs: &Blobs,
+    successions: &[Vec<&Set>],
+    expired: &BTreeSet<u64>,
+) -> Result<BTreeMap<u64, PathBuf>> {
     let mut spared = BTreeMap::new();
-    for series in series_that_lose(sets, expired) {
-        let newest_first = sets.iter().rev().filter(|set| set.origin.series() == series);
-        let Some(newest) = newest_first.clone().next().filter(|set| set.origin.sources.len() > 1) else { continue };
+    for sets in those_that_lose(successions, expired) {
+        let Some(newest) = sets.last().filter(|set| set.origin.sources.len() > 1) else { continue };
         let mut sources = BTreeSet::from_iter(all_sources(blobs, newest)?);
-        for set in newest_first {
+        // A source is a path from the root. It means the same under the same root, and where only the root has moved.
+        let is_comparable =
+            |set: &&&Set| set.origin.root == newest.origin.root || set.origin.selection == newest.origin.selection;
+        for set in sets.iter().rev().filter(is_comparable) {
             let taken = unless_damaged(take_one_with_data(blobs, set, &mut sources))?.flatten();
             if let Some(source) = taken.filter(|_| expired.contains(&set.number)) {
                 spared.insert(set.number, set.origin.root.join(source));
@@ -72,15 +78,15 @@ fn lies_in(sources: &BTreeSet<PathBuf>, directory: &Path) -> bool {
     directory.ancestors().any(|above| sources.contains(above))
 }
 
-/// A rule must not drop a set for a newer one that cannot be restored. Returns the number of series.
-pub fn require_whole(blobs: &Blobs, sets: &[Set], expired: &BTreeSet<u64>) -> Result<u64> {
+/// A rule must not drop a set for a newer one that cannot be restored.
+pub fn require_whole(blobs: &Blobs, successions: &[Vec<&Set>], expired: &BTreeSet<u64>) -> Result<()> {
     let mut successors = BTreeMap::new();
-    for series in series_that_lose(sets, expired) {
-        let own = sets.iter().filter(|set| set.origin.series() == series && !expired.contains(&set.number));
-        // A set without files stands in for nothing. One that was transferred may be the last, and not the newest.
-        let last = own.clone().max_by_key(|set| (set.files > 0, set.number));
-        let newest = own.max_by_key(|set| (set.files > 0, set.origin.time, set.number));
-        successors.extend(last.into_iter().chain(newest).map(|set| (set.number, set)));
+    for sets in those_that_lose(successions, expired) {
+        let staying = sets.iter().filter(|set| !expired.contains(&set.number));
+        // A set without data stands in for nothing. One that was transferred may be the last, and not the newest.
+        let last = staying.clone().max_by_key(|set| (set.files > 0, set.bytes > 0, set.number));
+        let newest = staying.max_by_key(|set| (set.files > 0, set.bytes > 0, set.origin.time, set.number));
+        successors.extend(last.into_iter().chain(newest).map(|&set| (set.number, set)));
     }
     let mut survey = Survey::new(blobs);
     for set in successors.into_values().rev() {
@@ -96,9 +102,12 @@ pub fn require_whole(blobs: &Blobs, sets: &[Set], expired: &BTreeSet<u64>) -> Re
             Ok(())
         })?;
     }
-    Ok(BTreeSet::from_iter(sets.iter().map(|set| set.origin.series())).len() as u64)
+    Ok(())
 }
 
-fn series_that_lose<'s>(sets: &'s [Set], expired: &BTreeSet<u64>) -> BTreeSet<Series<'s>> {
-    sets.iter().filter(|set| expired.contains(&set.number)).map(|set| set.origin.series()).collect()
+fn those_that_lose<'a>(
+    successions: &'a [Vec<&'a Set>],
+    expired: &'a BTreeSet<u64>,
+) -> impl Iterator<Item = &'a Vec<&'a Set>> {
+    successions.iter().filter(|sets| sets.iter().any(|set| expired.contains(&set.number)))
 }

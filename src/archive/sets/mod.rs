@@ -2,14 +2,17 @@
 
 mod add;
 pub mod attachments;
+mod filter;
 pub mod list;
 pub mod numbers;
 mod publish;
 pub mod read;
 mod set;
+pub mod tags;
 
 pub use add::{Added, add_set};
+pub use filter::Filter;
 pub use read::{Choice, Sets};
 #[cfg(test)]
 pub use set::ListRoot;
-pub use set::{Origin, Owners, Series, Set, VolumeKind};
+pub use set::{Origin, Owners, Set, VolumeKind};

@@ -1,12 +1,13 @@
 //! What a set says of itself.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
+use super::tags;
 use crate::archive::format::name::Name;
-use crate::archive::format::{BlobRecord, SetExtras, SetRecord};
+use crate::archive::format::{BlobRecord, SetExtras, SetRecord, TagsRecord};
 use crate::archive::objects::Objects;
 use crate::error::{Error, Result};
 use crate::text::quoted;
@@ -29,6 +30,8 @@ pub enum VolumeKind {
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Origin {
     pub name: Option<String>,
+    /// Sorted, and each once. Only format 2 has any.
+    pub tags: Vec<String>,
     /// Before anything was read.
     pub time: Time,
     pub host: OsString,
@@ -63,6 +66,7 @@ impl Origin {
         hasher.finalize_xof().fill(&mut selection);
         Ok(Self {
             name,
+            tags: Vec::new(),
             time: Time::now(),
             host: OsString::from_vec(rustix::system::uname().nodename().to_bytes().to_vec()),
             uid: rustix::process::geteuid().as_raw(),
@@ -74,14 +78,22 @@ impl Origin {
         })
     }
 
+    /// With the host and the tags that the user gave. Each of `tags` may be a list such as `a,b`.
+    pub fn labelled(self, host: Option<&OsStr>, tags: &[String]) -> Result<Self> {
+        if let Some(host) = host.filter(|host| !(1..=255).contains(&host.len())) {
+            return Err(Error::Usage(format!("{} cannot name a host: it must have 1 to 255 bytes", quoted(host))));
+        }
+        Ok(Self { host: host.map_or(self.host, OsString::from), tags: tags::parse(tags)?, ..self })
+    }
+
     /// What sets of the same host and source have in common.
-    pub fn series(&self) -> Series<'_> {
+    pub fn lineage(&self) -> Lineage<'_> {
         (&self.host, &self.root, self.selection)
     }
 }
 
-/// A host, a root and a selection.
-pub type Series<'a> = (&'a OsString, &'a PathBuf, [u8; 16]);
+/// A host, a root and a selection. By default each is a series.
+pub type Lineage<'a> = (&'a OsString, &'a PathBuf, [u8; 16]);
 
 /// The names that a set's user and group numbers had.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -144,19 +156,21 @@ impl Set {
     pub fn seal(&self, objects: &Objects) -> Result<Vec<u8>> {
         match self.list {
             ListRoot::Flat { .. } => objects.seal_record(Name::Set(self.number), b"", &self.record()),
-            ListRoot::Nodes(_) => objects.seal_record(Name::Set(self.number), FORMAT_2, &(self.record(), &self.extras)),
+            ListRoot::Nodes(_) => {
+                objects.seal_record(Name::Set(self.number), FORMAT_2, &(self.record(), &self.extras, &self.origin.tags))
+            }
         }
     }
 
     pub fn open(objects: &Objects, number: u64, body: Vec<u8>) -> Option<Self> {
         let name = Name::Set(number);
-        if let Some((record, extras)) = objects.open_record::<(SetRecord, _)>(name, FORMAT_2, body.clone()) {
+        if let Some((record, extras, tags)) = objects.open_record::<(SetRecord, _, _)>(name, FORMAT_2, body.clone()) {
             let (0, &[top]) = (record.list_depth, &record.list[..]) else { return None };
-            return Self::from_record(number, record, ListRoot::Nodes(top), extras);
+            return Self::from_record(number, record, ListRoot::Nodes(top), extras, tags);
         }
         let record: SetRecord = objects.open_record(name, b"", body)?;
         let list = ListRoot::Flat { depth: record.list_depth, blobs: record.list.clone() };
-        Self::from_record(number, record, list, SetExtras::default())
+        Self::from_record(number, record, list, SetExtras::default(), Vec::new())
     }
 
     pub fn record(&self) -> SetRecord {
@@ -187,12 +201,19 @@ impl Set {
         }
     }
 
-    fn from_record(number: u64, record: SetRecord, list: ListRoot, extras: SetExtras) -> Option<Self> {
+    fn from_record(
+        number: u64,
+        record: SetRecord,
+        list: ListRoot,
+        extras: SetExtras,
+        tags: TagsRecord,
+    ) -> Option<Self> {
         let path = |bytes| PathBuf::from(OsString::from_vec(bytes));
         let names =
             |names: Vec<(u32, Vec<u8>)>| names.into_iter().map(|(id, name)| (id, OsString::from_vec(name))).collect();
         let origin = Origin {
             name: record.name,
+            tags: tags::are_valid(&tags).then_some(tags)?,
             time: Time::from_nanos(record.time)?,
             host: OsString::from_vec(record.host),
             uid: record.uid,

@@ -36,6 +36,7 @@ pub struct Set {
     pub format: Format,
     pub tree: Snapshot,
     pub sources: Vec<String>,
+    pub tags: Vec<String>,
     pub list_depth: u8,
     pub counts: Counts,
 }
@@ -93,6 +94,11 @@ impl Reader {
             Format::One => Vec::new(),
             Format::Two => set.list(|it| (it.uint(), self.packs.join(&it.list(Fields::blob)))),
         };
+        let tags = match format {
+            Format::One => Vec::new(),
+            Format::Two => set.list(|it| String::from_utf8(it.bytes().into()).unwrap()),
+        };
+        assert!(tags.len() <= 64 && tags.is_sorted_by(|a, b| a < b));
         set.end();
 
         let (tree, counts) = match format {
@@ -112,7 +118,7 @@ impl Reader {
             assert_eq!(blake3::hash(&joined).as_bytes()[..16], *selection);
         }
         let sources = sources.iter().map(|source| source.escape_ascii().to_string()).collect();
-        Set { format: *format, tree, sources, list_depth, counts }
+        Set { format: *format, tree, sources, tags, list_depth, counts }
     }
 }
 

@@ -22,10 +22,11 @@ fn content(set: u64) -> Vec<u8> {
     version(set as usize, 32 << 10)
 }
 
-/// The set has so many sources that format 2 gives it an attachment.
+/// The set has so many sources that format 2 gives it an attachment. There it has tags too.
 fn back_up(memory: &Memory, set: u64) -> Result<()> {
-    let origin = Origin { name: Some("name".into()), ..origin(8 + set as usize) };
     let archive = memory.open(Purpose::Add);
+    let tags = if archive.blobs.objects.version == 1 { Vec::new() } else { vec!["a".into(), "tag".into()] };
+    let origin = Origin { name: Some("name".into()), tags, ..origin(8 + set as usize) };
     let added = archive.write_set(&Settings::default(), origin, |writer, list| {
         writer.store_small(&content(1), None)?;
         writer.store_small(format!("beside the content of set {set}").repeat(20).as_bytes(), None)?;
@@ -88,7 +89,7 @@ fn forge_set(archive: &Archive, dice: &mut Dice) {
     let (objects, set) = (&archive.blobs.objects, archive.set(&Choice::Number(2)).unwrap());
     let record = match objects.version {
         1 => mutated(&set.record(), dice),
-        _ => mutated_pair(&set.record(), &set.extras, dice),
+        _ => mutated_pair(&set.record(), &(&set.extras, &set.origin.tags), dice),
     };
     put_set_body(archive, 2, &sealed(objects, Name::Set(2), set_suffix(objects.version).as_bytes(), &record));
 }
