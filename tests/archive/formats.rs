@@ -202,3 +202,11 @@ fn a_reader_written_from_the_docs_rebuilds_deltas() {
 fn a_reader_written_from_the_docs_rebuilds_encrypted_deltas() {
     assert_reads_deltas("x/", "--encrypt --password-file passphrase");
 }
+
+#[test]
+fn a_reader_written_from_the_docs_reads_tags() {
+    let scratch = Scratch::new();
+    scratch.ok("mkdir src; echo one > src/one; sis backup src x.sis --tag é,b --tag B; sis backup src x.sis");
+    let reader = open(&scratch, "x.sis", Format::Two);
+    assert_eq!([1, 2].map(|number| reader.set(number).tags.join(" ")), ["B b é", ""]);
+}
