@@ -8,11 +8,15 @@ use crate::monitor::Monitor;
 use crate::sink::set::{Counts, Intake, SetSink, Versions, previous_set};
 use crate::source::directory::{DirectorySource, Rules, SourceTree, Sources};
 use crate::source::namesakes::likely_predecessor;
+use crate::source::stream::Stream;
 use crate::stream::pour;
 
 #[derive(Debug, Default)]
 pub struct Request {
     pub sources: Sources,
+    /// Is saved in place of the sources.
+    #[allow(dead_code)]
+    pub stream: Option<Stream>,
     pub name: Option<String>,
     /// In place of this machine's name.
     pub host: Option<OsString>,

@@ -18,6 +18,8 @@ mod memory;
 mod monitor;
 mod parallel;
 mod restore;
+#[allow(dead_code)]
+mod shell;
 mod sink;
 mod source;
 mod spill;

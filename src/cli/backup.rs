@@ -102,6 +102,7 @@ impl Args {
         }
         let request = Request {
             sources,
+            stream: None,
             settings: self.storing.packing.settings(self.dry_run),
             name: self.storing.name,
             host: self.storing.host,

@@ -5,4 +5,5 @@ pub mod directory;
 pub mod feed;
 pub mod namesakes;
 pub mod set;
+pub mod stream;
 pub mod tar;

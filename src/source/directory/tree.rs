@@ -27,6 +27,9 @@ pub struct Sources {
     pub listed: Vec<PathBuf>,
     pub excludes: Vec<String>,
     pub one_file_system: bool,
+    /// Save the bytes of each source that is a block device, or a symlink to one.
+    #[allow(dead_code)]
+    pub read_special: bool,
 }
 
 pub struct SourceTree {
