@@ -1,11 +1,12 @@
 //! Backup: a directory source poured into a set sink. What has not changed since the last set is taken over unread.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use crate::archive::{Access, Added, Archive, Location, Origin, Settings, Unlock, cache_directory};
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
-use crate::sink::set::{Counts, Intake, SetSink, Versions, previous_set};
+use crate::sink::set::{Counts, Intake, SetSink, Trust, Versions, previous_set};
 use crate::source::directory::{DirectorySource, Rules, SourceTree, Sources};
 use crate::source::namesakes::likely_predecessor;
 use crate::source::stream::Stream;
@@ -24,6 +25,12 @@ pub struct Request {
     pub tags: Vec<String>,
     /// Read every file, changed or not.
     pub rehash: bool,
+    /// Take a file for unchanged if its size and mtime are.
+    pub ignore_inode: bool,
+    /// What the set records as its root, in place of where the sources are.
+    pub as_path: Option<PathBuf>,
+    /// Read the sources from btrfs snapshots.
+    pub snapshot: bool,
     pub settings: Settings,
 }
 
@@ -34,8 +41,12 @@ pub struct Summary {
 }
 
 pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: &dyn Monitor) -> Result<Summary> {
-    let tree = SourceTree::open(&request.sources, monitor)?;
-    let origin = Origin { volume: tree.volume(), ..Origin::now(request.name.clone(), &tree.path, tree.parts())? };
+    if request.snapshot {
+        return Err(Error::Usage("--snapshot is not built yet".into()));
+    }
+    let tree = SourceTree::open_as(&request.sources, request.as_path.as_deref(), monitor)?;
+    let root = tree.alias.as_ref().unwrap_or(&tree.path);
+    let origin = Origin { volume: tree.volume(), ..Origin::now(request.name.clone(), root, tree.parts())? };
     let origin = origin.labelled(request.host.as_deref(), &request.tags)?;
     if location.landmark(Access::Write).is_some_and(|archive| tree.is_only(&archive)) {
         return Err(Error::Usage("the archive cannot be its own source".into()));
@@ -50,7 +61,8 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
         let rules = Rules::new(&tree, location.landmark(Access::Write), cache_directory(), monitor);
         let mut source = DirectorySource::new(&tree, &rules, monitor)?;
         let versions = Versions::new(&archive, predecessor.as_ref().filter(|_| writer.makes_deltas()))?;
-        let intake = Intake::new(&archive, writer, &rules, previous.as_ref(), versions, request.rehash)?;
+        let trust = Trust { rehash: request.rehash, ignore_inode: request.ignore_inode };
+        let intake = Intake::new(&archive, writer, &rules, previous.as_ref(), versions, trust)?;
         let mut sink = SetSink::new(list, intake);
         pour(&mut source, &mut sink)?;
         read = sink.intake.finish(&tree)?;

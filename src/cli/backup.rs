@@ -1,5 +1,7 @@
 //! `sis backup`
 
+mod snapshots;
+
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -69,6 +71,9 @@ pub struct Args {
 
     #[command(flatten)]
     passphrase: Passphrase,
+
+    #[command(flatten)]
+    snapshots: snapshots::Snapshots,
 }
 
 #[derive(Serialize)]
@@ -108,6 +113,9 @@ impl Args {
             host: self.storing.host,
             tags: self.storing.tags,
             rehash: self.rehash,
+            ignore_inode: self.snapshots.ignore_inode,
+            as_path: self.snapshots.as_path,
+            snapshot: self.snapshots.snapshot,
         };
         terminal.begin_verdicts();
         let summary = backup(&request, &destination(&archive, terminal)?, &self.passphrase.unlock()?, terminal)?;

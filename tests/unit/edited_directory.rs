@@ -80,7 +80,7 @@ impl EditedDirectory {
         let added = archive.write_set(&Settings { deltas, ..Settings::default() }, origin, |writer, list| {
             let rules = Rules::new(&tree, None, None, &());
             let versions = Versions::new(&archive, previous.as_ref().filter(|_| writer.makes_deltas()))?;
-            let intake = Intake::new(&archive, writer, &rules, previous.as_ref(), versions, false)?;
+            let intake = Intake::new(&archive, writer, &rules, previous.as_ref(), versions, Default::default())?;
             let mut sink = SetSink::new(list, intake);
             pour(&mut DirectorySource::new(&tree, &rules, &())?, &mut sink)?;
             sink.intake.finish(&tree)?;

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::previous::Previous;
 use super::read::{Counts, Reader};
+use super::trust::{self, Trust};
 use super::versions::Versions;
 use crate::archive::{Archive, Set, Writer};
 use crate::error::Result;
@@ -17,8 +18,7 @@ pub struct Intake<'a, 'w> {
     monitor: &'a dyn Monitor,
     previous: Option<Previous<'a>>,
     versions: Versions<'a>,
-    /// Read every file, changed or not.
-    rehash: bool,
+    trust: Trust,
     twins: Twins<'a>,
     reader: Reader<'a, 'w>,
 }
@@ -30,7 +30,7 @@ impl<'a, 'w> Intake<'a, 'w> {
         rules: &'a Rules<'a>,
         previous: Option<&'a Set>,
         versions: Versions<'a>,
-        rehash: bool,
+        trust: Trust,
     ) -> Result<Self> {
         let monitor = archive.monitor();
         Ok(Self {
@@ -38,9 +38,9 @@ impl<'a, 'w> Intake<'a, 'w> {
             monitor,
             previous: previous.map(|set| Previous::new(archive, set)).transpose()?,
             versions,
-            rehash,
+            trust,
             twins: Twins::new(rules),
-            reader: Reader::new(writer, rehash, monitor),
+            reader: Reader::new(writer, trust.rehash, monitor),
         })
     }
 
@@ -51,6 +51,10 @@ impl<'a, 'w> Intake<'a, 'w> {
         self.reader.read_batch(batch, source, &self.versions)?;
         self.versions.end_batch();
         self.twins.part_false_links(batch)?;
+        if self.trust.ignore_inode {
+            let ids = Vec::from_iter(batch.new_entries().map(|(_, id)| id));
+            trust::forget_stamps(&mut batch.tree, ids);
+        }
         if self.monitor.wants_verdicts() {
             let tree = &batch.tree;
             for id in tree.ids().filter(|&id| !tree[id].is_directory()) {
@@ -70,7 +74,8 @@ impl<'a, 'w> Intake<'a, 'w> {
     fn take_over(&mut self, batch: &mut Batch, source: &SourceTree) -> Result<HashMap<EntryId, Entry>> {
         let mut earlier = HashMap::new();
         let Some(previous) = &mut self.previous else { return Ok(earlier) };
-        let trusts_times = !self.rehash && !source.is_image();
+        let trusts_times = !self.trust.rehash && !source.is_image();
+        let mut same_bytes = Vec::new();
         for (depth, id) in Vec::from_iter(batch.new_entries()) {
             self.monitor.proceed()?;
             let Some(old) = previous.counterpart(depth, &batch.tree, id, source)? else { continue };
@@ -79,16 +84,21 @@ impl<'a, 'w> Intake<'a, 'w> {
             }
             if trusts_times
                 && let Some(content) = old.file()
-                && previous.looks_unchanged(&batch.tree[id], &old)
+                && previous.looks_unchanged(&batch.tree[id], &old, self.trust)
                 && self.writer.has_all(content)?
-                && !self.twins.is_lookalike(batch, id)?
+                && (self.trust.ignore_inode || !self.twins.is_lookalike(batch, id)?)
             {
-                batch.tree[id].kind = old.kind;
-                batch.tree[id].meta.xattrs = old.meta.xattrs;
+                if self.trust.ignore_inode {
+                    same_bytes.push((id, content.clone()));
+                } else {
+                    batch.tree[id].kind = old.kind;
+                    batch.tree[id].meta.xattrs = old.meta.xattrs;
+                }
             } else {
                 self.versions.note(id, old);
             }
         }
+        trust::take_over_bytes(&mut batch.tree, same_bytes, source, self.monitor)?;
         Ok(earlier)
     }
 

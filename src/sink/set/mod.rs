@@ -10,6 +10,7 @@ mod order;
 mod previous;
 mod read;
 mod remembered;
+mod trust;
 mod versions;
 
 use std::collections::BTreeSet;
@@ -19,6 +20,7 @@ pub use holdings::Holdings;
 pub use intake::Intake;
 pub use previous::previous_set;
 pub use read::Counts;
+pub use trust::Trust;
 pub use versions::Versions;
 
 use crate::archive::{ListWriter, Owners};

@@ -1,6 +1,7 @@
 //! The last set of the same source, which a backup compares its files with.
 
 use super::emptied::Emptied;
+use super::trust::Trust;
 use crate::archive::{Archive, Origin, Set};
 use crate::error::Result;
 use crate::monitor::Monitor;
@@ -49,9 +50,8 @@ impl<'a> Previous<'a> {
     }
 
     /// Whether the numbers and times of a regular file prove that it is still what `old` describes.
-    pub fn looks_unchanged(&self, new: &Entry, old: &Entry) -> bool {
-        let facts = |entry: &Entry| (entry.size(), entry.meta.mtime, entry.stamp.ctime, entry.stamp.inode);
-        new.file().is_some() && facts(new) == facts(old) && old.stamp.ctime.is_clearly_before(self.set.origin.time)
+    pub fn looks_unchanged(&self, new: &Entry, old: &Entry, trust: Trust) -> bool {
+        trust.looks_unchanged(new, old, self.set.origin.time)
     }
 
     /// Warns of sources and mount points that have lost all their data, as they do when a disk is not mounted.

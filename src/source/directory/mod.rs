@@ -1,5 +1,6 @@
 //! Directories and volumes as a source. Its batches have their regular files unread.
 
+mod alias;
 mod census;
 mod clones;
 mod lacking;

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::OFlags;
 
+use super::alias;
 use super::lacking::LackingXattrs;
 use super::named;
 use super::volumes::{Opened, Volumes};
@@ -35,6 +36,8 @@ pub struct Sources {
 pub struct SourceTree {
     /// The nearest common ancestor, with no symlink in it.
     pub path: PathBuf,
+    /// What a set records in place of `path`.
+    pub alias: Option<PathBuf>,
     parts: BTreeSet<PathBuf>,
     /// The parts, in the form that a walk takes.
     selection: Selection,
@@ -73,6 +76,11 @@ fn locate(path: &Path, follow: bool) -> Result<(PathBuf, bool)> {
 impl SourceTree {
     /// Fails unless every source exists.
     pub fn open(sources: &Sources, monitor: &dyn Monitor) -> Result<Self> {
+        Self::open_as(sources, None, monitor)
+    }
+
+    /// As [`open`](Self::open), for sources that are to be recorded under another path.
+    pub fn open_as(sources: &Sources, as_path: Option<&Path>, monitor: &dyn Monitor) -> Result<Self> {
         let is_alone = sources.named.len() == 1 && sources.listed.is_empty();
         let all = sources.named.iter().chain(&sources.listed);
         let resolved: Vec<_> = all.map(|path| locate(path, is_alone)).collect::<Result<_>>()?;
@@ -92,7 +100,13 @@ impl SourceTree {
         for (given, (source, _)) in sources.listed.iter().zip(&resolved[sources.named.len()..]) {
             named::warn_of_descriptor(given, source, monitor);
         }
-        let typed: Vec<_> = sources.named.iter().map(PathBuf::as_path).zip(parts.iter().copied()).collect();
+        let only_file = parts.first().and_then(|part| part.file_name()).filter(|_| is_alone);
+        let alias = as_path.map(|given| alias::root(given, only_file)).transpose()?;
+        let mut typed: Vec<_> = sources.named.iter().map(PathBuf::as_path).zip(parts.iter().copied()).collect();
+        if let Some(alias) = &alias {
+            typed.push((alias, Path::new("")));
+            alias::warn_of_stray_patterns(&sources.excludes, path, alias, monitor);
+        }
         let excludes = Excludes::new(path, &typed, &sources.excludes)?;
         excludes.warnings.iter().for_each(|warning| monitor.warn(warning));
         let volumes = Volumes::default();
@@ -111,6 +125,7 @@ impl SourceTree {
         }
         Ok(Self {
             path: path.to_owned(),
+            alias,
             exempt: parts[..sources.named.len()].iter().flat_map(|part| part.ancestors()).map(Path::to_owned).collect(),
             selection: parts.iter().collect(),
             parts: parts.into_iter().map(Path::to_owned).collect(),
