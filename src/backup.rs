@@ -3,9 +3,9 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use crate::archive::{Access, Added, Archive, Location, Origin, Settings, Unlock, cache_directory};
+use crate::archive::{Access, Added, Archive, Location, Origin, Settings, StandIn, Unlock, cache_directory};
 use crate::error::{Error, Result};
-use crate::monitor::Monitor;
+use crate::monitor::{Monitor, Watchful};
 use crate::sink::set::{Counts, Intake, SetSink, Trust, Versions, previous_set};
 use crate::source::directory::{DirectorySource, Rules, SourceTree, Sources};
 use crate::source::namesakes::likely_predecessor;
@@ -31,6 +31,10 @@ pub struct Request {
     pub as_path: Option<PathBuf>,
     /// Read the sources from btrfs snapshots.
     pub snapshot: bool,
+    /// Write no set if it would equal the newest one of its series.
+    pub skip_if_unchanged: bool,
+    /// What would be a warning that a disk may not be mounted is [`Error::EmptySource`], and no set is written.
+    pub refuse_empty: bool,
     pub settings: Settings,
 }
 
@@ -38,12 +42,15 @@ pub struct Request {
 pub struct Summary {
     pub added: Added,
     pub read: Counts,
+    /// Whether no set was written. `added.set` is then the earlier set that stands for this backup.
+    pub is_skipped: bool,
 }
 
 pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: &dyn Monitor) -> Result<Summary> {
     if request.snapshot {
         return Err(Error::Usage("--snapshot is not built yet".into()));
     }
+    let monitor = &Watchful::new(monitor);
     let tree = SourceTree::open_as(&request.sources, request.as_path.as_deref(), monitor)?;
     let root = tree.alias.as_ref().unwrap_or(&tree.path);
     let origin = Origin { volume: tree.volume(), ..Origin::now(request.name.clone(), root, tree.parts())? };
@@ -51,13 +58,21 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
     if location.landmark(Access::Write).is_some_and(|archive| tree.is_only(&archive)) {
         return Err(Error::Usage("the archive cannot be its own source".into()));
     }
-    let archive = Archive::open_or_create(location, &request.settings, unlock, monitor)?;
-    let sets = archive.sets()?.sound;
+    if request.refuse_empty && tree.is_plainly_empty() {
+        return Err(no_files(&tree));
+    }
+    let mut archive = Archive::open_or_create(location, &request.settings, unlock, monitor)?;
+    if request.skip_if_unchanged {
+        archive = archive.without_cached_sets();
+    }
+    let sets = archive.sets()?;
+    let stand_in = StandIn::among(&sets, &origin, monitor).filter(|_| request.skip_if_unchanged);
+    let sets = sets.sound;
     let previous = previous_set(&sets, &origin).cloned();
     let predecessor = previous.clone().or_else(|| likely_predecessor(sets, &origin));
     tracing::debug!(previous = previous.as_ref().map(|set| set.number), "starting a backup");
     let mut read = Counts::default();
-    let added = archive.write_set(&request.settings, origin, |writer, list| {
+    let added = archive.write_set_unless(stand_in, &request.settings, origin, |writer, list| {
         let rules = Rules::new(&tree, location.landmark(Access::Write), cache_directory(), monitor);
         let mut source = DirectorySource::new(&tree, &rules, monitor)?;
         let versions = Versions::new(&archive, predecessor.as_ref().filter(|_| writer.makes_deltas()))?;
@@ -65,9 +80,17 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
         let intake = Intake::new(&archive, writer, &rules, previous.as_ref(), versions, trust)?;
         let mut sink = SetSink::new(list, intake);
         pour(&mut source, &mut sink)?;
-        read = sink.intake.finish(&tree)?;
+        read = sink.intake.finish(&tree, request.refuse_empty)?;
+        let owners = sink.local_owners();
+        if request.refuse_empty && list.totals().files == 0 {
+            return Err(no_files(&tree));
+        }
         monitor.phase("finishing", None);
-        Ok(sink.local_owners())
+        Ok(owners)
     })?;
-    Ok(Summary { added, read })
+    Ok(Summary { is_skipped: added.is_skipped, added, read })
+}
+
+fn no_files(tree: &SourceTree) -> Error {
+    Error::EmptySource { paths: tree.parts().iter().map(|part| tree.display(part)).collect(), had_data_in: None }
 }

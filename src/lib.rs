@@ -17,6 +17,7 @@ mod import;
 mod memory;
 mod monitor;
 mod parallel;
+mod patience;
 mod restore;
 #[allow(dead_code)]
 mod shell;

@@ -1,6 +1,8 @@
 //! How operations report while they run. The library never prints.
 
+use std::ffi::OsStr;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::error::{Error, Result};
 
@@ -19,6 +21,10 @@ pub enum Verdict<'a> {
 pub enum Exclusion<'a> {
     /// The pattern is as the user gave it.
     Pattern(&'a str),
+    /// It is a directory with this marker in it, and nothing else of it is saved.
+    Marker(&'a OsStr),
+    /// It is a file of more bytes than this.
+    LargerThan(u64),
     Archive,
     Cache,
     /// It is the `.sis` of a volume.
@@ -68,3 +74,55 @@ impl dyn Monitor + '_ {
 
 /// The monitor that ignores everything.
 impl Monitor for () {}
+
+/// Passes all on to another monitor, and remembers whether a file was left out.
+pub struct Watchful<'a> {
+    inner: &'a dyn Monitor,
+    has_left_out: AtomicBool,
+}
+
+impl<'a> Watchful<'a> {
+    pub fn new(inner: &'a dyn Monitor) -> Self {
+        Self { inner, has_left_out: AtomicBool::new(false) }
+    }
+
+    pub fn has_left_out(&self) -> bool {
+        self.has_left_out.load(Ordering::Relaxed)
+    }
+}
+
+#[deny(clippy::missing_trait_methods)]
+impl Monitor for Watchful<'_> {
+    fn phase(&self, name: &'static str, bytes: Option<u64>) {
+        self.inner.phase(name, bytes);
+    }
+
+    fn advance(&self, bytes: u64) {
+        self.inner.advance(bytes);
+    }
+
+    fn wants_verdicts(&self) -> bool {
+        self.inner.wants_verdicts()
+    }
+
+    fn verdict(&self, path: &Path, verdict: Verdict) {
+        self.inner.verdict(path, verdict);
+    }
+
+    fn left_out(&self, path: &Path, cause: &str) {
+        self.has_left_out.store(true, Ordering::Relaxed);
+        self.inner.left_out(path, cause);
+    }
+
+    fn warn(&self, message: &str) {
+        self.inner.warn(message);
+    }
+
+    fn note(&self, message: &str) {
+        self.inner.note(message);
+    }
+
+    fn interrupted(&self) -> bool {
+        self.inner.interrupted()
+    }
+}

@@ -79,6 +79,13 @@ pub fn parse_size(text: &str) -> Option<u64> {
     power.zip(digits.parse::<u64>().ok()).and_then(|(power, number)| number.checked_mul(1 << (10 * power)))
 }
 
+/// Reads a length of time such as `0`, `90m` or `7d`. A day has 24 hours.
+pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
+    let span = if text == "0" { "0s" } else { text }.parse::<jiff::Span>();
+    let signed = span.and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
+    signed.ok().and_then(|it| it.try_into().ok()).ok_or("it must be a time such as 0s, 90m, 48h or 7d")
+}
+
 /// Formats a count with its noun, as in "1 file", "12,000 files" or "2 directories".
 pub fn count(number: u64, noun: &str) -> String {
     let digits = indicatif::HumanCount(number);

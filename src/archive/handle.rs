@@ -13,7 +13,7 @@ use super::objects::{Config, Keys, Secret, Unlock, Unlocked, key_id};
 use super::open::{self, OpenedArchive, Settings};
 use super::sets::list::{Entries, ListWriter, Store, Survey};
 use super::sets::numbers::Numbers;
-use super::sets::{self, Added, Choice, Origin, Owners, Set, Sets, attachments};
+use super::sets::{self, Added, Choice, Origin, Owners, Set, Sets, StandIn, attachments};
 use crate::content::ContentId;
 use crate::error::{ArchiveError, Result};
 use crate::monitor::Monitor;
@@ -141,9 +141,20 @@ impl<'m> Archive<'m> {
         origin: Origin,
         fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
     ) -> Result<Added> {
+        self.write_set_unless(None, settings, origin, fill)
+    }
+
+    /// As [`write_set`](Self::write_set), but writes nothing if the set would equal the `stand_in`.
+    pub fn write_set_unless(
+        &self,
+        stand_in: Option<StandIn>,
+        settings: &Settings,
+        origin: Origin,
+        fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
+    ) -> Result<Added> {
         self.require_room_for(&origin)?;
         let attach = |origin: &Origin, store: Store| attachments::store(&self.blobs.objects, origin, store);
-        let added = sets::add_set(&self.blobs, &self.config, self.encoding(settings), origin, fill, attach)?;
+        let added = sets::add_set(&self.blobs, &self.config, self.encoding(settings), origin, stand_in, fill, attach)?;
         if added.set.files == 0 {
             let (number, root) = (added.set.number, shown(&added.set.origin.root));
             self.monitor().warn(&format!("set {number} of {root} has no files; is a disk not mounted?"));
@@ -161,7 +172,7 @@ impl<'m> Archive<'m> {
     ) -> Result<Added> {
         let fill = |writer: &Writer, list: &mut ListWriter| fill(writer, list).map(|()| set.owners.clone());
         let attach = |_: &Origin, store: Store| attachments::copy(&from.blobs, set, &self.blobs.objects, store);
-        sets::add_set(&self.blobs, &self.config, self.encoding(settings), set.origin.clone(), fill, attach)
+        sets::add_set(&self.blobs, &self.config, self.encoding(settings), set.origin.clone(), None, fill, attach)
     }
 
     /// Fails if the archive's format cannot hold what a new set says of itself.

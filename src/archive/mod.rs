@@ -22,4 +22,4 @@ pub use maintain::{Report, Share, forget, repair, retention};
 pub use objects::{Secret, Unlock, cache_directory, disable_cache, is_cache_disabled};
 pub use open::Settings;
 pub use sets::list::{Browser, Entries, ListWriter, Listed, NumberedEntry, Sight};
-pub use sets::{Added, Choice, Filter, Origin, Owners, Set, VolumeKind};
+pub use sets::{Added, Choice, Filter, Origin, Owners, Set, StandIn, VolumeKind};

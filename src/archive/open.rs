@@ -2,7 +2,7 @@
 
 use std::os::unix::ffi::OsStrExt;
 
-use super::backend::{Access, Location, PipeBackend};
+use super::backend::{Access, Backend, Location, PipeBackend};
 use super::blobs::DEFAULT_LEVEL;
 use super::objects::{Config, Configs, DEFAULT_PARITY, Key, Objects, Purpose, Unlock, Unlocked, founding};
 use crate::error::{ArchiveError, Error, Result};
@@ -18,13 +18,15 @@ pub struct Settings {
     pub encrypt: bool,
     /// Whether what has changed may be stored as its difference from what the archive has.
     pub deltas: bool,
+    /// Whether an archive is made where there is none.
+    pub create: bool,
     /// Do everything but write.
     pub dry_run: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { level: DEFAULT_LEVEL, parity: None, encrypt: false, deltas: true, dry_run: false }
+        Self { level: DEFAULT_LEVEL, parity: None, encrypt: false, deltas: true, create: true, dry_run: false }
     }
 }
 
@@ -118,10 +120,11 @@ pub fn or_create<'m>(
         objects.dry_run = settings.dry_run;
         objects
     };
-    let found = if location.is_stream() { None } else { location.open(access)?.map(objects_of) };
+    let found = find(location, access, settings.create)?.map(objects_of);
     let configs = found.as_ref().map(|objects| Configs::read(objects, access)).transpose()?.flatten();
     let (objects, configs) = match (found, configs) {
         (Some(objects), Some(configs)) => (objects, configs),
+        _ if !settings.create => return Err(location.error(ArchiveError::NotCreated)),
         (found, _) => {
             let (config, key) = new_config(location, settings, unlock)?;
             let objects = match found {
@@ -146,6 +149,22 @@ pub fn or_create<'m>(
         objects.require_exclusive_create()?;
     }
     OpenedArchive::new(objects, config, key).sound_enough(access)
+}
+
+/// The back end that a set is to be added to, if there is one yet.
+fn find(location: &Location, access: Access, may_create: bool) -> Result<Option<Box<dyn Backend>>> {
+    if may_create {
+        return if location.is_stream() { Ok(None) } else { location.open(access) };
+    } else if location.is_stream() {
+        return Err(Error::Usage("what goes to a pipe is always a new archive, so --no-create cannot hold".into()));
+    } else if location.is_empty_directory() {
+        // Opening it would leave a lock file there.
+        return Ok(None);
+    }
+    match location.open(access) {
+        Err(Error::Archive { problem: ArchiveError::NoParent(_), .. }) => Ok(None),
+        other => other,
+    }
 }
 
 /// A new archive is also what comes of a disk that is not mounted, or of a misplaced argument.

@@ -1,5 +1,6 @@
 //! `sis backup`
 
+mod choice;
 mod snapshots;
 
 use std::ffi::OsString;
@@ -62,6 +63,12 @@ pub struct Args {
     #[arg(long)]
     rehash: bool,
 
+    /// Add no set if it would equal the newest one of the same host and source
+    ///
+    /// The summary then names that set, which stands for this backup. Rules of `sis forget` still go by its old time.
+    #[arg(long)]
+    skip_if_unchanged: bool,
+
     /// Read and compress, say what that would add, and write nothing
     #[arg(long)]
     dry_run: bool,
@@ -74,12 +81,16 @@ pub struct Args {
 
     #[command(flatten)]
     snapshots: snapshots::Snapshots,
+
+    #[command(flatten)]
+    excluding: choice::Excluding,
 }
 
 #[derive(Serialize)]
 struct Outcome<'a> {
     #[serde(flatten)]
     set: NewSet<'a>,
+    skipped: bool,
     read_files: u64,
     read_bytes: u64,
 }
@@ -96,6 +107,7 @@ impl Args {
             ));
         }
         let mut sources = Sources { named: self.paths, one_file_system: self.one_file_system, ..Sources::default() };
+        self.excluding.add_to(&mut sources);
         for file in &self.exclude_from {
             sources.excludes.extend(lists::patterns(file)?);
         }
@@ -116,15 +128,22 @@ impl Args {
             ignore_inode: self.snapshots.ignore_inode,
             as_path: self.snapshots.as_path,
             snapshot: self.snapshots.snapshot,
+            skip_if_unchanged: self.skip_if_unchanged,
+            refuse_empty: false,
         };
         terminal.begin_verdicts();
         let summary = backup(&request, &destination(&archive, terminal)?, &self.passphrase.unlock()?, terminal)?;
         let (added, read) = (&summary.added, summary.read);
-        let outcome = Outcome { set: NewSet::new(added, self.dry_run), read_files: read.files, read_bytes: read.bytes };
+        let outcome = Outcome {
+            set: NewSet::new(added, self.dry_run),
+            skipped: summary.is_skipped,
+            read_files: read.files,
+            read_bytes: read.bytes,
+        };
         let archive = terminal.name_archive(&archive);
         terminal.summary(&outcome, |out| {
             writeln!(out, "Read {}, {}", count(read.files, "file"), bytes(read.bytes))?;
-            outcome.set.write(&archive, out)
+            if outcome.skipped { outcome.set.write_skipped(&archive, out) } else { outcome.set.write(&archive, out) }
         })
     }
 }

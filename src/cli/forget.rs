@@ -16,7 +16,7 @@ use crate::archive::retention::{GroupBy, Period, Policy};
 use crate::archive::{Choice, Filter};
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
-use crate::text::{bytes, count, parse_age};
+use crate::text::{bytes, count, parse_age, parse_duration};
 
 /// Delete sets, and give their space back
 ///
@@ -94,7 +94,7 @@ pub struct Args {
     ///
     /// Backups that run meanwhile without the lock may rely on them. One that takes longer than this may have to be
     /// run again; no finished set is ever at risk.
-    #[arg(long, value_name = "TIME", value_parser = duration)]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     grace: Option<Duration>,
 
     /// Say what would be forgotten, and change nothing
@@ -103,12 +103,6 @@ pub struct Args {
 
     #[command(flatten)]
     passphrase: Passphrase,
-}
-
-fn duration(text: &str) -> Result<Duration, &'static str> {
-    let span = if text == "0" { "0s" } else { text }.parse::<jiff::Span>();
-    let signed = span.and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
-    signed.ok().and_then(|it| it.try_into().ok()).ok_or("it must be a time such as 0s, 90m, 48h or 7d")
 }
 
 impl Args {

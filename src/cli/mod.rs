@@ -35,11 +35,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
+use crate::text::parse_duration;
 use terminal::Terminal;
 
 /// How a command ended.
@@ -85,6 +87,13 @@ struct Cli {
     /// The cache is sis in XDG_CACHE_HOME or ~/.cache. It only saves time, and may be deleted at any moment.
     #[arg(long, global = true, display_order = 900)]
     no_cache: bool,
+
+    /// Wait this long for a lock that another sis holds, as in 30s, 10m or 2h
+    ///
+    /// Without this, an archive that is locked is an error at once, except that ssh:// waits two minutes to add a set,
+    /// and a volume is waited for without end.
+    #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration, display_order = 903)]
+    wait: Option<Duration>,
 
     #[command(flatten)]
     limits: limits::Limits,
@@ -176,6 +185,7 @@ pub fn main() -> ExitCode {
     let terminal = Arc::new(Terminal::new(cli.style));
     log::install(&*terminal);
     crate::archive::backend::report_waits_to(&terminal);
+    crate::archive::backend::wait_for_lock(cli.wait);
     cli.limits.apply();
     if cli.no_cache {
         crate::archive::disable_cache();

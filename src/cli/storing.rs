@@ -54,6 +54,10 @@ pub struct Packing {
     /// already has is not stored again, whether it is a delta or not.
     #[arg(long)]
     no_delta: bool,
+
+    /// Fail if there is no archive yet, as when its disk is not mounted, and make nothing
+    #[arg(long)]
+    no_create: bool,
 }
 
 fn percent(text: &str) -> Result<u8, &'static str> {
@@ -63,7 +67,14 @@ fn percent(text: &str) -> Result<u8, &'static str> {
 
 impl Packing {
     pub fn settings(&self, dry_run: bool) -> Settings {
-        Settings { level: self.level, parity: self.parity, encrypt: self.encrypt, deltas: !self.no_delta, dry_run }
+        Settings {
+            level: self.level,
+            parity: self.parity,
+            encrypt: self.encrypt,
+            deltas: !self.no_delta,
+            create: !self.no_create,
+            dry_run,
+        }
     }
 }
 
@@ -107,7 +118,7 @@ pub struct NewSet<'a> {
 
 impl<'a> NewSet<'a> {
     pub fn new(added: &'a Added, dry_run: bool) -> Self {
-        let &Added { ref set, new_archive, directories, new_bytes, stored_bytes } = added;
+        let &Added { ref set, new_archive, directories, new_bytes, stored_bytes, .. } = added;
         let name = set.origin.name.as_deref();
         Self {
             set: set.number,
@@ -123,11 +134,21 @@ impl<'a> NewSet<'a> {
         }
     }
 
-    pub fn write(&self, archive: &str, out: &mut dyn Write) -> io::Result<()> {
+    fn description(&self) -> String {
         let name = self.name.map(|name| format!(" ({})", shown(name))).unwrap_or_default();
         let (files, directories) = (count(self.files, "file"), count(self.directories, "directory"));
+        format!("set {}{name}: {files} in {directories}, {}", self.set, bytes(self.bytes))
+    }
+
+    /// For an earlier set that stands for the new one.
+    pub fn write_skipped(&self, archive: &str, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "Nothing has changed since {}", self.description())?;
+        writeln!(out, "No set {} added to the archive {archive}", if self.dry_run { "would be" } else { "was" })
+    }
+
+    pub fn write(&self, archive: &str, out: &mut dyn Write) -> io::Result<()> {
         let (saved, stored) = if self.dry_run { ("Would save", "would be stored") } else { ("Saved", "stored") };
-        writeln!(out, "{saved} set {}{name}: {files} in {directories}, {}", self.set, bytes(self.bytes))?;
+        writeln!(out, "{saved} {}", self.description())?;
         let (new_bytes, stored_bytes) = (bytes(self.new_bytes), bytes(self.stored_bytes));
         let unmade = if self.dry_run && self.new_archive { ", which would be made" } else { "" };
         write!(out, "{new_bytes} of that was new to the archive {archive}{unmade}; {stored_bytes} {stored}")?;

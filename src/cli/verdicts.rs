@@ -1,12 +1,13 @@
 //! What `--verbose` says of one file, as text and as JSON.
 
+use std::borrow::Cow;
 use std::io::{self, Write};
 use std::path::Path;
 
 use serde::Serialize;
 
 use crate::monitor::{Exclusion, Verdict};
-use crate::text::{JsonPath, quoted, shown};
+use crate::text::{JsonPath, count, quoted, shown};
 
 #[derive(Serialize)]
 pub struct VerdictInfo<'a> {
@@ -17,13 +18,17 @@ pub struct VerdictInfo<'a> {
     reason: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pattern: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    marker: Option<Cow<'a, str>>,
     #[serde(skip)]
     explanation: Option<String>,
 }
 
 impl<'a> VerdictInfo<'a> {
     pub fn new(path: &Path, verdict: Verdict<'a>) -> Self {
-        let plain = |status| Self { path: path.into(), status, reason: None, pattern: None, explanation: None };
+        let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
+        let plain =
+            |status| Self { path: path.into(), status, reason: None, pattern: None, marker: None, explanation: None };
         let exclusion = match verdict {
             Verdict::New => return plain("new"),
             Verdict::Changed => return plain("changed"),
@@ -32,6 +37,8 @@ impl<'a> VerdictInfo<'a> {
         };
         let (reason, explanation) = match exclusion {
             Exclusion::Pattern(pattern) => ("pattern", format!("matches {}", quoted(pattern))),
+            Exclusion::Marker(name) => ("marker", format!("has {}; only that is saved", quoted(name))),
+            Exclusion::LargerThan(size) => ("size", format!("larger than {}", count(size, "byte"))),
             Exclusion::Archive => ("archive", "the archive itself".into()),
             Exclusion::Cache => ("cache", "the cache of sis".into()),
             Exclusion::VolumeStore => ("volume_store", "a volume's own files".into()),
@@ -40,7 +47,8 @@ impl<'a> VerdictInfo<'a> {
             Exclusion::KernelView => ("kernel_view", "a view of the kernel; saved empty".into()),
         };
         let pattern = if let Exclusion::Pattern(pattern) = exclusion { Some(pattern) } else { None };
-        Self { reason: Some(reason), pattern, explanation: Some(explanation), ..plain("excluded") }
+        let marker = if let Exclusion::Marker(name) = exclusion { Some(name.to_string_lossy()) } else { None };
+        Self { reason: Some(reason), pattern, marker, explanation: Some(explanation), ..plain("excluded") }
     }
 
     pub fn write(&self, out: &mut dyn Write) -> io::Result<()> {

@@ -9,7 +9,7 @@ use std::sync::Mutex;
 use super::side::Gap;
 use crate::parallel::lock;
 use crate::source::directory::Rules;
-use crate::tree::{Admit, Status, Visitor};
+use crate::tree::{Admit, Names, Status, Visitor};
 
 /// Steers a walk as the rules of a backup do.
 pub struct Gaps<'a> {
@@ -47,6 +47,10 @@ impl Visitor for Gaps<'_> {
 
     fn enter(&self, directory: &Path) -> io::Result<bool> {
         self.rules.enter(directory)
+    }
+
+    fn sift(&self, directory: &Path, names: &mut Names) {
+        self.rules.sift(directory, names);
     }
 
     fn unreadable(&self, path: &Path, error: &io::Error) {

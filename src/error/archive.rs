@@ -5,6 +5,11 @@
 pub enum ArchiveError {
     #[error("there is no archive here; `sis backup` makes one")]
     Missing,
+    #[error("there is no archive here, and none is to be made; is a disk not mounted?")]
+    NotCreated,
+    /// A server lacks a directory on the way to the archive. These are its words.
+    #[error("{0}")]
+    NoParent(String),
     #[error("not a sis archive: {0}")]
     NotAnArchive(&'static str),
     #[error("the archive has format version {version}, which is newer than this sis; upgrade sis")]
@@ -13,7 +18,7 @@ pub enum ArchiveError {
     NewerFeatures,
     #[error("the archive uses features that are newer than this sis, which can only read it; upgrade sis")]
     ReadOnlyFeatures,
-    #[error("the archive is locked: another sis is writing to it; try again when that has ended")]
+    #[error("the archive is locked: another sis is writing to it; try again when that has ended, or add --wait 10m")]
     Busy,
     #[error("the archive is damaged: {what}; try: sis check --repair {archive}")]
     Damaged { what: String, archive: String },

@@ -33,6 +33,14 @@ pub enum Error {
         shown(path), crate::text::bytes(*needed), crate::text::bytes(*free)
     )]
     NoSpace { path: PathBuf, needed: u64, free: u64 },
+    /// A backup was to refuse sources that look as if their disk were missing. These have no files, or have lost all
+    /// the data that they had in that set.
+    #[error(
+        "{}: {}, so no set was made; is a disk not mounted? If all is as it should be, run `sis backup` once by hand",
+        crate::text::some(paths.iter().map(shown)),
+        had_data_in.map_or("no files to save".into(), |set| format!("empty of data, which in set {set} it was not"))
+    )]
+    EmptySource { paths: Vec<PathBuf>, had_data_in: Option<u64> },
     /// The monitor asked to stop.
     #[error("interrupted")]
     Interrupted,
@@ -65,6 +73,11 @@ impl Error {
     /// Returns whether the cause is damage to an archive.
     pub fn is_damage(&self) -> bool {
         matches!(self, Error::Archive { problem: ArchiveError::Damaged { .. } | ArchiveError::ConfigLost, .. })
+    }
+
+    /// Returns whether another writer has the archive's lock.
+    pub fn is_busy(&self) -> bool {
+        matches!(self, Error::Archive { problem: ArchiveError::Busy, .. })
     }
 
     /// Returns whether a part of an archive could not be read, which says nothing of whether it is sound.

@@ -17,6 +17,11 @@ pub enum VolumeError {
     /// The volume was expanded or deleted beneath a command that kept running.
     #[error("this is no longer a volume: it was expanded, moved or deleted")]
     Gone,
+    /// Another command has had the lock for all of `--wait`.
+    #[error(
+        "the volume is locked: another sis is at work on it; try again when that has ended, or with a longer --wait"
+    )]
+    Busy,
     /// All of a volume is there but its marker.
     #[error(
         "the volume's marker, .sis/volume, is lost or damaged; `sis check --repair {}` writes it again",

@@ -70,7 +70,7 @@ impl<'a> Planning<'a> {
             archive.status.stamp.device = volume.beneath(archive.status.stamp.identity()).0;
         }
         if let Some(root) = root {
-            self.lock.share(root);
+            self.lock.share(root, monitor)?;
         }
         let finder = source.finder();
         let look_up = |path: &Path| finder.find(batch, path);
@@ -86,7 +86,7 @@ impl<'a> Planning<'a> {
         });
         let plan = self.planner.plan(batch, present.as_ref())?;
         if let Some(root) = root.filter(|_| !request.dry_run) {
-            self.lock.remove_leftovers(root, &plan.leftovers);
+            self.lock.remove_leftovers(root, &plan.leftovers, monitor)?;
         }
         let needs = destination.method.map(|_| Needs::survey(&batch.tree, &plan, volume, &self.history, monitor));
         let needs = needs.transpose()?;

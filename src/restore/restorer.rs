@@ -31,7 +31,7 @@ impl Restorer<'_> {
         // A volume that could not be made leaves the files plain.
         let mut needs = needs.filter(|_| self.destination.method.is_some());
         if let Some((sink, root)) = self.sink.as_mut().zip(self.root) {
-            self.planning.lock.share(root);
+            self.planning.lock.share(root, progress)?;
             let failures = Failures::new(&batch.tree, &request.dest, progress);
             if let (Some(needs), Some(linking), Some(enclosing)) = (&mut needs, sink.linking, enclosing) {
                 let mut contents = VolumeFiles::new(archive, needs, linking, &enclosing.inside);

@@ -20,7 +20,7 @@ pub use exclude::Excludes;
 pub use root::Root;
 pub use status::Status;
 pub use trail::Trail;
-pub use walk::{Admit, Selection, Visitor, Walk, list_directory, walk};
+pub use walk::{Admit, Names, Selection, Visitor, Walk, list_directory, walk};
 
 /// The directory that holds a volume's own files.
 pub const PRIVATE: &str = ".sis";

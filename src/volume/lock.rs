@@ -10,11 +10,9 @@ use rustix::io::Errno;
 use super::marker::Marker;
 use crate::error::{Context, Result, VolumeError};
 use crate::monitor::Monitor;
+use crate::patience::Patience;
 use crate::text::shown;
 use crate::tree::Root;
-
-const POLL: Duration = Duration::from_millis(20);
-const POLLS_IN_SILENCE: u32 = 100;
 
 /// The lock is held until this is dropped or its process ends.
 pub struct Lock {
@@ -30,20 +28,16 @@ pub enum LockKind {
 impl Lock {
     /// Waits for the lock on `private`, which is the `.sis/` of the volume at the path `volume`.
     pub(super) fn wait_for(private: &Root, volume: &Path, kind: LockKind, monitor: &dyn Monitor) -> Result<Lock> {
-        let mut polls = 0_u32;
-        loop {
-            if let Some(lock) = Self::try_take(private, volume, kind)? {
-                // The last holder may have expanded the volume.
-                let text = Marker::read(private, Path::new("")).context("read the volume", volume)?;
-                return Marker::parse(&text).map(|_| lock).ok_or_else(|| VolumeError::NotAVolume.at(volume));
-            }
-            monitor.proceed()?;
-            polls = polls.saturating_add(1);
-            if polls == POLLS_IN_SILENCE {
-                monitor.warn(&format!("waiting for another sis command to finish with {}", shown(volume)));
-            }
-            std::thread::sleep(POLL);
-        }
+        let outcome = Patience::new(Duration::MAX).quiet_at_first().retry(
+            || Self::try_take(private, volume, kind),
+            |outcome| matches!(outcome, Ok(None)),
+            || format!("another sis is at work on {}", shown(volume)),
+            monitor,
+        )?;
+        let lock = outcome?.ok_or_else(|| VolumeError::Busy.at(volume))?;
+        // The last holder may have expanded the volume.
+        let text = Marker::read(private, Path::new("")).context("read the volume", volume)?;
+        Marker::parse(&text).map(|_| lock).ok_or_else(|| VolumeError::NotAVolume.at(volume))
     }
 
     /// Takes the lock if it is free.

@@ -19,7 +19,7 @@ const LAYERS: &[&[&str]] = &[
     &["grovel", "filter"],
     &["archive", "volume"],
     &["tree", "content"],
-    &["spill", "memory", "monitor", "parallel", "error", "text", "shell", "sys"],
+    &["spill", "memory", "monitor", "parallel", "patience", "error", "text", "shell", "sys"],
 ];
 
 /// These share a layer, and neither imports the other.

@@ -83,7 +83,7 @@ impl EditedDirectory {
             let intake = Intake::new(&archive, writer, &rules, previous.as_ref(), versions, Default::default())?;
             let mut sink = SetSink::new(list, intake);
             pour(&mut DirectorySource::new(&tree, &rules, &())?, &mut sink)?;
-            sink.intake.finish(&tree)?;
+            sink.intake.finish(&tree, false)?;
             Ok(sink.local_owners())
         });
         added.unwrap().set

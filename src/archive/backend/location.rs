@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::contract::{Access, Backend};
 use super::directory::{DirectoryBackend, Turn, is_granted};
@@ -16,8 +17,11 @@ use super::limit::Limited;
 use super::pipe::{PipeBackend, SyncOnFlush};
 use super::scheme::Scheme;
 use super::sectors::Sectors;
+use super::waiting::Process;
 use crate::error::{ArchiveError, Context, Error, Result};
+use crate::patience::Patience;
 use crate::spill::spool_directory;
+use crate::text::shown;
 use crate::tree::Root;
 use crate::tree::create::{Existing, Staged, sync_directory};
 use crate::tree::identity::Landmark;
@@ -72,6 +76,11 @@ impl Location {
         DirectoryBackend::new(&self.0).is_archive().unwrap_or(false)
     }
 
+    /// Whether this is a local directory with no archive in it and nothing else, as a bare mount point is.
+    pub fn is_empty_directory(&self) -> bool {
+        !self.is_shared() && self.0.is_dir() && DirectoryBackend::new(&self.0).is_empty().unwrap_or(false)
+    }
+
     /// Whether this is a file that is seen to be an archive, or to be a part of one.
     pub fn is_file_of_archive(&self) -> bool {
         let start = File::open(&self.0).and_then(|file| file.read_range(0..HEAD));
@@ -90,6 +99,17 @@ impl Location {
         } else if self.is_stream() {
             return if access == Access::Read { self.spool().map(Some) } else { Ok(None) };
         }
+        self.in_turn(|| self.open_local(access))
+    }
+
+    /// Each attempt starts from the path, as the writer that has the lock may put another file in the archive's place.
+    fn in_turn<T>(&self, attempt: impl FnMut() -> Result<T>) -> Result<T> {
+        let is_busy = |outcome: &Result<T>| outcome.as_ref().is_err_and(Error::is_busy);
+        let holder = || format!("another sis is writing to {}", shown(&self.0));
+        Patience::new(Duration::ZERO).retry(attempt, is_busy, holder, &Process)?
+    }
+
+    fn open_local(&self, access: Access) -> Result<Option<Box<dyn Backend>>> {
         let is_url = |text: &str| text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/'));
         match fs::metadata(&self.0) {
             Err(_) if self.0.to_str().is_some_and(is_url) => Err(self
@@ -127,7 +147,7 @@ impl Location {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
             other => other.context("create", &self.0)?,
         }
-        if is_directory { self.open_directory(Access::Write) } else { self.open_file(Access::Write) }
+        self.in_turn(|| if is_directory { self.open_directory(Access::Write) } else { self.open_file(Access::Write) })
     }
 
     fn create_file(&self, parent: &Root) -> io::Result<()> {

@@ -27,6 +27,19 @@ pub fn warn(message: &str) {
     }
 }
 
+/// The process's monitor, as far as a wait needs it.
+pub struct Process;
+
+impl Monitor for Process {
+    fn warn(&self, message: &str) {
+        warn(message);
+    }
+
+    fn interrupted(&self) -> bool {
+        interrupted()
+    }
+}
+
 /// Sleeps for this long, or until the user asks to stop.
 pub fn pause(mut time: Duration) {
     while !time.is_zero() && !interrupted() {

@@ -178,6 +178,11 @@ impl Writer<'_> {
         Ok(self.index.dependable_route(piece.id)?.is_some_and(|route| route.length == piece.length))
     }
 
+    /// Whether any file data has come that the archive did not have.
+    pub fn has_new_data(&self) -> bool {
+        self.new_bytes.load(Ordering::Relaxed) > 0
+    }
+
     /// Whether it helps to know what a file held before.
     pub fn makes_deltas(&self) -> bool {
         self.packing.differ.is_some()

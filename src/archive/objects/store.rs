@@ -125,6 +125,11 @@ impl<'m> Objects<'m> {
         }
     }
 
+    /// Whether [`warn`](Self::warn) has had anything to say.
+    pub fn has_met_damage(&self) -> bool {
+        !lock(&self.warned).is_empty()
+    }
+
     /// How many blocks or packs to work on at once: one for each core, and some more where requests take long.
     pub fn threads(&self) -> usize {
         parallel::cores().max(self.abilities.requests.min(4))

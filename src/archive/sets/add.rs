@@ -8,6 +8,7 @@ use super::list::{ListWriter, Sight, Store, Survey};
 use super::numbers;
 use super::publish::{publish, warn_unconfirmed};
 use super::set::{Origin, Owners, Set};
+use super::stand_in::{StandIn, Trial};
 use crate::archive::blobs::index::{IndexWriter, list_packs};
 use crate::archive::blobs::{self, Blobs, Encoding, Writer, condemned, copy_blobs};
 use crate::archive::format::SetExtras;
@@ -16,6 +17,7 @@ use crate::archive::objects::Config;
 use crate::content::ContentId;
 use crate::error::{ArchiveError, Error, Result};
 use crate::memory;
+use crate::tree::Entry;
 
 /// How often a backup copies blobs out of condemned packs before it gives up.
 const RESCUES: usize = 4;
@@ -26,6 +28,8 @@ pub struct Added {
     pub set: Set,
     /// Whether the archive was made for it.
     pub new_archive: bool,
+    /// Whether nothing was written, because `set` is an earlier one that is equal.
+    pub is_skipped: bool,
     pub directories: u64,
     /// File data that the archive did not have, before compression.
     pub new_bytes: u64,
@@ -34,12 +38,13 @@ pub struct Added {
 }
 
 /// `fill` stores the contents, and then gives their entries to the list. `attach` stores the attachments. If either
-/// fails, there is no set.
+/// fails, there is no set. Nor is there if it would equal the `stand_in`.
 pub fn add_set(
     blobs: &Blobs,
     config: &Config,
     encoding: Encoding,
     origin: Origin,
+    stand_in: Option<StandIn>,
     fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
     attach: impl FnOnce(&Origin, Store) -> Result<SetExtras>,
 ) -> Result<Added> {
@@ -47,13 +52,22 @@ pub fn add_set(
     let Encoding { level, parity, .. } = encoding;
     let mut guarantee = Guarantee { blobs, level, relied: dependable_packs(blobs)? };
     objects.transact(|| {
-        let ((owners, extras, (list, totals)), written) = blobs::write(blobs, encoding, |writer| {
-            let store = |bytes: &[u8]| writer.store_list_blob(bytes);
-            let mut list = ListWriter::new(objects, &store);
+        let ((owners, extras, (list, totals), equal), written) = blobs::write(blobs, encoding, |writer| {
+            let trial = Trial::new(blobs, writer, stand_in)?;
+            let store = |bytes: &[u8]| trial.store(bytes);
+            let compare = |depth, entry: &Entry| trial.compare(depth, entry);
+            let mut list = ListWriter::new(objects, &store).observed_by(&compare);
             let owners = fill(writer, &mut list)?;
             writer.flush_data()?;
-            Ok((owners, attach(&origin, &store)?, list.finish()?))
+            let (extras, list) = (attach(&origin, &store)?, list.finish()?);
+            let equal = trial.conclude(&owners)?;
+            Ok((owners, extras, list, equal))
         })?;
+        let (directories, new_bytes) = (totals.directories, written.new_bytes);
+        if let Some(set) = equal {
+            let stored_bytes = objects.written();
+            return Ok(Added { set, new_archive: false, is_skipped: true, directories, new_bytes, stored_bytes });
+        }
         index_strays(blobs, parity)?;
         guarantee.relied.extend(written.packs);
         let (entries, files, bytes) = (totals.entries, totals.files, totals.bytes);
@@ -67,8 +81,14 @@ pub fn add_set(
             }
             _ => warn_unconfirmed(objects, &set),
         })?;
-        let (directories, new_bytes) = (totals.directories, written.new_bytes);
-        Ok(Added { set, new_archive: false, directories, new_bytes, stored_bytes: objects.written() })
+        Ok(Added {
+            set,
+            new_archive: false,
+            is_skipped: false,
+            directories,
+            new_bytes,
+            stored_bytes: objects.written(),
+        })
     })
 }
 

@@ -3,11 +3,13 @@
 mod add;
 pub mod attachments;
 mod filter;
+mod held;
 pub mod list;
 pub mod numbers;
 mod publish;
 pub mod read;
 mod set;
+mod stand_in;
 pub mod tags;
 
 pub use add::{Added, add_set};
@@ -16,3 +18,4 @@ pub use read::{Choice, Sets};
 #[cfg(test)]
 pub use set::ListRoot;
 pub use set::{Origin, Owners, Set, VolumeKind};
+pub use stand_in::StandIn;

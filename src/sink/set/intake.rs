@@ -102,10 +102,11 @@ impl<'a, 'w> Intake<'a, 'w> {
         Ok(earlier)
     }
 
-    /// Gives the warnings that only the whole tree shows, and returns what was read.
-    pub fn finish(&mut self, source: &SourceTree) -> Result<Counts> {
+    /// Gives the warnings that only the whole tree shows, and returns what was read. If `refuses_empty`, a source or
+    /// mount point that has lost all its data is an error.
+    pub fn finish(&mut self, source: &SourceTree, refuses_empty: bool) -> Result<Counts> {
         if let Some(previous) = self.previous.take() {
-            previous.warn_of_emptied(source)?;
+            previous.report_emptied(source, refuses_empty)?;
         }
         source.report_lacking_xattrs("all else is saved", self.monitor);
         Ok(self.reader.counts())

@@ -3,7 +3,7 @@
 use super::emptied::Emptied;
 use super::trust::Trust;
 use crate::archive::{Archive, Origin, Set};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::monitor::Monitor;
 use crate::source::cursor::Cursor;
 use crate::source::directory::SourceTree;
@@ -55,14 +55,18 @@ impl<'a> Previous<'a> {
     }
 
     /// Warns of sources and mount points that have lost all their data, as they do when a disk is not mounted.
-    pub fn warn_of_emptied(mut self, source: &SourceTree) -> Result<()> {
+    /// If `refuses`, they are an error.
+    pub fn report_emptied(mut self, source: &SourceTree, refuses: bool) -> Result<()> {
         if let Some(cursor) = &mut self.cursor {
             let closed = self.emptied.close(cursor, 0);
             self.despite_damage(closed)?;
         }
         let number = self.set.number;
-        for path in self.emptied.paths() {
-            let path = shown(source.display(path));
+        let paths = Vec::from_iter(self.emptied.paths().iter().map(|path| source.display(path)));
+        if refuses && !paths.is_empty() {
+            return Err(Error::EmptySource { paths, had_data_in: Some(number) });
+        }
+        for path in paths.iter().map(shown) {
             self.monitor
                 .warn(&format!("{path} is empty of data, and in set {number} it was not; is a disk not mounted?"));
         }

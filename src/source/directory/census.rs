@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::parallel::lock;
 use crate::sys::mounts;
 use crate::tree::identity::Devices;
-use crate::tree::{Admit, Entry, Status, Trail, Visitor};
+use crate::tree::{Admit, Entry, Names, Status, Trail, Visitor};
 
 /// Reports nothing, as the main walk meets the same names.
 struct Census<'a> {
@@ -59,6 +59,10 @@ impl Visitor for Census<'_> {
 
     fn enter(&self, directory: &Path) -> io::Result<bool> {
         self.rules.enter(directory)
+    }
+
+    fn sift(&self, directory: &Path, names: &mut Names) {
+        self.rules.keep_markers(directory, names, |_, _| {});
     }
 
     fn unreadable(&self, _path: &Path, _error: &io::Error) {}

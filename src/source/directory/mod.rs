@@ -4,6 +4,7 @@ mod alias;
 mod census;
 mod clones;
 mod lacking;
+mod markers;
 mod named;
 mod rules;
 mod tree;

@@ -9,10 +9,10 @@ use rustix::fs::FileType;
 
 use super::tree::SourceTree;
 use crate::monitor::{Exclusion, Monitor, Verdict};
-use crate::text::shown;
+use crate::text::{cause, shown};
 use crate::tree::identity::Landmark;
 use crate::tree::meta::proc_path;
-use crate::tree::{Admit, PRIVATE, Status, Visitor, disk};
+use crate::tree::{Admit, Names, PRIVATE, Status, Visitor, disk};
 use crate::volume::{Mounted, Volume};
 
 pub struct Rules<'a> {
@@ -40,7 +40,7 @@ impl<'a> Rules<'a> {
 
     /// What becomes of a name, and the reason if there is one to tell. Nothing is reported.
     pub(super) fn judge(&self, directory: &Path, name: &OsStr, status: &Status) -> (Admit, Option<Exclusion<'a>>) {
-        let SourceTree { root, exempt, excludes, one_file_system, .. } = self.tree;
+        let SourceTree { root, exempt, excludes, largest_file, one_file_system, .. } = self.tree;
         let is_directory = status.file_type == FileType::Directory;
         let path = || directory.join(name);
         let is_kernel_view = || root.directory(&path()).is_ok_and(disk::is_kernel_view);
@@ -52,6 +52,10 @@ impl<'a> Rules<'a> {
         let unwanted = match excludes.matching(directory, name, is_directory) {
             Some(pattern) => Some(Exclusion::Pattern(pattern)),
             None if is_directory && self.is_cache(directory, name, status) => Some(Exclusion::Cache),
+            None if status.size > *largest_file && status.file_type == FileType::RegularFile => {
+                Some(Exclusion::LargerThan(*largest_file))
+            }
+            None if is_directory => self.marker_despite_exemption(directory, name).map(Exclusion::Marker),
             None => None,
         };
         if self.archive.as_ref().is_some_and(|archive| archive.is(status, || root.display(&path()))) {
@@ -72,6 +76,46 @@ impl<'a> Rules<'a> {
         } else {
             (Admit::Whole, None)
         }
+    }
+
+    /// The name of the first marker that the directory has. `doubt` hears of what only has the name of one.
+    fn marker_in(&self, directory: &Path, doubt: impl Fn(&OsStr, io::Error)) -> Option<&'a OsStr> {
+        let SourceTree { root, volumes, markers, .. } = self.tree;
+        for marker in markers {
+            match marker.is_in(directory, root, volumes) {
+                Ok(true) => return Some(&marker.name),
+                Ok(false) => {}
+                Err(error) => doubt(&marker.name, error),
+            }
+        }
+        None
+    }
+
+    fn is_marker_name(&self, name: &OsStr) -> bool {
+        self.tree.markers.iter().any(|marker| marker.name == name)
+    }
+
+    /// If the directory has a marker, keeps only the markers' names and the ways to named sources.
+    /// Returns the marker if that has left anything out.
+    pub(super) fn keep_markers(
+        &self,
+        directory: &Path,
+        names: &mut Names,
+        doubt: impl Fn(&OsStr, io::Error),
+    ) -> Option<&'a OsStr> {
+        let before = Some(names.len()).filter(|&count| count > 0)?;
+        let marker = self.marker_in(directory, doubt)?;
+        names.retain(|name| self.is_marker_name(name) || self.tree.exempt.contains(&directory.join(name)));
+        (names.len() < before).then_some(marker)
+    }
+
+    /// The marker that would have left this name out, did it not lead to a named source.
+    fn marker_despite_exemption(&self, directory: &Path, name: &OsStr) -> Option<&'a OsStr> {
+        let SourceTree { markers, exempt, .. } = self.tree;
+        if markers.is_empty() || self.is_marker_name(name) || !exempt.contains(&directory.join(name)) {
+            return None;
+        }
+        self.marker_in(directory, |_, _| {})
     }
 
     /// The cache may come into being during the walk, so it is looked for whenever its name comes up.
@@ -102,6 +146,20 @@ impl Visitor for Rules<'_> {
 
     fn enter(&self, directory: &Path) -> io::Result<bool> {
         self.tree.volumes.enter(directory, &self.tree.root, self.monitor)
+    }
+
+    fn sift(&self, directory: &Path, names: &mut Names) {
+        let doubt = |name: &OsStr, error: io::Error| {
+            let path = shown(self.tree.display(&directory.join(name)));
+            self.monitor
+                .warn(&format!("{path} does not count as a marker, so its directory is saved: {}", cause(&error)));
+        };
+        let Some(marker) = self.keep_markers(directory, names, doubt) else { return };
+        if self.tree.parts().contains(directory) && self.tree.exempt.contains(directory) {
+            let (source, marker) = (shown(self.tree.display(directory)), shown(marker));
+            self.monitor.warn(&format!("the source {source} has {marker} in it, so nothing else of it is saved"));
+        }
+        self.monitor.verdict(directory, Verdict::Excluded(Exclusion::Marker(marker)));
     }
 
     fn unreadable(&self, path: &Path, error: &io::Error) {

@@ -1,14 +1,17 @@
 //! What is backed up: the sources' common root, the parts of it that are wanted, and the way to their files.
 
 use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::fs;
 use std::io;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::OFlags;
 
 use super::alias;
 use super::lacking::LackingXattrs;
+use super::markers::Marker;
 use super::named;
 use super::volumes::{Opened, Volumes};
 use crate::archive::VolumeKind;
@@ -16,7 +19,7 @@ use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::text::{cause_at, shown};
 use crate::tree::identity::{Devices, Landmark};
-use crate::tree::{Entry, Excludes, PRIVATE, Root, Selection, Status, Visitor, Walk, Xattr, disk};
+use crate::tree::{Entry, Excludes, PRIVATE, Root, Selection, Status, Visitor, Walk, Xattr, disk, list_directory};
 use crate::volume::Volume;
 
 /// The sources as the user gave them.
@@ -27,6 +30,11 @@ pub struct Sources {
     /// From a file list.
     pub listed: Vec<PathBuf>,
     pub excludes: Vec<String>,
+    pub exclude_caches: bool,
+    /// Each is `NAME` or `NAME:HEADER`.
+    pub exclude_if_present: Vec<OsString>,
+    /// In bytes.
+    pub exclude_larger_than: Option<u64>,
     pub one_file_system: bool,
     /// Save the bytes of each source that is a block device, or a symlink to one.
     #[allow(dead_code)]
@@ -46,6 +54,8 @@ pub struct SourceTree {
     /// The named sources, and the directories that lead to them.
     pub(super) exempt: BTreeSet<PathBuf>,
     pub(super) excludes: Excludes,
+    pub(super) markers: Vec<Marker>,
+    pub(super) largest_file: u64,
     pub(super) one_file_system: bool,
     lacking_xattrs: LackingXattrs,
 }
@@ -132,6 +142,8 @@ impl SourceTree {
             root,
             volumes,
             excludes,
+            markers: Marker::all(&sources.exclude_if_present, sources.exclude_caches)?,
+            largest_file: sources.exclude_larger_than.unwrap_or(u64::MAX),
             one_file_system: sources.one_file_system,
             lacking_xattrs: LackingXattrs::default(),
         })
@@ -151,6 +163,13 @@ impl SourceTree {
     /// Whether the one source is this file.
     pub fn is_only(&self, file: &Landmark) -> bool {
         self.parts.iter().map(|part| self.display(part)).all(|path| !path.is_symlink() && file.is_at(&path))
+    }
+
+    /// Whether every source is a directory with nothing in it. That takes no walk.
+    pub fn is_plainly_empty(&self) -> bool {
+        let names =
+            |part: &PathBuf| self.root.directory(part).and_then(|_| list_directory(self.root.read(part)?.as_fd()));
+        self.parts.iter().all(|part| names(part).is_ok_and(|names| names.is_empty()))
     }
 
     /// Whether this is a read-only image, whose times and inode numbers say nothing of change.

@@ -9,7 +9,7 @@ mod visitor;
 use std::path::Path;
 
 use ahead::{Piece, ReadAhead, Ticket};
-pub use names::list_directory;
+pub use names::{Names, list_directory};
 use task::{Directory, Task};
 pub use visitor::{Admit, Selection, Visitor};
 

@@ -50,6 +50,11 @@ impl Names {
         self.starts.binary_search_by_key(&name, |&start| name_at(&self.bytes, start)).is_ok()
     }
 
+    pub fn retain(&mut self, is_wanted: impl Fn(&OsStr) -> bool) {
+        let bytes = &self.bytes;
+        self.starts.retain(|&start| is_wanted(name_at(bytes, start)));
+    }
+
     pub fn len(&self) -> usize {
         self.starts.len()
     }

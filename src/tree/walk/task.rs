@@ -123,6 +123,7 @@ impl<'a> Directory<'a> {
         if root.has_detour_at(&self.path) {
             found.meta = Some(Status::of(&open)?.meta);
         }
+        visitor.sift(&self.path, &mut names);
 
         let (count, length) = (names.len(), PIECE.min(memory::batch_entries()));
         self.look_at(open.as_fd(), &names, 0..count.min(length), visitor, &mut found);

@@ -5,6 +5,7 @@ use std::ffi::{OsStr, OsString};
 use std::io;
 use std::path::Path;
 
+use super::names::Names;
 use crate::tree::Status;
 
 /// What to do with a name.
@@ -26,6 +27,9 @@ pub trait Visitor: Sync {
     fn enter(&self, _directory: &Path) -> io::Result<bool> {
         Ok(false)
     }
+
+    /// May take names out of a directory's listing before any of them is looked at. It comes after `enter`.
+    fn sift(&self, _directory: &Path, _names: &mut Names) {}
 
     /// An entry could not be read, and is left out. A directory that could not be listed stays, empty.
     fn unreadable(&self, path: &Path, error: &io::Error);

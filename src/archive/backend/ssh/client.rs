@@ -13,6 +13,8 @@ use crate::archive::backend::contract::{Abilities, Access, Backend, RawObject, T
 use crate::archive::backend::remote::{self, Address, Child, Service, Timeout};
 use crate::archive::backend::waiting;
 use crate::error::{ArchiveError, Context, Error, Result};
+use crate::patience::Patience;
+use crate::text::cause;
 
 /// A forced command takes its place.
 const SERVER: &str = "sis serve /";
@@ -24,6 +26,8 @@ const RETRY: Duration = Duration::from_millis(500);
 pub struct SshBackend {
     connection: Connection,
     has_lock: bool,
+    /// How long the lock is waited for without `--wait`.
+    patience: Duration,
 }
 
 fn wrong_reply() -> io::Error {
@@ -32,6 +36,22 @@ fn wrong_reply() -> io::Error {
 
 fn is_busy(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::ResourceBusy
+}
+
+/// For a request at which the server may take the lock.
+fn call_in_turn(
+    connection: &Connection,
+    request: &Request,
+    payload: &[u8],
+    patience: Duration,
+) -> io::Result<(Reply, Vec<u8>)> {
+    let outcome = Patience::new(patience).with_pause(RETRY).retry(
+        || connection.call(request, payload),
+        |outcome| outcome.as_ref().is_err_and(is_busy),
+        || "another sis is writing to the archive".into(),
+        &waiting::Process,
+    );
+    outcome.map_err(io::Error::other)?
 }
 
 fn tag(number: u64) -> Tag {
@@ -50,14 +70,16 @@ impl SshBackend {
         let connection = Connection::new(child, to_server, from_server, timeout);
         // Nobody watches a backup, so it waits for its turn. Other commands say at once that it is not theirs.
         let patience = if access == Access::Add { timeout.0 } else { Duration::ZERO };
+        let refused = |problem| Err(Error::Archive { path: argument.into(), problem });
         match Self::open(connection, &address.path, access, patience) {
             Err(_) if waiting::interrupted() => Err(Error::Interrupted),
-            Err(error) if is_busy(&error) => Err(Error::Archive { path: argument.into(), problem: ArchiveError::Busy }),
+            Err(error) if is_busy(&error) => refused(ArchiveError::Busy),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => refused(ArchiveError::NoParent(cause(&error))),
             other => other.context("open", argument),
         }
     }
 
-    /// Waits as long as `patience` for a writer that has the lock to itself.
+    /// Waits as long as `--wait` says, or else `patience`, for a writer that has the lock to itself.
     pub fn open(connection: Connection, path: &Path, access: Access, patience: Duration) -> io::Result<Self> {
         let intent = match access {
             Access::Read => Intent::Read,
@@ -65,33 +87,20 @@ impl SshBackend {
             Access::Write => Intent::Write,
         };
         let request = Request::Open { path: path.as_os_str().as_bytes().into(), intent };
-        let mut waited = Duration::ZERO;
-        let has_lock = loop {
-            match connection.call(&request, &[]) {
-                Ok((Reply::Opened { has_lock }, _)) => break has_lock,
-                Ok(_) => return Err(wrong_reply()),
-                Err(error) if is_busy(&error) && waited < patience && !waiting::interrupted() => {}
-                Err(error) => return Err(error),
-            }
-            if waited.is_zero() {
-                let seconds = patience.as_secs();
-                waiting::warn(&format!(
-                    "another sis is writing to the archive; waiting up to {seconds} s for the lock"
-                ));
-            }
-            waiting::pause(RETRY);
-            waited += RETRY;
+        let (Reply::Opened { has_lock }, _) = call_in_turn(&connection, &request, &[], patience)? else {
+            return Err(wrong_reply());
         };
         if access != Access::Read {
             connection.send_heartbeats();
         }
         // As for a local directory, so that a dry run plans what the real one would do.
-        Ok(Self { connection, has_lock: has_lock || access == Access::Read })
+        Ok(Self { connection, has_lock: has_lock || access == Access::Read, patience })
     }
 
     fn put(&self, name: &str, bytes: &[u8], replaces: bool, verify: Verify) -> io::Result<Tag> {
         let request = Request::Put { name: name.into(), replaces, reads_back: verify == Verify::Bytes };
-        match self.connection.call(&request, bytes)? {
+        // The lock of a new archive is taken with its first object.
+        match call_in_turn(&self.connection, &request, bytes, self.patience)? {
             (Reply::Stored { tag: number }, _) => Ok(tag(number)),
             _ => Err(wrong_reply()),
         }

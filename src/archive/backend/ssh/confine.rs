@@ -69,7 +69,9 @@ fn resolve(root: &Path, path: &Path) -> io::Result<PathBuf> {
             Err(refusal(format!("{} on the server is a symlink that leads nowhere", shown(&next))))
         }
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-        _ if rest.next().is_some() => Err(refusal(format!("the server has no directory {}", shown(&next)))),
+        _ if rest.next().is_some() => {
+            Err(io::Error::new(io::ErrorKind::NotFound, format!("the server has no directory {}", shown(&next))))
+        }
         _ => Ok(next),
     }
 }

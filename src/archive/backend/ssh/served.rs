@@ -11,7 +11,7 @@ use super::confine;
 use super::frames::LONGEST_PAYLOAD;
 use super::messages::{Intent, Listed, MOST_OBJECTS};
 use crate::archive::backend::append_only::AppendOnly;
-use crate::archive::backend::contract::{Backend, Verify};
+use crate::archive::backend::contract::{Backend, LOCK, Verify};
 use crate::archive::backend::directory::{DirectoryBackend, SUBDIRECTORIES, Turn};
 use crate::archive::format::{self, name::Name};
 use crate::error::ArchiveError;
@@ -31,7 +31,7 @@ pub struct Served {
     pub intent: Intent,
     append_only: bool,
     reader: DirectoryBackend,
-    /// Holds the lock. A reader has none, and nor has a writer until there is a directory.
+    /// Holds the lock. A reader has none, and nor has a writer until there is an archive.
     writer: Mutex<Option<Arc<dyn Backend>>>,
     /// Held during a sync, which would else return while another thread still syncs its changes.
     has_sync_failed: Mutex<bool>,
@@ -53,7 +53,7 @@ fn tag(file: &Metadata) -> u64 {
 }
 
 impl Served {
-    /// Makes nothing where there is no directory: the first object does that.
+    /// Makes nothing where there is no directory or an empty one, not even the lock: the first object does that.
     pub fn open(policy: &Policy, asked: &Path, intent: Intent) -> io::Result<Self> {
         let append_only = policy.append_only;
         if append_only && intent == Intent::Write {
@@ -66,7 +66,7 @@ impl Served {
         let reader = DirectoryBackend::new(&path);
         let served =
             Self { path, intent, append_only, reader, writer: Mutex::default(), has_sync_failed: Mutex::default() };
-        if intent != Intent::Read && served.path.is_dir() {
+        if intent != Intent::Read && (served.path.join(LOCK).exists() || !served.reader.is_empty()?) {
             served.writer()?;
         }
         Ok(served)

@@ -41,7 +41,11 @@ pub struct ListWriter<'a> {
     /// For each open directory, the length of its path and the name of its last child.
     open: Vec<(usize, OsString)>,
     totals: Totals,
+    observer: Option<Observer<'a>>,
 }
+
+/// Is shown each entry of a list, with its depth.
+type Observer<'a> = &'a dyn Fn(usize, &Entry) -> Result<()>;
 
 impl<'a> ListWriter<'a> {
     pub fn new(objects: &'a Objects<'a>, store: Store<'a>) -> Self {
@@ -53,7 +57,15 @@ impl<'a> ListWriter<'a> {
             1 => Encoder::Flat(TreeBuilder::default(), Budget::of_this_machine()),
             _ => Encoder::Nodes(NodeWriter::new(store, objects.chunk_seed)),
         };
-        Self { objects, store, encoder, open: Vec::new(), totals: Totals::default() }
+        Self { objects, store, encoder, open: Vec::new(), totals: Totals::default(), observer: None }
+    }
+
+    pub fn observed_by(self, observer: Observer<'a>) -> Self {
+        Self { observer: Some(observer), ..self }
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.totals
     }
 
     /// The root has depth 0 and comes first. A regular file's content must have been stored.
@@ -62,6 +74,7 @@ impl<'a> ListWriter<'a> {
             let name = shown(&*entry.name).chars().take(255).collect();
             return Err(self.objects.error(ArchiveError::BadList { name, how }));
         }
+        self.observer.map_or(Ok(()), |observer| observer(depth, entry))?;
         self.push_unchecked(depth, entry)
     }
 
