@@ -1,5 +1,7 @@
 //! Backup: a directory source poured into a set sink. What has not changed since the last set is taken over unread.
 
+mod stream;
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 
@@ -16,7 +18,6 @@ use crate::stream::pour;
 pub struct Request {
     pub sources: Sources,
     /// Is saved in place of the sources.
-    #[allow(dead_code)]
     pub stream: Option<Stream>,
     pub name: Option<String>,
     /// In place of this machine's name.
@@ -47,6 +48,9 @@ pub struct Summary {
 }
 
 pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: &dyn Monitor) -> Result<Summary> {
+    if let Some(stream) = &request.stream {
+        return stream::backup(request, stream, location, unlock, monitor);
+    }
     if request.snapshot {
         return Err(Error::Usage("--snapshot is not built yet".into()));
     }

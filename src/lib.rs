@@ -19,7 +19,6 @@ mod monitor;
 mod parallel;
 mod patience;
 mod restore;
-#[allow(dead_code)]
 mod shell;
 mod sink;
 mod source;

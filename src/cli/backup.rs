@@ -2,6 +2,7 @@
 
 mod choice;
 mod snapshots;
+mod streams;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -28,12 +29,13 @@ use crate::text::{bytes, count, latin1_mended};
 /// it goes to standard output.
 #[derive(clap::Args)]
 #[command(
-    override_usage = "sis backup [OPTIONS] <SOURCE>... <ARCHIVE>",
+    override_usage = "sis backup [OPTIONS] <SOURCE>... <ARCHIVE>\n       sis backup [OPTIONS] --stdin <ARCHIVE>",
     after_long_help = "\
 Examples:
   sis backup releases releases.sis
   sis backup /etc /home /mnt/backup/ --exclude .cache/ --name before-upgrade
   sis backup --encrypt --password-file key.txt /srv s3://backups/web
+  sis backup --stdin-from-command 'pg_dump shop' --stdin-filename shop.sql /mnt/backup/
   sis backup --files-from list.txt - > chosen.sis"
 )]
 pub struct Args {
@@ -84,6 +86,9 @@ pub struct Args {
 
     #[command(flatten)]
     excluding: choice::Excluding,
+
+    #[command(flatten)]
+    streams: streams::Streams,
 }
 
 #[derive(Serialize)]
@@ -97,17 +102,22 @@ struct Outcome<'a> {
 
 impl Args {
     pub fn run(mut self, terminal: &Terminal) -> Result<Exit> {
-        let archive = self.paths.pop().filter(|_| !self.paths.is_empty() || !self.files_from.is_empty());
+        let stream = self.streams.stream(self.files_from.iter().chain(&self.exclude_from), &self.passphrase)?;
+        let archive = self.paths.pop();
+        let archive = archive.filter(|_| !self.paths.is_empty() || !self.files_from.is_empty() || stream.is_some());
         let archive = archive.ok_or_else(|| {
             Error::Usage("both a source and an archive are needed: sis backup SOURCE... ARCHIVE".into())
         })?;
         if self.paths.iter().any(|source| source.as_os_str() == "-") {
             return Err(Error::Usage(
-                "a source must be a file or directory; `sis import - ARCHIVE` reads a tar from standard input".into(),
+                "- cannot be a source; `sis backup --stdin ARCHIVE` saves standard input as one file, and \
+                 `sis import - ARCHIVE` reads a tar from it"
+                    .into(),
             ));
         }
         let mut sources = Sources { named: self.paths, one_file_system: self.one_file_system, ..Sources::default() };
         self.excluding.add_to(&mut sources);
+        sources.read_special = self.streams.read_special;
         for file in &self.exclude_from {
             sources.excludes.extend(lists::patterns(file)?);
         }
@@ -119,7 +129,7 @@ impl Args {
         }
         let request = Request {
             sources,
-            stream: None,
+            stream,
             settings: self.storing.packing.settings(self.dry_run),
             name: self.storing.name,
             host: self.storing.host,

@@ -54,6 +54,14 @@ impl Passphrase {
         self.password_command.is_some() || !is_overruled && variable("SIS_PASSWORD_COMMAND").is_some()
     }
 
+    /// The file that [`unlock`](Self::unlock) would read.
+    pub fn file(&self) -> Option<PathBuf> {
+        let is_overruled = self.password_command.is_some() || variable("SIS_PASSWORD").is_some();
+        self.password_file
+            .clone()
+            .or_else(|| variable("SIS_PASSWORD_FILE").filter(|_| !is_overruled).map(PathBuf::from))
+    }
+
     pub fn open<'t>(&self, archive: &Path, access: Access, terminal: &'t Terminal) -> Result<Archive<'t>> {
         Archive::open(&Location::new(archive), access, &self.unlock()?, terminal)
     }

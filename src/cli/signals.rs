@@ -1,7 +1,7 @@
 //! Ctrl-C and its kin. Work stops at the next safe point; every command also survives being killed outright.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
@@ -12,7 +12,7 @@ use super::Exit;
 /// How long work may take to notice, as when it is blocked on a pipe.
 const PATIENCE: Duration = Duration::from_secs(3);
 
-static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 pub fn interrupted() -> bool {
     INTERRUPTED.load(Ordering::Relaxed)
@@ -23,6 +23,10 @@ pub fn install(aftermath: Option<&'static str>) {
     // A file size limit should fail the write, with a message, and not end the process.
     let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
     let Ok(mut signals) = Signals::new([SIGINT, SIGTERM]) else { return };
+    // Set by the handler itself: Ctrl-C also ends what writes to standard input, and that end must not be seen first.
+    for signal in [SIGINT, SIGTERM] {
+        let _ = signal_hook::flag::register(signal, INTERRUPTED.clone());
+    }
     // A password prompt turns echo off, and cannot turn it on again if it never returns.
     let settings = rustix::termios::tcgetattr(std::io::stdin()).ok();
     std::thread::spawn(move || {

@@ -31,6 +31,32 @@ impl Stretch {
         self.chunks.iter().map(|chunk| (self.offset + chunk.start as u64, &self.buffer[chunk.clone()]))
     }
 
+    /// Starts anew with the `unfinished` bytes that came before `position`.
+    fn begin(&mut self, unfinished: &[u8], position: u64) {
+        let carried = unfinished.len();
+        self.buffer.resize(STRETCH, 0);
+        self.buffer[..carried].copy_from_slice(unfinished);
+        self.offset = position - carried as u64;
+        self.fresh = carried..carried;
+    }
+
+    /// Finds its chunks, and leaves the bytes that are in none yet in `unfinished`.
+    fn cut_all(&mut self, cuts: &Cuts, more_follow: bool, unfinished: &mut Vec<u8>) {
+        self.chunks.clear();
+        let end = self.fresh.end;
+        let mut after_zeros = 0;
+        for start in self.fresh.clone().step_by(CELL) {
+            let cell = start..end.min(start + CELL);
+            if is_zero(&self.buffer[cell.clone()]) {
+                self.cut(cuts, after_zeros..cell.start, false);
+                after_zeros = cell.end;
+            }
+        }
+        let rest = self.cut(cuts, after_zeros..end, more_follow);
+        unfinished.clear();
+        unfinished.extend_from_slice(&self.buffer[rest]);
+    }
+
     /// Cuts a part of the buffer, and returns the end of it that is in no chunk yet.
     fn cut(&mut self, cuts: &Cuts, mut part: Range<usize>, more_follow: bool) -> Range<usize> {
         while let Some(length) = cuts.next(&self.buffer[part.clone()], more_follow) {
@@ -63,7 +89,7 @@ impl<'a, E, R: FnMut(u64, &mut [u8]) -> Result<(), E>> Cutter<'a, R> {
         let Some(first) = next_window(self.holes, self.position..self.size) else { return Ok(false) };
         self.position = first.start;
         self.read_into(stretch)?;
-        self.cut(stretch);
+        stretch.cut_all(self.cuts, self.adjoining_window().is_some(), &mut self.unfinished);
         Ok(true)
     }
 
@@ -73,11 +99,7 @@ impl<'a, E, R: FnMut(u64, &mut [u8]) -> Result<(), E>> Cutter<'a, R> {
     }
 
     fn read_into(&mut self, stretch: &mut Stretch) -> Result<(), E> {
-        let carried = self.unfinished.len();
-        stretch.buffer.resize(STRETCH, 0);
-        stretch.buffer[..carried].copy_from_slice(&self.unfinished);
-        stretch.offset = self.position - carried as u64;
-        stretch.fresh = carried..carried;
+        stretch.begin(&self.unfinished, self.position);
         while let Some(window) = self.adjoining_window() {
             let end = (window.end - stretch.offset) as usize;
             let Some(bytes) = stretch.buffer.get_mut(stretch.fresh.end..end) else { break };
@@ -87,28 +109,44 @@ impl<'a, E, R: FnMut(u64, &mut [u8]) -> Result<(), E>> Cutter<'a, R> {
         }
         Ok(())
     }
+}
 
-    fn cut(&mut self, stretch: &mut Stretch) {
-        stretch.chunks.clear();
-        let end = stretch.fresh.end;
-        let mut after_zeros = 0;
-        for start in stretch.fresh.clone().step_by(CELL) {
-            let cell = start..end.min(start + CELL);
-            if is_zero(&stretch.buffer[cell.clone()]) {
-                stretch.cut(self.cuts, after_zeros..cell.start, false);
-                after_zeros = cell.end;
-            }
+/// Makes the cuts of a [`Cutter`] in a content whose size is not known.
+pub struct StreamCutter<'a, R> {
+    cuts: &'a Cuts,
+    read: R,
+    position: u64,
+    unfinished: Vec<u8>,
+    has_ended: bool,
+}
+
+impl<'a, E, R: FnMut(&mut [u8]) -> Result<usize, E>> StreamCutter<'a, R> {
+    /// `read` gives the next bytes and says how many. It fills the buffer unless the content ends.
+    pub fn new(cuts: &'a Cuts, read: R) -> Self {
+        Self { cuts, read, position: 0, unfinished: Vec::new(), has_ended: false }
+    }
+
+    /// Makes `stretch` the next one, and says whether there was one.
+    pub fn fill(&mut self, stretch: &mut Stretch) -> Result<bool, E> {
+        if self.has_ended {
+            return Ok(false);
         }
-        let rest = stretch.cut(self.cuts, after_zeros..end, self.adjoining_window().is_some());
-        self.unfinished.clear();
-        self.unfinished.extend_from_slice(&stretch.buffer[rest]);
+        stretch.begin(&self.unfinished, self.position);
+        let carried = self.unfinished.len();
+        let room = (STRETCH - carried) / CELL * CELL;
+        let length = (self.read)(&mut stretch.buffer[carried..][..room])?;
+        stretch.fresh.end += length;
+        self.position += length as u64;
+        self.has_ended = length < room;
+        stretch.cut_all(self.cuts, !self.has_ended, &mut self.unfinished);
+        Ok(true)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::content::{Digest, Hasher, Piece};
+    use crate::content::{Digest, Hasher, Piece, StreamHasher};
 
     const MIB: usize = 1 << 20;
 
@@ -144,6 +182,16 @@ mod tests {
         (hasher.finish(), pieces)
     }
 
+    fn cut_as_stream(cuts: &Cuts, mut bytes: &[u8]) -> (Digest, Vec<Piece>) {
+        let mut cutter = StreamCutter::new(cuts, |part: &mut [u8]| std::io::Read::read(&mut bytes, part));
+        let (mut stretch, mut hasher, mut pieces) = (Stretch::default(), StreamHasher::default(), Vec::new());
+        while cutter.fill(&mut stretch).unwrap() {
+            hasher.update(stretch.window().1);
+            pieces.extend(stretch.chunks().map(|(offset, chunk)| Piece::of(offset, chunk)));
+        }
+        (hasher.finish(), pieces)
+    }
+
     #[test]
     fn neither_stretches_nor_holes_move_a_cut() {
         let mut bytes = vec![0; 30 * MIB + 77];
@@ -160,6 +208,7 @@ mod tests {
             let expected = (Digest::of(bytes), cut_whole(&cuts, bytes));
             assert_eq!(cut_in_stretches(&cuts, bytes, &[]), expected);
             assert_eq!(cut_in_stretches(&cuts, bytes, &holes), expected);
+            assert_eq!(cut_as_stream(&cuts, bytes), expected);
         }
     }
 }

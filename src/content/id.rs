@@ -6,8 +6,8 @@ use super::{CELL, is_zero};
 use crate::text;
 
 /// Up to this size a content id is the plain BLAKE3 hash.
-const PLAIN_LIMIT: u64 = 1 << 30;
-const LARGE_CONTEXT: &str = "sis 2026-12 content id above 1 GiB";
+pub(super) const PLAIN_LIMIT: u64 = 1 << 30;
+pub(super) const LARGE_CONTEXT: &str = "sis 2026-12 content id above 1 GiB";
 
 /// The universal name of a content or a chunk.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -64,6 +64,23 @@ impl Digest {
         hasher.update(0, bytes);
         hasher.finish()
     }
+
+    pub(super) fn from_output(mut output: blake3::OutputReader) -> Self {
+        let mut digest = Self::UNREAD;
+        output.fill(&mut digest.id.0);
+        output.fill(&mut digest.signature.0);
+        digest
+    }
+}
+
+/// What a content above 1 GiB hashes of a window: the offset and the hash of each cell that is not zeros.
+pub(super) fn cell_records(offset: u64, window: &[u8]) -> impl Iterator<Item = [u8; 40]> {
+    (offset..).step_by(CELL).zip(window.chunks(CELL)).filter(|(_, cell)| !is_zero(cell)).map(|(at, cell)| {
+        let mut record = [0; 40];
+        record[..8].copy_from_slice(&at.to_le_bytes());
+        record[8..].copy_from_slice(blake3::hash(cell).as_bytes());
+        record
+    })
 }
 
 /// Computes the digest of a content of known size from its windows, as [`scan`](super::scan) gives them.
@@ -87,8 +104,8 @@ impl Hasher {
     pub fn update(&mut self, offset: u64, window: &[u8]) {
         debug_assert!(offset.is_multiple_of(CELL as u64) && offset >= self.position);
         if self.size > PLAIN_LIMIT {
-            for (at, cell) in (offset..).step_by(CELL).zip(window.chunks(CELL)).filter(|(_, cell)| !is_zero(cell)) {
-                self.state.update(&at.to_le_bytes()).update(blake3::hash(cell).as_bytes());
+            for record in cell_records(offset, window) {
+                self.state.update(&record);
             }
         } else {
             self.zeros_until(offset);
@@ -110,12 +127,7 @@ impl Hasher {
         if self.size <= PLAIN_LIMIT {
             self.zeros_until(self.size);
         }
-        let mut output = [0; 40];
-        self.state.finalize_xof().fill(&mut output);
-        let mut digest = Digest::UNREAD;
-        digest.id.0.copy_from_slice(&output[..32]);
-        digest.signature.0.copy_from_slice(&output[32..]);
-        digest
+        Digest::from_output(self.state.finalize_xof())
     }
 }
 

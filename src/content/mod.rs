@@ -4,12 +4,16 @@
 mod chunk;
 mod cutter;
 mod id;
+mod read_ahead;
 mod sparse;
+mod stream_id;
 
 pub use chunk::{Chunker, Cuts, MAX_CHUNK, Piece};
-pub use cutter::{Cutter, Stretch};
+pub use cutter::{Cutter, StreamCutter, Stretch};
 pub use id::{ContentId, Digest, Hasher, PieceHasher, Signature};
+pub use read_ahead::ReadAhead;
 pub use sparse::{Hole, data_ranges, digest, digest_file, digest_file_while, find_holes, read_around_holes, scan};
+pub use stream_id::StreamHasher;
 
 /// Runs of zeros are recognised in aligned cells of this size, both for ids and for cuts.
 pub const CELL: usize = 64 << 10;

@@ -9,7 +9,7 @@ use crate::archive::sets::attachments;
 use crate::archive::{Archive, ListWriter, Set};
 use crate::content::{ContentId, Cutter, Piece, Stretch};
 use crate::error::Result;
-use crate::source::feed::{Feed, gaps};
+use crate::source::feed::Feed;
 use crate::source::set::SetSource;
 use crate::stream::Source;
 use crate::tree::{FileData, Kind};
@@ -37,7 +37,7 @@ impl<'a> Recutter<'a> {
         let (mut feed, shares) = Feed::new(self.archive, new.map(|file| (file, file.pieces().collect())).collect())?;
         let mut stretch = Stretch::default();
         for (file, share) in shares {
-            let (gaps, is_lost, mut chunks) = (gaps(file), Cell::new(false), Vec::new());
+            let (gaps, is_lost, mut chunks) = (file.gaps(), Cell::new(false), Vec::new());
             let read = |offset, part: &mut [u8]| {
                 feed.read(&share, offset, part).map(|is_read| is_lost.set(is_lost.get() || !is_read))
             };

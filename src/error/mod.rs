@@ -56,6 +56,12 @@ pub enum Error {
     /// A filter that was started in the background failed, with this message.
     #[error("{0}")]
     Filter(String),
+    /// A stream gave no bytes for the file of this name, and that was to be refused.
+    #[error("the stream for {} is empty; no set was made", shown(.0))]
+    EmptyStream(PathBuf),
+    /// The command whose output was to be saved did not end well.
+    #[error("the command {0}; no set was made")]
+    Producer(String),
     /// The tar cannot be used as asked.
     #[error("{}: {problem}", shown(path))]
     Tar { path: PathBuf, problem: TarError },

@@ -4,9 +4,8 @@
 use std::ops::Range;
 
 use crate::archive::{Archive, Stage};
-use crate::content::{ContentId, Hole, Piece};
+use crate::content::{ContentId, Piece};
 use crate::error::Result;
-use crate::tree::FileData;
 
 /// The pieces of one content that are wanted, as positions in a [`Feed`].
 pub type Share = Range<usize>;
@@ -65,11 +64,4 @@ impl<'a> Feed<'a> {
 
 pub fn bytes_of(pieces: &[Piece]) -> u64 {
     pieces.iter().map(|piece| u64::from(piece.length)).sum()
-}
-
-/// The stretches of a content that no piece covers. They are zeros, whether the file had storage there or not.
-pub fn gaps(file: &FileData) -> Vec<Hole> {
-    let ends = [0].into_iter().chain(file.pieces().map(|piece| piece.range().end));
-    let starts = file.pieces().map(|piece| piece.offset).chain([file.size]);
-    ends.zip(starts).map(|(end, start)| end..start).filter(|gap| !gap.is_empty()).collect()
 }

@@ -50,7 +50,7 @@ impl<'a> Likeness<'a> {
 }
 
 /// Only the letters and slashes of a path, and none of a word that is a hexadecimal number.
-fn without_numbers(path: &Path) -> Vec<u8> {
+pub fn without_numbers(path: &Path) -> Vec<u8> {
     let mut shape = Vec::new();
     for part in path.as_os_str().as_bytes().split_inclusive(u8::is_ascii_punctuation) {
         let word = part.split(u8::is_ascii_punctuation).next().unwrap_or_default();

@@ -128,6 +128,18 @@ impl FileData {
         (self.size > 0 && !self.is_chunked()).then_some(whole).into_iter().chain(self.chunks().iter().copied())
     }
 
+    /// The stretches that no piece covers. They are zeros, whether the file had storage there or not.
+    pub fn gaps(&self) -> Vec<Hole> {
+        let ends = [0].into_iter().chain(self.pieces().map(|piece| piece.range().end));
+        let starts = self.pieces().map(|piece| piece.offset).chain([self.size]);
+        ends.zip(starts).map(|(end, start)| end..start).filter(|gap| !gap.is_empty()).collect()
+    }
+
+    pub fn with_gaps_as_holes(self) -> Self {
+        let holes = self.gaps();
+        Self::new(self.size, self.digest, holes, self.layout.map(|layout| layout.1).unwrap_or_default())
+    }
+
     /// Equal for entries that claim the same of the same chunks.
     pub fn fingerprint(&self) -> blake3::Hash {
         let mut hasher = blake3::Hasher::new();

@@ -96,7 +96,7 @@ fn wrong_usage_exits_with_2_and_makes_nothing() {
 fn a_dash_is_not_taken_for_the_name_of_a_tree() {
     let scratch = with_archive();
     scratch.run("sis restore x.sis -").exits(2).says("sis export");
-    scratch.run("sis backup - x.sis").exits(2).says("sis import");
+    scratch.run("sis backup - x.sis").exits(2).says("--stdin").says("sis import");
 }
 
 #[test]

@@ -111,8 +111,8 @@ fn a_pipe_as_a_source_is_refused_and_makes_no_archive() {
 fn a_fifo_or_a_device_as_a_source_gets_a_warning() {
     let scratch = Scratch::new();
     scratch.ok("mkfifo dump; sis backup --quiet dump x.sis").says("dump is a FIFO");
-    scratch.ok("sis backup --quiet /dev/zero x.sis").says("/dev/zero is a device");
-    scratch.ok("ln -s /dev/zero disk; sis backup --quiet disk x.sis").says("disk is a device");
+    scratch.ok("sis backup --quiet /dev/zero x.sis").says("/dev/zero is a character device");
+    scratch.ok("ln -s /dev/zero disk; sis backup --quiet disk x.sis").says("disk is a character device");
 }
 
 #[test]

@@ -7,6 +7,7 @@ use crate::place::{Backend, Place};
 on_every_backend!(
     sets_are_saved_listed_checked_and_restored,
     a_tar_goes_in_and_comes_out,
+    a_commands_output_is_saved_unless_it_fails,
     an_unchanged_backup_is_small_with_its_parity,
     parity_costs_what_is_asked_for,
     nothing_is_made_by_reading_or_by_a_dry_run,
@@ -42,6 +43,16 @@ pub fn a_tar_goes_in_and_comes_out(backend: Backend) {
     place.ok("tar --posix -czf - -C one . | sis import - $A; mkdir out; sis export $A - | tar -xpf - -C out");
     place.assert_restores(3, "one");
     place.assert_same("one", "out");
+}
+
+fn a_commands_output_is_saved_unless_it_fails(backend: Backend) {
+    let place = Place::new(backend);
+    place.write("dump", noise(1, 100_000));
+    place.run("sis backup --stdin-from-command 'cat dump missing' $A").exits(1).says("exit status 1");
+    assert_eq!(place.ok("ls").stdout, "dump\n");
+    place.ok("sis backup --stdin-from-command 'cat dump' $A").says("made a new archive");
+    place.ok("sis backup --stdin-from-command 'cat dump dump' $A; sis restore $A out; cat dump dump | cmp - out/stdin");
+    assert_eq!(place.sets(), [1, 2]);
 }
 
 fn an_unchanged_backup_is_small_with_its_parity(backend: Backend) {

@@ -6,13 +6,13 @@ use std::thread;
 
 use super::role::Role;
 use crate::archive::format::x86;
-use crate::content::{self, Cuts, Cutter, Digest, Hasher, Hole, Piece, Stretch};
+use crate::content::{self, Cuts, Cutter, Digest, Hasher, Hole, Piece, StreamCutter, StreamHasher, Stretch};
 use crate::error::{Error, Result};
 use crate::parallel;
 use crate::tree::FileData;
 
 /// With this many bytes to read, a second thread and its buffer pay for themselves.
-const LONG: u64 = 32 << 20;
+pub const LONG: u64 = 32 << 20;
 
 /// Stores one chunk, and asks for its role only if the archive lacks it.
 pub type StoreChunk<'a> = &'a (dyn Fn(Piece, &[u8], &dyn Fn() -> Role) -> Result<()> + Sync);
@@ -28,19 +28,39 @@ pub fn store<E: From<Error>>(
 ) -> Result<(Digest, Vec<Piece>), E> {
     let mut cutter = Cutter::new(cuts, size, holes, read);
     let is_long = content::data_ranges(holes, 0..size).map(|data| data.end - data.start).sum::<u64>() >= LONG;
-    let mut chunks =
-        Chunks { store, hasher: Hasher::new(size), roles: Roles { is_long, is_code: false }, pieces: Vec::new() };
+    let (mut chunks, mut hasher) = (Chunks::new(store, is_long), Hasher::new(size));
+    let mut take = |stretch: &Stretch| {
+        let (offset, window) = stretch.window();
+        hasher.update(offset, window);
+        chunks.store(stretch)
+    };
     let mut stretch = Stretch::default();
     stretch.buffer = std::mem::take(buffer);
     if is_long {
-        overlap(stretch, |stretch| cutter.fill(stretch), |stretch| chunks.store(stretch))?;
+        overlap(stretch, |stretch| cutter.fill(stretch), take)?;
     } else {
         while cutter.fill(&mut stretch)? {
-            chunks.store(&stretch)?;
+            take(&stretch)?;
         }
         *buffer = stretch.buffer;
     }
-    Ok((chunks.hasher.finish(), chunks.pieces))
+    Ok((hasher.finish(), chunks.pieces))
+}
+
+/// The size, digest and chunks of a long content whose size is not known. `read` is as for a [`StreamCutter`].
+pub fn store_stream(
+    store: StoreChunk,
+    cuts: &Cuts,
+    read: impl FnMut(&mut [u8]) -> Result<usize>,
+) -> Result<(u64, Digest, Vec<Piece>)> {
+    let mut cutter = StreamCutter::new(cuts, read);
+    let (mut chunks, mut hasher) = (Chunks::new(store, true), StreamHasher::default());
+    let take = |stretch: &Stretch| {
+        hasher.update(stretch.window().1);
+        chunks.store(stretch)
+    };
+    overlap(Stretch::default(), |stretch| cutter.fill(stretch), take)?;
+    Ok((hasher.size(), hasher.finish(), chunks.pieces))
 }
 
 /// Stores some `chunks` of a content that has been cut already. False if the bytes of one are not what its id says.
@@ -67,15 +87,16 @@ pub fn store_some<E: From<Error>>(
 /// What has been stored of one content.
 struct Chunks<'a> {
     store: StoreChunk<'a>,
-    hasher: Hasher,
     roles: Roles,
     pieces: Vec<Piece>,
 }
 
-impl Chunks<'_> {
+impl<'a> Chunks<'a> {
+    fn new(store: StoreChunk<'a>, is_long: bool) -> Self {
+        Self { store, roles: Roles { is_long, is_code: false }, pieces: Vec::new() }
+    }
+
     fn store(&mut self, stretch: &Stretch) -> Result<()> {
-        let (offset, window) = stretch.window();
-        self.hasher.update(offset, window);
         for (offset, chunk) in stretch.chunks() {
             let piece = Piece::of(offset, chunk);
             self.roles.store(self.store, piece, chunk)?;

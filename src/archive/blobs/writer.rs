@@ -19,7 +19,7 @@ use super::table::IdSet;
 use crate::archive::format;
 use crate::archive::format::name::ObjectId;
 use crate::archive::objects::Objects;
-use crate::content::{self, ContentId, Cuts, Digest, Hole, MAX_CHUNK, Piece};
+use crate::content::{self, ContentId, Cuts, Digest, Hole, MAX_CHUNK, Piece, ReadAhead};
 use crate::error::{Context, Error, Result};
 use crate::parallel::{self, lock};
 use crate::spill::spool_directory;
@@ -219,6 +219,24 @@ impl Writer<'_> {
             read(offset, part)
         })?;
         Ok(FileData::new(size, digest, holes, chunks))
+    }
+
+    /// Stores a content whose size is not known, as it would be stored if it were. Its cells of zeros become holes.
+    /// `read` gives the next bytes and says how many; it fills the buffer unless the content ends.
+    pub fn store_stream(
+        &self,
+        earlier: Option<&Arc<Earlier>>,
+        read: impl FnMut(&mut [u8]) -> Result<usize>,
+    ) -> Result<FileData> {
+        let mut stream = ReadAhead::new(large::LONG as usize, read)?;
+        let file = if let Some(size) = stream.size() {
+            self.store(size, Vec::new(), earlier, &mut Vec::new(), |_, part| stream.read(part).map(drop))?
+        } else {
+            let store = self.chunk_storer(earlier);
+            let (size, digest, chunks) = large::store_stream(&store, &self.cuts, |part| stream.read(part))?;
+            FileData::new(size, digest, Vec::new(), chunks)
+        };
+        Ok(file.with_gaps_as_holes())
     }
 
     /// Stores some `chunks` of a large content that is cut as this archive cuts. `read` is asked for each of them.

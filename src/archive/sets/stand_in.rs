@@ -15,15 +15,13 @@ use crate::content::ContentId;
 use crate::error::{Result, unless_damaged};
 use crate::monitor::Watchful;
 use crate::spill::Map;
-use crate::tree::{Entry, Meta};
+use crate::tree::Entry;
 
 /// The set that stands for a new one if they turn out equal.
 pub struct StandIn<'a> {
     set: Set,
     /// A backup that leaves a file out is not known to equal anything.
     monitor: &'a Watchful<'a>,
-    /// For a stream, whose mtime is only the time of its backup.
-    pub ignores_mtimes: bool,
 }
 
 impl<'a> StandIn<'a> {
@@ -36,7 +34,7 @@ impl<'a> StandIn<'a> {
             && set.origin.time <= origin.time
             && sets.damaged.iter().all(|&damaged| damaged < set.number);
         let is_alike = Origin { time: set.origin.time, further_sources: Vec::new(), ..origin.clone() } == set.origin;
-        (is_newest && is_alike).then(|| Self { set: set.clone(), monitor, ignores_mtimes: false })
+        (is_newest && is_alike).then(|| Self { set: set.clone(), monitor })
     }
 }
 
@@ -120,8 +118,7 @@ impl<'a> Comparison<'a> {
         };
         self.position += 1;
         let is_relinked = self.old_links.of(&old, self.position)? != self.new_links.of(new, self.position)?;
-        let mtime = if self.stand_in.ignores_mtimes { new.meta.mtime } else { old.meta.mtime };
-        Ok(old.name == new.name && old.kind == new.kind && Meta { mtime, ..old.meta } == new.meta && !is_relinked)
+        Ok(old.name == new.name && old.kind == new.kind && old.meta == new.meta && !is_relinked)
     }
 }
 

@@ -9,7 +9,7 @@ use crate::archive::{Archive, Earlier, Set, Writer};
 use crate::content::{Digest, Piece};
 use crate::error::{Error, Result, unless_damaged};
 use crate::source::cursor::Cursor;
-use crate::source::feed::{Feed, Share, bytes_of, gaps};
+use crate::source::feed::{Feed, Share, bytes_of};
 use crate::source::set::SetSource;
 use crate::stream::Batch;
 use crate::text::shown;
@@ -140,7 +140,7 @@ impl<'a, 'h, 'w> Copier<'a, 'h, 'w> {
             }
             file.clone()
         } else {
-            let stored = self.writer.store(file.size, gaps(file), earlier, &mut self.buffer, read)?;
+            let stored = self.writer.store(file.size, file.gaps(), earlier, &mut self.buffer, read)?;
             if stored.digest != file.digest {
                 return Err(Trouble::Damaged);
             }

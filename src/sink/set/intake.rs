@@ -4,12 +4,13 @@ use std::collections::HashMap;
 
 use super::previous::Previous;
 use super::read::{Counts, Reader};
+use super::streamed;
 use super::trust::{self, Trust};
 use super::versions::Versions;
 use crate::archive::{Archive, Set, Writer};
 use crate::error::Result;
 use crate::monitor::{Monitor, Verdict};
-use crate::source::directory::{Rules, SourceTree, Twins};
+use crate::source::directory::{BlockDevice, Rules, SourceTree, Twins};
 use crate::stream::Batch;
 use crate::tree::{Entry, EntryId};
 
@@ -46,8 +47,16 @@ impl<'a, 'w> Intake<'a, 'w> {
 
     /// Files that cannot be read are reported, and removed from the batch.
     pub(super) fn complete(&mut self, batch: &mut Batch, source: &SourceTree) -> Result<()> {
-        let earlier = self.take_over(batch, source)?;
+        let devices = streamed::find_devices(&mut batch.tree, source);
+        let earlier = self.take_over(batch, source, &devices)?;
         self.versions.look_for_namesakes(batch)?;
+        for (&id, device) in &devices {
+            let versions = self.versions.of(id, &batch.tree.path(id), &batch.tree[id]);
+            self.monitor.phase("reading", Some(device.size));
+            let (entry, old) = (&mut batch.tree[id], earlier.get(&id));
+            streamed::complete(entry, old, versions.as_ref(), self.writer, self.monitor, device.reader())?;
+            self.reader.count(device.size);
+        }
         self.reader.read_batch(batch, source, &self.versions)?;
         self.versions.end_batch();
         self.twins.part_false_links(batch)?;
@@ -69,9 +78,14 @@ impl<'a, 'w> Intake<'a, 'w> {
         Ok(())
     }
 
-    /// Gives each unchanged file the content and xattrs that it has in the previous set. If the monitor wants verdicts,
-    /// returns what that set has at the paths of the batch.
-    fn take_over(&mut self, batch: &mut Batch, source: &SourceTree) -> Result<HashMap<EntryId, Entry>> {
+    /// Gives each unchanged file the content and xattrs that it has in the previous set. Returns what that set has at
+    /// the paths of the `devices`, whose times say nothing of change, and if the monitor wants verdicts at all others.
+    fn take_over(
+        &mut self,
+        batch: &mut Batch,
+        source: &SourceTree,
+        devices: &HashMap<EntryId, &BlockDevice>,
+    ) -> Result<HashMap<EntryId, Entry>> {
         let mut earlier = HashMap::new();
         let Some(previous) = &mut self.previous else { return Ok(earlier) };
         let trusts_times = !self.trust.rehash && !source.is_image();
@@ -79,10 +93,12 @@ impl<'a, 'w> Intake<'a, 'w> {
         for (depth, id) in Vec::from_iter(batch.new_entries()) {
             self.monitor.proceed()?;
             let Some(old) = previous.counterpart(depth, &batch.tree, id, source)? else { continue };
-            if self.monitor.wants_verdicts() {
+            let is_device = devices.contains_key(&id);
+            if is_device || self.monitor.wants_verdicts() {
                 earlier.insert(id, old.clone());
             }
             if trusts_times
+                && !is_device
                 && let Some(content) = old.file()
                 && previous.looks_unchanged(&batch.tree[id], &old, self.trust)
                 && self.writer.has_all(content)?

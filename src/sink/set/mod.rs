@@ -10,6 +10,7 @@ mod order;
 mod previous;
 mod read;
 mod remembered;
+pub mod streamed;
 mod trust;
 mod versions;
 

@@ -59,6 +59,12 @@ impl<'a, 'w> Reader<'a, 'w> {
         self.counts
     }
 
+    /// Counts a file that was read in another way.
+    pub fn count(&mut self, size: u64) {
+        self.counts.files += 1;
+        self.counts.bytes = self.counts.bytes.saturating_add(size);
+    }
+
     /// Files that cannot be read are reported, and removed from the batch.
     pub fn read_batch(&mut self, batch: &mut Batch, source: &SourceTree, versions: &Versions) -> Result<()> {
         let Unread { mut first_names, other_names, linked } = self.find_unread(&mut batch.tree, source.devices());

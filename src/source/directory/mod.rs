@@ -1,6 +1,7 @@
 //! Directories and volumes as a source. Its batches have their regular files unread.
 
 mod alias;
+mod block_device;
 mod census;
 mod clones;
 mod lacking;
@@ -11,6 +12,7 @@ mod tree;
 mod twins;
 mod volumes;
 
+pub use block_device::BlockDevice;
 pub use rules::Rules;
 pub use tree::{SourceTree, Sources};
 pub use twins::Twins;

@@ -14,12 +14,18 @@ use crate::tree::{Root, disk};
 const MAX_HOPS: usize = 40;
 
 /// For a source that is no directory. `source` is `given` with no symlink before its last name.
-pub fn require_data_or_warn(given: &Path, source: &Path, is_alone: bool, monitor: &dyn Monitor) -> Result<()> {
+pub fn require_data_or_warn(
+    given: &Path,
+    source: &Path,
+    is_alone: bool,
+    read_special: bool,
+    monitor: &dyn Monitor,
+) -> Result<()> {
     let name = shown(given);
     if names_a_descriptor(source) {
         return Err(Error::Usage(format!(
-            "{name} stands for a pipe or an open file, and only a symlink would be saved; write the data to a file \
-             and back that up, or pipe a tar into `sis import - ARCHIVE`"
+            "{name} stands for a pipe or an open file, and only a symlink would be saved; pipe the data into \
+             `sis backup --stdin ARCHIVE`, or use --stdin-from-command"
         )));
     }
     let Ok(kind) = fs::metadata(source).map(|found| found.file_type()) else {
@@ -33,10 +39,17 @@ pub fn require_data_or_warn(given: &Path, source: &Path, is_alone: bool, monitor
     } else if kind.is_dir() {
         let directory = quoted(given.join(""));
         monitor.warn(&format!("{name} is a symlink and is saved as one; {directory} is its directory"));
-    } else if kind.is_fifo() || kind.is_block_device() || kind.is_char_device() {
-        let what = if kind.is_fifo() { "a FIFO" } else { "a device" };
-        monitor
-            .warn(&format!("{name} is {what}: only its name is saved, and none of the data that can be read from it"));
+    } else if kind.is_block_device() && !read_special {
+        monitor.warn(&format!("{name} is a device: only its name is saved; --read-special saves its bytes"));
+    } else if kind.is_fifo() || kind.is_char_device() {
+        let what = if kind.is_fifo() { "a FIFO" } else { "a character device" };
+        let advice = format!("`sis backup --stdin ARCHIVE < {}` saves what can be read from it", quoted(given));
+        if read_special {
+            return Err(Error::Usage(format!(
+                "{name} is {what}, and --read-special reads only block devices; {advice}"
+            )));
+        }
+        monitor.warn(&format!("{name} is {what}: only its name is saved; {advice}"));
     }
     Ok(())
 }

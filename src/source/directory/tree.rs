@@ -1,6 +1,6 @@
 //! What is backed up: the sources' common root, the parts of it that are wanted, and the way to their files.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::fs;
 use std::io;
@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::OFlags;
 
 use super::alias;
+use super::block_device::{self, BlockDevice};
 use super::lacking::LackingXattrs;
 use super::markers::Marker;
 use super::named;
@@ -37,7 +38,6 @@ pub struct Sources {
     pub exclude_larger_than: Option<u64>,
     pub one_file_system: bool,
     /// Save the bytes of each source that is a block device, or a symlink to one.
-    #[allow(dead_code)]
     pub read_special: bool,
 }
 
@@ -58,6 +58,8 @@ pub struct SourceTree {
     pub(super) largest_file: u64,
     pub(super) one_file_system: bool,
     lacking_xattrs: LackingXattrs,
+    /// The parts that are saved as files with the bytes of a device.
+    pub block_devices: BTreeMap<PathBuf, BlockDevice>,
 }
 
 /// An absolute path with no symlink before its last name, and whether it is a directory.
@@ -104,12 +106,14 @@ impl SourceTree {
         let parts: Vec<&Path> = resolved.iter().filter_map(|(source, _)| source.strip_prefix(path).ok()).collect();
         for (given, (source, is_directory)) in sources.named.iter().zip(&resolved) {
             if !is_directory {
-                named::require_data_or_warn(given, source, is_alone, monitor)?;
+                named::require_data_or_warn(given, source, is_alone, sources.read_special, monitor)?;
             }
         }
         for (given, (source, _)) in sources.listed.iter().zip(&resolved[sources.named.len()..]) {
             named::warn_of_descriptor(given, source, monitor);
         }
+        let block_devices =
+            if sources.read_special { block_device::open_all(path, &parts, monitor)? } else { BTreeMap::new() };
         let only_file = parts.first().and_then(|part| part.file_name()).filter(|_| is_alone);
         let alias = as_path.map(|given| alias::root(given, only_file)).transpose()?;
         let mut typed: Vec<_> = sources.named.iter().map(PathBuf::as_path).zip(parts.iter().copied()).collect();
@@ -146,6 +150,7 @@ impl SourceTree {
             largest_file: sources.exclude_larger_than.unwrap_or(u64::MAX),
             one_file_system: sources.one_file_system,
             lacking_xattrs: LackingXattrs::default(),
+            block_devices,
         })
     }
 

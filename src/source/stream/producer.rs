@@ -1,0 +1,124 @@
+//! The command whose output is saved. Unless it has succeeded, it is ended and reaped when this goes.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::os::fd::OwnedFd;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Child, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process, kill_process_group, test_kill_process_group};
+
+use crate::error::{Context, Error, Result};
+use crate::monitor::Monitor;
+use crate::shell;
+
+/// How long the output may stay open and silent after the command has exited.
+const SILENCE: Duration = Duration::from_secs(10);
+/// The time between SIGTERM and SIGKILL.
+const GRACE: Duration = Duration::from_secs(1);
+const STEP: Duration = Duration::from_millis(10);
+
+pub struct Producer {
+    child: Child,
+    /// Whether it leads a process group. On a terminal it does not, as it could then not ask for a password.
+    has_group: bool,
+    has_succeeded: bool,
+    /// Since when it has been gone without its output being closed or written to.
+    silent_since: Option<Instant>,
+}
+
+impl Producer {
+    /// Also returns its standard output.
+    pub fn start(text: &OsStr) -> Result<(Self, File)> {
+        let (output, writer) = io::pipe().context("start", "the command")?;
+        let mut command = shell::command(text);
+        // Anything but a terminal on standard input may be a passphrase, or the rest of a script.
+        command.stdin(if io::stdin().is_terminal() { Stdio::inherit() } else { Stdio::null() }).stdout(writer);
+        let has_group = File::open("/dev/tty").is_err();
+        if has_group {
+            command.process_group(0);
+        }
+        let child = command.spawn().context("start", "the command")?;
+        Ok((Self { child, has_group, has_succeeded: false, silent_since: None }, OwnedFd::from(output).into()))
+    }
+
+    /// For the end of its output. Fails unless it succeeds.
+    pub fn wait(&mut self, monitor: &dyn Monitor) -> Result<()> {
+        while !self.has_exited_well(monitor)? {
+            std::thread::sleep(STEP);
+        }
+        self.has_succeeded = true;
+        Ok(())
+    }
+
+    pub fn note_output(&mut self) {
+        self.silent_since = None;
+    }
+
+    /// A process in the background can hold the output open for ever. It may yet write, so what has come is not whole.
+    pub fn note_silence(&mut self, monitor: &dyn Monitor) -> Result<()> {
+        if self.has_exited_well(monitor)? && self.silent_since.get_or_insert_with(Instant::now).elapsed() >= SILENCE {
+            return Err(Error::Producer(
+                "has exited, but left a process behind that keeps its output open (end the command with `wait`, or \
+                 give that process >/dev/null)"
+                    .into(),
+            ));
+        }
+        Ok(())
+    }
+
+    /// False while it runs.
+    fn has_exited_well(&mut self, monitor: &dyn Monitor) -> Result<bool> {
+        let status = self.child.try_wait().context("wait for", "the command")?;
+        monitor.proceed()?;
+        match status {
+            Some(status) if !status.success() => Err(Error::Producer(failure(status))),
+            _ => Ok(status.is_some()),
+        }
+    }
+
+    fn is_alive(&mut self) -> bool {
+        let runs = matches!(self.child.try_wait(), Ok(None));
+        runs || self.has_group && test_kill_process_group(Pid::from_child(&self.child)).is_ok()
+    }
+
+    fn signal(&mut self, signal: Signal) {
+        let (pid, send) =
+            (Pid::from_child(&self.child), if self.has_group { kill_process_group } else { kill_process });
+        if self.is_alive() {
+            let _ = send(pid, signal);
+        }
+    }
+
+    /// Returns whether it went in time.
+    fn end_with(&mut self, signal: Signal) -> bool {
+        self.signal(signal);
+        let start = Instant::now();
+        while self.is_alive() && start.elapsed() < GRACE {
+            std::thread::sleep(STEP);
+        }
+        !self.is_alive()
+    }
+}
+
+impl Drop for Producer {
+    /// One that cannot be signalled, as after `exec sudo`, is not waited for.
+    fn drop(&mut self) {
+        if !self.has_succeeded && !self.end_with(Signal::TERM) {
+            self.end_with(Signal::KILL);
+        }
+    }
+}
+
+fn failure(status: ExitStatus) -> String {
+    let name = |signal| signal_hook::low_level::signal_name(signal).map_or(format!("signal {signal}"), String::from);
+    match (status.code(), status.signal()) {
+        (Some(127), _) => "failed with exit status 127 (not found)".into(),
+        // This is how a shell tells of a signal.
+        (Some(code @ 129..=159), _) => format!("failed with exit status {code} ({})", name(code - 128)),
+        (Some(code), _) => format!("failed with exit status {code}"),
+        (None, signal) => format!("was killed by {}", name(signal.unwrap_or_default())),
+    }
+}
