@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Installation steps that tests/run and benches/run share. Each does nothing if its work is done.
+# Installation steps that tests/run, benches/run and packaging/build-deb share. Each does nothing if its work is done.
 
 # Debian packages. Without root this goes through sudo.
 install_packages() {
@@ -52,6 +52,22 @@ install_sshd() {
   fi
 }
 
+# PostgreSQL's programs, in /usr/lib/postgresql/*/bin. The server's package would make and start a cluster for the whole
+# machine, so that is turned off while it is installed.
+install_postgresql() {
+  local setting=/etc/postgresql-common/createcluster.d/sis-tests.conf as_root=() status=0
+  ! compgen -G '/usr/lib/postgresql/*/bin/postgres' >/dev/null || return 0
+  ((EUID == 0)) || as_root=(sudo)
+  if ! command -v apt-get >/dev/null || ! command -v "${as_root[0]:-true}" >/dev/null; then
+    echo "Cannot install postgresql here. The tests that need it will not run." >&2
+    return
+  fi
+  "${as_root[@]}" install -D -m 644 /dev/stdin "$setting" <<<'create_main_cluster = false'
+  install_packages postgresql || status=$?
+  "${as_root[@]}" rm "$setting"
+  return "$status"
+}
+
 # MinIO and Garage from conda-forge, into target/tools/bin.
 install_object_stores() {
   [[ ! -x target/tools/bin/minio || ! -x target/tools/bin/garage ]] || return 0
@@ -64,4 +80,10 @@ install_object_stores() {
   else
     echo "Could not get minio-server and garage from conda-forge. The tests that need them will not run." >&2
   fi
+}
+
+# cargo-deb, into target/tools/bin. It leaves compression to the system's xz, and so needs no optimising.
+install_cargo_deb() {
+  [[ -x target/tools/bin/cargo-deb ]] || CARGO_INCREMENTAL=0 cargo install --quiet --locked --debug --root target/tools \
+    --config profile.dev.debug=false --no-default-features cargo-deb@3.8.0
 }

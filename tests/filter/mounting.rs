@@ -111,10 +111,9 @@ fn the_commands_of_the_systemd_units_mount_merge_and_stop() {
     live.unmount();
     let volume = live.path("disk/v");
     let command = |unit: &str, key: &str| {
-        let unit = std::fs::read_to_string(format!("{}/docs/systemd/{unit}@.service", env!("CARGO_MANIFEST_DIR")));
+        let unit = std::fs::read_to_string(format!("{}/packaging/systemd/{unit}@.service", env!("CARGO_MANIFEST_DIR")));
         let line = unit.unwrap().lines().find_map(|line| Some(line.strip_prefix(key)?.to_owned())).unwrap();
-        format!("exec {}", line.trim_start_matches('-').replace("/usr/local/bin/", ""))
-            .replace("%f", volume.to_str().unwrap())
+        format!("exec {}", line.trim_start_matches('-')).replace("%f", volume.to_str().unwrap())
     };
     live.ok(&command("sis-mount", "ExecStart="));
     let mut groveler = live.script(&command("sis-watch", "ExecStart=")).spawn().unwrap();

@@ -7,6 +7,7 @@ mod docs;
 mod guard;
 mod layers;
 mod man;
+mod package;
 mod page;
 mod source;
 mod units;
