@@ -9,6 +9,7 @@ use crate::archive::{Access, Added, Archive, Location, Origin, Settings, StandIn
 use crate::error::{Error, Result};
 use crate::monitor::{Monitor, Watchful};
 use crate::sink::set::{Counts, Intake, SetSink, Trust, Versions, previous_set};
+use crate::source::directory::snapshot::Snapshots;
 use crate::source::directory::{DirectorySource, Rules, SourceTree, Sources};
 use crate::source::namesakes::likely_predecessor;
 use crate::source::stream::Stream;
@@ -51,17 +52,23 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
     if let Some(stream) = &request.stream {
         return stream::backup(request, stream, location, unlock, monitor);
     }
-    if request.snapshot {
-        return Err(Error::Usage("--snapshot is not built yet".into()));
+    if request.snapshot && request.sources.read_special {
+        return Err(Error::Usage(
+            "--snapshot cannot be used with --read-special: a snapshot holds no device's data".into(),
+        ));
     }
     let monitor = &Watchful::new(monitor);
-    let tree = SourceTree::open_as(&request.sources, request.as_path.as_deref(), monitor)?;
+    let mut tree = SourceTree::open_as(&request.sources, request.as_path.as_deref(), monitor)?;
     let root = tree.alias.as_ref().unwrap_or(&tree.path);
     let origin = Origin { volume: tree.volume(), ..Origin::now(request.name.clone(), root, tree.parts())? };
     let origin = origin.labelled(request.host.as_deref(), &request.tags)?;
     if location.landmark(Access::Write).is_some_and(|archive| tree.is_only(&archive)) {
         return Err(Error::Usage("the archive cannot be its own source".into()));
     }
+    // After the set's time is taken, so that the next backup doubts whatever changed about the time of a snapshot.
+    let take_snapshots =
+        || Snapshots::take(&mut tree, location.landmark(Access::Write), request.settings.dry_run, monitor);
+    let _snapshots = request.snapshot.then(take_snapshots).transpose()?;
     if request.refuse_empty && tree.is_plainly_empty() {
         return Err(no_files(&tree));
     }

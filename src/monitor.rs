@@ -29,6 +29,8 @@ pub enum Exclusion<'a> {
     Cache,
     /// It is the `.sis` of a volume.
     VolumeStore,
+    /// It holds the snapshots of a backup.
+    Snapshot,
     Socket,
     OtherFileSystem,
     KernelView,

@@ -102,6 +102,9 @@ struct Outcome<'a> {
 
 impl Args {
     pub fn run(mut self, terminal: &Terminal) -> Result<Exit> {
+        if let Some(outcome) = self.snapshots.clear_up() {
+            return outcome.map(|()| Exit::Done);
+        }
         let stream = self.streams.stream(self.files_from.iter().chain(&self.exclude_from), &self.passphrase)?;
         let archive = self.paths.pop();
         let archive = archive.filter(|_| !self.paths.is_empty() || !self.files_from.is_empty() || stream.is_some());

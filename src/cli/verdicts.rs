@@ -42,6 +42,7 @@ impl<'a> VerdictInfo<'a> {
             Exclusion::Archive => ("archive", "the archive itself".into()),
             Exclusion::Cache => ("cache", "the cache of sis".into()),
             Exclusion::VolumeStore => ("volume_store", "a volume's own files".into()),
+            Exclusion::Snapshot => ("snapshot", "the snapshots of a backup".into()),
             Exclusion::Socket => ("socket", "a socket".into()),
             Exclusion::OtherFileSystem => ("other_file_system", "another file system; saved empty".into()),
             Exclusion::KernelView => ("kernel_view", "a view of the kernel; saved empty".into()),

@@ -9,6 +9,7 @@ use rustix::fs::FileType;
 use super::end::End;
 use crate::monitor::Monitor;
 use crate::text::{cause, cause_at, shown};
+use crate::tree::subvolume::is_holder;
 use crate::tree::{Admit, Status, Visitor};
 use crate::volume::{PRIVATE, Volume};
 
@@ -30,7 +31,7 @@ impl Visitor for Steering<'_> {
                 return Admit::Skip;
             }
             _ if top.starts_with(&path) => return Admit::Whole,
-            FileType::Directory if name == self.staging => return Admit::Skip,
+            FileType::Directory if name == self.staging || is_holder(name, status) => return Admit::Skip,
             _ if status.is_mount_point && volume.is_some() => "it is a mount point",
             FileType::Directory if Volume::hides_its_tree(root, &path) => {
                 "it is a stub volume that is not mounted; copy it by itself"

@@ -2,6 +2,7 @@
 
 mod archive;
 mod mount;
+mod snapshot;
 mod tar;
 mod volume;
 
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 
 pub use archive::ArchiveError;
 pub use mount::MountError;
+pub use snapshot::SnapshotError;
 pub use tar::TarError;
 pub use volume::VolumeError;
 
@@ -53,6 +55,9 @@ pub enum Error {
     /// The mount cannot be used as asked.
     #[error("{}: {problem}", shown(path))]
     Mount { path: PathBuf, problem: MountError },
+    /// A source cannot be read from a snapshot.
+    #[error("cannot take a snapshot of {}: {problem}", shown(path))]
+    Snapshot { path: PathBuf, problem: SnapshotError },
     /// A filter that was started in the background failed, with this message.
     #[error("{0}")]
     Filter(String),

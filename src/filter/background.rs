@@ -3,28 +3,20 @@
 
 use std::ffi::OsStr;
 use std::io::Read;
-use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use serde::Deserialize;
 
 use crate::archive::backend::limit::DOWNLOAD;
 use crate::error::{Context, Error, MountError, Result};
 use crate::monitor::Monitor;
+use crate::sys::process::this_program;
 
 #[derive(Deserialize)]
 struct StartReport {
     error: Option<String>,
     warnings: Vec<String>,
-}
-
-/// Returns a command that runs this program, even if the program's file has been replaced since it started.
-pub fn this_program() -> Command {
-    let mut command =
-        Command::new(std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or("/proc/self/exe".into()));
-    command.arg0("sis");
-    command
 }
 
 /// Mounts a stub volume, and returns once it is ready. The caller must not hold the volume's lock.

@@ -1,6 +1,7 @@
 //! Kernel interfaces that no safe crate covers. The only unsafe code is here.
 #![allow(unsafe_code)]
 
+pub mod btrfs;
 pub mod extents;
 pub mod lease;
 mod memory;

@@ -14,25 +14,40 @@ pub const SUBTYPE: &str = "sis";
 
 /// A line of `mountinfo`.
 pub struct MountEntry {
+    pub id: u64,
     pub device: Vec<u8>,
+    /// What was mounted, which for a disk is the path of its device.
+    pub origin: PathBuf,
     /// The directory that is mounted, from the top of its file system.
     pub source: PathBuf,
     pub target: PathBuf,
     /// Whether sis serves it.
     pub is_ours: bool,
+    pub maps_ids: bool,
+    /// Not just this mount of it.
+    pub has_read_only_file_system: bool,
 }
 
 /// Returns the mounts that a process sees, given its directory in `/proc`. A mount comes after those that it covers.
 pub fn of(process: &Path) -> io::Result<Vec<MountEntry>> {
     let parse = |line: &[u8]| {
-        let mut fields = line.split(|&byte| byte == b' ').skip(2);
-        let device = fields.next()?.into();
+        let mut fields = line.split(|&byte| byte == b' ');
+        let id = str::from_utf8(fields.next()?).ok()?.parse().ok()?;
+        let device = fields.nth(1)?.into();
         let source = unescape(fields.next()?);
         let target = unescape(fields.next()?);
-        let kind = fields.skip_while(|field| field != b"-").nth(1)?;
-        Some(MountEntry { device, source, target, is_ours: kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()) })
+        let maps_ids = has_option(fields.next()?, b"idmapped");
+        let mut fields = fields.skip_while(|field| field != b"-");
+        let is_ours = fields.nth(1)?.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes());
+        let origin = unescape(fields.next()?);
+        let has_read_only_file_system = has_option(fields.next()?, b"ro");
+        Some(MountEntry { id, device, origin, source, target, is_ours, maps_ids, has_read_only_file_system })
     };
     Ok(std::fs::read(process.join("mountinfo"))?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+}
+
+fn has_option(options: &[u8], wanted: &[u8]) -> bool {
+    options.split(|&byte| byte == b',').any(|option| option == wanted)
 }
 
 /// The kernel writes blanks and backslashes as a backslash and three octal digits.

@@ -1,11 +1,21 @@
-//! Process and thread state that the filter needs.
+//! Process and thread state.
 
 use std::ffi::{CStr, c_char, c_int};
 use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::sync::Once;
 
 use rusqlite::ffi;
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
+
+/// Returns a command that runs this program, even if the program's file has been replaced since it started.
+pub fn this_program() -> Command {
+    let mut command =
+        Command::new(std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or("/proc/self/exe".into()));
+    command.arg0("sis");
+    command
+}
 
 /// Returns the name of an SQLite file layer that takes paths as they are given. The usual one resolves
 /// `/proc/self/fd/N/...` to a path that a mount may cover.

@@ -47,6 +47,10 @@ pub fn is_image(inside: impl AsFd) -> bool {
     is_one_of(inside, &[SQUASHFS, EROFS, ISO_9660, CRAMFS])
 }
 
+pub fn is_btrfs(inside: impl AsFd) -> bool {
+    is_one_of(inside, &[BTRFS])
+}
+
 /// Whether the files are views of the kernel, some of them endless.
 pub fn is_kernel_view(inside: impl AsFd) -> bool {
     is_one_of(inside, &[PROC, SYSFS])

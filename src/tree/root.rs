@@ -11,6 +11,8 @@ use std::sync::{Arc, LazyLock, OnceLock, PoisonError, RwLock};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat, openat2};
 use rustix::io::Errno;
 
+use super::graft::Grafts;
+use super::status::Status;
 use crate::error::{Context, Result};
 
 const PATH_MAX: usize = 4096;
@@ -27,6 +29,8 @@ pub struct Root {
     path: PathBuf,
     /// Paths that lead to other directories than their names say; outer ones first.
     detours: OnceLock<RwLock<Vec<Detour>>>,
+    /// A detour goes before these.
+    grafts: Grafts,
 }
 
 impl Root {
@@ -37,7 +41,32 @@ impl Root {
 
     /// `path` is what messages call the directory.
     pub fn new(directory: OwnedFd, path: &Path) -> Self {
-        Self { directory, path: path.to_owned(), detours: OnceLock::new() }
+        Self { directory, path: path.to_owned(), detours: OnceLock::new(), grafts: Grafts::default() }
+    }
+
+    pub fn set_grafts(&mut self, grafts: Grafts) {
+        self.grafts = grafts;
+    }
+
+    /// Of the path itself, if it is a symlink.
+    pub fn status(&self, relative: &Path) -> io::Result<Status> {
+        self.status_of(self.open_at(relative, OFlags::PATH)?, relative)
+    }
+
+    /// As [`status`](Self::status), for a path that is open.
+    pub fn status_of(&self, open: impl AsFd, relative: &Path) -> io::Result<Status> {
+        let mut status = Status::of(open)?;
+        status.is_mount_point |= self.grafts.at(relative).is_some_and(|graft| graft.is_mount_point);
+        Ok(status)
+    }
+
+    /// As [`status`](Self::status), and quicker. `open` is the directory at the path `directory`.
+    pub fn status_in(&self, open: BorrowedFd<'_>, directory: &Path, name: &OsStr) -> io::Result<Status> {
+        if !self.grafts.is_empty() && self.grafts.at(&directory.join(name)).is_some() {
+            self.status(&directory.join(name))
+        } else {
+            Status::at(open, name)
+        }
     }
 
     /// From now on `relative`, and all below it, is looked up in `directory`.
@@ -63,6 +92,8 @@ impl Root {
             let detours = detours.read().unwrap_or_else(PoisonError::into_inner);
             detours.iter().rev().find_map(|(at, to)| Some((to.clone(), relative.strip_prefix(at).ok()?)))
         });
+        let grafted = self.grafts.resolve(relative);
+        let detour = detour.or_else(|| grafted.as_ref().map(|(to, inside)| (to.clone(), inside.as_path())));
         let (top, relative) = detour.as_ref().map_or((&self.directory, relative), |(to, below)| (to, below));
         let mut rest = relative.as_os_str().as_bytes();
         let mut reached: Option<OwnedFd> = None;

@@ -15,6 +15,7 @@ use crate::error::{Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::parallel::{lock, unshare};
 use crate::tree::identity::{sharing, tell_apart};
+use crate::tree::subvolume::is_holder;
 use crate::tree::{Admit, Entry, EntryId, Root, Selection, Status, Time, Tree, Visitor, disk, walk};
 
 /// Decides whether a scan keeps a name in a directory.
@@ -42,7 +43,7 @@ struct ScanVisitor<'a> {
 
 impl Visitor for ScanVisitor<'_> {
     fn admit(&self, directory: &Path, _: &Status, name: &OsStr, status: &Status) -> Admit {
-        if !matches!(status.file_type, FileType::Directory | FileType::RegularFile) {
+        if !matches!(status.file_type, FileType::Directory | FileType::RegularFile) || is_holder(name, status) {
             return Admit::Skip;
         } else if status.is_mount_point {
             lock(&self.covered).push(directory.join(name));

@@ -37,10 +37,22 @@ impl<'a> Mount<'a> {
         let mut mount = Self::prepare(scratch);
         scratch.ok(&format!("truncate -s {DISK_MEGABYTES}M ../exfat; mkfs.exfat ../exfat"));
         let device = scratch.ok("losetup --find --show ../exfat").stdout.trim().to_owned();
-        mount.loop_device = Some(device.clone());
-        // Only with its debugging output does this daemon stay in the foreground, where it can be waited for.
-        mount.serve(scratch.command("mount.exfat-fuse").args(["-d", &device, "mnt"]));
+        mount.loop_device = Some(device);
+        mount.serve_exfat();
         mount
+    }
+
+    /// As when the disk is unplugged and plugged in again.
+    pub fn remount_exfat(&mut self) {
+        self.scratch.ok("umount mnt");
+        self.daemon.take().unwrap().wait().unwrap();
+        self.serve_exfat();
+    }
+
+    fn serve_exfat(&mut self) {
+        let device = self.loop_device.clone().unwrap();
+        // Only with its debugging output does this daemon stay in the foreground, where it can be waited for.
+        self.serve(self.scratch.command("mount.exfat-fuse").args(["-d", &device, "mnt"]));
     }
 
     /// An overlay whose lower layer is a copy of `back`. Its layers are on two disks, each with its own inode numbers.

@@ -1,6 +1,10 @@
 //! The flags of `sis backup` for snapshots, and for disks that do not keep their inode numbers.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
+
+use crate::error::{Context, Result};
+use crate::source::directory::snapshot;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Snapshots and disks that move")]
@@ -25,4 +29,15 @@ pub struct Snapshots {
     /// This is for FAT and network disks, and for copies of a tree. A change that keeps both size and mtime is missed.
     #[arg(long)]
     pub ignore_inode: bool,
+
+    /// How --snapshot starts the process that clears up after a kill
+    #[arg(long, value_name = "NAME", hide = true, exclusive = true)]
+    remove_snapshots: Option<OsString>,
+}
+
+impl Snapshots {
+    /// `None` unless this is the process that clears up.
+    pub fn clear_up(&self) -> Option<Result<()>> {
+        self.remove_snapshots.as_ref().map(|name| snapshot::watch(name).context("remove", name))
+    }
 }

@@ -10,8 +10,8 @@ use fuser::INodeNo;
 
 use super::jobs::{Job, JobQueue};
 use super::nodes::Nodes;
-use crate::filter::background::this_program;
 use crate::parallel::lock;
+use crate::sys::process::this_program;
 use crate::text::{cause, quoted, shown};
 
 pub struct Checks {

@@ -12,7 +12,7 @@ use crate::monitor::{Exclusion, Monitor, Verdict};
 use crate::text::{cause, shown};
 use crate::tree::identity::Landmark;
 use crate::tree::meta::proc_path;
-use crate::tree::{Admit, Names, PRIVATE, Status, Visitor, disk};
+use crate::tree::{Admit, Names, PRIVATE, Status, Visitor, disk, subvolume};
 use crate::volume::{Mounted, Volume};
 
 pub struct Rules<'a> {
@@ -41,6 +41,8 @@ impl<'a> Rules<'a> {
     /// What becomes of a name, and the reason if there is one to tell. Nothing is reported.
     pub(super) fn judge(&self, directory: &Path, name: &OsStr, status: &Status) -> (Admit, Option<Exclusion<'a>>) {
         let SourceTree { root, exempt, excludes, largest_file, one_file_system, .. } = self.tree;
+        let as_live = self.tree.frozen.as_ref().map(|frozen| frozen.as_live(status));
+        let status = as_live.as_ref().unwrap_or(status);
         let is_directory = status.file_type == FileType::Directory;
         let path = || directory.join(name);
         let is_kernel_view = || root.directory(&path()).is_ok_and(disk::is_kernel_view);
@@ -51,6 +53,7 @@ impl<'a> Rules<'a> {
         };
         let unwanted = match excludes.matching(directory, name, is_directory) {
             Some(pattern) => Some(Exclusion::Pattern(pattern)),
+            None if subvolume::is_holder(name, status) => Some(Exclusion::Snapshot),
             None if is_directory && self.is_cache(directory, name, status) => Some(Exclusion::Cache),
             None if status.size > *largest_file && status.file_type == FileType::RegularFile => {
                 Some(Exclusion::LargerThan(*largest_file))
@@ -105,8 +108,17 @@ impl<'a> Rules<'a> {
     ) -> Option<&'a OsStr> {
         let before = Some(names.len()).filter(|&count| count > 0)?;
         let marker = self.marker_in(directory, doubt)?;
-        names.retain(|name| self.is_marker_name(name) || self.tree.exempt.contains(&directory.join(name)));
+        names.retain(|name| self.stays_beside_marker(directory, name));
         (names.len() < before).then_some(marker)
+    }
+
+    /// Whether [`keep_markers`](Self::keep_markers) drops this name.
+    pub(super) fn is_dropped_by_marker(&self, directory: &Path, name: &OsStr) -> bool {
+        !self.stays_beside_marker(directory, name) && self.marker_in(directory, |_, _| {}).is_some()
+    }
+
+    fn stays_beside_marker(&self, directory: &Path, name: &OsStr) -> bool {
+        self.is_marker_name(name) || self.tree.exempt.contains(&directory.join(name))
     }
 
     /// The marker that would have left this name out, did it not lead to a named source.
@@ -116,6 +128,28 @@ impl<'a> Rules<'a> {
             return None;
         }
         self.marker_in(directory, |_, _| {})
+    }
+
+    /// Tells of a name whose files a snapshot does not hold: they are read live, or are not there to be read.
+    fn report_end_of_snapshot(&self, directory: &Path, parent: &Status, name: &OsStr, status: &Status) {
+        let SourceTree { root, frozen, alias, .. } = self.tree;
+        if frozen.is_none() && alias.is_none() {
+            return;
+        }
+        let path = directory.join(name);
+        let warn = |what: &str| self.monitor.warn(&format!("{} {what}", shown(root.display(&path))));
+        if frozen.as_ref().is_some_and(|frozen| frozen.thaws_at(&path, parent)) {
+            warn("is not in the snapshot and can have none of its own, so it is read live");
+        } else if subvolume::is_placeholder(status) && root.directory(&path).is_ok_and(disk::is_btrfs) {
+            match frozen {
+                None => warn("is a nested subvolume, which this snapshot does not hold, and is saved empty"),
+                Some(frozen) if frozen.live.status(&path).is_ok_and(|live| subvolume::is_placeholder(&live)) => {}
+                Some(_) => self.monitor.left_out(
+                    &root.display(&path),
+                    "it is a subvolume that got no snapshot, as it was moved or deleted just then or lies too deep",
+                ),
+            }
+        }
     }
 
     /// The cache may come into being during the walk, so it is looked for whenever its name comes up.
@@ -129,7 +163,7 @@ impl<'a> Rules<'a> {
 }
 
 impl Visitor for Rules<'_> {
-    fn admit(&self, directory: &Path, _parent: &Status, name: &OsStr, status: &Status) -> Admit {
+    fn admit(&self, directory: &Path, parent: &Status, name: &OsStr, status: &Status) -> Admit {
         let (admit, exclusion) = self.judge(directory, name, status);
         if let Some(exclusion) = exclusion {
             let path = directory.join(name);
@@ -140,6 +174,8 @@ impl Visitor for Rules<'_> {
                 _ => {}
             }
             self.monitor.verdict(&path, Verdict::Excluded(exclusion));
+        } else if admit == Admit::Whole {
+            self.report_end_of_snapshot(directory, parent, name, status);
         }
         admit
     }

@@ -11,6 +11,7 @@ use rustix::fs::OFlags;
 
 use super::alias;
 use super::block_device::{self, BlockDevice};
+use super::frozen::Frozen;
 use super::lacking::LackingXattrs;
 use super::markers::Marker;
 use super::named;
@@ -50,6 +51,8 @@ pub struct SourceTree {
     /// The parts, in the form that a walk takes.
     selection: Selection,
     pub(super) root: Root,
+    /// If `root` leads to snapshots.
+    pub(super) frozen: Option<Frozen>,
     pub(super) volumes: Volumes,
     /// The named sources, and the directories that lead to them.
     pub(super) exempt: BTreeSet<PathBuf>,
@@ -144,6 +147,7 @@ impl SourceTree {
             selection: parts.iter().collect(),
             parts: parts.into_iter().map(Path::to_owned).collect(),
             root,
+            frozen: None,
             volumes,
             excludes,
             markers: Marker::all(&sources.exclude_if_present, sources.exclude_caches)?,

@@ -85,7 +85,7 @@ impl<'a> Task<'a> {
             Task::Look(listed, piece) => {
                 let (directory, names) = &*listed;
                 match root.directory(&directory.path) {
-                    Ok(open) => directory.look_at(open.as_fd(), names, piece, visitor, &mut found),
+                    Ok(open) => directory.look_at(root, open.as_fd(), names, piece, visitor, &mut found),
                     Err(error) => piece.for_each(|at| visitor.unreadable(&directory.path.join(names.get(at)), &error)),
                 }
             }
@@ -126,7 +126,7 @@ impl<'a> Directory<'a> {
         visitor.sift(&self.path, &mut names);
 
         let (count, length) = (names.len(), PIECE.min(memory::batch_entries()));
-        self.look_at(open.as_fd(), &names, 0..count.min(length), visitor, &mut found);
+        self.look_at(root, open.as_fd(), &names, 0..count.min(length), visitor, &mut found);
         if count > length {
             let listed = Arc::new((self.clone(), names));
             for start in (length..count).step_by(length) {
@@ -138,7 +138,7 @@ impl<'a> Directory<'a> {
 
     /// It may be another directory by now, or have had a file system mounted or unmounted.
     fn look_again_and_list(&self, root: &Root, visitor: &dyn Visitor) -> io::Result<Found<'a>> {
-        let (now, mut whole) = (Status::of(root.directory(&self.path)?)?, self.whole);
+        let (now, mut whole) = (root.status_of(root.directory(&self.path)?, &self.path)?, self.whole);
         if self.status.is_mount_point && !now.is_mount_point {
             return Err(io::Error::other("its file system was unmounted before it was read"));
         } else if now.is_mount_point && !self.status.is_mount_point {
@@ -154,6 +154,7 @@ impl<'a> Directory<'a> {
 
     fn look_at(
         &self,
+        root: &Root,
         open: BorrowedFd<'_>,
         names: &Names,
         piece: Range<usize>,
@@ -162,14 +163,21 @@ impl<'a> Directory<'a> {
     ) {
         found.entries.reserve(piece.len());
         for name in piece.map(|position| names.get(position)) {
-            if let Err(error) = self.add(open, name, visitor, found) {
+            let status = root.status_in(open, &self.path, name);
+            if let Err(error) = status.and_then(|status| self.add(open, name, status, visitor, found)) {
                 visitor.unreadable(&self.path.join(name), &error);
             }
         }
     }
 
-    fn add(&self, open: BorrowedFd<'_>, name: &OsStr, visitor: &dyn Visitor, found: &mut Found<'a>) -> io::Result<()> {
-        let status = Status::at(open, name)?;
+    fn add(
+        &self,
+        open: BorrowedFd<'_>,
+        name: &OsStr,
+        status: Status,
+        visitor: &dyn Visitor,
+        found: &mut Found<'a>,
+    ) -> io::Result<()> {
         let admit = visitor.admit(&self.path, &self.status, name, &status);
         if admit == Admit::Skip {
             return Ok(());

@@ -123,3 +123,25 @@ fn twins_in_different_batches_do_not_share_the_place_of_a_third_spelling() {
     scratch.run("SIS_BATCH=3 sis restore x.sis mnt/out --overwrite").exits(3).says("out/dir").says("out/readme");
     assert_eq!(scratch.ok("cat mnt/out/DIR/f mnt/out/README").stdout, "upper\nupper\n");
 }
+
+#[test]
+fn with_ignore_inode_nothing_is_read_twice_after_a_remount() {
+    need_root!();
+    let scratch = Scratch::new();
+    let mut mount = Mount::exfat(&scratch);
+    let read = |flag: &str| scratch.ok(&format!("sis backup mnt x.sis --json {flag}")).json()["read_files"].clone();
+    // The disk numbers its files in the order in which they are first looked at.
+    scratch.ok("for n in 1 2 3 4; do echo $n > mnt/$n; touch -d 2020-01-01 mnt/$n; done");
+    assert_eq!(read(""), 4);
+    mount.remount_exfat();
+    scratch.ok("stat mnt/{4,3,2,1}");
+    assert_eq!(read("--dry-run"), 4);
+    assert_eq!(read("--ignore-inode"), 0);
+
+    // Two writes so close together may get the same mtime.
+    scratch.ok("echo a > mnt/1; sis backup mnt x.sis --ignore-inode; echo b > mnt/1");
+    mount.remount_exfat();
+    assert_eq!(read("--ignore-inode"), 1);
+    scratch.ok("sis restore x.sis out");
+    scratch.assert_same_contents("mnt", "out");
+}
