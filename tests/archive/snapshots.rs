@@ -108,10 +108,12 @@ fn a_directory_that_only_a_bind_mount_shows_gets_its_snapshots() {
     let _disk = btrfs(&scratch);
     let _place = Disk::mount(&scratch, "place", "tmpfs", 1);
     scratch.ok("mkdir place/bound 'place/sub vol'; mount --bind disk/data/docs place/bound
-                mount -o subvol=data/docs/nested $(findmnt -no SOURCE disk) 'place/sub vol'; umount disk");
+                btrfs subvolume create disk/other; echo old > disk/other/file
+                mount -o subvol=other $(findmnt -no SOURCE disk) 'place/sub vol'; umount disk");
     let before = scratch.snapshot("place");
     let backup = pause(&scratch, "place/bound 'place/sub vol'");
-    scratch.ok("echo BETA > place/bound/b.txt; echo TWO > 'place/sub vol/inner/file'");
+    scratch
+        .ok("echo BETA > place/bound/b.txt; echo TWO > place/bound/nested/inner/file; echo new > 'place/sub vol/file'");
     assert_eq!(backup.resume().exits(0).stderr, "");
     scratch.assert_set("x.sis", 2, &before);
 }
@@ -123,7 +125,7 @@ fn mounts_below_a_source_are_not_missed() {
     let _disk = btrfs(&scratch);
     let _other = Disk::mount(&scratch, "disk/data/tmp", "tmpfs", 1);
     scratch.ok("cd disk; btrfs subvolume create home; echo old > home/file; mkdir data/home; echo live > data/tmp/file
-                mount --bind home data/home; touch data/bound; mount --bind data/tmp/file data/bound");
+                mount --bind home data/home; touch data/bound; mount --bind ../src/a.txt data/bound");
     let before = scratch.snapshot("disk/data");
     let backup = pause(&scratch, "disk/data");
     scratch.ok("echo new > disk/home/file");
