@@ -24,6 +24,7 @@ mod output;
 mod random_trees;
 mod reader;
 mod selection;
+mod series;
 mod sets;
 mod snapshots;
 mod streams;

@@ -22,5 +22,6 @@ mod nodes;
 mod random_histories;
 mod random_trees;
 mod repeating_lists;
+mod retention;
 mod rival_copies;
 mod transfers;

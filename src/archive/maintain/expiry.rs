@@ -56,11 +56,13 @@ pub fn apply(blobs: &Blobs, sets: &[Set], policy: &Policy, named: &BTreeSet<u64>
     let mut expired = BTreeSet::from_iter(verdict.expired);
     check_tags(&blobs.objects, policy, &series, &expired)?;
 
-    for (number, source) in successors::last_with_sources(blobs, &successions, &expired)? {
-        expired.remove(&number);
-        verdict.reasons.insert(number, vec![Reason::LastWithDataIn(source)]);
+    let holders = successors::last_with_sources(blobs, &successions, &expired)?;
+    for (&number, source) in &holders {
+        if expired.remove(&number) {
+            verdict.reasons.insert(number, vec![Reason::LastWithDataIn(source.clone())]);
+        }
     }
-    successors::require_whole(blobs, &successions, &expired)?;
+    successors::require_whole(blobs, &successions, &expired, &holders)?;
 
     let mut judged = |set: &Set| {
         let is_named = named.contains(&set.number);

@@ -10,14 +10,14 @@ use crate::archive::sets::attachments::all_sources;
 use crate::archive::sets::list::{Entries, Listed, Sight, Survey};
 use crate::error::{Result, unless_damaged};
 
-/// The `expired` sets that are the last of a succession to have data in one of several sources, each with that source.
-/// It has gone empty since, as it does when its disk is not mounted.
+/// In the successions that lose sets, those that are the last to have data in one of several sources, each with that
+/// source. Unless it is the latest set, the source has gone empty since, as it does when its disk is not mounted.
 pub fn last_with_sources(
     blobs: &Blobs,
     successions: &[Vec<&Set>],
     expired: &BTreeSet<u64>,
 ) -> Result<BTreeMap<u64, PathBuf>> {
-    let mut spared = BTreeMap::new();
+    let mut holders = BTreeMap::new();
     for sets in those_that_lose(successions, expired) {
         let Some(newest) = sets.last().filter(|set| set.origin.sources.len() > 1) else { continue };
         let mut sources = BTreeSet::from_iter(all_sources(blobs, newest)?);
@@ -25,13 +25,12 @@ pub fn last_with_sources(
         let is_comparable =
             |set: &&&Set| set.origin.root == newest.origin.root || set.origin.selection == newest.origin.selection;
         for set in sets.iter().rev().filter(is_comparable) {
-            let taken = unless_damaged(take_one_with_data(blobs, set, &mut sources))?.flatten();
-            if let Some(source) = taken.filter(|_| expired.contains(&set.number)) {
-                spared.insert(set.number, set.origin.root.join(source));
+            if let Some(source) = unless_damaged(take_one_with_data(blobs, set, &mut sources))?.flatten() {
+                holders.insert(set.number, set.origin.root.join(source));
             }
         }
     }
-    Ok(spared)
+    Ok(holders)
 }
 
 /// Removes the sources that have a file with bytes in this set from `sources`, and returns one of them.
@@ -78,15 +77,21 @@ fn lies_in(sources: &BTreeSet<PathBuf>, directory: &Path) -> bool {
     directory.ancestors().any(|above| sources.contains(above))
 }
 
-/// A rule must not drop a set for a newer one that cannot be restored.
-pub fn require_whole(blobs: &Blobs, successions: &[Vec<&Set>], expired: &BTreeSet<u64>) -> Result<()> {
+/// A rule must not drop a set for a newer one that cannot be restored. `holders` come from [`last_with_sources`].
+pub fn require_whole(
+    blobs: &Blobs,
+    successions: &[Vec<&Set>],
+    expired: &BTreeSet<u64>,
+    holders: &BTreeMap<u64, PathBuf>,
+) -> Result<()> {
     let mut successors = BTreeMap::new();
     for sets in those_that_lose(successions, expired) {
         let staying = sets.iter().filter(|set| !expired.contains(&set.number));
         // A set without data stands in for nothing. One that was transferred may be the last, and not the newest.
         let last = staying.clone().max_by_key(|set| (set.files > 0, set.bytes > 0, set.number));
-        let newest = staying.max_by_key(|set| (set.files > 0, set.bytes > 0, set.origin.time, set.number));
-        successors.extend(last.into_iter().chain(newest).map(|&set| (set.number, set)));
+        let newest = staying.clone().max_by_key(|set| (set.files > 0, set.bytes > 0, set.origin.time, set.number));
+        let holding = staying.filter(|set| holders.contains_key(&set.number));
+        successors.extend(holding.chain(last).chain(newest).map(|&set| (set.number, set)));
     }
     let mut survey = Survey::new(blobs);
     for set in successors.into_values().rev() {
