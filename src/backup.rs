@@ -15,7 +15,7 @@ use crate::source::namesakes::likely_predecessor;
 use crate::source::stream::Stream;
 use crate::stream::pour;
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Request {
     pub sources: Sources,
     /// Is saved in place of the sources.

@@ -14,6 +14,8 @@ mod export;
 mod filter;
 mod grovel;
 mod import;
+mod jobs;
+mod lists;
 mod memory;
 mod monitor;
 mod parallel;
@@ -30,6 +32,7 @@ mod text;
 mod transfer;
 mod tree;
 mod volume;
+mod xdg;
 
 #[cfg(test)]
 #[path = "../tests/unit/mod.rs"]

@@ -2,9 +2,11 @@
 
 use std::ffi::OsStr;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Mutex;
 
 use crate::error::{Error, Result};
+use crate::parallel::lock;
+use crate::text::shown;
 
 /// How a file stands to the previous set.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -40,6 +42,9 @@ pub enum Exclusion<'a> {
 pub trait Monitor: Sync {
     /// A phase of the work begins, with the number of bytes that it will go through if that is known.
     fn phase(&self, _name: &'static str, _bytes: Option<u64>) {}
+
+    /// Another program is about to write to the terminal. The next phase may draw on it again.
+    fn step_aside(&self) {}
 
     /// The current phase went through this many more bytes.
     fn advance(&self, _bytes: u64) {}
@@ -77,19 +82,32 @@ impl dyn Monitor + '_ {
 /// The monitor that ignores everything.
 impl Monitor for () {}
 
-/// Passes all on to another monitor, and remembers whether a file was left out.
+/// Passes all on to another monitor, and counts the files that are left out.
 pub struct Watchful<'a> {
     inner: &'a dyn Monitor,
-    has_left_out: AtomicBool,
+    /// Goes before each warning and note.
+    prefix: String,
+    /// How many, and the first with its cause.
+    left_out: Mutex<Option<(u64, String)>>,
 }
 
 impl<'a> Watchful<'a> {
     pub fn new(inner: &'a dyn Monitor) -> Self {
-        Self { inner, has_left_out: AtomicBool::new(false) }
+        Self { inner, prefix: String::new(), left_out: Mutex::default() }
+    }
+
+    /// For one of several pieces of work, whose messages must say which they are of.
+    pub fn named(name: &str, inner: &'a dyn Monitor) -> Self {
+        Self { prefix: format!("{}: ", shown(name)), ..Self::new(inner) }
     }
 
     pub fn has_left_out(&self) -> bool {
-        self.has_left_out.load(Ordering::Relaxed)
+        lock(&self.left_out).is_some()
+    }
+
+    /// What was left out since the last call.
+    pub fn take_left_out(&self) -> Option<(u64, String)> {
+        lock(&self.left_out).take()
     }
 }
 
@@ -97,6 +115,10 @@ impl<'a> Watchful<'a> {
 impl Monitor for Watchful<'_> {
     fn phase(&self, name: &'static str, bytes: Option<u64>) {
         self.inner.phase(name, bytes);
+    }
+
+    fn step_aside(&self) {
+        self.inner.step_aside();
     }
 
     fn advance(&self, bytes: u64) {
@@ -112,16 +134,16 @@ impl Monitor for Watchful<'_> {
     }
 
     fn left_out(&self, path: &Path, cause: &str) {
-        self.has_left_out.store(true, Ordering::Relaxed);
+        lock(&self.left_out).get_or_insert_with(|| (0, format!("{}: {cause}", shown(path)))).0 += 1;
         self.inner.left_out(path, cause);
     }
 
     fn warn(&self, message: &str) {
-        self.inner.warn(message);
+        self.inner.warn(&format!("{}{message}", self.prefix));
     }
 
     fn note(&self, message: &str) {
-        self.inner.note(message);
+        self.inner.note(&format!("{}{message}", self.prefix));
     }
 
     fn interrupted(&self) -> bool {

@@ -86,6 +86,22 @@ pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
     signed.ok().and_then(|it| it.try_into().ok()).ok_or("it must be a time such as 0s, 90m, 48h or 7d")
 }
 
+/// Reads a rate such as `500` (KiB a second) or `2M`, as bytes a second.
+pub fn parse_rate(text: &str) -> Result<u64, &'static str> {
+    let rate = match text.parse::<u64>() {
+        Ok(kibibytes) => kibibytes.checked_mul(1024),
+        Err(_) => parse_size(text.strip_suffix("/s").unwrap_or(text))
+            .filter(|_| text.contains(['k', 'K', 'm', 'M', 'g', 'G'])),
+    };
+    rate.ok_or("expected KiB a second, such as 500, or a whole number with K, M or G, such as 2M")
+}
+
+/// Reads a percentage, and rounds it up.
+pub fn parse_percent(text: &str) -> Result<u8, &'static str> {
+    let number = text.trim_end_matches('%').parse::<f64>().ok().filter(|number| (0.0..=100.0).contains(number));
+    number.map(|number| number.ceil() as u8).ok_or("it must be a number from 0 to 100")
+}
+
 /// Formats a count with its noun, as in "1 file", "12,000 files" or "2 directories".
 pub fn count(number: u64, noun: &str) -> String {
     let digits = indicatif::HumanCount(number);
@@ -190,6 +206,17 @@ impl Serialize for JsonPath {
     }
 }
 
+/// As [`JsonPath`], with the keys `archive` and `archive_hex`.
+pub struct JsonArchive(pub PathBuf);
+
+impl Serialize for JsonArchive {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        serialize_name(&mut map, "archive", self.0.as_os_str())?;
+        map.end()
+    }
+}
+
 /// Writes `key`, and `key_hex` with the exact bytes if `name` is not UTF-8.
 pub fn serialize_name<M: SerializeMap>(map: &mut M, key: &str, name: &OsStr) -> Result<(), M::Error> {
     map.serialize_entry(key, &name.to_string_lossy())?;
@@ -213,6 +240,17 @@ mod tests {
         for name in [&b"plain/a.b"[..], b"", b"it's $HOME", b"\xff\n'\\1", b"~*"] {
             let script = format!("printf %s {}", quoted(OsStr::from_bytes(name)));
             assert_eq!(std::process::Command::new("bash").args(["-c", &script]).output().unwrap().stdout, name);
+        }
+    }
+
+    #[test]
+    fn a_plain_rate_is_kibibytes() {
+        assert_eq!(
+            ["0", "500", "500K", "2m", "2MiB/s"].map(parse_rate),
+            [0, 512_000, 512_000, 2 << 20, 2 << 20].map(Ok)
+        );
+        for text in ["", "-1", "1.5M", "M", "5B", "5/s", "5Mbit", "18446744073709551615"] {
+            assert!(parse_rate(text).is_err(), "{text}");
         }
     }
 

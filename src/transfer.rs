@@ -4,8 +4,9 @@
 use std::collections::HashSet;
 
 use crate::archive::format::ALL_SOURCES;
-use crate::archive::{Access, Archive, Choice, Location, Set, Settings};
+use crate::archive::{Access, Archive, Choice, Location, Set, Settings, Unlock};
 use crate::error::{ArchiveError, Error, Result};
+use crate::monitor::Monitor;
 use crate::sink::set::{Copier, Holdings, SetSink, previous_set};
 use crate::source::namesakes::likely_predecessor;
 use crate::source::set::SetSource;
@@ -43,6 +44,25 @@ pub fn require_apart(from: &Location, to: &Location) -> Result<()> {
     let is_same = from == to && !from.is_standard()
         || !to.is_stream() && from.landmark(Access::Read).is_some_and(|from| from.is_at(to.path()));
     if is_same { Err(Error::Usage(format!("{} cannot be transferred to itself", shown(from.path())))) } else { Ok(()) }
+}
+
+/// Opens the archive to copy to, or makes it. Sets that are encrypted stay so, unless they are to be `decrypt`ed.
+pub fn open_to<'m>(
+    to: &Location,
+    settings: &Settings,
+    from: &Archive,
+    decrypt: bool,
+    unlock: &Unlock,
+    monitor: &'m dyn Monitor,
+) -> Result<Archive<'m>> {
+    let must_encrypt = from.is_encrypted() && !decrypt;
+    let settings = Settings { encrypt: settings.encrypt || must_encrypt, ..*settings };
+    match Archive::open_or_create(to, &settings, unlock, monitor) {
+        Err(Error::Archive { problem: ArchiveError::NotEncrypted, .. }) if must_encrypt => {
+            Err(to.error(ArchiveError::WouldDecrypt))
+        }
+        other => other.map(Archive::without_cached_sets),
+    }
 }
 
 /// All sets, if there are no `choices`.

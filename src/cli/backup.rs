@@ -12,9 +12,10 @@ use serde::Serialize;
 
 use super::secret::Passphrase;
 use super::storing::{NewSet, Storing, destination};
-use super::{Exit, Terminal, lists};
+use super::{Exit, Terminal};
 use crate::backup::{Request, backup};
 use crate::error::{Error, Result};
+use crate::lists;
 use crate::source::directory::Sources;
 use crate::text::{bytes, count, latin1_mended};
 

@@ -13,7 +13,7 @@ use crate::archive::{Origin, Owners, Set};
 use crate::text::{JsonPath, bytes, serialize_name, shown};
 use crate::tree::{Entry, Kind, Time};
 
-fn timestamp(time: Time) -> Option<Timestamp> {
+pub fn timestamp(time: Time) -> Option<Timestamp> {
     Timestamp::new(time.seconds, time.nanos as i32).ok()
 }
 

@@ -1,47 +1,54 @@
-//! `--limit-upload` and `--limit-download`
+//! The flags that say how any command may use the cache, locks and the network. They hold for the whole process.
+
+use std::time::Duration;
 
 use crate::archive::backend::limit::{DOWNLOAD, UPLOAD};
-use crate::text::parse_size;
+use crate::archive::backend::wait_for_lock;
+use crate::archive::disable_cache;
+use crate::jobs::Job;
+use crate::text::{parse_duration, parse_rate};
 
 #[derive(clap::Args)]
 pub struct Limits {
+    /// Neither read nor write the local cache of file lists and indexes
+    ///
+    /// The cache is sis in XDG_CACHE_HOME or ~/.cache. It only saves time, and may be deleted at any moment.
+    #[arg(long, global = true, display_order = 900)]
+    no_cache: bool,
+
+    /// Wait this long for a lock that another sis holds, as in 30s, 10m or 2h
+    ///
+    /// Without this, an archive that is locked is an error at once, except that ssh:// waits two minutes to add a set,
+    /// and a volume is waited for without end.
+    #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration, display_order = 903)]
+    wait: Option<Duration>,
+
     /// Write to archives no faster than this: KiB a second, or with a unit, as in 500K or 2M
     ///
     /// The limit is for all of the command's connections together, and holds for local archives too. 0 is no limit.
-    #[arg(long, global = true, value_name = "RATE", value_parser = rate, display_order = 901)]
+    #[arg(long, global = true, value_name = "RATE", value_parser = parse_rate, display_order = 901)]
     limit_upload: Option<u64>,
 
     /// Read from archives no faster than this, given in the same way
-    #[arg(long, global = true, value_name = "RATE", value_parser = rate, display_order = 902)]
+    #[arg(long, global = true, value_name = "RATE", value_parser = parse_rate, display_order = 902)]
     limit_download: Option<u64>,
 }
 
 impl Limits {
+    /// A flag goes before the job's key.
+    pub fn or_those_of(&self, job: &Job) -> Self {
+        Self {
+            no_cache: self.no_cache || job.no_cache,
+            wait: self.wait.or(job.wait),
+            limit_upload: self.limit_upload.or(job.limit_upload),
+            limit_download: self.limit_download.or(job.limit_download),
+        }
+    }
+
     pub fn apply(&self) {
+        disable_cache(self.no_cache);
+        wait_for_lock(self.wait);
         UPLOAD.set(self.limit_upload.unwrap_or(0));
         DOWNLOAD.set(self.limit_download.unwrap_or(0));
-    }
-}
-
-/// In bytes a second.
-fn rate(text: &str) -> Result<u64, &'static str> {
-    let rate = match text.parse::<u64>() {
-        Ok(kibibytes) => kibibytes.checked_mul(1024),
-        Err(_) => parse_size(text.strip_suffix("/s").unwrap_or(text))
-            .filter(|_| text.contains(['k', 'K', 'm', 'M', 'g', 'G'])),
-    };
-    rate.ok_or("expected KiB a second, such as 500, or a whole number with K, M or G, such as 2M")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_plain_number_is_kibibytes() {
-        assert_eq!(["0", "500", "500K", "2m", "2MiB/s"].map(rate), [0, 512_000, 512_000, 2 << 20, 2 << 20].map(Ok));
-        for text in ["", "-1", "1.5M", "M", "5B", "5/s", "5Mbit", "18446744073709551615"] {
-            assert!(rate(text).is_err(), "{text}");
-        }
     }
 }

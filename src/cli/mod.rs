@@ -13,16 +13,17 @@ mod items;
 mod key;
 mod limits;
 mod list;
-mod lists;
 mod log;
 mod mount;
 mod passphrase;
 mod restore;
+mod run;
 mod secret;
 mod serve;
 mod signals;
 mod space;
 mod stats;
+mod status;
 mod storing;
 mod terminal;
 mod transfer;
@@ -35,13 +36,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, JobError, Result};
 use crate::monitor::Monitor;
-use crate::text::parse_duration;
 use terminal::Terminal;
 
 /// How a command ended.
@@ -60,6 +59,7 @@ impl Exit {
         match error {
             Error::Usage(_) => Self::Usage,
             Error::Interrupted => Self::Interrupted,
+            Error::Job(JobError::LeftOut { .. }) => Self::LeftOut,
             _ if error.is_damage() => Self::Damage,
             _ => Self::Failed,
         }
@@ -82,19 +82,6 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
 
-    /// Neither read nor write the local cache of file lists and indexes
-    ///
-    /// The cache is sis in XDG_CACHE_HOME or ~/.cache. It only saves time, and may be deleted at any moment.
-    #[arg(long, global = true, display_order = 900)]
-    no_cache: bool,
-
-    /// Wait this long for a lock that another sis holds, as in 30s, 10m or 2h
-    ///
-    /// Without this, an archive that is locked is an error at once, except that ssh:// waits two minutes to add a set,
-    /// and a volume is waited for without end.
-    #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration, display_order = 903)]
-    wait: Option<Duration>,
-
     #[command(flatten)]
     limits: limits::Limits,
 
@@ -106,6 +93,8 @@ struct Cli {
 enum Command {
     Backup(backup::Args),
     Restore(restore::Args),
+    Run(run::Args),
+    Status(status::Args),
     Check(check::Args),
     List(list::Args),
     Stats(stats::Args),
@@ -134,6 +123,9 @@ impl Command {
             }
             Command::Restore(_) => "the files that are there are whole, and are kept; run the same command to finish",
             Command::Forget(_) => "the sets that were to stay are kept whole; run the same command to finish",
+            Command::Run(_) => {
+                "the job is not finished, and its `after` hook may not have run; every set is kept whole"
+            }
             Command::Check(_) => "the check is not finished; any repair that it made is kept, and nothing is worse",
             Command::Transfer(_) => {
                 "the sets that were copied are kept; run the same command to go on, and it uses what this one has stored"
@@ -149,10 +141,12 @@ impl Command {
         })
     }
 
-    fn run(self, terminal: &Terminal) -> Result<Exit> {
+    fn run(self, limits: &limits::Limits, terminal: &Terminal) -> Result<Exit> {
         match self {
             Command::Backup(args) => args.run(terminal),
             Command::Restore(args) => args.run(terminal),
+            Command::Run(args) => args.run(limits, terminal),
+            Command::Status(args) => args.run(terminal),
             Command::Check(args) => args.run(terminal),
             Command::List(args) => args.run(terminal),
             Command::Stats(args) => args.run(terminal),
@@ -185,18 +179,14 @@ pub fn main() -> ExitCode {
     let terminal = Arc::new(Terminal::new(cli.style));
     log::install(&*terminal);
     crate::archive::backend::report_waits_to(&terminal);
-    crate::archive::backend::wait_for_lock(cli.wait);
     cli.limits.apply();
-    if cli.no_cache {
-        crate::archive::disable_cache();
-    }
     let aftermath = cli.command.aftermath();
-    signals::install(aftermath);
+    signals::install(aftermath, matches!(cli.command, Command::Run(_)));
     // A filter must not look into its own mount, so `mount` has its parent process do this.
     let may_mount = matches!(&cli.command, Command::Restore(_) | Command::Volume(_))
         || matches!(&cli.command, Command::Mount(args) if !args.serves());
     let was_in_sight = may_mount.then(working_directory_is_in_sight).flatten();
-    let exit = cli.command.run(&terminal).unwrap_or_else(|error| {
+    let exit = cli.command.run(&cli.limits, &terminal).unwrap_or_else(|error| {
         // Ctrl-C also ends the ssh that carries a connection, which then fails.
         let error =
             if matches!(error, Error::Io { .. }) && signals::interrupted() { Error::Interrupted } else { error };

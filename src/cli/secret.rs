@@ -5,13 +5,13 @@ use std::io::{self, IsTerminal, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::OnceLock;
 
 use zeroize::Zeroizing;
 
-use super::{Terminal, lists, signals};
+use super::{Terminal, signals};
 use crate::archive::{Access, Archive, Location, Secret, Unlock};
 use crate::error::{ArchiveError, Context, Error, Result};
+use crate::lists;
 use crate::text::shown;
 
 /// The most bytes that a password file or command may give.
@@ -97,13 +97,7 @@ pub fn given(file: Option<&Path>, command: Option<&OsStr>) -> Result<Option<Unlo
         let empty = || Error::Usage(format!("the password file {} is empty", shown(file)));
         return Ok(Some(Unlock::with(trimmed(&bytes).ok_or_else(empty)?)));
     }
-    let Some(command) = command.map(OsStr::to_owned) else { return Ok(None) };
-    let answer = OnceLock::<Secret>::new();
-    let get = move |_| match answer.get() {
-        Some(secret) => Ok(secret.clone()),
-        None => from_command(&command).map(|secret| answer.get_or_init(|| secret).clone()),
-    };
-    Ok(Some(Unlock::new(true, get)))
+    Ok(command.map(OsStr::to_owned).map(|command| Unlock::new(true, move |_| from_command(&command)).asked_once()))
 }
 
 /// Asks, if there is a terminal. Where a command has two archives, the question names the second.

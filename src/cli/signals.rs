@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
@@ -11,6 +11,9 @@ use super::Exit;
 
 /// How long work may take to notice, as when it is blocked on a pipe.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// How much longer a job has, whose hooks undo what it began.
+const PATIENCE_WITH_HOOKS: Duration = Duration::from_secs(120);
+const POLL: Duration = Duration::from_millis(100);
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
@@ -18,8 +21,9 @@ pub fn interrupted() -> bool {
     INTERRUPTED.load(Ordering::Relaxed)
 }
 
-/// `aftermath` is said if the process has to be ended because the work does not stop.
-pub fn install(aftermath: Option<&'static str>) {
+/// `aftermath` is said if the process has to be ended because the work does not stop. A command that
+/// `has_hooks` is given longer, unless the user asks again.
+pub fn install(aftermath: Option<&'static str>, has_hooks: bool) {
     // A file size limit should fail the write, with a message, and not end the process.
     let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
     let Ok(mut signals) = Signals::new([SIGINT, SIGTERM]) else { return };
@@ -33,6 +37,12 @@ pub fn install(aftermath: Option<&'static str>) {
         signals.forever().next();
         INTERRUPTED.store(true, Ordering::Relaxed);
         std::thread::sleep(PATIENCE);
+        // What has come so far may be the first signal again, as `timeout` sends it to the process and to its group.
+        signals.pending().for_each(drop);
+        let start = Instant::now();
+        while has_hooks && start.elapsed() < PATIENCE_WITH_HOOKS && signals.pending().next().is_none() {
+            std::thread::sleep(POLL);
+        }
         if let Some(settings) = settings {
             let _ = rustix::termios::tcsetattr(std::io::stdin(), rustix::termios::OptionalActions::Now, &settings);
         }

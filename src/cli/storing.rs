@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::Terminal;
 use crate::archive::{Added, DEFAULT_LEVEL, Location, MAX_LEVEL, Settings};
 use crate::error::{Error, Result};
-use crate::text::{bytes, count, quoted, shown};
+use crate::text::{bytes, count, parse_percent, quoted, shown};
 
 #[derive(clap::Args, Debug)]
 pub struct Storing {
@@ -41,7 +41,7 @@ pub struct Packing {
     /// How much parity to add, from 0 to 100 [default: what the archive was made with, or 1]
     ///
     /// Any parity at all makes a damaged run of 4 KiB harmless, wherever it falls. More mends more.
-    #[arg(long, value_name = "PERCENT", value_parser = percent)]
+    #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
     parity: Option<u8>,
 
     /// Encrypt the archive; this is chosen when it is made
@@ -58,11 +58,6 @@ pub struct Packing {
     /// Fail if there is no archive yet, as when its disk is not mounted, and make nothing
     #[arg(long)]
     no_create: bool,
-}
-
-fn percent(text: &str) -> Result<u8, &'static str> {
-    let number = text.trim_end_matches('%').parse::<f64>().ok().filter(|number| (0.0..=100.0).contains(number));
-    number.map(|number| number.ceil() as u8).ok_or("it must be a number from 0 to 100")
 }
 
 impl Packing {
@@ -83,7 +78,7 @@ pub fn destination(archive: &Path, terminal: &Terminal) -> Result<Location> {
     let location = Location::new(archive);
     if location.is_stdout() {
         terminal.reserve_stdout()?;
-    } else if !location.is_shared() && looks_remote(archive) && !archive.exists() {
+    } else if location.looks_remote() && !archive.exists() {
         return Err(Error::Usage(format!(
             "{} looks like a path on another machine; write that as ssh://HOST/PATH or sftp://HOST/PATH, \
              and for a local file, write {}",
@@ -92,13 +87,6 @@ pub fn destination(archive: &Path, terminal: &Terminal) -> Result<Location> {
         )));
     }
     Ok(location)
-}
-
-/// Whether scp would see a host in this. A colon before a digit is taken for a time of day, and a URL has its own error.
-fn looks_remote(path: &Path) -> bool {
-    path.to_string_lossy().split_once(':').is_some_and(|(host, rest)| {
-        !host.is_empty() && !host.contains('/') && !rest.starts_with("//") && !rest.starts_with(char::is_numeric)
-    })
 }
 
 /// A new set, as results show it.

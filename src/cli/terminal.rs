@@ -2,14 +2,13 @@
 
 use std::io::{self, IsTerminal, Write};
 use std::ops::ControlFlow;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
-use serde::ser::SerializeMap;
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
 use super::items::Items;
 use super::verdicts::VerdictInfo;
@@ -17,7 +16,7 @@ use super::{Exit, signals};
 use crate::error::{Context, Error, Result};
 use crate::monitor::{Monitor, Verdict};
 use crate::parallel::lock;
-use crate::text::{JsonPath, serialize_name, shown};
+use crate::text::{JsonArchive, JsonPath, shown};
 
 /// The flags that every command has.
 #[derive(clap::Args, Debug, Clone, Copy)]
@@ -48,22 +47,11 @@ struct LeftOut {
     cause: String,
 }
 
-/// `archive`, and `archive_hex` beside it if it is not UTF-8.
-struct ArchiveName(PathBuf);
-
-impl Serialize for ArchiveName {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut map = serializer.serialize_map(None)?;
-        serialize_name(&mut map, "archive", self.0.as_os_str())?;
-        map.end()
-    }
-}
-
 /// What every JSON result has beside its own fields.
 #[derive(Serialize, Default)]
 struct Notices {
     #[serde(flatten)]
-    archive: Option<ArchiveName>,
+    archive: Option<JsonArchive>,
     left_out: Vec<LeftOut>,
     warnings: Vec<String>,
 }
@@ -106,7 +94,7 @@ impl Terminal {
 
     /// Has the JSON result name the archive. Returns what the text calls it.
     pub fn name_archive(&self, archive: &Path) -> String {
-        lock(&self.notices).archive = Some(ArchiveName(archive.into()));
+        lock(&self.notices).archive = Some(JsonArchive(archive.into()));
         shown(archive)
     }
 
@@ -212,8 +200,13 @@ impl Terminal {
         // An empty list would read as a result.
         lock(&self.items).take_if(|items| items.is_empty());
         let _ = self.listing(&result, text);
-        self.say("error", 31, &error.to_string());
+        self.error(&error.to_string());
         Exit::of(error)
+    }
+
+    /// For a failure that does not end the command.
+    pub fn error(&self, message: &str) {
+        self.say("error", 31, message);
     }
 
     /// Advice for after the summary. It goes with that, or where there is none, to stderr.
@@ -265,6 +258,10 @@ impl Monitor for Terminal {
             self.bar.set_draw_target(ProgressDrawTarget::stderr());
         }
         self.bar.enable_steady_tick(Duration::from_millis(100));
+    }
+
+    fn step_aside(&self) {
+        self.clear();
     }
 
     fn advance(&self, bytes: u64) {

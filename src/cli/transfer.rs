@@ -93,7 +93,7 @@ impl Args {
             return Err(Error::Usage("a pipe takes one set; name it, or give TO as a file".into()));
         }
         let settings = self.packing.settings(self.dry_run);
-        let to = self.open_to(&target, settings, &from, unlock, own, terminal)?.without_cached_sets();
+        let to = self.open_to(&target, settings, &from, unlock, own, terminal)?;
 
         let mut summary = Summary::default();
         let outcome = transfer::transfer(&from, chosen, &to, &settings, &mut summary);
@@ -119,11 +119,10 @@ impl Args {
         own: Option<Unlock>,
         terminal: &'t Terminal,
     ) -> Result<Archive<'t>> {
-        let must_encrypt = from.is_encrypted() && !self.decrypt;
-        let settings = Settings { encrypt: settings.encrypt || own.is_some() || must_encrypt, ..settings };
-        let open = |unlock: &Unlock| Archive::open_or_create(target, &settings, unlock, terminal);
+        let settings = Settings { encrypt: settings.encrypt || own.is_some(), ..settings };
+        let open = |unlock: &Unlock| transfer::open_to(target, &settings, from, self.decrypt, unlock, terminal);
         let ask = || secret::prompt(Some(&self.to));
-        let opened = match (own, from.passphrase()) {
+        match (own, from.passphrase()) {
             (Some(own), _) => open(&own),
             (None, None) => open(&if unlock.is_given { unlock } else { ask() }),
             (None, Some(passphrase)) => match open(&Unlock::with(passphrase).if_needed()) {
@@ -131,13 +130,7 @@ impl Args {
                 Err(Error::Archive { problem: ArchiveError::WrongPassphrase, .. }) if !unlock.is_given => open(&ask()),
                 other => other.map_err(|error| secret::suggest("--to-password-file", error)),
             },
-        };
-        opened.map_err(|error| match error {
-            Error::Archive { problem: ArchiveError::NotEncrypted, .. } if must_encrypt => {
-                target.error(ArchiveError::WouldDecrypt)
-            }
-            other => other,
-        })
+        }
     }
 }
 

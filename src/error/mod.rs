@@ -1,6 +1,7 @@
 //! Why an operation failed. Each message names the path, the cause and, where there is one, what to try next.
 
 mod archive;
+mod job;
 mod mount;
 mod snapshot;
 mod tar;
@@ -10,6 +11,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 pub use archive::ArchiveError;
+pub use job::JobError;
 pub use mount::MountError;
 pub use snapshot::SnapshotError;
 pub use tar::TarError;
@@ -38,7 +40,7 @@ pub enum Error {
     /// A backup was to refuse sources that look as if their disk were missing. These have no files, or have lost all
     /// the data that they had in that set.
     #[error(
-        "{}: {}, so no set was made; is a disk not mounted? If all is as it should be, run `sis backup` once by hand",
+        "{}: {}, so no set was made; is a disk not mounted?",
         crate::text::some(paths.iter().map(shown)),
         had_data_in.map_or("no files to save".into(), |set| format!("empty of data, which in set {set} it was not"))
     )]
@@ -58,6 +60,9 @@ pub enum Error {
     /// A source cannot be read from a snapshot.
     #[error("cannot take a snapshot of {}: {problem}", shown(path))]
     Snapshot { path: PathBuf, problem: SnapshotError },
+    /// A job has failed for a reason of its own.
+    #[error(transparent)]
+    Job(#[from] JobError),
     /// A filter that was started in the background failed, with this message.
     #[error("{0}")]
     Filter(String),

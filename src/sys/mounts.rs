@@ -1,5 +1,6 @@
 //! The kernel's table of mounts, as `/proc` shows it.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -48,6 +49,15 @@ pub fn of(process: &Path) -> io::Result<Vec<MountEntry>> {
 
 fn has_option(options: &[u8], wanted: &[u8]) -> bool {
     options.split(|&byte| byte == b',').any(|option| option == wanted)
+}
+
+/// Returns the mount points that `/etc/fstab` lists, whether or not anything is mounted there.
+pub fn in_fstab() -> BTreeSet<PathBuf> {
+    let point = |line: &[u8]| {
+        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
+        fields.next().filter(|device| !device.starts_with(b"#")).and(fields.next()).map(unescape)
+    };
+    std::fs::read("/etc/fstab").unwrap_or_default().split(|&byte| byte == b'\n').filter_map(point).collect()
 }
 
 /// The kernel writes blanks and backslashes as a backslash and three octal digits.

@@ -15,6 +15,7 @@ mod faults;
 mod figures;
 mod file_systems;
 mod formats;
+mod jobs;
 mod long_walks;
 mod messages;
 mod moving_sources;

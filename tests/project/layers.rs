@@ -12,6 +12,7 @@ use super::source::{Files, ModulePath, Modules};
 /// The top-level modules, highest layer first. A module may import from its own layer and from those below.
 const LAYERS: &[&[&str]] = &[
     &["cli"],
+    &["jobs"],
     &["backup", "restore", "import", "export", "copy", "transfer", "diff", "donor"],
     &["source", "sink"],
     &["tarball"],
@@ -19,7 +20,7 @@ const LAYERS: &[&[&str]] = &[
     &["grovel", "filter"],
     &["archive", "volume"],
     &["tree", "content"],
-    &["spill", "memory", "monitor", "parallel", "patience", "error", "text", "shell", "sys"],
+    &["spill", "lists", "memory", "monitor", "parallel", "patience", "error", "text", "shell", "xdg", "sys"],
 ];
 
 /// These share a layer, and neither imports the other.

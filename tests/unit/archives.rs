@@ -65,7 +65,7 @@ pub fn sample_list(small: &[u8]) -> List {
 /// Must come before any archive is opened, since the process that the tests share has the user's own cache.
 pub fn spare_the_users_cache() {
     if !child::is_child() {
-        crate::archive::disable_cache();
+        crate::archive::disable_cache(true);
     }
 }
 

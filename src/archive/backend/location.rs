@@ -50,6 +50,15 @@ impl Location {
         Scheme::of(&self.0).is_some()
     }
 
+    /// Whether this is a local path in which scp would see a host. A colon before a digit is taken for a time of day, and
+    /// a URL has its own error.
+    pub fn looks_remote(&self) -> bool {
+        let has_host = |(host, rest): (&str, &str)| {
+            !host.is_empty() && !host.contains('/') && !rest.starts_with("//") && !rest.starts_with(char::is_numeric)
+        };
+        !self.is_shared() && self.0.to_string_lossy().split_once(':').is_some_and(has_host)
+    }
+
     /// Whether this is a pipe or a device, which is read or written once, from start to end.
     pub fn is_stream(&self) -> bool {
         let streams = |kind: fs::FileType| kind.is_fifo() || kind.is_char_device();

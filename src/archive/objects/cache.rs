@@ -9,7 +9,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use tempfile::NamedTempFile;
-use uzers::os::unix::UserExt;
 
 use crate::text::{hex, unhex};
 use crate::tree::disk::free_space;
@@ -23,9 +22,9 @@ const UNFINISHED: &str = ".sis-unfinished-";
 
 static IS_DISABLED: AtomicBool = AtomicBool::new(false);
 
-/// Keeps this process from reading or writing the cache.
-pub fn disable_cache() {
-    IS_DISABLED.store(true, Ordering::Relaxed);
+/// Keeps this process from reading or writing the cache, or lets it again.
+pub fn disable_cache(is_disabled: bool) {
+    IS_DISABLED.store(is_disabled, Ordering::Relaxed);
 }
 
 pub fn is_cache_disabled() -> bool {
@@ -34,10 +33,7 @@ pub fn is_cache_disabled() -> bool {
 
 /// Where the caller's cache is or would be.
 pub fn cache_directory() -> Option<PathBuf> {
-    let absolute = |variable| std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    let of_account = || uzers::get_user_by_uid(uzers::get_effective_uid()).map(|user| user.home_dir().to_owned());
-    let top = absolute("XDG_CACHE_HOME").or_else(|| Some(absolute("HOME").or_else(of_account)?.join(".cache")))?;
-    Some(top.join("sis"))
+    crate::xdg::directory("XDG_CACHE_HOME", ".cache")
 }
 
 /// The part of the cache that belongs to one archive.

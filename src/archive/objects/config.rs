@@ -1,6 +1,6 @@
 //! The config: the format's version and features, and the key under its passphrase. It is kept twice.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::seal::{Key, Secret};
 use super::store::{Object, Objects};
@@ -32,6 +32,16 @@ impl Unlock {
 
     pub fn with(passphrase: Secret) -> Self {
         Self::new(true, move |_| Ok(passphrase.clone()))
+    }
+
+    /// The same, but the first answer is kept for all later questions.
+    pub fn asked_once(self) -> Self {
+        let Some(get) = self.get else { return self };
+        let answer = OnceLock::<Secret>::new();
+        Self::new(self.is_given, move |is_new| match answer.get() {
+            Some(secret) => Ok(secret.clone()),
+            None => get(is_new).map(|secret| answer.get_or_init(|| secret).clone()),
+        })
     }
 
     /// The same, for an archive that may well be plain.

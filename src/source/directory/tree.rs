@@ -25,7 +25,7 @@ use crate::tree::{Entry, Excludes, PRIVATE, Root, Selection, Status, Visitor, Wa
 use crate::volume::Volume;
 
 /// The sources as the user gave them.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Sources {
     /// Named on the command line. No pattern excludes these.
     pub named: Vec<PathBuf>,

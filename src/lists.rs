@@ -1,5 +1,5 @@
-//! Exclude lists, file lists and password files, read as people save them: UTF-8 or UTF-16, with or without a BOM,
-//! with any line ends.
+//! Exclude lists, file lists, password files and job files, read as people save them: UTF-8 or UTF-16, with or without
+//! a BOM, with any line ends.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -14,13 +14,16 @@ const MAX_LIST: u64 = 256 << 20;
 
 /// The bytes of a file, or of standard input for `-`.
 pub fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
     let input: Box<dyn Read> =
         if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path).context("read", path)?) };
-    input.take(limit + 1).read_to_end(&mut bytes).context("read", path)?;
+    read_from(input, limit).context("read", path)
+}
+
+pub fn read_from(input: impl Read, limit: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    input.take(limit + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > limit {
-        return Err(io::Error::other(format!("it is longer than the limit of {} MiB", limit >> 20)))
-            .context("read", path);
+        return Err(io::Error::other(format!("it is longer than the limit of {} MiB", limit >> 20)));
     }
     Ok(bytes)
 }
@@ -72,9 +75,14 @@ fn from_bare_utf16(bytes: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
+/// As [`without_bom`], and in UTF-8 also if it is UTF-16 that has none.
+pub fn decoded(bytes: &[u8]) -> Vec<u8> {
+    from_bare_utf16(bytes).unwrap_or_else(|| without_bom(bytes))
+}
+
 /// The items of a list that are not empty. A list with NULs in it is separated by those, as `find -print0` writes.
 fn items(bytes: &[u8]) -> Vec<Vec<u8>> {
-    let text = from_bare_utf16(bytes).unwrap_or_else(|| without_bom(bytes));
+    let text = decoded(bytes);
     let separators: &[u8] = if text.contains(&0) { b"\0" } else { b"\r\n" };
     let items = text
         .split(|byte| separators.contains(byte))

@@ -1,0 +1,34 @@
+//! What makes a job fail, beside the errors of its steps.
+
+use crate::text::count;
+
+/// Names and paths in the fields are fit to be shown, and `job` is quoted for the shell.
+#[derive(Debug, thiserror::Error)]
+pub enum JobError {
+    #[error("it is running already; `sis status` says since when")]
+    Running,
+    #[error("the last run never ended: it was killed, or the machine went down")]
+    CutOff,
+    #[error("the `{hook}` hook failed ({status}): {command}")]
+    HookFailed { hook: &'static str, command: String, status: std::process::ExitStatus },
+    #[error("the `{hook}` hook was ended after {seconds} s, which is the job's hook-timeout: {command}")]
+    HookHung { hook: &'static str, command: String, seconds: u64 },
+    #[error("{path} is on a disk that is not mounted: /etc/fstab lists {point}, and nothing is mounted there")]
+    NotMounted { path: String, point: String },
+    #[error(
+        "{path} is on a disk that is not mounted: the last backup found one at {point}. If that is gone for good, \
+         run: sis run --accept-missing {job}"
+    )]
+    NoLongerMounted { path: String, point: String, job: String },
+    #[error("{cause} If all is as it should be, run: sis run --accept-missing {job}")]
+    Empty { cause: String, job: String },
+    #[error(
+        "the archive {archive} is gone, and a job does not make its archive again; is a disk not mounted? To start \
+         anew, make one there with `sis backup` or `sis transfer`"
+    )]
+    ArchiveGone { archive: String },
+    #[error("the backup is not whole: {} left out, first {first}", count(*files, "file"))]
+    LeftOut { files: u64, first: String },
+    #[error("the copy is not whole: {0}")]
+    NotCopied(String),
+}
