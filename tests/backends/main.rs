@@ -48,5 +48,6 @@ mod sweep;
 mod transfer;
 mod transfer_costs;
 mod transfer_repair;
+mod unattended;
 mod upgrade;
 mod volatile;

@@ -11,6 +11,7 @@ pub mod s3;
 pub mod snapshot;
 pub mod sshd;
 pub mod trace;
+pub mod waiter;
 
 use std::ffi::OsStr;
 use std::fs;

@@ -109,3 +109,21 @@ fn a_damaged_link_is_named_and_never_saved() {
         outcome.says("stray: it lies beside the tree").says("escaped looks like a stub outside its volume");
     });
 }
+
+#[test]
+fn a_stub_has_its_true_size_and_can_be_the_tag_of_a_cache() {
+    on(&[STUB], |site| {
+        let tag = [b"Signature: 8a477f597d28d172789f06886806bc55\n", &noise(1, 9000)[..]].concat();
+        site.put(&["a/CACHEDIR.TAG", "b/CACHEDIR.TAG"], &tag);
+        site.put(&["a/junk", "b/junk", "kept"], b"small");
+        site.copies(2, &["large", "twin"]);
+        site.dedupe();
+        assert_eq!(site.store_files(), 2);
+        site.ok("sis backup d/v x.sis --exclude-caches --exclude-larger-than 100K; sis restore x.sis out --link none");
+        let files = site.ok("cd out; find . -type f | LC_ALL=C sort").stdout;
+        assert_eq!(files, "./a/CACHEDIR.TAG\n./b/CACHEDIR.TAG\n./kept\n");
+
+        let locked = site.run("flock -o d/v/.sis sis backup d/v x.sis --wait 100ms").exits(1);
+        locked.says("waiting up to 0.1 s").says("the volume is locked");
+    });
+}
