@@ -77,7 +77,7 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
         archive = archive.without_cached_sets();
     }
     let sets = archive.sets()?;
-    let stand_in = StandIn::among(&sets, &origin, monitor).filter(|_| request.skip_if_unchanged);
+    let stand_in = request.skip_if_unchanged.then(|| StandIn::among(&sets, &origin, monitor));
     let sets = sets.sound;
     let previous = previous_set(&sets, &origin).cloned();
     let predecessor = previous.clone().or_else(|| likely_predecessor(sets, &origin));

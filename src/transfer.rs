@@ -3,7 +3,7 @@
 
 use std::collections::HashSet;
 
-use crate::archive::format::ALL_SOURCES;
+use crate::archive::format::{ALL_SOURCES, SKIPS};
 use crate::archive::{Access, Archive, Choice, Location, Set, Settings, Unlock};
 use crate::error::{ArchiveError, Error, Result};
 use crate::monitor::Monitor;
@@ -172,15 +172,17 @@ fn is_forgotten(archive: &Archive, set: &Set) -> bool {
     matches!(again, Err(Error::Archive { problem: ArchiveError::NoSuchSet { .. }, .. }))
 }
 
-/// Format 1 has no tags and no attachments. It does without the rest of the sources, as its own sets do. A set with any
-/// more is left out, since once it was there no later run would bring what it lacks.
+/// Format 1 has no tags and no attachments. It does without the rest of the sources and the mark of skipping, as its
+/// own sets do. A set with any more is left out, since once it was there no later run would bring what it lacks.
 fn fits(set: &Set, from: &Archive, to: &Archive) -> bool {
-    let (attachments, has_tags) = (&set.extras.attachments, !set.origin.tags.is_empty());
+    let attachments =
+        Vec::from_iter(set.extras.attachments.iter().map(|&(kind, _)| kind).filter(|&kind| kind != SKIPS));
+    let has_tags = !set.origin.tags.is_empty();
     if to.blobs.objects.version >= 2 || attachments.is_empty() && !has_tags {
         return true;
     }
     let (number, archive) = (set.number, quoted(to.location().path()));
-    if has_tags || attachments.iter().any(|&(kind, _)| kind != ALL_SOURCES) {
+    if has_tags || attachments.iter().any(|&kind| kind != ALL_SOURCES) {
         let what = if has_tags { "tags, which format 1 cannot hold" } else { "more than format 1 can hold" };
         let cause = format!("set {number} has {what}; first run: sis upgrade {archive}");
         from.monitor().left_out(from.location().path(), &cause);

@@ -153,7 +153,8 @@ impl<'m> Archive<'m> {
         fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
     ) -> Result<Added> {
         self.require_room_for(&origin)?;
-        let attach = |origin: &Origin, store: Store| attachments::store(&self.blobs.objects, origin, store);
+        let skips = stand_in.is_some();
+        let attach = |origin: &Origin, store: Store| attachments::store(&self.blobs.objects, origin, skips, store);
         let added = sets::add_set(&self.blobs, &self.config, self.encoding(settings), origin, stand_in, fill, attach)?;
         if added.set.files == 0 {
             let (number, root) = (added.set.number, shown(&added.set.origin.root));

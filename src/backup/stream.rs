@@ -43,7 +43,7 @@ pub fn backup(
         archive = archive.without_cached_sets();
     }
     let sets = archive.sets()?;
-    let stand_in = StandIn::among(&sets, &origin, monitor).filter(|_| request.skip_if_unchanged);
+    let stand_in = request.skip_if_unchanged.then(|| StandIn::among(&sets, &origin, monitor));
     let sets = sets.sound;
     let previous = previous_set(&sets, &origin).filter(|set| set.origin.selection == origin.selection);
     let predecessor = previous.or_else(|| namesake(&sets, &origin));

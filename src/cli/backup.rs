@@ -68,7 +68,7 @@ pub struct Args {
 
     /// Add no set if it would equal the newest one of the same host and source
     ///
-    /// The summary then names that set, which stands for this backup. Rules of `sis forget` still go by its old time.
+    /// The summary then names that set, which stands for this backup.
     #[arg(long)]
     skip_if_unchanged: bool,
 

@@ -42,7 +42,7 @@ pub enum Error {
     #[error(
         "{}: {}, so no set was made; is a disk not mounted?",
         crate::text::some(paths.iter().map(shown)),
-        had_data_in.map_or("no files to save".into(), |set| format!("empty of data, which in set {set} it was not"))
+        had_data_in.map_or("no files to save".into(), |set| format!("no data to save, though set {set} has some"))
     )]
     EmptySource { paths: Vec<PathBuf>, had_data_in: Option<u64> },
     /// The monitor asked to stop.

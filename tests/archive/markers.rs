@@ -56,7 +56,10 @@ fn a_named_source_is_saved_inside_a_marked_directory_and_its_own_marker_gets_a_w
     let scratch = with_tree();
     scratch.ok("touch src/docs/.skip src/docs/deep/beside; echo src/docs/b.txt > list");
     let flag = "--exclude-if-present .skip";
-    assert_eq!(saved(&scratch, &format!("src src/docs/deep/c.bin {flag}")), "a.txt copy.bin docs/.skip docs/deep/c.bin");
+    assert_eq!(
+        saved(&scratch, &format!("src src/docs/deep/c.bin {flag}")),
+        "a.txt copy.bin docs/.skip docs/deep/c.bin"
+    );
     assert_eq!(saved(&scratch, &format!("src/docs/deep src/docs/b.txt {flag}")), "b.txt deep/beside deep/c.bin");
     assert_eq!(saved(&scratch, &format!("src/a.txt --files-from list {flag}")), "a.txt");
     assert_eq!(saved(&scratch, &format!("src/docs {flag}")), ".skip");

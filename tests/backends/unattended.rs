@@ -38,12 +38,13 @@ fn nothing_is_made_or_written_needlessly(backend: Backend) {
     place.assert_restores(2, "src");
 }
 
-mod here {
-    use super::nothing_is_made_or_written_needlessly;
-    crate::on_every_backend!(nothing_is_made_or_written_needlessly);
+crate::on_every_backend!(nothing_is_made_or_written_needlessly);
+
+fn nor_on_a_server(backend: Backend) {
+    nothing_is_made_or_written_needlessly(backend);
 }
 
-crate::on_servers!(nothing_is_made_or_written_needlessly[ssh, sftp, rclone]);
+crate::on_servers!(nor_on_a_server[ssh, sftp, rclone]);
 
 #[test]
 fn a_pipe_is_always_a_new_archive() {

@@ -141,6 +141,8 @@ pub type TagsRecord = Vec<String>;
 
 /// The kind of attachment that has all of a set's sources, each followed by a zero byte.
 pub const ALL_SOURCES: u32 = 1;
+/// The kind of attachment, with no bytes, of a set whose backup was to be skipped if nothing had changed.
+pub const SKIPS: u32 = 2;
 
 /// The start of a node of a format 2 file list.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]

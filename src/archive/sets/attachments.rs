@@ -7,13 +7,13 @@ use std::path::PathBuf;
 use super::list::{Joined, Store, store_cut};
 use super::set::{Origin, Set};
 use crate::archive::blobs::Blobs;
-use crate::archive::format::{ALL_SOURCES, SetExtras};
+use crate::archive::format::{ALL_SOURCES, SKIPS, SetExtras};
 use crate::archive::objects::Objects;
 use crate::content::{ContentId, Cuts};
 use crate::error::Result;
 
-/// Stores the attachments of a new set.
-pub fn store(objects: &Objects, origin: &Origin, store: Store) -> Result<SetExtras> {
+/// Stores the attachments of a new set. `skips` says that its backup was to be skipped if nothing had changed.
+pub fn store(objects: &Objects, origin: &Origin, skips: bool, store: Store) -> Result<SetExtras> {
     let mut extras = SetExtras::default();
     if objects.version >= 2 && !origin.further_sources.is_empty() {
         let row = store_cut(store, &Cuts::for_lists(objects.chunk_seed), |append| {
@@ -22,7 +22,15 @@ pub fn store(objects: &Objects, origin: &Origin, store: Store) -> Result<SetExtr
         })?;
         extras.attachments.push((ALL_SOURCES, row));
     }
+    if objects.version >= 2 && skips {
+        extras.attachments.push((SKIPS, Vec::new()));
+    }
     Ok(extras)
+}
+
+/// Whether the backup that made this set was to be skipped if nothing had changed.
+pub fn skips(set: &Set) -> bool {
+    set.extras.attachments.iter().any(|&(kind, _)| kind == SKIPS)
 }
 
 /// Stores the attachments of a set of another archive, whatever their kinds.

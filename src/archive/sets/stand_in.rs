@@ -17,25 +17,30 @@ use crate::monitor::Watchful;
 use crate::spill::Map;
 use crate::tree::Entry;
 
-/// The set that stands for a new one if they turn out equal.
+/// The wish that an earlier set stand for a new one if they turn out equal.
 pub struct StandIn<'a> {
-    set: Set,
+    /// `None` if no set is fit for that.
+    set: Option<Set>,
     /// A backup that leaves a file out is not known to equal anything.
     monitor: &'a Watchful<'a>,
 }
 
 impl<'a> StandIn<'a> {
-    /// Only a set that `forget` takes for the newest of the series will do, as only that is sure to stay: the last by
-    /// number and by time. A later set that is damaged may be of the series too.
-    pub fn among(sets: &Sets, origin: &Origin, monitor: &'a Watchful<'a>) -> Option<Self> {
-        let series = || sets.sound.iter().filter(|set| set.origin.lineage() == origin.lineage());
-        let set = series().max_by_key(|set| set.number)?;
-        let is_newest = series().all(|other| other.origin.time <= set.origin.time)
-            && set.origin.time <= origin.time
-            && sets.damaged.iter().all(|&damaged| damaged < set.number);
-        let is_alike = Origin { time: set.origin.time, further_sources: Vec::new(), ..origin.clone() } == set.origin;
-        (is_newest && is_alike).then(|| Self { set: set.clone(), monitor })
+    pub fn among(sets: &Sets, origin: &Origin, monitor: &'a Watchful<'a>) -> Self {
+        Self { set: candidate(sets, origin).cloned(), monitor }
     }
+}
+
+/// Only a set that `forget` takes for the newest of the series will do, as only that is sure to stay: the last by number
+/// and by time. A later set that is damaged may be of the series too.
+fn candidate<'s>(sets: &'s Sets, origin: &Origin) -> Option<&'s Set> {
+    let series = || sets.sound.iter().filter(|set| set.origin.lineage() == origin.lineage());
+    let set = series().max_by_key(|set| set.number)?;
+    let is_newest = series().all(|other| other.origin.time <= set.origin.time)
+        && set.origin.time <= origin.time
+        && sets.damaged.iter().all(|&damaged| damaged < set.number);
+    let is_alike = Origin { time: set.origin.time, further_sources: Vec::new(), ..origin.clone() } == set.origin;
+    (is_newest && is_alike).then_some(set)
 }
 
 /// Compares a list that is being written with that of a stand-in. Without one, it only passes the blobs on.
@@ -47,7 +52,8 @@ pub struct Trial<'a, 'w> {
 }
 
 struct Comparison<'a> {
-    stand_in: StandIn<'a>,
+    set: Set,
+    monitor: &'a Watchful<'a>,
     entries: Entries<'a>,
     position: u64,
     old_links: FirstNames,
@@ -57,7 +63,10 @@ struct Comparison<'a> {
 
 impl<'a, 'w> Trial<'a, 'w> {
     pub fn new(blobs: &'a Blobs<'a>, writer: &'a Writer<'w>, stand_in: Option<StandIn<'a>>) -> Result<Self> {
-        let comparison = unless_damaged(stand_in.map(|it| Comparison::new(blobs, it)).transpose())?.flatten();
+        let comparison = match stand_in {
+            Some(StandIn { set: Some(set), monitor }) => unless_damaged(Comparison::new(blobs, set, monitor))?,
+            _ => None,
+        };
         Ok(Self { blobs, writer, comparison: comparison.into() })
     }
 
@@ -82,7 +91,7 @@ impl<'a, 'w> Trial<'a, 'w> {
 
     /// The stand-in, if the new set is not needed. Otherwise all of the new list has now gone to the writer.
     pub fn conclude(&self, owners: &Owners) -> Result<Option<Set>> {
-        if let Some(Comparison { stand_in: StandIn { set, monitor, .. }, position, .. }) = &*self.comparison.borrow()
+        if let Some(Comparison { set, monitor, position, .. }) = &*self.comparison.borrow()
             && (*position, owners) == (set.entries, &set.owners)
             && !monitor.has_left_out()
             && !self.writer.has_new_data()
@@ -100,10 +109,11 @@ impl<'a, 'w> Trial<'a, 'w> {
 }
 
 impl<'a> Comparison<'a> {
-    fn new(blobs: &'a Blobs<'a>, stand_in: StandIn<'a>) -> Result<Self> {
+    fn new(blobs: &'a Blobs<'a>, set: Set, monitor: &'a Watchful<'a>) -> Result<Self> {
         Ok(Self {
-            entries: Entries::new(blobs, &stand_in.set)?,
-            stand_in,
+            entries: Entries::new(blobs, &set)?,
+            set,
+            monitor,
             position: 0,
             old_links: FirstNames::default(),
             new_links: FirstNames::default(),

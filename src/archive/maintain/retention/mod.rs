@@ -11,7 +11,7 @@ use jiff::tz::TimeZone;
 pub use group_by::GroupBy;
 pub use policy::{Period, Policy};
 
-use crate::archive::sets::{Set, tags};
+use crate::archive::sets::{Set, attachments, tags};
 use crate::tree::Time;
 
 /// How far ahead, in seconds, the clock of the machine that made a set may be without that set being from the future.
@@ -72,8 +72,12 @@ impl Verdict {
             let periods = newest_first.chunk_by(|a, b| period.of(a, zone) == period.of(b, zone));
             periods.take(count as usize).for_each(|sets| keep(sets[0], Reason::Period(period)));
         }
+        let mut successors = BTreeMap::new();
         for set in newest_first {
-            let age = now.as_nanos() - set.origin.time.as_nanos();
+            // Where backups are skipped, a set may have stood for any of them until the next one was made.
+            let next = successors.insert(set.origin.lineage(), *set);
+            let last_stood = next.filter(|next| attachments::skips(set) || attachments::skips(next)).unwrap_or(set);
+            let age = now.as_nanos() - last_stood.origin.time.as_nanos();
             if policy.within.is_some_and(|within| age <= within.as_nanos() as i128) {
                 keep(set, Reason::Within);
             }
