@@ -17,7 +17,7 @@ fn a_copy_with_other_inodes_and_ctimes_is_unchanged_in_both_formats() {
     let scratch = with_tree();
     scratch.ok(concat!("cp ", env!("CARGO_MANIFEST_DIR"), "/fixtures/formats/v1-plain.sis old.sis; chmod u+w old.sis"));
     scratch.ok("ln src/a.txt src/docs/twin; ln -s a.txt src/link; mkfifo src/fifo; truncate -s 5M src/holes");
-    for (archive, set) in [("x.sis", 1), ("old.sis", 3)] {
+    for (archive, set) in [("x.sis", 1), ("old.sis", 4)] {
         assert_eq!(outcome(&scratch, &format!("src {archive}")), (set, false));
         let before = scratch.read(archive);
         scratch.ok("rm -rf copy; cp -a src copy");
@@ -148,7 +148,7 @@ fn keep_within_keeps_a_set_for_as_long_as_it_stood_for_backups() {
     // Format 1 takes such a set without its mark.
     scratch.ok(concat!("cp ", env!("CARGO_MANIFEST_DIR"), "/fixtures/formats/v1-plain.sis old.sis; chmod u+w old.sis"));
     assert_eq!(scratch.ok("sis transfer -q x.sis old.sis").stderr, "");
-    assert_eq!(scratch.set_numbers("old.sis"), [1, 2, 3]);
+    assert_eq!(scratch.set_numbers("old.sis"), [1, 2, 4]);
 }
 
 #[test]

@@ -116,9 +116,9 @@ fn a_stub_has_its_true_size_and_can_be_the_tag_of_a_cache() {
         let tag = [b"Signature: 8a477f597d28d172789f06886806bc55\n", &noise(1, 9000)[..]].concat();
         site.put(&["a/CACHEDIR.TAG", "b/CACHEDIR.TAG"], &tag);
         site.put(&["a/junk", "b/junk", "kept"], b"small");
-        site.copies(2, &["large", "twin"]);
+        let large = site.copies(2, &["large", "twin"]);
         site.dedupe();
-        assert_eq!(site.store_files(), 2);
+        assert!([tag, large].iter().all(|content| site.path(site.store_file(content)).exists()));
         site.ok("sis backup d/v x.sis --exclude-caches --exclude-larger-than 100K; sis restore x.sis out --link none");
         let files = site.ok("cd out; find . -type f | LC_ALL=C sort").stdout;
         assert_eq!(files, "./a/CACHEDIR.TAG\n./b/CACHEDIR.TAG\n./kept\n");

@@ -134,7 +134,7 @@ impl Failure {
     pub fn into_error(self, request: &Request) -> io::Error {
         let kind = match (self.cause, request) {
             (Cause::Unreadable, _) => return io::Error::from_raw_os_error(libc::EIO),
-            (Cause::NotFound, Request::Read { .. }) => Some(io::ErrorKind::NotFound),
+            (Cause::NotFound, Request::Read { .. } | Request::Open { .. }) => Some(io::ErrorKind::NotFound),
             (Cause::Exists, Request::Put { replaces: false, .. }) => Some(io::ErrorKind::AlreadyExists),
             (Cause::NotFound | Cause::Exists, _) => None,
             (other, _) => KINDS.iter().find(|(cause, _)| *cause == other).map(|&(_, kind)| kind),
