@@ -31,7 +31,6 @@ mod sets;
 mod skipping;
 mod snapshots;
 mod streams;
-mod streams;
 mod support;
 mod unattended;
 mod unprivileged;

@@ -5,7 +5,6 @@ mod archives;
 mod child;
 mod deltas;
 mod edited_directory;
-mod empty_sources;
 mod fuzz;
 mod fuzzer;
 mod harmful_archives;

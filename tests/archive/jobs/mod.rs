@@ -1,6 +1,7 @@
 //! `sis run` and `sis status`.
 
 mod disks;
+mod empty_sources;
 mod file;
 mod hooks;
 mod status;
