@@ -177,7 +177,7 @@ impl<'m> Archive<'m> {
     }
 
     /// Fails if the archive's format cannot hold what a new set says of itself.
-    fn require_room_for(&self, origin: &Origin) -> Result<()> {
+    pub fn require_room_for(&self, origin: &Origin) -> Result<()> {
         let objects = &self.blobs.objects;
         if objects.version == 1 && !origin.tags.is_empty() {
             return Err(objects.error(ArchiveError::NoTagsInFormat1 { archive: quoted(objects.location.path()) }));

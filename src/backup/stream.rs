@@ -29,6 +29,9 @@ pub fn backup(
         Some(Err(Error::Archive { problem: ArchiveError::NotCreated, .. })) if request.settings.create => None,
         other => other.transpose()?,
     };
+    if let Some(archive) = &existing {
+        archive.require_room_for(&origin)?;
+    }
     let mut input = Input::open(stream, location.landmark(Access::Write), monitor)?;
     // What fails at once is found out before an archive is made for it.
     let mut input = ReadAhead::new(MAX_CHUNK, move |buffer: &mut [u8]| input.read(buffer))?;

@@ -65,7 +65,8 @@ fn format_1_takes_a_host_but_no_tags_until_it_is_upgraded() {
     let refused = scratch.run("sis backup -v src old.sis --tag a").exits(1).says("sis upgrade old.sis");
     assert_eq!(refused.stdout, "");
     scratch.run("tar -cf src.tar src; sis import src.tar old.sis --tag a").exits(1).says("sis upgrade old.sis");
-    assert!(scratch.read("old.sis") == before);
+    scratch.run("sis backup --stdin-from-command 'touch ran' old.sis --tag a").exits(1).says("sis upgrade old.sis");
+    assert!(scratch.read("old.sis") == before && !scratch.exists("ran"));
     scratch.ok("sis backup src old.sis --host web; sis upgrade old.sis; sis backup src old.sis --tag a");
 }
 
