@@ -45,9 +45,15 @@ impl Drop for Unmounter<'_> {
     }
 }
 
+fn reads_default_jobs(words: &[String]) -> bool {
+    words.get(1).is_some_and(|command| command == "run" || command == "status")
+        && !words.iter().any(|word| word.starts_with("--config"))
+}
+
 fn play(page: &Page) -> Result<(), String> {
     let scratch = Scratch::new();
     Outcome::of(scratch.command("cp").arg("-r").arg(repository("fixtures")).arg(".")).exits(0);
+    scratch.ok(&format!("{SHELL}mkdir ../home; export HOME=${{PWD%/*}}/home"));
     let s3 = LazyCell::new(S3::start);
     let mut disks = Vec::new();
     let _unmounter = Unmounter(&scratch);
@@ -58,6 +64,14 @@ fn play(page: &Page) -> Result<(), String> {
             Step::NeedsS3 if !have_server() => break,
             Step::NeedsS3 => _ = scratch.ok(&format!("{SHELL}export AWS_ENDPOINT_URL={}", s3.endpoint())),
             Step::Disk { kind, name } => disks.push(Disk::mount(&scratch, name, kind, 320)),
+            Step::Write { file, .. } if file.starts_with('/') => return Err(format!("{file} is not the page's own")),
+            Step::Write { file, text } => {
+                scratch.write("../block", text);
+                scratch.ok(&format!("{SHELL}install -D -m 600 \"${{state%/*}}/block\" {file}"));
+            }
+            Step::Run { command, .. } if invocations(command).iter().any(|words| reads_default_jobs(words)) => {
+                return Err(format!("$ {command}\nwould read the real /etc/sis; give it --config"));
+            }
             Step::Run { command, exit, output } => {
                 let code = scratch.run(&format!("{SHELL}{command}")).code;
                 let printed = String::from_utf8_lossy(&scratch.read("../state.output")).into_owned();
@@ -115,6 +129,18 @@ fn assert_accepted(arguments: &[String]) {
 fn commands_that_cannot_run_here_are_well_formed() {
     for (_, text) in pages() {
         invocations(&Page::parse(&text).not_run).iter().for_each(|arguments| assert_accepted(arguments));
+    }
+}
+
+#[test]
+fn job_files_that_cannot_run_here_are_accepted() {
+    for text in pages().iter().flat_map(|(_, text)| Page::parse(text).job_files) {
+        let scratch = Scratch::new();
+        scratch.write("shown", text);
+        scratch
+            .run("install -m 600 shown jobs.toml; HOME=$PWD sis status --config jobs.toml")
+            .exits(1)
+            .says("never run");
     }
 }
 

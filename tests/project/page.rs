@@ -3,6 +3,7 @@
 #[derive(Debug, PartialEq)]
 pub enum Step {
     Run { command: String, exit: i32, output: Vec<String> },
+    Write { file: String, text: String },
     Disk { kind: String, name: String },
     NeedsRoot,
     NeedsS3,
@@ -13,6 +14,8 @@ pub struct Page {
     pub steps: Vec<Step>,
     /// The text of the blocks that are shown but cannot be run here.
     pub not_run: String,
+    /// The job files that are shown but not written.
+    pub job_files: Vec<String>,
 }
 
 impl Page {
@@ -22,10 +25,12 @@ impl Page {
         while let Some(line) = lines.next() {
             if let Some(language) = line.strip_prefix("```") {
                 let block = lines.by_ref().take_while(|line| *line != "```").collect::<Vec<_>>().join("\n");
-                let block = block.replace("\\\n", " ") + "\n";
-                match language {
-                    "console" => block.lines().for_each(|line| page.add_console_line(line)),
-                    "sh" => page.not_run += &block,
+                let (script, text) = (block.replace("\\\n", " ") + "\n", block + "\n");
+                match language.split_once(' ').unwrap_or((language, "")) {
+                    ("console", _) => script.lines().for_each(|line| page.add_console_line(line)),
+                    ("sh", _) => page.not_run += &script,
+                    ("toml", "") if text.contains("[jobs.") => page.job_files.push(text),
+                    (_, file) if !file.is_empty() => page.steps.push(Step::Write { file: file.to_owned(), text }),
                     _ => {}
                 }
             } else if let Some(note) = line.strip_prefix("<!-- ").and_then(|line| line.strip_suffix(" -->")) {
