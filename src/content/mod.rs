@@ -19,5 +19,6 @@ pub use stream_id::StreamHasher;
 pub const CELL: usize = 64 << 10;
 
 pub fn is_zero(bytes: &[u8]) -> bool {
-    bytes.chunks(256).all(|run| run.iter().fold(0, |any, byte| any | byte) == 0)
+    static ZEROS: [u8; 4096] = [0; _];
+    bytes.chunks(ZEROS.len()).all(|run| *run == ZEROS[..run.len()])
 }

@@ -62,7 +62,7 @@ fn a_device_that_fails_or_ends_early_leaves_no_set() {
         scratch.run(&format!("{strace} sis backup --read-special src disk x.sis")).exits(1).says(cause);
     }
     scratch
-        .run("truncate -s 0 image; losetup -c disk; sis backup --read-special disk x.sis")
+        .run("truncate -s 0 image; losetup -c $(readlink disk); sis backup --read-special disk x.sis")
         .exits(1)
         .says("size of 0");
     assert_eq!(scratch.set_numbers("x.sis"), [1]);
