@@ -134,11 +134,22 @@ fn all_that_a_command_and_its_children_write_is_saved() {
 #[test]
 fn the_command_is_ended_when_sis_fails_or_is_interrupted() {
     let scratch = with_archive();
-    let command = "sleep 600 & head -c 3M /dev/zero; sleep 600";
+    let command = "sleep 600 & head -c 2M /dev/zero; sleep 600";
     scratch.run(&format!("sis backup --stdin-from-command '{command}' nowhere/x.sis")).exits(1).says("nowhere");
     let command = r#"trap "" TERM; sleep 600 & echo half; kill -INT $PPID; sleep 600"#;
     scratch.run(&format!("sis backup --stdin-from-command '{command}' x.sis")).exits(130);
     assert_eq!(scratch.set_numbers("x.sis"), [1]);
+}
+
+#[test]
+fn on_a_terminal_the_command_can_ask_and_is_ended_too() {
+    let scratch = Scratch::new();
+    let command = "read word < /dev/tty; echo got $word >&2; flock lock sh -c 'head -c 2M /dev/zero; sleep 600'";
+    // The end of the terminal is not what ends it.
+    scratch.write("backup", r#"trap "" HUP; sis backup --stdin-from-command "$(cat command)" nowhere/x.sis"#);
+    scratch.write("command", command);
+    scratch.run("echo sesame | script -qec 'bash backup' /dev/null").exits(1).says("got sesame").says("nowhere");
+    scratch.ok("flock -w 20 lock true");
 }
 
 #[test]

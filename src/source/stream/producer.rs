@@ -1,9 +1,10 @@
 //! The command whose output is saved. Unless it has succeeded, it is ended and reaped when this goes.
 
 use std::ffi::OsStr;
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, IsTerminal};
 use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
@@ -84,11 +85,17 @@ impl Producer {
         runs || self.has_group && test_kill_process_group(Pid::from_child(&self.child)).is_ok()
     }
 
+    /// What has gone already, or is another user's, is passed over.
     fn signal(&mut self, signal: Signal) {
-        let (pid, send) =
-            (Pid::from_child(&self.child), if self.has_group { kill_process_group } else { kill_process });
-        if self.is_alive() {
-            let _ = send(pid, signal);
+        let pid = Pid::from_child(&self.child);
+        if !self.is_alive() {
+            return;
+        } else if self.has_group {
+            let _ = kill_process_group(pid, signal);
+            return;
+        }
+        for member in with_descendants(pid) {
+            let _ = kill_process(member, signal);
         }
     }
 
@@ -110,6 +117,24 @@ impl Drop for Producer {
             self.end_with(Signal::KILL);
         }
     }
+}
+
+/// Each parent comes before its children, so that no shell goes on to its next step.
+fn with_descendants(top: Pid) -> Vec<Pid> {
+    let pid = |text: &[u8]| Pid::from_raw(str::from_utf8(text).ok()?.parse().ok()?);
+    let with_parent = |entry: fs::DirEntry| {
+        let own = pid(entry.file_name().as_bytes())?;
+        let stat = fs::read(entry.path().join("stat")).ok()?;
+        // "PID (NAME) STATE PARENT ...", and the name may hold anything.
+        let after_name = stat.rsplit(|&byte| byte == b')').next()?;
+        Some((own, pid(after_name.split(|&byte| byte == b' ').nth(2)?)?))
+    };
+    let mut others = Vec::from_iter(fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(with_parent));
+    let mut family = vec![top];
+    while let Some(at) = others.iter().position(|(_, parent)| family.contains(parent)) {
+        family.push(others.swap_remove(at).0);
+    }
+    family
 }
 
 fn failure(status: ExitStatus) -> String {
