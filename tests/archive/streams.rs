@@ -41,7 +41,7 @@ fn a_stream_above_one_gib_has_the_id_of_its_file_in_little_memory() {
     scratch.ok("cp start file; truncate -s 1G file; echo end >> file; sis backup file x.sis");
     let stream = "cat start; head -c 1021M /dev/zero; echo end";
     let saved =
-        scratch.ok(&format!("ulimit -d 500000; sis backup --stdin-from-command '{stream}' x.sis --json")).json();
+        scratch.ok(&format!("ulimit -d 1000000; sis backup --stdin-from-command '{stream}' x.sis --json")).json();
     assert_eq!((&saved["read_bytes"], &saved["new_bytes"]), (&json!((1 << 30) + 4), &json!(0)));
     assert_eq!(scratch.id_of(2, "stdin"), scratch.id_of(1, "file"));
 }

@@ -45,7 +45,7 @@ pub fn a_tar_goes_in_and_comes_out(backend: Backend) {
     place.assert_same("one", "out");
 }
 
-fn a_commands_output_is_saved_unless_it_fails(backend: Backend) {
+pub fn a_commands_output_is_saved_unless_it_fails(backend: Backend) {
     let place = Place::new(backend);
     place.write("dump", noise(1, 100_000));
     place.run("sis backup --stdin-from-command 'cat dump missing' $A").exits(1).says("exit status 1");

@@ -2,8 +2,9 @@
 
 use crate::cache::another_archive_in_the_same_place_is_seen_as_it_is;
 use crate::commands::{
-    a_set_is_read_through_a_mount, a_tar_goes_in_and_comes_out, nothing_is_made_by_reading_or_by_a_dry_run,
-    objects_copied_to_a_directory_are_an_archive, sets_are_saved_listed_checked_and_restored,
+    a_commands_output_is_saved_unless_it_fails, a_set_is_read_through_a_mount, a_tar_goes_in_and_comes_out,
+    nothing_is_made_by_reading_or_by_a_dry_run, objects_copied_to_a_directory_are_an_archive,
+    sets_are_saved_listed_checked_and_restored,
 };
 use crate::common::noise;
 use crate::delta_forget::the_last_set_alone_takes_about_what_a_fresh_archive_does;
@@ -19,6 +20,7 @@ use crate::repair::{
 on_servers!(
     sets_are_saved_listed_checked_and_restored,
     a_tar_goes_in_and_comes_out,
+    a_commands_output_is_saved_unless_it_fails,
     nothing_is_made_by_reading_or_by_a_dry_run,
     objects_copied_to_a_directory_are_an_archive,
     a_set_is_read_through_a_mount,
