@@ -2,22 +2,26 @@
 
 use std::cell::LazyCell;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::common::disk::Disk;
 use crate::common::needs::have_server;
 use crate::common::s3::S3;
+use crate::common::sshd::Sshd;
 use crate::common::{Outcome, Scratch, have_root};
 use crate::page::{Page, Step, first_missing};
-use crate::repository;
+use crate::postgres::Postgres;
+use crate::{machines, repository};
 
 /// Each command has a shell of its own, which takes over the last one's directory and variables. Output goes to a
-/// file, because a command may leave a server running that would hold a pipe open.
+/// file, because a command may leave a server running that would hold a pipe open. `state.unset` takes away
+/// variables that each new shell is given.
 const SHELL: &str = r#"
-state=$PWD/../state
+state=${PWD%/*}/state
 exec >"$state.output" 2>&1
 [[ ! -e $state ]] || source "$state"
+[[ ! -e $state.unset ]] || source "$state.unset"
 trap '{ export -p; printf "cd %q\n" "$PWD"; } >"$state"' EXIT
 cargo() { [[ "$1 $2 $3" == "run --release --" ]] && sis "${@:4}"; }
 "#;
@@ -50,30 +54,66 @@ fn reads_default_jobs(words: &[String]) -> bool {
         && !words.iter().any(|word| word.starts_with("--config"))
 }
 
-fn play(page: &Page) -> Result<(), String> {
+/// What a step would reach of the real machine, on a page that has none of its own.
+fn reaches_outside(step: &Step) -> bool {
+    match step {
+        Step::Write { file: path, .. } | Step::Disk { name: path, .. } => path.starts_with('/'),
+        Step::Run { command, .. } => {
+            invocations(&command.replace(';', " ; ")).iter().any(|words| reads_default_jobs(words))
+        }
+        _ => false,
+    }
+}
+
+fn play(path: &Path, page: &Page) -> Result<(), String> {
+    if !page.has_machines() {
+        if let Some(step) = page.steps.iter().find(|step| reaches_outside(step)) {
+            return Err(format!("only a page with a `login` step may use /etc/sis or absolute paths: {step:?}"));
+        }
+    } else if !machines::is_apart() {
+        return if have_root() { machines::play_apart(path) } else { Ok(()) };
+    }
     let scratch = Scratch::new();
     Outcome::of(scratch.command("cp").arg("-r").arg(repository("fixtures")).arg(".")).exits(0);
-    scratch.ok(&format!("{SHELL}mkdir ../home; export HOME=${{PWD%/*}}/home"));
+    if page.has_machines() {
+        machines::cover(&scratch);
+    }
+    let prepare = |script: &str| {
+        let code = scratch.run(&format!("{SHELL}{script}")).code;
+        assert_eq!(code, Some(0), "{script}\n{}", String::from_utf8_lossy(&scratch.read("../state.output")));
+    };
+    prepare("mkdir ../home; export HOME=${PWD%/*}/home FIXTURES=$PWD/fixtures");
     let s3 = LazyCell::new(S3::start);
-    let mut disks = Vec::new();
+    let (mut disks, mut sshds, mut clusters) = (Vec::new(), Vec::new(), Vec::new());
+    let mut run: fn(&Scratch, &str) -> Outcome = Scratch::run;
     let _unmounter = Unmounter(&scratch);
     for step in &page.steps {
         match step {
             Step::NeedsRoot | Step::Disk { .. } if !have_root() => break,
             Step::NeedsRoot => {}
             Step::NeedsS3 if !have_server() => break,
-            Step::NeedsS3 => _ = scratch.ok(&format!("{SHELL}export AWS_ENDPOINT_URL={}", s3.endpoint())),
+            Step::NeedsS3 => prepare(&format!("export AWS_ENDPOINT_URL={}", s3.endpoint())),
+            Step::NeedsSshd => {
+                let Some(sshd) = Sshd::start() else { break };
+                prepare(&machines::serve_ssh(&sshd));
+                sshds.push(sshd);
+            }
+            Step::NeedsPostgres => {
+                let Some(cluster) = Postgres::start() else { break };
+                prepare(&cluster.attach());
+                clusters.push(cluster);
+            }
+            Step::Login { user, host } => {
+                prepare(&machines::login(user, host));
+                run = if user == "root" { Scratch::run } else { Scratch::run_as_user };
+            }
             Step::Disk { kind, name } => disks.push(Disk::mount(&scratch, name, kind, 320)),
-            Step::Write { file, .. } if file.starts_with('/') => return Err(format!("{file} is not the page's own")),
             Step::Write { file, text } => {
                 scratch.write("../block", text);
-                scratch.ok(&format!("{SHELL}install -D -m 600 \"${{state%/*}}/block\" {file}"));
-            }
-            Step::Run { command, .. } if invocations(command).iter().any(|words| reads_default_jobs(words)) => {
-                return Err(format!("$ {command}\nwould read the real /etc/sis; give it --config"));
+                run(&scratch, &format!("{SHELL}install -D -m 600 \"${{state%/*}}/block\" {file}")).exits(0);
             }
             Step::Run { command, exit, output } => {
-                let code = scratch.run(&format!("{SHELL}{command}")).code;
+                let code = run(&scratch, &format!("{SHELL}{command}")).code;
                 let printed = String::from_utf8_lossy(&scratch.read("../state.output")).into_owned();
                 if code != Some(*exit) {
                     return Err(format!("$ {command}\n{printed}ended with {code:?}, not {exit}"));
@@ -89,10 +129,18 @@ fn play(page: &Page) -> Result<(), String> {
 
 #[test]
 fn console_blocks_do_what_they_show() {
-    let failure =
-        |(path, text): (PathBuf, String)| Some(format!("{}:\n{}", path.display(), play(&Page::parse(&text)).err()?));
+    let failure = |(path, text): (PathBuf, String)| {
+        Some(format!("{}:\n{}", path.display(), play(&path, &Page::parse(&text)).err()?))
+    };
     let failures: Vec<_> = pages().into_iter().filter_map(failure).collect();
     assert!(failures.is_empty(), "{}", failures.join("\n\n"));
+}
+
+#[test]
+fn a_page_without_machines_may_not_use_the_real_one() {
+    for text in ["```toml /proc/jobs.toml\n```", "```console\n$ true; sis status; true\n```"] {
+        assert!(play(Path::new(""), &Page::parse(text)).unwrap_err().starts_with("only a page with"));
+    }
 }
 
 /// The arguments of each `sis` in a script, up to the next operator or comment.

@@ -6,9 +6,11 @@ mod common;
 mod docs;
 mod guard;
 mod layers;
+mod machines;
 mod man;
 mod package;
 mod page;
+mod postgres;
 mod source;
 mod units;
 

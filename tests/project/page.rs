@@ -7,6 +7,9 @@ pub enum Step {
     Disk { kind: String, name: String },
     NeedsRoot,
     NeedsS3,
+    NeedsSshd,
+    NeedsPostgres,
+    Login { user: String, host: String },
 }
 
 #[derive(Default)]
@@ -40,6 +43,10 @@ impl Page {
         page
     }
 
+    pub fn has_machines(&self) -> bool {
+        self.steps.iter().any(|step| matches!(step, Step::Login { .. }))
+    }
+
     fn add_console_line(&mut self, line: &str) {
         match (line.strip_prefix("$ "), self.steps.last_mut()) {
             (Some(command), _) => self.steps.push(run(command)),
@@ -55,11 +62,14 @@ fn run(command: &str) -> Step {
 }
 
 fn hidden_step((key, value): (&str, &str)) -> Step {
-    match (key, value, value.split_once(' ')) {
+    match (key, value, value.split_once([' ', '@'])) {
         ("run", ..) => run(value),
         ("disk", _, Some((kind, name))) => Step::Disk { kind: kind.to_owned(), name: name.to_owned() },
         ("needs", "root", _) => Step::NeedsRoot,
         ("needs", "s3", _) => Step::NeedsS3,
+        ("needs", "sshd", _) => Step::NeedsSshd,
+        ("needs", "postgres", _) => Step::NeedsPostgres,
+        ("login", _, Some((user, host))) => Step::Login { user: user.to_owned(), host: host.to_owned() },
         _ => panic!("unknown step {key}: {value}"),
     }
 }
