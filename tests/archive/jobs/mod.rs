@@ -6,6 +6,7 @@ mod file;
 mod hooks;
 mod status;
 mod steps;
+mod year;
 
 use serde_json::Value;
 
