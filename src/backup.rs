@@ -82,12 +82,13 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
     let previous = previous_set(&sets, &origin).cloned();
     let predecessor = previous.clone().or_else(|| likely_predecessor(sets, &origin));
     tracing::debug!(previous = previous.as_ref().map(|set| set.number), "starting a backup");
+    let snapshot_time = request.snapshot.then_some(origin.time);
+    let trust = Trust { rehash: request.rehash, ignore_inode: request.ignore_inode, snapshot_time };
     let mut read = Counts::default();
     let added = archive.write_set_unless(stand_in, &request.settings, origin, |writer, list| {
         let rules = Rules::new(&tree, location.landmark(Access::Write), cache_directory(), monitor);
         let mut source = DirectorySource::new(&tree, &rules, monitor)?;
         let versions = Versions::new(&archive, predecessor.as_ref().filter(|_| writer.makes_deltas()))?;
-        let trust = Trust { rehash: request.rehash, ignore_inode: request.ignore_inode };
         let intake = Intake::new(&archive, writer, &rules, previous.as_ref(), versions, trust)?;
         let mut sink = SetSink::new(list, intake);
         pour(&mut source, &mut sink)?;

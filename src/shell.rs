@@ -18,17 +18,30 @@ for sis_status in "${sis_stages[@]}"; do [[ $sis_status == 0 || $sis_status == 1
 /// Starts a script for a shell that may lack the option.
 const TRY_PIPEFAIL: &str = "(set -o pipefail) 2>/dev/null && set -o pipefail; ";
 
-/// Runs `text` with bash, or where there is none with `/bin/sh`.
+/// For a command that is run for its effect, as a hook is. A stage may stop reading, as `grep -q` does.
 pub fn command(text: &OsStr) -> Command {
+    start(text, !may_skip_after_pipeline(text))
+}
+
+/// For a command whose output must be whole. SIGPIPE from a socket or a `tee` has cut that short, so it is forgiven only
+/// where the command says that it wants a part.
+pub fn producer(text: &OsStr) -> Command {
+    let is_head = |stage: &[u8]| stage.split(u8::is_ascii_whitespace).find(|word| !word.is_empty()) == Some(b"head");
+    let has_head = text.as_bytes().split(|&byte| byte == b'|').skip(1).any(is_head);
+    start(text, has_head && !may_skip_after_pipeline(text))
+}
+
+/// Runs `text` with bash, or where there is none with `/bin/sh`.
+fn start(text: &OsStr, forgives_sigpipe: bool) -> Command {
     let Some(bash) = find_bash() else {
         let mut sh = Command::new("/bin/sh");
         sh.arg("-c").arg(OsString::from_iter([TRY_PIPEFAIL.as_ref(), text]));
         return sh;
     };
     // The braces keep a text that is cut short, as `dump |` is, from running on into what follows it.
-    let script = match may_skip_after_pipeline(text) {
-        true => text.to_owned(),
-        false => OsString::from_iter(["{ :; ".as_ref(), text, "\n\n}".as_ref(), FORGIVE_SIGPIPE.as_ref()]),
+    let script = match forgives_sigpipe {
+        true => OsString::from_iter(["{ :; ".as_ref(), text, "\n\n}".as_ref(), FORGIVE_SIGPIPE.as_ref()]),
+        false => text.to_owned(),
     };
     let mut bash = Command::new(bash);
     // Started by sshd, bash would read ~/.bashrc, which may print.
@@ -51,6 +64,14 @@ fn may_skip_after_pipeline(text: &OsStr) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn output_that_sigpipe_has_cut_short_is_whole_only_for_head() {
+        let status = |text: &str| producer(text.as_ref()).output().unwrap().status.code();
+        assert_eq!(status("yes | head -n 1 | cat"), Some(0));
+        assert_eq!(status("sh -c 'echo a; kill -PIPE $$' | cat"), Some(141));
+        assert_eq!(status("seq 1000000 | tee >(head -c 1 >/dev/null) | cat"), Some(141));
+    }
 
     #[test]
     fn any_stage_fails_a_pipeline_unless_its_output_was_not_wanted() {

@@ -54,7 +54,7 @@ pub struct Args {
     #[arg(long)]
     due: bool,
 
-    /// Go on though a source is empty or a mount is gone, and take that as right from now on
+    /// Go on though a source is empty or a mount is gone, and expect no more there from now on
     #[arg(long)]
     accept_missing: bool,
 
@@ -110,7 +110,9 @@ impl Args {
 
 /// A passphrase from the environment may be meant for another job.
 fn passphrases(job: &Job) -> Result<Passphrases> {
-    let given = |Password { file, command }: &Password| secret::given(file.as_deref(), command.as_deref());
+    let given = |Password { file, command }: &Password| {
+        secret::given_within(job.hooks.timeout, file.as_deref(), command.as_deref())
+    };
     let archive = match given(&job.password)? {
         Some(own) => own,
         None => Passphrase { password_file: None, password_command: None }.unlock()?.if_needed().asked_once(),
@@ -214,15 +216,14 @@ impl<'a> JobInfo<'a> {
             }
         }
         if let Some(report) = self.check {
-            let read = report.subset.as_ref().map_or(report.bytes, |subset| subset.bytes);
-            let found = if report.is_sound() { "no damage" } else { "damaged" };
-            writeln!(
-                out,
-                "Checked {}, and read {} of {}: {found}",
-                count(report.sets, "set"),
-                bytes(read),
-                bytes(report.bytes)
-            )?;
+            let (sets, found) = (count(report.sets, "set"), if report.is_sound() { "no damage" } else { "damaged" });
+            match &report.subset {
+                Some(read) => {
+                    let (packs, of, size) = (read.packs, count(read.of_packs, "pack"), bytes(read.bytes));
+                    writeln!(out, "Checked the structure of {sets}, and read {packs} of {of}, {size}: {found}")?
+                }
+                None => writeln!(out, "Checked {sets}, {}: {found}", bytes(report.bytes))?,
+            }
         }
         Ok(())
     }
@@ -231,7 +232,7 @@ impl<'a> JobInfo<'a> {
 fn sets(numbers: &[u64]) -> String {
     let listed = crate::text::some(numbers.iter().map(u64::to_string));
     match numbers.len() {
-        0 => "no set".into(),
+        0 => "0 sets".into(),
         1 => format!("set {listed}"),
         _ => format!("sets {listed}"),
     }

@@ -5,6 +5,8 @@ use std::io::{self, IsTerminal, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::mpsc;
+use std::time::Duration;
 
 use zeroize::Zeroizing;
 
@@ -92,12 +94,19 @@ impl NewPassphrase {
 
 /// From whichever of the two there is. A command is run only if its answer is needed, and then once.
 pub fn given(file: Option<&Path>, command: Option<&OsStr>) -> Result<Option<Unlock>> {
+    given_within(Duration::MAX, file, command)
+}
+
+/// As [`given`], and a command that takes longer than `patience` fails.
+pub fn given_within(patience: Duration, file: Option<&Path>, command: Option<&OsStr>) -> Result<Option<Unlock>> {
     if let Some(file) = file {
         let bytes = Zeroizing::new(lists::read(file, LONGEST)?);
         let empty = || Error::Usage(format!("the password file {} is empty", shown(file)));
         return Ok(Some(Unlock::with(trimmed(&bytes).ok_or_else(empty)?)));
     }
-    Ok(command.map(OsStr::to_owned).map(|command| Unlock::new(true, move |_| from_command(&command)).asked_once()))
+    Ok(command
+        .map(OsStr::to_owned)
+        .map(|command| Unlock::new(true, move |_| from_command(&command, patience)).asked_once()))
 }
 
 /// Asks, if there is a terminal. Where a command has two archives, the question names the second.
@@ -133,20 +142,29 @@ fn trimmed(bytes: &[u8]) -> Option<Secret> {
 }
 
 /// Messages do not repeat the command, which may have the passphrase in it.
-fn from_command(command: &OsStr) -> Result<Secret> {
-    let outcome = output_of(command).and_then(|bytes| trimmed(&bytes).ok_or(io::Error::other("it printed nothing")));
+fn from_command(command: &OsStr, patience: Duration) -> Result<Secret> {
+    let outcome =
+        output_of(command, patience).and_then(|bytes| trimmed(&bytes).ok_or(io::Error::other("it printed nothing")));
     match outcome {
         Err(_) if signals::interrupted() => Err(Error::Interrupted),
         other => other.context("get the passphrase from", "the password command"),
     }
 }
 
-fn output_of(command: &OsStr) -> io::Result<Secret> {
+fn output_of(command: &OsStr, patience: Duration) -> io::Result<Secret> {
     // Anything but a terminal on standard input may be an archive, a tar or a list.
     let input = if io::stdin().is_terminal() { Stdio::inherit() } else { Stdio::null() };
     let mut child = Command::new("/bin/sh").arg("-c").arg(command).stdin(input).stdout(Stdio::piped()).spawn()?;
-    let mut bytes = Secret::new(Vec::with_capacity(4096));
-    let read = child.stdout.take().map(|output| output.take(LONGEST + 1).read_to_end(&mut bytes)).transpose();
+    let (output, (sender, receiver)) = (child.stdout.take(), mpsc::channel());
+    std::thread::spawn(move || {
+        let mut bytes = Secret::new(Vec::with_capacity(4096));
+        let read = output.map(|output| output.take(LONGEST + 1).read_to_end(&mut bytes)).transpose();
+        let _ = sender.send((bytes, read));
+    });
+    let Ok((bytes, read)) = receiver.recv_timeout(patience) else {
+        child.kill().and_then(|()| child.wait())?;
+        return Err(io::Error::other(format!("it was ended after {} s, the job's hook-timeout", patience.as_secs())));
+    };
     let is_too_long = bytes.len() as u64 > LONGEST;
     if is_too_long {
         child.kill()?;

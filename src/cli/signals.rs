@@ -4,10 +4,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::Exit;
+use crate::sys::terminal::ignores_hang_up;
 
 /// How long work may take to notice, as when it is blocked on a pipe.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -22,13 +23,15 @@ pub fn interrupted() -> bool {
 }
 
 /// `aftermath` is said if the process has to be ended because the work does not stop. A command that
-/// `has_hooks` is given longer, unless the user asks again.
+/// `has_hooks` is given longer, unless the user asks again, and also tidies up when its terminal goes.
 pub fn install(aftermath: Option<&'static str>, has_hooks: bool) {
     // A file size limit should fail the write, with a message, and not end the process.
     let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
-    let Ok(mut signals) = Signals::new([SIGINT, SIGTERM]) else { return };
+    let hang_up = (has_hooks && !ignores_hang_up()).then_some(SIGHUP);
+    let heeded = Vec::from_iter([SIGINT, SIGTERM].into_iter().chain(hang_up));
+    let Ok(mut signals) = Signals::new(&heeded) else { return };
     // Set by the handler itself: Ctrl-C also ends what writes to standard input, and that end must not be seen first.
-    for signal in [SIGINT, SIGTERM] {
+    for signal in heeded {
         let _ = signal_hook::flag::register(signal, INTERRUPTED.clone());
     }
     // A password prompt turns echo off, and cannot turn it on again if it never returns.

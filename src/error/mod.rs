@@ -67,7 +67,7 @@ pub enum Error {
     #[error("{0}")]
     Filter(String),
     /// A stream gave no bytes for the file of this name, and that was to be refused.
-    #[error("the stream for {} is empty; no set was made", shown(.0))]
+    #[error("the command gave no output to save as {}, so no set was made", shown(.0))]
     EmptyStream(PathBuf),
     /// The command whose output was to be saved did not end well.
     #[error("the command {0}; no set was made")]

@@ -37,10 +37,13 @@ impl JobFile {
         let directory = absolute.parent().unwrap_or(&absolute).canonicalize().context("read", path)?;
         let text = text_of(&bytes, path)?;
         let mut top = Document { path, text: &text }.parse()?;
-        let jobs = top.section("jobs")?;
+        let tables = top.section("jobs")?;
         top.finish("A job begins with a line such as [jobs.home], and its keys follow that.")?;
-        let jobs = jobs.tables()?.into_iter().map(|(name, table)| Job::read(name, table, &directory));
-        Ok(Self { path: path.to_owned(), jobs: jobs.collect::<Result<_>>()?, directory })
+        let mut jobs = Vec::new();
+        for (name, table) in tables.tables()? {
+            jobs.push(Job::read(name, table, &directory, &jobs)?);
+        }
+        Ok(Self { path: path.to_owned(), jobs, directory })
     }
 
     /// All, if there are no `names`.

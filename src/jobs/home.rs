@@ -19,6 +19,7 @@ pub fn path(text: &str, directory: &Path) -> Result<PathBuf, &'static str> {
     match split(text) {
         Some((home, rest)) => Ok(home.join(rest.trim_start_matches('/'))),
         None if text.starts_with('~') => Err("its ~ names no home directory; for a name that starts so, write ./~"),
+        None if text.contains("$HOME") || text.contains("${") => Err("variables are not expanded; for $HOME write ~"),
         None if text.is_empty() => Err("a path cannot be empty"),
         None => Ok(directory.join(text)),
     }

@@ -6,10 +6,11 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use super::every::Every;
-use super::home;
 use super::hooks::{DEFAULT_TIMEOUT, Hooks};
 use super::table::Table;
+use super::{home, rivals};
 use crate::archive::retention::{GroupBy, Period, Policy};
+use crate::archive::sets::tags;
 use crate::archive::{DEFAULT_LEVEL, Location, MAX_LEVEL, Settings, Share};
 use crate::backup::Request;
 use crate::error::Result;
@@ -52,14 +53,14 @@ pub struct Job {
 }
 
 impl Job {
-    /// Relative paths start at `directory`.
-    pub(super) fn read(name: String, mut table: Table, directory: &Path) -> Result<Self> {
+    /// Relative paths start at `directory`. `earlier` are the jobs above it in the file.
+    pub(super) fn read(name: String, mut table: Table, directory: &Path, earlier: &[Job]) -> Result<Self> {
         let (keys, path) = (&mut table, |text: &str| home::path(text, directory));
         let archive = keys.one("archive", |text| location(text, directory))?;
-        let group_by = keys.one("group-by", GroupBy::from_str)?.unwrap_or_default();
+        let (group_by, hooks) = (group_by(keys)?, hooks(keys)?);
         let mut job = Self {
             archive: archive.clone().unwrap_or(Location::new("")),
-            backup: request(keys, directory)?,
+            backup: request(keys, directory, hooks.timeout)?,
             exclude_from: keys.list("exclude-from", path)?,
             files_from: keys.list("files-from", path)?,
             password: password(keys, "password", directory)?,
@@ -71,7 +72,7 @@ impl Job {
             grace: keys.one("grace", parse_duration)?,
             share: keys.one("read-data-subset", Share::from_str)?,
             every: keys.one("every", Every::from_str)?,
-            hooks: hooks(keys)?,
+            hooks,
             wait: keys.one("wait", parse_duration)?,
             limit_upload: keys.one("limit-upload", parse_rate)?,
             limit_download: keys.one("limit-download", parse_rate)?,
@@ -80,10 +81,18 @@ impl Job {
         };
         table.finish("Keys are named as the flags are.")?;
         job.backup.settings.encrypt |= job.password.is_given();
-        let flaw = if archive.is_none() { Some("has no `archive`") } else { job.flaw() };
-        match flaw {
-            Some(flaw) => Err(table.error(format!("the job {} {flaw}", quoted(&job.name)))),
-            None => Ok(job),
+        let name = quoted(&job.name);
+        if let Some(flaw) = if archive.is_none() { Some("has no `archive`") } else { job.flaw() } {
+            Err(table.error(format!("the job {name} {flaw}")))
+        } else if let Some(other) = earlier.iter().find(|other| rivals::clash(&job, other)) {
+            let remedy = if job.backup.stream.is_some() { "stdin-filename" } else { "tag" };
+            Err(table.error(format!(
+                "the jobs {} and {name} add to one series, so one would forget the other's sets; give each a \
+                 `{remedy}` of its own",
+                quoted(&other.name)
+            )))
+        } else {
+            Ok(job)
         }
     }
 
@@ -113,7 +122,7 @@ impl Password {
     }
 }
 
-fn request(keys: &mut Table, directory: &Path) -> Result<Request> {
+fn request(keys: &mut Table, directory: &Path, patience: Duration) -> Result<Request> {
     let size = |text: &str| parse_size(text).ok_or("it must be a size such as 500M or 2G");
     let sources = Sources {
         named: keys.list("sources", |text| home::path(text, directory))?,
@@ -126,12 +135,13 @@ fn request(keys: &mut Table, directory: &Path) -> Result<Request> {
         read_special: keys.flag("read-special")?,
     };
     let (command, filename) = (keys.one("stdin-from-command", words)?, keys.one("stdin-filename", words)?);
+    let is_stream = command.is_some() || filename.is_some();
     Ok(Request {
         sources,
-        stream: (command.is_some() || filename.is_some()).then_some(Stream { command, filename }),
+        stream: is_stream.then_some(Stream { command, filename, patience: Some(patience) }),
         name: keys.one("name", words)?,
         host: keys.one("host", words)?,
-        tags: keys.list("tag", words)?,
+        tags: keys.list("tag", |tag| tags::parse(&[tag.into()]).map(|_| tag.into()))?,
         as_path: keys.one("as-path", |text| home::path(text, directory))?,
         ignore_inode: keys.flag("ignore-inode")?,
         snapshot: keys.flag("snapshot")?,
@@ -155,6 +165,15 @@ fn settings(keys: &mut Table) -> Result<Settings> {
         create: !keys.flag("no-create")?,
         dry_run: false,
     })
+}
+
+/// By default tags tell series apart too, so that two jobs of one source can each have their own sets.
+fn group_by(keys: &mut Table) -> Result<GroupBy> {
+    let parts = keys.list("group-by", |text| GroupBy::from_str(text).map(|_| text.to_owned()))?;
+    if parts.is_empty() {
+        return Ok(GroupBy { tag: true, ..GroupBy::default() });
+    }
+    parts.join(",").parse().map_err(|why: String| keys.error(why))
 }
 
 fn policy(mut keys: Table, group_by: GroupBy) -> Result<Policy> {

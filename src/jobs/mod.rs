@@ -3,12 +3,14 @@
 //! [`file`] reads the [`job`]s, [`run`] takes one through its [`steps`] and [`hooks`], and [`status`] judges what the
 //! runs have left in the job's [`state`].
 
+mod clock;
 mod disks;
 mod every;
 mod file;
 mod home;
 mod hooks;
 mod job;
+mod rivals;
 mod run;
 mod state;
 mod status;

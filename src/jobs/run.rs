@@ -6,12 +6,13 @@ use std::time::Instant;
 
 use jiff::tz::TimeZone;
 
-use super::hooks::{Variables, first_line};
+use super::hooks::{Variables, named};
 use super::job::Job;
 use super::state::{State, StateFile, Step, Success};
 use super::steps::{Done, Options, Passphrases, Steps};
 use crate::error::{Error, JobError, Result};
 use crate::monitor::{Monitor, Watchful};
+use crate::text::shown;
 use crate::tree::Time;
 
 /// The most characters of a cause that are remembered and given to hooks. The environment has a limit.
@@ -29,6 +30,9 @@ pub struct Run<'a> {
 impl Run<'_> {
     /// `None` if the job was left alone.
     pub fn run(&self, job: &Job) -> Option<Done> {
+        if self.only_if_due && job.every.is_none() {
+            return None;
+        }
         let monitor = Watchful::named(&job.name, self.monitor);
         let failed = |error| Done { failures: vec![(Step::Run, error)], ..Done::default() };
         let (file, _lock) = match self.lock(job) {
@@ -71,7 +75,7 @@ impl Run<'_> {
         let (job, monitor, clock) = (steps.job, steps.monitor, Instant::now());
         steps.save_state();
         let told = variables(job, &Done::default(), &steps.state);
-        let before = job.hooks.before.iter().try_for_each(|it| self.hook(job, "before", it, &told, monitor));
+        let before = named("before", &job.hooks.before).try_for_each(|it| self.hook(job, it, &told, monitor));
         if steps.note(Step::Before, before).is_some()
             && let Some(passphrases) = steps.note(Step::Backup, (self.passphrases)(job))
         {
@@ -79,8 +83,8 @@ impl Run<'_> {
         }
         // These undo what `before` did, so each runs whatever has happened.
         let told = variables(job, &steps.done, &steps.state);
-        for command in &job.hooks.after {
-            steps.note(Step::After, self.hook(job, "after", command, &told, monitor));
+        for command in named("after", &job.hooks.after) {
+            steps.note(Step::After, self.hook(job, command, &told, &()));
         }
         conclude(steps, clock.elapsed().as_secs());
         steps.save_state();
@@ -89,26 +93,19 @@ impl Run<'_> {
         }
     }
 
-    /// Only `before` is cut short when the user asks to stop.
-    fn hook(
-        &self,
-        job: &Job,
-        hook: &'static str,
-        command: &str,
-        told: &Variables,
-        monitor: &dyn Monitor,
-    ) -> Result<()> {
+    /// The command is cut short if `stop` is interrupted.
+    fn hook(&self, job: &Job, (what, command): (String, &str), told: &Variables, stop: &dyn Monitor) -> Result<()> {
         if self.options.dry_run {
-            monitor.note(&format!("would run the `{hook}` hook: {}", first_line(command)));
+            self.monitor.note(&format!("{}: would run {what}", shown(&job.name)));
             return Ok(());
         }
-        monitor.step_aside();
-        job.hooks.run(hook, command, told, if hook == "before" { monitor } else { &() })
+        self.monitor.step_aside();
+        job.hooks.run(what, command, told, stop)
     }
 
     fn tell_of_failure(&self, job: &Job, told: &Variables, monitor: &dyn Monitor) {
-        for command in &job.hooks.failed {
-            if let Err(error) = self.hook(job, "failed", command, told, monitor) {
+        for command in named("failed", &job.hooks.failed) {
+            if let Err(error) = self.hook(job, command, told, &()) {
                 monitor.warn(&error.to_string());
             }
         }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::clock::Clock;
 use super::job::Job;
 use crate::archive::Location;
 use crate::error::{Context, Error, JobError, Result};
@@ -49,7 +50,9 @@ impl Step {
     }
 }
 
+/// Fields that a later sis adds have their defaults in an older file.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct State {
     /// When the run began that has not ended.
     pub started: Option<i64>,
@@ -59,6 +62,9 @@ pub struct State {
     pub last_check: Option<Check>,
     /// Of the last run that ended.
     pub failure: Option<Failure>,
+    pub clock: Clock,
+    /// A hash of the host and the sources of its last set.
+    pub lineage: Option<String>,
     /// Those that the job has had, and so never makes again.
     archives: BTreeSet<String>,
     /// The mount points that its sources and local archives were on.
@@ -169,18 +175,32 @@ impl StateFile {
         let write = || {
             let unfinished = self.path.with_extension("new");
             let mut file = private(&unfinished)?;
+            file.set_len(0)?;
             file.write_all(&serde_json::to_vec_pretty(state)?)?;
             file.sync_all()?;
             std::fs::rename(unfinished, &self.path)?;
             crate::tree::create::sync_directory(File::open(&self.directory)?)
         };
-        write().context("write the job's state to", &self.path)
+        let outcome = write();
+        // A length takes no room, so even a full disk can record that the state is out of date.
+        let _ = private(&self.lock_path()).and_then(|lock| lock.set_len(outcome.is_err().into()));
+        outcome.context("write the job's state to", &self.path)
+    }
+
+    /// Fails if the last write did.
+    pub fn require_current(&self) -> Result<()> {
+        let is_stale = self.lock_path().metadata().is_ok_and(|lock| lock.len() > 0);
+        if is_stale { Err(JobError::Unrecorded(shown(&self.directory)).into()) } else { Ok(()) }
+    }
+
+    fn lock_path(&self) -> PathBuf {
+        self.path.with_extension("lock")
     }
 
     /// `None` if another run has it. It is held until the file is closed.
     pub fn lock(&self) -> Result<Option<File>> {
         DirBuilder::new().recursive(true).mode(0o700).create(&self.directory).context("create", &self.directory)?;
-        let path = self.path.with_extension("lock");
+        let path = self.lock_path();
         let file = private(&path).context("create", &path)?;
         for _ in 0..LOCK_TRIES {
             match file.try_lock() {
@@ -193,7 +213,7 @@ impl StateFile {
     }
 
     pub fn probe(&self) -> Probe {
-        match File::open(self.path.with_extension("lock")).ok() {
+        match File::open(self.lock_path()).ok() {
             Some(file) if matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)) => Probe::Running,
             file => Probe::Idle(file),
         }
@@ -201,5 +221,5 @@ impl StateFile {
 }
 
 fn private(path: &Path) -> io::Result<File> {
-    File::options().write(true).create(true).truncate(true).mode(0o600).open(path)
+    File::options().write(true).create(true).truncate(false).mode(0o600).open(path)
 }

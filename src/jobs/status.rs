@@ -47,6 +47,9 @@ impl<'a> Status<'a> {
         if let Probe::Idle(_) = probe {
             state.give_up_unended();
         }
+        if let Err(error) = file.require_current() {
+            state.fail(now, Step::Run, error.to_string());
+        }
         // A success that is dated in the future may be of any age.
         let age = state.last_success.as_ref().map(|success| now.saturating_sub(success.time));
         let is_recent = |longest| age.is_some_and(|age| (-CLOCK_SKEW..=longest).contains(&age));

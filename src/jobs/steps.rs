@@ -1,6 +1,7 @@
 //! What a job does between its hooks: backup, transfer, forget and check. Nothing is forgotten once anything has failed.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use jiff::tz::TimeZone;
@@ -129,7 +130,20 @@ impl Steps<'_> {
             other => self.explain(archive, other),
         })?;
         self.state.last_backup = Some(self.started);
+        self.state.clock.note(self.started);
+        self.note_lineage(&summary.added.set.origin);
         Ok(summary)
+    }
+
+    /// A list of files or a host name that changes each night would make a new series each night, and none be thinned.
+    fn note_lineage(&mut self, Origin { host, root, selection, .. }: &Origin) {
+        let lineage = blake3::hash(&[host.as_bytes(), root.as_os_str().as_bytes(), selection].join(&0)).to_string();
+        if self.state.lineage.replace(lineage.clone()).is_some_and(|last| last != lineage) {
+            self.monitor.warn(
+                "the host or the sources are not those of the last run, so this is a new series; the job neither \
+                 copies nor forgets the earlier sets",
+            );
+        }
     }
 
     /// The lists are read now, as the `before` hook may have written them.
@@ -142,6 +156,13 @@ impl Steps<'_> {
         sources.excludes = patterns.iter().chain(&sources.excludes).flat_map(|it| home::patterns(it)).collect();
         for file in &self.job.files_from {
             sources.listed.extend(lists::paths(file)?.into_iter().map(home::listed));
+        }
+        // A backup follows a symlink only where it is the one source, and nobody reads a job's warning of that.
+        if sources.named.len() + sources.listed.len() > 1 {
+            for source in sources.named.iter_mut().filter(|source| source.is_symlink() && source.is_dir()) {
+                sources.listed.push(source.clone());
+                source.push("");
+            }
         }
         // Each run changes the state, so no backup that has it would ever be skipped.
         let own = state::directory()?;
@@ -170,6 +191,9 @@ impl Steps<'_> {
         match error {
             Error::Archive { problem: ArchiveError::NotCreated, .. } if self.state.has_had(archive) => {
                 JobError::ArchiveGone { archive: shown(archive.path()) }.into()
+            }
+            Error::Archive { problem: ArchiveError::NeedsPassphrase, .. } => {
+                JobError::NoPassphrase { archive: shown(archive.path()) }.into()
             }
             other => other,
         }
@@ -207,11 +231,8 @@ impl Steps<'_> {
         if policy.is_empty() {
             return;
         }
-        // After damage, an old set may be the only one that still has a file.
-        let (failed, is_damaged) = (self.done.failures.first(), self.state.knows_of_damage());
-        if failed.is_some() || is_damaged {
-            let why = if is_damaged { "the last check found damage" } else { "the run is not whole" };
-            return self.monitor.note(&format!("nothing is forgotten in {}, as {why}", shown(archive.path())));
+        if let Some(why) = self.reason_to_keep_all(policy) {
+            return self.monitor.warn(&format!("nothing is forgotten in {}, as {why}", shown(archive.path())));
         }
         self.take(Step::Forget, |steps| {
             let dry_run = steps.options.dry_run;
@@ -223,6 +244,19 @@ impl Steps<'_> {
             steps.done.forgets.push((archive.clone(), summary));
             error.map_or(Ok(()), Err)
         });
+    }
+
+    fn reason_to_keep_all(&self, policy: &Policy) -> Option<&'static str> {
+        if self.state.knows_of_damage() {
+            // An old set may be the only one that still has a file.
+            Some("the last check found damage")
+        } else if !self.done.failures.is_empty() {
+            Some("the run is not whole")
+        } else if policy.within.is_some_and(|within| self.state.clock.may_misjudge(within, self.started)) {
+            Some("the clock has leapt ahead by more than a year, and `within` goes by it")
+        } else {
+            None
+        }
     }
 
     /// Damage that one share has shown the next would miss, so from then on all is read, until it is mended.
@@ -249,15 +283,15 @@ impl Steps<'_> {
 }
 
 /// Drops the sets that the copy's rules would forget at once, beside those that it has. They would be sent each night.
-fn drop_unwanted(offered: &mut Vec<Set>, mut there: Vec<Set>, own: &Origin, policy: &Policy) {
-    there.retain(|set| policy.group_by.is_own(own, &set.origin));
-    let present = HashSet::<_>::from_iter(there.iter().map(Set::identity));
-    offered.retain(|set| !present.contains(&set.identity()));
-    let (first, mut all) = (there.len(), there);
-    all.extend(offered.iter().cloned());
+fn drop_unwanted(offered: &mut Vec<Set>, there: Vec<Set>, own: &Origin, policy: &Policy) {
+    let mut seen = HashSet::new();
+    let mut all = Vec::from_iter(there.into_iter().chain(offered.iter().cloned()));
+    all.retain(|set| policy.group_by.is_own(own, &set.origin) && seen.insert(set.identity()));
+    // The two archives' numbers mean nothing to each other, so these are as if all had come in order.
+    all.sort_by_key(|set| set.origin.time);
     (0..).zip(&mut all).for_each(|(number, set)| set.number = number);
-    let expired = BTreeSet::from_iter(retention::judge(&all, policy, Time::now(), &TimeZone::system()).expired);
-    let mut numbers = first as u64..;
+    let expired = retention::judge(&all, policy, Time::now(), &TimeZone::system()).expired;
+    let unwanted = HashSet::<_>::from_iter(expired.into_iter().map(|number| all[number as usize].identity()));
     // Tonight's set goes whatever the clock says.
-    offered.retain(|set| numbers.next().is_some_and(|number| !expired.contains(&number)) || set.origin == *own);
+    offered.retain(|set| !unwanted.contains(&set.identity()) || set.origin.time == own.time);
 }

@@ -7,6 +7,7 @@ pub mod lease;
 mod memory;
 pub mod mounts;
 pub mod process;
+pub mod terminal;
 mod writeback;
 
 pub use memory::prefer_huge_pages;

@@ -78,3 +78,11 @@ fn what_may_never_end_is_not_read() {
     scratch.ok("sis backup --read-special src x.sis; sis restore x.sis out").says("no source is a block device");
     scratch.assert_same("src", "out");
 }
+
+#[test]
+fn the_name_of_a_device_that_has_gone_is_not_saved_in_its_place() {
+    let scratch = Scratch::new();
+    scratch.ok("touch a; ln -s gone disk; printf 'a\\ndisk\\n' > list");
+    scratch.run("sis backup --read-special a disk x.sis").exits(1).says("cannot follow the symlink");
+    scratch.run("sis backup --read-special --files-from list x.sis").exits(3);
+}

@@ -97,3 +97,20 @@ fn a_bad_marker_or_size_is_refused_and_makes_no_archive() {
     }
     assert!(!scratch.exists("x.sis"));
 }
+
+#[test]
+fn in_a_shared_directory_one_users_marker_hides_nobodys_files() {
+    crate::need_root!();
+    let scratch = Scratch::new();
+    scratch.ok("mkdir -m 1777 src; touch src/mine src/.nobackup; chown 12345 src/.nobackup");
+    scratch
+        .ok("sis backup src x.sis --exclude-if-present .nobackup; sis restore x.sis out; test -e out/mine")
+        .says("share the directory");
+}
+
+#[test]
+fn listed_sources_that_a_marker_above_them_drops_are_named() {
+    let scratch = Scratch::new();
+    scratch.ok("mkdir src; touch src/{a,.nobackup} b; printf 'src/a\\nb\\n' > list");
+    scratch.ok("sis backup --files-from list x.sis --exclude-if-present .nobackup").says("src/a are not saved");
+}

@@ -250,3 +250,26 @@ fn what_can_have_no_snapshot_is_refused_before_an_archive_is_made() {
     assert!(!scratch.exists("x.sis"));
     assert_eq!(leftovers(&scratch), 0);
 }
+
+#[test]
+fn a_file_that_a_long_write_may_have_torn_is_read_again() {
+    need_root!();
+    let scratch = with_tree();
+    let _disk = btrfs(&scratch);
+    scratch.ok("truncate -s 2G disk/data/large; sleep 0.1");
+    back_up(&scratch, "--snapshot disk/data");
+    assert_eq!(back_up(&scratch, "--snapshot disk/data")["read_files"], 1);
+}
+
+#[test]
+fn snapshots_that_are_given_the_name_of_those_of_sis_are_not_removed() {
+    need_root!();
+    let scratch = with_tree();
+    let _disk = btrfs(&scratch);
+    let paused = pause(&scratch, "disk/data");
+    scratch.ok(
+        "cd disk; name=$(echo .sis-snapshot-*); mv $name aside; mkdir $name; btrfs subvolume snapshot -r data $name/1",
+    );
+    paused.resume().exits(0).says("it has been renamed");
+    scratch.ok("test -d disk/.sis-snapshot-*/1; rmdir disk/aside");
+}

@@ -7,9 +7,10 @@ use std::thread;
 use super::role::Role;
 use crate::archive::format::x86;
 use crate::content::{self, Cuts, Cutter, Digest, Hasher, Hole, Piece, StreamCutter, StreamHasher, Stretch};
-use crate::error::{Error, Result};
-use crate::parallel;
+use crate::error::{Context, Error, Result};
+use crate::text::bytes;
 use crate::tree::FileData;
+use crate::{memory, parallel};
 
 /// With this many bytes to read, a second thread and its buffer pay for themselves.
 pub const LONG: u64 = 32 << 20;
@@ -57,6 +58,11 @@ pub fn store_stream(
     let (mut chunks, mut hasher) = (Chunks::new(store, true), StreamHasher::default());
     let take = |stretch: &Stretch| {
         hasher.update(stretch.window().1);
+        // No set could hold a longer list. So an endless stream fails, and before memory runs out.
+        if size_of_val(&chunks.pieces[..]) as u64 > memory::limit() / 4 {
+            let cause = format!("after {}, its list of chunks fills a quarter of the memory", bytes(hasher.size()));
+            return Err(std::io::Error::other(cause)).context("save", "the stream");
+        }
         chunks.store(stretch)
     };
     overlap(Stretch::default(), |stretch| cutter.fill(stretch), take)?;

@@ -51,7 +51,11 @@ impl Streams {
             )));
         }
         if self.stdin || self.stdin_from_command.is_some() {
-            Ok(Some(Stream { command: self.stdin_from_command.clone(), filename: self.stdin_filename.clone() }))
+            Ok(Some(Stream {
+                command: self.stdin_from_command.clone(),
+                filename: self.stdin_filename.clone(),
+                patience: None,
+            }))
         } else if self.stdin_filename.is_some() {
             Err(Error::Usage("--stdin-filename needs --stdin or --stdin-from-command".into()))
         } else {

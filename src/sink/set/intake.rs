@@ -60,9 +60,13 @@ impl<'a, 'w> Intake<'a, 'w> {
         self.reader.read_batch(batch, source, &self.versions)?;
         self.versions.end_batch();
         self.twins.part_false_links(batch)?;
+        let ids = |batch: &Batch| Vec::from_iter(batch.new_entries().map(|(_, id)| id));
         if self.trust.ignore_inode {
-            let ids = Vec::from_iter(batch.new_entries().map(|(_, id)| id));
+            let ids = ids(batch);
             trust::forget_stamps(&mut batch.tree, ids);
+        } else if let Some(taken) = self.trust.snapshot_time {
+            let ids = ids(batch);
+            trust::doubt_unfinished_writes(&mut batch.tree, ids, taken);
         }
         if self.monitor.wants_verdicts() {
             let tree = &batch.tree;

@@ -2,18 +2,14 @@
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::io;
 use std::sync::Arc;
 
 use rustix::process::{getegid, geteuid};
 
 use crate::archive::{Earlier, Writer};
-use crate::content::{MAX_CHUNK, Piece, is_zero};
-use crate::error::{Context, Result};
-use crate::memory;
+use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::source::directory::{BlockDevice, SourceTree};
-use crate::text::bytes;
 use crate::tree::{Entry, EntryId, FileData, Kind, Meta, Stamp, Time, Tree};
 
 /// A file of the user who runs the backup, and for nobody else.
@@ -54,18 +50,10 @@ pub fn complete(
     monitor: &dyn Monitor,
     mut read: impl FnMut(&mut [u8]) -> Result<usize>,
 ) -> Result<()> {
-    // Even in the longest chunks, more data than this has a list that no set could hold. So an endless stream fails.
-    let most = memory::limit() / 4 / size_of::<Piece>() as u64 * MAX_CHUNK as u64;
-    let mut size = 0;
     let content = writer.store_stream(earlier, |buffer| {
         monitor.proceed()?;
         let length = read(buffer)?;
         monitor.advance(length as u64);
-        size += if is_zero(&buffer[..length]) { 0 } else { length as u64 };
-        if size > most {
-            let cause = format!("it is longer than {}, the most that this machine's memory allows", bytes(most));
-            return Err(io::Error::other(cause)).context("save", &*entry.name);
-        }
         Ok(length)
     })?;
     if let Some(old) = old.filter(|old| old.file().is_some_and(|file| file.digest == content.digest)) {

@@ -6,12 +6,18 @@ use crate::parallel;
 use crate::source::directory::SourceTree;
 use crate::tree::{Entry, EntryId, FileData, Kind, Status, Time, Tree};
 
+/// The most that one call writes, and the least that a disk is taken to write in a second.
+const LONGEST_WRITE: u64 = 2 << 30;
+const SLOWEST_DISK: u64 = 20_000_000;
+
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Trust {
     /// Read every file, changed or not.
     pub rehash: bool,
     /// Inode numbers and ctimes say nothing, as they change at each mount or copy.
     pub ignore_inode: bool,
+    /// The files are those of a snapshot that was taken at about this time.
+    pub snapshot_time: Option<Time>,
 }
 
 impl Trust {
@@ -63,6 +69,18 @@ pub fn forget_stamps(tree: &mut Tree, ids: impl IntoIterator<Item = EntryId>) {
         entry.stamp.ctime = Time::default();
         if entry.hard_link_group().is_none() {
             entry.stamp.inode = 0;
+        }
+    }
+}
+
+/// A write sets a file's times when it begins, so a snapshot may have those with only a part of its bytes. Files that
+/// may still have been written to at `taken` lose their ctime, which makes the next backup read them again.
+pub fn doubt_unfinished_writes(tree: &mut Tree, ids: impl IntoIterator<Item = EntryId>, taken: Time) {
+    for id in ids {
+        let entry = &mut tree[id];
+        let nanos_to_write = i128::from(entry.size().min(LONGEST_WRITE) * 1_000_000_000 / SLOWEST_DISK);
+        if entry.file().is_some() && entry.stamp.ctime.as_nanos() + nanos_to_write >= taken.as_nanos() {
+            entry.stamp.ctime = Time::default();
         }
     }
 }

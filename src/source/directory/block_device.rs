@@ -10,7 +10,7 @@ use rustix::fs::{Advice, fadvise};
 
 use crate::error::{Context, Result};
 use crate::monitor::Monitor;
-use crate::text::bytes;
+use crate::text::{bytes, cause};
 
 pub struct BlockDevice {
     file: File,
@@ -19,11 +19,24 @@ pub struct BlockDevice {
 }
 
 /// Those of the sources that are block devices. Only what the user has named is read: a walk may meet any device.
-pub fn open_all(root: &Path, parts: &[&Path], monitor: &dyn Monitor) -> Result<BTreeMap<PathBuf, BlockDevice>> {
+/// The first `named` of the `parts` are from the command line.
+pub fn open_all(
+    root: &Path,
+    parts: &[&Path],
+    named: usize,
+    monitor: &dyn Monitor,
+) -> Result<BTreeMap<PathBuf, BlockDevice>> {
     let mut devices = BTreeMap::new();
-    for &part in parts {
-        if let Some(device) = BlockDevice::open(&root.join(part))? {
-            devices.insert(part.to_owned(), device);
+    for (at, &part) in parts.iter().enumerate() {
+        let path = root.join(part);
+        match fs::metadata(&path) {
+            Ok(found) if found.file_type().is_block_device() => {
+                drop(devices.insert(part.into(), BlockDevice::open(&path)?))
+            }
+            // This is what the name of a device that has gone looks like.
+            Err(error) if path.is_symlink() && at < named => return Err(error).context("follow the symlink", &path),
+            Err(error) if path.is_symlink() => monitor.left_out(&path, &format!("what it leads to: {}", cause(&error))),
+            _ => {}
         }
     }
     if devices.is_empty() {
@@ -34,18 +47,14 @@ pub fn open_all(root: &Path, parts: &[&Path], monitor: &dyn Monitor) -> Result<B
 }
 
 impl BlockDevice {
-    /// Follows symlinks. `None` if they lead to anything else, which is not opened.
-    fn open(path: &Path) -> Result<Option<Self>> {
-        if !fs::metadata(path).is_ok_and(|found| found.file_type().is_block_device()) {
-            return Ok(None);
-        }
+    fn open(path: &Path) -> Result<Self> {
         let mut file = File::open(path).context("read", path)?;
         let size = file.seek(SeekFrom::End(0)).context("read", path)?;
         if size == 0 {
             return Err(io::Error::other("the device has a size of 0; is nothing attached to it?"))
                 .context("read", path);
         }
-        Ok(Some(Self { file, path: path.into(), size }))
+        Ok(Self { file, path: path.into(), size })
     }
 
     /// Gives its bytes in order and says how many, filling the buffer until the end. Fewer than its size are an error.

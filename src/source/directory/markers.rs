@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use rustix::fs::{FileType, OFlags};
+use rustix::process::geteuid;
 
 use super::volumes::Volumes;
 use crate::error::{Error, Result};
@@ -14,6 +15,8 @@ use crate::tree::{Root, Status};
 
 /// As <https://bford.info/cachedir/> has it.
 const CACHE_TAG: &str = "CACHEDIR.TAG:Signature: 8a477f597d28d172789f06886806bc55";
+/// In such a directory, as in /tmp, no user has a say over another's files.
+const STICKY: u32 = 0o1000;
 const LONGEST_NAME: usize = 255;
 
 pub struct Marker {
@@ -47,7 +50,10 @@ impl Marker {
         let path = directory.join(&self.name);
         // A directory that cannot be searched is reported by the walk.
         let Ok(status) = root.open_at(&path, OFlags::PATH).and_then(Status::of) else { return Ok(false) };
-        if self.header.is_empty() {
+        let around = root.open_at(directory, OFlags::PATH).and_then(Status::of)?.meta;
+        if around.mode & STICKY != 0 && ![around.uid, 0, geteuid().as_raw()].contains(&status.meta.uid) {
+            return Err(io::Error::other("its owner is one of many who share the directory"));
+        } else if self.header.is_empty() {
             return Ok(true);
         } else if status.file_type != FileType::RegularFile {
             return Err(io::Error::other("it is not a regular file"));

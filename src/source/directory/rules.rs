@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::ops::Bound;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
@@ -194,6 +195,13 @@ impl Visitor for Rules<'_> {
         if self.tree.parts().contains(directory) && self.tree.exempt.contains(directory) {
             let (source, marker) = (shown(self.tree.display(directory)), shown(marker));
             self.monitor.warn(&format!("the source {source} has {marker} in it, so nothing else of it is saved"));
+        }
+        let below = self.tree.parts().range::<Path, _>((Bound::Excluded(directory), Bound::Unbounded));
+        let mut listed =
+            below.take_while(|part| part.starts_with(directory)).filter(|&it| !self.tree.exempt.contains(it));
+        if let Some(first) = listed.find(|part| !part.file_name().is_some_and(|name| self.is_marker_name(name))) {
+            let (first, marker) = (shown(self.tree.display(first)), shown(self.tree.display(&directory.join(marker))));
+            self.monitor.warn(&format!("listed sources such as {first} are not saved, because of {marker}"));
         }
         self.monitor.verdict(directory, Verdict::Excluded(Exclusion::Marker(marker)));
     }

@@ -25,7 +25,7 @@ use crate::tree::{Entry, Excludes, PRIVATE, Root, Selection, Status, Visitor, Wa
 use crate::volume::Volume;
 
 /// The sources as the user gave them.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Sources {
     /// Named on the command line. No pattern excludes these.
     pub named: Vec<PathBuf>,
@@ -115,8 +115,11 @@ impl SourceTree {
         for (given, (source, _)) in sources.listed.iter().zip(&resolved[sources.named.len()..]) {
             named::warn_of_descriptor(given, source, monitor);
         }
-        let block_devices =
-            if sources.read_special { block_device::open_all(path, &parts, monitor)? } else { BTreeMap::new() };
+        let block_devices = if sources.read_special {
+            block_device::open_all(path, &parts, sources.named.len(), monitor)?
+        } else {
+            BTreeMap::new()
+        };
         let only_file = parts.first().and_then(|part| part.file_name()).filter(|_| is_alone);
         let alias = as_path.map(|given| alias::root(given, only_file)).transpose()?;
         let mut typed: Vec<_> = sources.named.iter().map(PathBuf::as_path).zip(parts.iter().copied()).collect();

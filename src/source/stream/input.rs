@@ -30,7 +30,9 @@ impl<'a> Input<'a> {
     /// Starts the command, if there is one. `archive` is what the stream must not be.
     pub fn open(stream: &Stream, archive: Option<Landmark>, monitor: &'a dyn Monitor) -> Result<Self> {
         let (file, producer) = match &stream.command {
-            Some(command) => Producer::start(command).map(|(producer, output)| (output, Some(producer)))?,
+            Some(command) => {
+                Producer::start(command, stream.patience).map(|(producer, output)| (output, Some(producer)))?
+            }
             None => (standard_input(archive)?, None),
         };
         // It may be no pipe.

@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 pub use input::Input;
 
@@ -23,6 +24,8 @@ pub struct Stream {
     pub command: Option<OsString>,
     /// The file's name in the set.
     pub filename: Option<OsString>,
+    /// How long the command may run without a byte of output.
+    pub patience: Option<Duration>,
 }
 
 impl Stream {

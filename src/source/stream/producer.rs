@@ -28,13 +28,16 @@ pub struct Producer {
     has_succeeded: bool,
     /// Since when it has been gone without its output being closed or written to.
     silent_since: Option<Instant>,
+    /// How long it may run without a byte of output, and since when sis has been waiting for one.
+    patience: Option<Duration>,
+    awaited_since: Option<Instant>,
 }
 
 impl Producer {
     /// Also returns its standard output.
-    pub fn start(text: &OsStr) -> Result<(Self, File)> {
+    pub fn start(text: &OsStr, patience: Option<Duration>) -> Result<(Self, File)> {
         let (output, writer) = io::pipe().context("start", "the command")?;
-        let mut command = shell::command(text);
+        let mut command = shell::producer(text);
         // Anything but a terminal on standard input may be a passphrase, or the rest of a script.
         command.stdin(if io::stdin().is_terminal() { Stdio::inherit() } else { Stdio::null() }).stdout(writer);
         let has_group = File::open("/dev/tty").is_err();
@@ -42,7 +45,9 @@ impl Producer {
             command.process_group(0);
         }
         let child = command.spawn().context("start", "the command")?;
-        Ok((Self { child, has_group, has_succeeded: false, silent_since: None }, OwnedFd::from(output).into()))
+        let producer =
+            Self { child, has_group, has_succeeded: false, silent_since: None, patience, awaited_since: None };
+        Ok((producer, OwnedFd::from(output).into()))
     }
 
     /// For the end of its output. Fails unless it succeeds.
@@ -55,7 +60,7 @@ impl Producer {
     }
 
     pub fn note_output(&mut self) {
-        self.silent_since = None;
+        (self.silent_since, self.awaited_since) = (None, None);
     }
 
     /// A process in the background can hold the output open for ever. It may yet write, so what has come is not whole.
@@ -74,7 +79,12 @@ impl Producer {
     fn has_exited_well(&mut self, monitor: &dyn Monitor) -> Result<bool> {
         let status = self.child.try_wait().context("wait for", "the command")?;
         monitor.proceed()?;
+        let waited = self.awaited_since.get_or_insert_with(Instant::now).elapsed();
         match status {
+            None if self.patience.is_some_and(|patience| waited >= patience) => Err(Error::Producer(format!(
+                "was ended after {} s without output, which is the job's hook-timeout",
+                waited.as_secs()
+            ))),
             Some(status) if !status.success() => Err(Error::Producer(failure(status))),
             _ => Ok(status.is_some()),
         }

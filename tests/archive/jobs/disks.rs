@@ -53,7 +53,7 @@ fn a_mount_point_with_stray_files_does_not_pass_for_its_disk() {
         home.sh("cp -r src/sub disk; jobs run").exits(0);
         drop(disk);
         home.sh("jobs run").exits(1);
-        home.assert_failed_with("backup", "not mounted: the last backup found one at");
+        home.assert_failed_with("backup", "not mounted: there was one at");
         home.sh("jobs run --accept-missing; jobs run").exits(0);
     }
 }

@@ -54,6 +54,7 @@ fn a_mistake_is_named_with_its_line_and_nothing_runs() {
         ("host = “a”", "U+201C"),
         ("host = \"a\\u0000\"", "zero byte"),
         ("transfer-to = 'nas:backups'", "write ssh://HOST/PATH"),
+        ("exclude-from = '$HOME/x'", "for $HOME write ~"),
         ("transfer-to = '-'", "cannot write to a pipe"),
         ("transfer-to = 'store'", "line 1: the job j transfers to its own archive"),
         ("stdin-from-command = 'true'", "has both sources and"),

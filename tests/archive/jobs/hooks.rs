@@ -24,10 +24,12 @@ fn hooks_surround_the_run_and_keep_out_of_its_json() {
 
 #[test]
 fn a_failed_before_stops_the_backup_and_every_after_still_runs() {
-    let home = Home::with_job("before = ['false | cat', 'touch second']\nafter = ['exit 7', 'touch tidied']");
-    home.sh("jobs run").exits(1).says("the `before` hook failed").says("the `after` hook failed (exit status: 7)");
+    let home =
+        Home::with_job("before = ['PASSWORD=secret false | cat', 'touch second']\nafter = ['exit 7', 'touch tidied']");
+    let run = home.sh("jobs run").exits(1).says("command 1 of the `after` hook failed (exit status: 7)");
+    assert!(!run.stderr.contains("secret"));
     assert!(home.exists("tidied") && !home.exists("second") && !home.exists("store"));
-    home.assert_failed_with("before", "false | cat");
+    home.assert_failed_with("before", "command 1 of the `before` hook failed");
 
     home.set_job("after = 'false'");
     home.sh("jobs run").exits(1);
@@ -75,9 +77,14 @@ fn a_job_runs_once_at_a_time_and_the_second_run_disturbs_nothing() {
 #[test]
 fn a_run_that_is_told_to_stop_tidies_up_and_tells() {
     let home = Home::with_job(WAITS);
-    home.sh(&format!("{AWAIT}sis run --config jobs.toml & await test -s began; kill $!; wait $!")).exits(130);
-    assert_eq!(log(&home), "after\n");
-    home.assert_failed_with("before", "interrupted");
+    for signal in ["TERM", "HUP"] {
+        let script = format!(
+            "rm -f began; env --default-signal=HUP sis run --config jobs.toml & await test -s began; kill -{signal} $!; wait $!"
+        );
+        home.sh(&format!("{AWAIT}{script}")).exits(130);
+        assert_eq!(log(&home), "after\n");
+        home.assert_failed_with("before", "interrupted");
+    }
 }
 
 #[test]
@@ -86,6 +93,9 @@ fn a_run_that_is_killed_shows_as_failed_and_the_next_one_tells() {
     home.sh(&format!("{AWAIT}sis run --config jobs.toml & await test -s began; kill -9 $!; touch go; wait $!"))
         .exits(137);
     home.sh("jobs status").exits(1).says("it was killed");
+    home.set_job("");
+    home.sh("jobs run --due; test ! -e store").exits(0);
+    home.set_job(WAITS);
     home.sh("jobs run --due; jobs status").exits(0);
     assert!(home.failures().starts_with("run: the last run never ended"));
 }
@@ -99,4 +109,23 @@ fn a_state_that_cannot_be_kept_fails_the_job_aloud() {
     home.sh("jobs run; cd .local/state/sis; name=$(echo *.json); mkdir ${name%.json}.new; jobs run").exits(1);
     assert!(home.failures().starts_with("run: cannot write the job's state"));
     assert_eq!(home.set_numbers("store"), [1, 2]);
+    home.sh("jobs status").exits(1).says("could not write down how it went");
+    home.sh("rmdir .local/state/sis/*.new; jobs run; jobs status").exits(0);
+}
+
+#[test]
+fn a_password_command_or_a_dump_that_hangs_is_ended_too() {
+    for keys in ["password-command = 'exec sleep 600'", "# sources\nstdin-from-command = 'echo a; sleep 600'"] {
+        let home = Home::with_job(&format!("hook-timeout = '2s'\n{keys}"));
+        home.sh("jobs run").exits(1);
+        home.assert_failed_with("backup", "hook-timeout");
+    }
+}
+
+#[test]
+fn a_hook_can_ask_on_the_terminal() {
+    let ask = r#"'read word </dev/tty; echo "$word" >> log'"#;
+    let home = Home::with_job(&format!("hook-timeout = '1m'\nbefore = {ask}\nafter = {ask}"));
+    home.sh("printf 'one\\ntwo\\n' | script -qec 'sis run --config jobs.toml' /dev/null").exits(0);
+    assert_eq!(log(&home), "one\ntwo\n");
 }

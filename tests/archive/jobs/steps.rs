@@ -129,3 +129,47 @@ fn a_locked_archive_fails_the_job_unless_it_waits() {
         await grep -qs waiting said; exec 9>&-; wait $!";
     home.sh(&format!("{}{script}", super::AWAIT)).exits(0);
 }
+
+#[test]
+fn two_jobs_never_forget_each_others_sets() {
+    let other = "[jobs.k]\narchive = 'store'\n";
+    let home = Home::with_job(&format!(
+        "# sources\nstdin-from-command = 'echo a'\nkeep-last = 1\n{other}stdin-from-command = 'echo b'"
+    ));
+    home.sh("jobs run").exits(2).says("the jobs j and k add to one series").says("`stdin-filename` of its own");
+    home.set_job(&format!("keep-last = 1\n{other}sources = 'src/'"));
+    home.sh("jobs run").exits(2).says("`tag` of its own");
+    home.set_job(&format!("keep-last = 1\n{other}sources = 'src/'\ntag = 'full'"));
+    home.sh("jobs run; jobs run").exits(0);
+    assert_eq!(home.set_numbers("store"), [2, 3, 4]);
+}
+
+#[test]
+fn nights_without_a_change_send_no_old_set_to_the_copy() {
+    let home = Home::with_job("skip-if-unchanged = true\ntransfer-to = 'copy/'\ntransfer-keep = { last = 1 }");
+    home.sh("for night in 1 2 3; do echo $night >> src/a; jobs run; done; jobs run; jobs run").exits(0);
+    assert_eq!((home.set_numbers("store"), home.set_numbers("copy")), (vec![1, 2, 3], vec![3]));
+}
+
+#[test]
+fn a_source_that_is_a_symlink_is_followed_and_a_new_series_is_told_of() {
+    let home = Home::with_job("");
+    home.sh("jobs run; mkdir far; echo x > far/x; ln -s far link").exits(0);
+    home.set_job("sources = ['src', 'link']");
+    home.sh("jobs run; sis restore store out; test -L out/link; test -f out/far/x").exits(0).says("a new series");
+    assert_eq!(home.sh("jobs run --quiet").exits(0).stderr, "");
+}
+
+#[test]
+fn a_clock_that_leaps_ahead_costs_no_set_that_within_keeps() {
+    let home = Home::with_job("keep = { within = '30d' }");
+    let sets_after = |day| {
+        home.at(day, "run").exits(0);
+        home.set_numbers("store").len()
+    };
+    assert_eq!(["2030-01-01", "2030-01-02", "2037-01-01", "2037-01-02", "2030-01-05"].map(sets_after), [1, 2, 3, 4, 5]);
+    // Once it is back, even from the past, the rule holds again. The two sets from the future stay.
+    assert_eq!(["2001-01-01", "2030-02-03"].map(sets_after), [6, 4]);
+    // A machine that really was off goes back to its rule after that many days.
+    assert_eq!(["2032-01-01", "2032-01-30", "2032-02-02"].map(sets_after), [5, 6, 4]);
+}

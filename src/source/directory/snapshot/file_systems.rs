@@ -12,7 +12,7 @@ use rustix::fs::OFlags;
 use rustix::io::Errno;
 
 use super::holder::Holder;
-use crate::error::{Context, Result, SnapshotError};
+use crate::error::{Context, Error, Result, SnapshotError};
 use crate::monitor::Monitor;
 use crate::sys::btrfs;
 use crate::sys::mounts::{self, MountEntry};
@@ -98,6 +98,15 @@ impl<'a> FileSystems<'a> {
         match self.try_take(position) {
             Err(error) if Errno::from_io_error(&error) == Some(Errno::TXTBSY) => Err(SnapshotError::SwapFile.at(path)),
             other => other.context("take a snapshot of", path),
+        }
+    }
+
+    /// `None` if what is at `path` can have no snapshot, or has just been deleted.
+    pub fn take_if_possible(&mut self, root: &Root, path: &Path) -> Result<Option<Taken>> {
+        let Ok(position) = self.locate(root, path) else { return Ok(None) };
+        match self.take(position, &root.display(path)) {
+            Err(Error::Io { source, .. }) if source.kind() == io::ErrorKind::NotFound => Ok(None),
+            other => other.map(Some),
         }
     }
 

@@ -4,7 +4,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Stdio};
@@ -62,7 +62,7 @@ impl<'a> Holder<'a> {
 
 impl Drop for Holder<'_> {
     fn drop(&mut self) {
-        if let Err(error) = remove(&self.top, &self.name) {
+        if let Err(error) = remove(&self.top, &self.name, self.directory.as_fd()) {
             warn_of_leftover(&self.top, &self.name, &error, self.monitor);
         }
         if let Some(watcher) = &mut self.watcher {
@@ -86,8 +86,7 @@ fn create_locked(top: &Root) -> io::Result<(OsString, File)> {
 
 /// `None` if there is no such holder, or it is in use.
 fn lock(top: &Root, name: &OsStr, how: FlockOperation) -> io::Result<Option<File>> {
-    let is_there = || Status::at(top, name).is_ok_and(|status| is_holder(name, &status) && !status.is_mount_point);
-    if !is_there() {
+    if !Status::at(top, name).is_ok_and(|status| is_holder(name, &status) && !status.is_mount_point) {
         return Ok(None);
     }
     let directory = match top.read(name.as_ref()) {
@@ -97,29 +96,41 @@ fn lock(top: &Root, name: &OsStr, how: FlockOperation) -> io::Result<Option<File
     match retry_on_intr(|| flock(&directory, how)) {
         Err(Errno::WOULDBLOCK) => Ok(None),
         // Whoever had the lock may have removed it.
-        other => Ok(other.map(|()| is_there().then_some(directory))?),
+        other => Ok(other.map(|()| is_named(top, name, &directory).then_some(directory))?),
     }
 }
 
 fn remove_unused(top: &Root, name: &OsStr, how: FlockOperation) -> io::Result<()> {
     match lock(top, name, how)? {
-        Some(_locked) => remove(top, name),
+        Some(locked) => remove(top, name, locked.as_fd()),
         None => Ok(()),
     }
 }
 
-/// Deletes nothing in it but read-only subvolumes that are named by a number, and fails if there is more.
-fn remove(top: &Root, name: &OsStr) -> io::Result<()> {
-    let directory = top.read(name.as_ref())?;
+/// Deletes nothing in it but read-only subvolumes that are named by a number, and fails if there is more. It goes by the
+/// `locked` directory: whoever can write to the top level can give the name to another.
+fn remove(top: &Root, name: &OsStr, locked: BorrowedFd) -> io::Result<()> {
+    let holder = Root::new(locked.try_clone_to_owned()?, Path::new(name));
+    let directory = holder.read(Path::new(""))?;
     let mut outcome = Ok(());
     for snapshot in list_directory(directory.as_fd())? {
         let is_numbered = snapshot.as_encoded_bytes().iter().all(u8::is_ascii_digit);
-        let open = || top.open_at(&Path::new(name).join(&snapshot), OFlags::RDONLY | OFlags::DIRECTORY);
+        let open = || holder.open_at(snapshot.as_ref(), OFlags::RDONLY | OFlags::DIRECTORY);
         if is_numbered && open().and_then(btrfs::is_read_only).unwrap_or(false) {
             outcome = outcome.and(btrfs::destroy(&directory, &snapshot));
         }
     }
-    outcome.and_then(|()| keeping_mtime(top, || fs::unlinkat(top, name, AtFlags::REMOVEDIR)))
+    outcome?;
+    if !is_named(top, name, &directory) {
+        return Err(io::Error::other("it has been renamed"));
+    }
+    keeping_mtime(top, || fs::unlinkat(top, name, AtFlags::REMOVEDIR))
+}
+
+/// Whether `name` leads to this directory, and that is a holder.
+fn is_named(top: &Root, name: &OsStr, directory: &File) -> bool {
+    let (Ok(named), Ok(open)) = (Status::at(top, name), Status::of(directory)) else { return false };
+    (named.stamp.device, named.stamp.inode) == (open.stamp.device, open.stamp.inode) && is_holder(name, &open)
 }
 
 /// The top level may be a source, of this backup or of another, and must not seem to have changed.

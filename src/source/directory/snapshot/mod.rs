@@ -71,9 +71,12 @@ impl<'a> Snapshots<'a> {
         while let Some(path) = boundaries.pop_first() {
             monitor.proceed()?;
             let reach = reach(&rules, &path);
-            let optional = || (reach == Reach::Contents).then(|| file_systems.locate(&tree.root, &path).ok())?;
-            if let Some(position) = required.remove(&path).or_else(optional) {
-                let taken = file_systems.take(position, &tree.display(&path))?;
+            let taken = match required.remove(&path) {
+                Some(position) => Some(file_systems.take(position, &tree.display(&path))?),
+                None if reach == Reach::Contents => file_systems.take_if_possible(&tree.root, &path)?,
+                None => None,
+            };
+            if let Some(taken) = taken {
                 let nested = taken.nested.iter().filter(|below| !below.as_os_str().is_empty());
                 boundaries.extend(nested.map(|below| path.join(below)));
                 frozen.devices.extend([taken.devices]);

@@ -97,6 +97,8 @@ pub struct Model {
     /// The lines that the `failed` hook has written.
     pub told: String,
     last_set: Option<Timestamp>,
+    /// The latest time of a run, but for leaps of the clock.
+    believed: Option<Timestamp>,
     last_success: Option<Timestamp>,
     failures_in_a_row: u64,
 }
@@ -120,7 +122,12 @@ impl Model {
         }
         self.transfer(now);
         self.store.forget(&KEEP, now);
-        self.copy.forget(&TRANSFER_KEEP, now);
+        // Its `within` waits while the clock is more than a year ahead, which here is never for as long as that rule.
+        let believed = self.believed.unwrap_or(now);
+        if now <= believed + SignedDuration::from_hours(366 * 24) {
+            self.copy.forget(&TRANSFER_KEEP, now);
+            self.believed = Some(believed.max(now));
+        }
         (self.last_success, self.failures_in_a_row) = (Some(now), 0);
         Run::Done
     }
