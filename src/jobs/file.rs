@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::job::Job;
 use super::table::{Document, nearest};
-use super::trust;
+use super::{rivals, trust};
 use crate::error::{Context, Error, Result};
 use crate::text::{quoted, shown, some};
 use crate::{lists, xdg};
@@ -40,8 +40,10 @@ impl JobFile {
         let tables = top.section("jobs")?;
         top.finish("A job begins with a line such as [jobs.home], and its keys follow that.")?;
         let mut jobs = Vec::new();
-        for (name, table) in tables.tables()? {
-            jobs.push(Job::read(name, table, &directory, &jobs)?);
+        for (name, mut table) in tables.tables()? {
+            let job = Job::read(name, &mut table, &directory)?;
+            rivals::require_none(&job, &jobs).map_err(|why| table.error(why))?;
+            jobs.push(job);
         }
         Ok(Self { path: path.to_owned(), jobs, directory })
     }

@@ -6,9 +6,9 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use super::every::Every;
+use super::home;
 use super::hooks::{DEFAULT_TIMEOUT, Hooks};
 use super::table::Table;
-use super::{home, rivals};
 use crate::archive::retention::{GroupBy, Period, Policy};
 use crate::archive::sets::tags;
 use crate::archive::{DEFAULT_LEVEL, Location, MAX_LEVEL, Settings, Share};
@@ -53,9 +53,9 @@ pub struct Job {
 }
 
 impl Job {
-    /// Relative paths start at `directory`. `earlier` are the jobs above it in the file.
-    pub(super) fn read(name: String, mut table: Table, directory: &Path, earlier: &[Job]) -> Result<Self> {
-        let (keys, path) = (&mut table, |text: &str| home::path(text, directory));
+    /// Relative paths start at `directory`.
+    pub(super) fn read(name: String, keys: &mut Table, directory: &Path) -> Result<Self> {
+        let path = |text: &str| home::path(text, directory);
         let archive = keys.one("archive", |text| location(text, directory))?;
         let (group_by, hooks) = (group_by(keys)?, hooks(keys)?);
         let mut job = Self {
@@ -79,20 +79,12 @@ impl Job {
             no_cache: keys.flag("no-cache")?,
             name,
         };
-        table.finish("Keys are named as the flags are.")?;
+        keys.finish("Keys are named as the flags are.")?;
         job.backup.settings.encrypt |= job.password.is_given();
-        let name = quoted(&job.name);
-        if let Some(flaw) = if archive.is_none() { Some("has no `archive`") } else { job.flaw() } {
-            Err(table.error(format!("the job {name} {flaw}")))
-        } else if let Some(other) = earlier.iter().find(|other| rivals::clash(&job, other)) {
-            let remedy = if job.backup.stream.is_some() { "stdin-filename" } else { "tag" };
-            Err(table.error(format!(
-                "the jobs {} and {name} add to one series, so one would forget the other's sets; give each a \
-                 `{remedy}` of its own",
-                quoted(&other.name)
-            )))
-        } else {
-            Ok(job)
+        let flaw = if archive.is_none() { Some("has no `archive`") } else { job.flaw() };
+        match flaw {
+            Some(flaw) => Err(keys.error(format!("the job {} {flaw}", quoted(&job.name)))),
+            None => Ok(job),
         }
     }
 

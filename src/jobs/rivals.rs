@@ -6,9 +6,20 @@ use std::path::Path;
 use super::job::Job;
 use crate::archive::retention::Policy;
 use crate::archive::sets::tags;
+use crate::text::quoted;
+
+pub fn require_none(job: &Job, earlier: &[Job]) -> Result<(), String> {
+    let Some(rival) = earlier.iter().find(|other| clash(job, other)) else { return Ok(()) };
+    let (first, second) = (quoted(&rival.name), quoted(&job.name));
+    let key = if job.backup.stream.is_some() { "stdin-filename" } else { "tag" };
+    Err(format!(
+        "the jobs {first} and {second} add to one series, so one would forget the other's sets; give each a `{key}` \
+         of its own"
+    ))
+}
 
 /// Jobs that save the same by the same rules do not clash: the sets of each stand for those of the other.
-pub fn clash(a: &Job, b: &Job) -> bool {
+fn clash(a: &Job, b: &Job) -> bool {
     let drops_the_others = |rules: &Policy| {
         let (group_by, a, b) = (rules.group_by, &a.backup, &b.backup);
         let is_apart =
