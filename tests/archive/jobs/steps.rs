@@ -158,6 +158,7 @@ fn a_source_that_is_a_symlink_is_followed_and_a_new_series_is_told_of() {
     home.set_job("sources = ['src', 'link']");
     home.sh("jobs run; sis restore store out; test -L out/link; test -f out/far/x").exits(0).says("a new series");
     assert_eq!(home.sh("jobs run --quiet").exits(0).stderr, "");
+    home.sh("mv far away; jobs run").exits(1).says("link/: No such file");
 }
 
 #[test]
