@@ -84,6 +84,7 @@ install_object_stores() {
 
 # cargo-deb, into target/tools/bin. It leaves compression to the system's xz, and so needs no optimising.
 install_cargo_deb() {
-  [[ -x target/tools/bin/cargo-deb ]] || CARGO_INCREMENTAL=0 cargo install --quiet --locked --debug --root target/tools \
-    --config profile.dev.debug=false --no-default-features cargo-deb@3.8.0
+  [[ ! -x target/tools/bin/cargo-deb ]] || return 0
+  CARGO_INCREMENTAL=0 cargo install --quiet --locked --debug --root target/tools --config profile.dev.debug=false \
+    --no-default-features cargo-deb@3.8.0
 }
