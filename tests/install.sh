@@ -62,7 +62,8 @@ install_postgresql() {
     echo "Cannot install postgresql here. The tests that need it will not run." >&2
     return
   fi
-  "${as_root[@]}" install -D -m 644 /dev/stdin "$setting" <<<'create_main_cluster = false'
+  "${as_root[@]}" mkdir -p "${setting%/*}"
+  echo 'create_main_cluster = false' | "${as_root[@]}" tee "$setting" >/dev/null
   install_packages postgresql || status=$?
   "${as_root[@]}" rm "$setting"
   return "$status"
