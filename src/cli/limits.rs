@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use crate::archive::backend::limit::{DOWNLOAD, UPLOAD};
-use crate::archive::backend::wait_for_lock;
 use crate::archive::disable_cache;
 use crate::jobs::Job;
+use crate::patience::wait_for_lock;
 use crate::text::{parse_duration, parse_rate};
 
 #[derive(clap::Args)]

@@ -3,13 +3,13 @@
 
 use std::ffi::OsString;
 use std::io;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Stdio};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
 
-use crate::error::{Context, JobError, Result};
+use crate::error::{Context, Error, JobError, Result};
 use crate::monitor::Monitor;
 use crate::shell;
 use crate::sys::terminal::Loan;
@@ -45,6 +45,11 @@ impl Hooks {
         }
         match child.wait().context("run", &what)? {
             status if status.success() => Ok(()),
+            // Ctrl-C at a hook's question reaches only the hook, and is meant for the whole run.
+            status if status.signal() == Some(Signal::INT.as_raw()) => {
+                let _ = signal_hook::low_level::raise(Signal::INT.as_raw());
+                Err(Error::Interrupted)
+            }
             status => Err(JobError::HookFailed { what, status }.into()),
         }
     }

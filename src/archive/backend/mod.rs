@@ -27,5 +27,3 @@ pub use file::FileBackend;
 pub use location::Location;
 pub use pipe::PipeBackend;
 pub use waiting::report_waits_to;
-
-pub use crate::patience::wait_for_lock;

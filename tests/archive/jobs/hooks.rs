@@ -129,3 +129,11 @@ fn a_hook_can_ask_on_the_terminal() {
     home.sh("printf 'one\\ntwo\\n' | script -qec 'sis run --config jobs.toml' /dev/null").exits(0);
     assert_eq!(log(&home), "one\ntwo\n");
 }
+
+#[test]
+fn an_interrupt_that_only_a_hook_gets_ends_the_other_jobs_too() {
+    let home = Home::with_job("before = 'kill -INT $$'\n[jobs.k]\nsources = 'src'\narchive = 'other/'");
+    home.sh("jobs run").exits(130);
+    home.assert_failed_with("before", "interrupted");
+    assert!(!home.exists("other"));
+}
