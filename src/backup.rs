@@ -44,8 +44,6 @@ pub struct Request {
 pub struct Summary {
     pub added: Added,
     pub read: Counts,
-    /// Whether no set was written. `added.set` is then the earlier set that stands for this backup.
-    pub is_skipped: bool,
 }
 
 pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: &dyn Monitor) -> Result<Summary> {
@@ -100,7 +98,7 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
         monitor.phase("finishing", None);
         Ok(owners)
     })?;
-    Ok(Summary { is_skipped: added.is_skipped, added, read })
+    Ok(Summary { added, read })
 }
 
 fn no_files(tree: &SourceTree) -> Error {

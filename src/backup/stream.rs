@@ -71,7 +71,7 @@ pub fn backup(
         list.push(1, &file)?;
         Ok(Owners::of([file.meta.uid].into(), [file.meta.gid].into()))
     })?;
-    Ok(Summary { is_skipped: added.is_skipped, added, read: Counts { files: 1, bytes: file.size() } })
+    Ok(Summary { added, read: Counts { files: 1, bytes: file.size() } })
 }
 
 fn refuse_flags_for_files(request: &Request) -> Result<()> {

@@ -150,14 +150,14 @@ impl Args {
         let (added, read) = (&summary.added, summary.read);
         let outcome = Outcome {
             set: NewSet::new(added, self.dry_run),
-            skipped: summary.is_skipped,
+            skipped: added.is_skipped,
             read_files: read.files,
             read_bytes: read.bytes,
         };
         let archive = terminal.name_archive(&archive);
         terminal.summary(&outcome, |out| {
             writeln!(out, "Read {}, {}", count(read.files, "file"), bytes(read.bytes))?;
-            if outcome.skipped { outcome.set.write_skipped(&archive, out) } else { outcome.set.write(&archive, out) }
+            outcome.set.write(&archive, out)
         })
     }
 }

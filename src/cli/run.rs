@@ -176,7 +176,7 @@ impl<'a> JobInfo<'a> {
             archive: named(&job.archive),
             ok: done.failures.is_empty(),
             backup: done.backup.as_ref().map(|backup| NewSet::new(&backup.added, dry_run)),
-            skipped: done.backup.as_ref().is_some_and(|backup| backup.is_skipped),
+            skipped: done.backup.as_ref().is_some_and(|backup| backup.added.is_skipped),
             transfers: transfers.collect(),
             forgets: forgets.collect(),
             check: done.check.as_ref(),
@@ -196,8 +196,7 @@ impl<'a> JobInfo<'a> {
 
     fn write_steps(&self, dry_run: bool, out: &mut dyn Write) -> io::Result<()> {
         if let Some(set) = &self.backup {
-            let archive = shown(&self.archive.0);
-            if self.skipped { set.write_skipped(&archive, out) } else { set.write(&archive, out) }?;
+            set.write(&shown(&self.archive.0), out)?;
         }
         for TransferInfo { archive, copied, new_bytes } in &self.transfers {
             let (sets, to) = (count(copied.len() as u64, "set"), shown(&archive.0));

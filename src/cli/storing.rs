@@ -102,11 +102,14 @@ pub struct NewSet<'a> {
     new_bytes: u64,
     stored_bytes: u64,
     new_archive: bool,
+    /// Whether it is an earlier set, which stands for the new one.
+    #[serde(skip)]
+    is_skipped: bool,
 }
 
 impl<'a> NewSet<'a> {
     pub fn new(added: &'a Added, dry_run: bool) -> Self {
-        let &Added { ref set, new_archive, directories, new_bytes, stored_bytes, .. } = added;
+        let &Added { ref set, new_archive, directories, new_bytes, stored_bytes, is_skipped } = added;
         let name = set.origin.name.as_deref();
         Self {
             set: set.number,
@@ -119,6 +122,7 @@ impl<'a> NewSet<'a> {
             new_bytes,
             stored_bytes,
             new_archive,
+            is_skipped,
         }
     }
 
@@ -128,13 +132,12 @@ impl<'a> NewSet<'a> {
         format!("set {}{name}: {files} in {directories}, {}", self.set, bytes(self.bytes))
     }
 
-    /// For an earlier set that stands for the new one.
-    pub fn write_skipped(&self, archive: &str, out: &mut dyn Write) -> io::Result<()> {
-        writeln!(out, "Nothing has changed since {}", self.description())?;
-        writeln!(out, "No set {} added to the archive {archive}", if self.dry_run { "would be" } else { "was" })
-    }
-
     pub fn write(&self, archive: &str, out: &mut dyn Write) -> io::Result<()> {
+        if self.is_skipped {
+            let was = if self.dry_run { "would be" } else { "was" };
+            writeln!(out, "Nothing has changed since {}", self.description())?;
+            return writeln!(out, "No set {was} added to the archive {archive}");
+        }
         let (saved, stored) = if self.dry_run { ("Would save", "would be stored") } else { ("Saved", "stored") };
         writeln!(out, "{saved} {}", self.description())?;
         let (new_bytes, stored_bytes) = (bytes(self.new_bytes), bytes(self.stored_bytes));

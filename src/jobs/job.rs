@@ -170,15 +170,9 @@ fn group_by(keys: &mut Table) -> Result<GroupBy> {
 
 fn policy(mut keys: Table, group_by: GroupBy) -> Result<Policy> {
     let mut periods = Vec::new();
-    for (key, period) in [
-        ("last", Period::Set),
-        ("hourly", Period::Hour),
-        ("daily", Period::Day),
-        ("weekly", Period::Week),
-        ("monthly", Period::Month),
-        ("yearly", Period::Year),
-    ] {
-        let count = keys.one(key, |text| text.parse::<u32>().map_err(|_| "it must be a number, 0 or more"))?;
+    for period in Period::ALL {
+        let count =
+            keys.one(period.name(), |text| text.parse::<u32>().map_err(|_| "it must be a number, 0 or more"))?;
         periods.extend(count.filter(|&count| count > 0).map(|count| (period, count)));
     }
     let policy = Policy { periods, within: keys.one("within", parse_age)?, tags: keys.list("tag", words)?, group_by };

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use serde::Serialize;
 
 use crate::archive::forget::Judged;
-use crate::archive::retention::{Period, Reason};
+use crate::archive::retention::Reason;
 use crate::archive::{Origin, Set};
 use crate::cli::describe::{SetInfo, local, source_of};
 use crate::text::{bytes, count, shown, some};
@@ -45,12 +45,7 @@ impl<'a> SeriesInfo<'a> {
 
 fn key(reason: &Reason) -> &'static str {
     match reason {
-        Reason::Period(Period::Set) => "last",
-        Reason::Period(Period::Hour) => "hourly",
-        Reason::Period(Period::Day) => "daily",
-        Reason::Period(Period::Week) => "weekly",
-        Reason::Period(Period::Month) => "monthly",
-        Reason::Period(Period::Year) => "yearly",
+        Reason::Period(period) => period.name(),
         Reason::Within => "within",
         Reason::Tag(_) => "tag",
         Reason::Future => "future",

@@ -45,6 +45,20 @@ pub enum Period {
 }
 
 impl Period {
+    pub const ALL: [Self; 6] = [Self::Set, Self::Hour, Self::Day, Self::Week, Self::Month, Self::Year];
+
+    /// What its rule is called, after `--keep-`, in a job and in verdicts.
+    pub fn name(self) -> &'static str {
+        match self {
+            Period::Set => "last",
+            Period::Hour => "hourly",
+            Period::Day => "daily",
+            Period::Week => "weekly",
+            Period::Month => "monthly",
+            Period::Year => "yearly",
+        }
+    }
+
     /// Equal for sets of one period.
     pub(super) fn of(self, set: &Set, zone: &TimeZone) -> (i16, i16, i8, u64) {
         let Ok(time) = Timestamp::from_second(set.origin.time.seconds).map(|time| zone.to_datetime(time)) else {
