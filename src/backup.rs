@@ -83,21 +83,27 @@ pub fn backup(request: &Request, location: &Location, unlock: &Unlock, monitor: 
     let snapshot_time = request.snapshot.then_some(origin.time);
     let trust = Trust { rehash: request.rehash, ignore_inode: request.ignore_inode, snapshot_time };
     let mut read = Counts::default();
-    let added = archive.write_set_unless(stand_in, &request.settings, origin, |writer, list| {
-        let rules = Rules::new(&tree, location.landmark(Access::Write), cache_directory(), monitor);
-        let mut source = DirectorySource::new(&tree, &rules, monitor)?;
-        let versions = Versions::new(&archive, predecessor.as_ref().filter(|_| writer.makes_deltas()))?;
-        let intake = Intake::new(&archive, writer, &rules, previous.as_ref(), versions, trust)?;
-        let mut sink = SetSink::new(list, intake);
-        pour(&mut source, &mut sink)?;
-        read = sink.intake.finish(&tree, request.refuse_empty)?;
-        let owners = sink.local_owners();
-        if request.refuse_empty && list.totals().files == 0 {
-            return Err(no_files(&tree));
-        }
-        monitor.phase("finishing", None);
-        Ok(owners)
-    })?;
+    let added = archive.write_set_unless(
+        stand_in,
+        &request.settings,
+        origin,
+        || Some(tree.omissions()),
+        |writer, list| {
+            let rules = Rules::new(&tree, location.landmark(Access::Write), cache_directory(), monitor);
+            let mut source = DirectorySource::new(&tree, &rules, monitor)?;
+            let versions = Versions::new(&archive, predecessor.as_ref().filter(|_| writer.makes_deltas()))?;
+            let intake = Intake::new(&archive, writer, &rules, previous.as_ref(), versions, trust)?;
+            let mut sink = SetSink::new(list, intake);
+            pour(&mut source, &mut sink)?;
+            read = sink.intake.finish(&tree, request.refuse_empty)?;
+            let owners = sink.local_owners();
+            if request.refuse_empty && list.totals().files == 0 {
+                return Err(no_files(&tree));
+            }
+            monitor.phase("finishing", None);
+            Ok(owners)
+        },
+    )?;
     Ok(Summary { added, read })
 }
 

@@ -4,14 +4,17 @@
 
 mod archive;
 mod backup;
+mod cat;
 mod cli;
 mod content;
 mod copy;
 mod diff;
 mod donor;
 mod error;
+mod explore;
 mod export;
 mod filter;
+mod find;
 mod grovel;
 mod import;
 mod jobs;

@@ -1,7 +1,7 @@
 //! Exclude lists, file lists, password files and job files, read as people save them: UTF-8 or UTF-16, with or without
 //! a BOM, with any line ends.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
@@ -93,6 +93,11 @@ fn items(bytes: &[u8]) -> Vec<Vec<u8>> {
 pub fn patterns(path: &Path) -> Result<Vec<String>> {
     let lines = items(&read(path, MAX_LIST)?);
     Ok(lines.iter().filter(|line| !line.starts_with(b"#")).map(|item| latin1_mended(item).into_owned()).collect())
+}
+
+/// Patterns from the command line. They are text, so bytes that are not UTF-8 are read as they are in names.
+pub fn as_patterns(arguments: &[OsString]) -> Vec<String> {
+    arguments.iter().map(|pattern| latin1_mended(pattern.as_encoded_bytes()).into_owned()).collect()
 }
 
 /// A line is first taken exactly as it is. Only if there is no such file can it be a comment, have space around it,

@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::parallel::lock;
 use crate::text::shown;
 
-/// How a file stands to the previous set.
+/// In a backup, how a file stands to the previous set. In a restore, what is done with it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict<'a> {
     New,
@@ -16,9 +16,16 @@ pub enum Verdict<'a> {
     Changed,
     Unchanged,
     Excluded(Exclusion<'a>),
+    Create,
+    Replace,
+    /// It is a directory that is there, and gets other metadata.
+    Update,
+    Delete,
+    /// It is not deleted, and nor is anything below it.
+    Keep(Exclusion<'a>),
 }
 
-/// Why a name, or all that is below it, is not saved.
+/// Why a name, or all that is below it, is not saved, or not deleted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Exclusion<'a> {
     /// The pattern is as the user gave it.
@@ -36,6 +43,13 @@ pub enum Exclusion<'a> {
     Socket,
     OtherFileSystem,
     KernelView,
+    /// The set's record of omissions has its path.
+    Recorded,
+    /// It is a mount point, or a subvolume that the set lacks.
+    Mount,
+    /// It is an archive other than the one in use.
+    OtherArchive,
+    PasswordFile,
 }
 
 /// Receives progress and notices, from any thread. Every method has a default that does nothing.
@@ -54,7 +68,7 @@ pub trait Monitor: Sync {
         false
     }
 
-    /// A file has gone into a new set, or is excluded from it. `path` is from the set's root.
+    /// What has become of a file, or in a dry run would. `path` is from the set's root.
     fn verdict(&self, _path: &Path, _verdict: Verdict) {}
 
     /// A file was left out of the work, which goes on.

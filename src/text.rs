@@ -6,6 +6,7 @@ use std::fmt::Write;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 use std::time::Duration;
 
 use serde::ser::{Serialize, SerializeMap, Serializer};
@@ -19,6 +20,11 @@ fn misleads(c: char) -> bool {
 /// Returns a name that is safe on a terminal: control characters and bytes that are not UTF-8 become `\xNN`.
 pub fn shown(name: impl AsRef<OsStr>) -> String {
     escape(name.as_ref(), &['\\'])
+}
+
+/// As [`shown`], for text that is only read, and in which a backslash is common.
+pub fn shown_as_text(text: &OsStr) -> String {
+    escape(text, &[])
 }
 
 fn escape(name: &OsStr, backslashed: &[char]) -> String {
@@ -68,6 +74,11 @@ pub fn bytes(size: u64) -> String {
     }
     let decimals = usize::from(value < 99.95) + usize::from(value < 9.995);
     format!("{value:.decimals$} {}", ["kB", "MB", "GB", "TB", "PB", "EB"][unit])
+}
+
+/// Reads a number that is nothing but digits.
+pub fn decimal<T: FromStr>(text: &[u8]) -> Option<T> {
+    text.iter().all(u8::is_ascii_digit).then(|| str::from_utf8(text).ok()?.parse().ok())?
 }
 
 /// Reads a size such as `4096`, `64K` or `1MiB`. The units are binary.
@@ -176,6 +187,11 @@ pub fn cause_at(path: &Path, error: &io::Error) -> String {
     } else {
         format!("{words} (the program that served the mount at {target} has ended; mount it again)")
     }
+}
+
+/// Returns whether bytes have no control character that text would not have. Any encoding of eight bits passes.
+pub fn is_text(bytes: &[u8]) -> bool {
+    bytes.iter().all(|byte| !matches!(byte, 0..=6 | 0x0e..=0x19 | 0x1c..=0x1f))
 }
 
 /// Decodes bytes as UTF-8, and takes those that are not valid for Latin-1.

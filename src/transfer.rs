@@ -3,8 +3,8 @@
 
 use std::collections::HashSet;
 
-use crate::archive::format::{ALL_SOURCES, SKIPS};
-use crate::archive::{Access, Archive, Choice, Location, Set, Settings, Unlock};
+use crate::archive::format::{ALL_SOURCES, OMISSIONS, SKIPS};
+use crate::archive::{Access, Archive, Choice, Filter, Location, Set, Settings, Unlock};
 use crate::error::{ArchiveError, Error, Result};
 use crate::monitor::Monitor;
 use crate::sink::set::{Copier, Holdings, SetSink, previous_set};
@@ -65,11 +65,11 @@ pub fn open_to<'m>(
     }
 }
 
-/// All sets, if there are no `choices`.
-pub fn choose(from: &Archive, choices: &[Choice]) -> Result<Chosen> {
-    let mut sets = from.sets()?;
+/// All sets that match the filter, if there are no `choices`.
+pub fn choose(from: &Archive, choices: &[Choice], filter: &Filter) -> Result<Chosen> {
+    let mut sets = if choices.is_empty() { from.sets_matching(filter)? } else { from.sets()? };
     if !choices.is_empty() {
-        let numbers = choices.iter().map(|choice| sets.resolve(&from.blobs.objects, choice));
+        let numbers = choices.iter().map(|choice| filter.resolve(&from.blobs, &sets, choice));
         let numbers: HashSet<u64> = numbers.collect::<Result<_>>()?;
         sets.sound.retain(|set| numbers.contains(&set.number));
         sets.damaged.retain(|number| numbers.contains(number));
@@ -172,11 +172,12 @@ fn is_forgotten(archive: &Archive, set: &Set) -> bool {
     matches!(again, Err(Error::Archive { problem: ArchiveError::NoSuchSet { .. }, .. }))
 }
 
-/// Format 1 has no tags and no attachments. It does without the rest of the sources and the mark of skipping, as its
-/// own sets do. A set with any more is left out, since once it was there no later run would bring what it lacks.
+/// Format 1 has no tags and no attachments. It does without the rest of the sources, the mark of skipping and the
+/// omissions, as its own sets do. A set with any more is left out, since once it was there no later run would bring
+/// what it lacks.
 fn fits(set: &Set, from: &Archive, to: &Archive) -> bool {
-    let attachments =
-        Vec::from_iter(set.extras.attachments.iter().map(|&(kind, _)| kind).filter(|&kind| kind != SKIPS));
+    let kinds = set.extras.attachments.iter().map(|&(kind, _)| kind);
+    let attachments = Vec::from_iter(kinds.filter(|kind| ![SKIPS, OMISSIONS].contains(kind)));
     let has_tags = !set.origin.tags.is_empty();
     if to.blobs.objects.version >= 2 || attachments.is_empty() && !has_tags {
         return true;

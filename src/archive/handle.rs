@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::backend::{Access, Location};
-use super::blobs::{self, Blob, Blobs, Deltas, Encoding, Stage, Writer};
+use super::blobs::{self, Blob, Blobs, Deltas, Encoding, Recent, Stage, Writer};
 use super::maintain::check::Checker;
 use super::maintain::repair::{self, Donor, Repaired};
 use super::maintain::stats::{self, Stats};
@@ -13,11 +13,12 @@ use super::objects::{Config, Keys, Secret, Unlock, Unlocked, key_id};
 use super::open::{self, OpenedArchive, Settings};
 use super::sets::list::{Entries, ListWriter, Store, Survey};
 use super::sets::numbers::Numbers;
-use super::sets::{self, Added, Choice, Origin, Owners, Set, Sets, StandIn, attachments};
+use super::sets::{self, Added, Choice, Filter, Omissions, Origin, Owners, Set, Sets, StandIn, attachments};
 use crate::content::ContentId;
 use crate::error::{ArchiveError, Result};
 use crate::monitor::Monitor;
 use crate::text::{quoted, shown};
+use crate::tree::FileData;
 
 /// One that was opened for writing holds its lock.
 pub struct Archive<'m> {
@@ -100,6 +101,26 @@ impl<'m> Archive<'m> {
         sets::read::chosen(&self.blobs.objects, choice)
     }
 
+    /// As [`set`](Self::set), among those of the archive's `sets` that match a filter.
+    pub fn choose(&self, sets: &Sets, choice: &Choice, filter: &Filter) -> Result<Set> {
+        sets.get(&self.blobs.objects, filter.resolve(&self.blobs, sets, choice)?).cloned()
+    }
+
+    /// The sets that match, and all damaged ones. It is an error if the filter leaves none.
+    pub fn sets_matching(&self, filter: &Filter) -> Result<Sets> {
+        let sets = filter.narrow(&self.blobs, &self.sets()?)?;
+        if sets.numbers().is_empty() && !filter.is_empty() {
+            let (flags, archive) = (filter.flags(), quoted(self.location().path()));
+            return Err(self.location().error(ArchiveError::NoMatchingSet { flags, archive }));
+        }
+        Ok(sets)
+    }
+
+    /// What a set's backup left out, if the set has a record of that. One that is lost is an error.
+    pub fn omissions(&self, set: &Set) -> Result<Option<Omissions>> {
+        attachments::omissions(&self.blobs, set)
+    }
+
     /// All of a set's sources, where it has them, and else the first few.
     pub fn sources(&self, set: &Set) -> Result<Vec<PathBuf>> {
         attachments::all_sources(&self.blobs, set)
@@ -116,6 +137,12 @@ impl<'m> Archive<'m> {
 
     pub fn survey(&self) -> Survey<'_> {
         Survey::new(&self.blobs)
+    }
+
+    /// Up to `most` bytes from the start of a file.
+    pub fn start_of(&self, file: &FileData, most: u64) -> Result<Vec<u8>> {
+        let mut start = vec![0; file.size.min(most) as usize];
+        self.blobs.read_at(file, 0, &mut start, &mut Recent::default()).map(|()| start)
     }
 
     /// For reading contents from start to end, which have `bytes` of data together.
@@ -141,20 +168,23 @@ impl<'m> Archive<'m> {
         origin: Origin,
         fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
     ) -> Result<Added> {
-        self.write_set_unless(None, settings, origin, fill)
+        self.write_set_unless(None, settings, origin, || None, fill)
     }
 
-    /// As [`write_set`](Self::write_set), but writes nothing if the set would equal the `stand_in`.
+    /// As [`write_set`](Self::write_set), but writes nothing if the set would equal the `stand_in`. After `fill`,
+    /// `omissions` says what was left out, if that is known.
     pub fn write_set_unless(
         &self,
         stand_in: Option<StandIn>,
         settings: &Settings,
         origin: Origin,
+        omissions: impl FnOnce() -> Option<Omissions>,
         fill: impl FnOnce(&Writer, &mut ListWriter) -> Result<Owners>,
     ) -> Result<Added> {
         self.require_room_for(&origin)?;
         let skips = stand_in.is_some();
-        let attach = |origin: &Origin, store: Store| attachments::store(&self.blobs.objects, origin, skips, store);
+        let attach =
+            |origin: &Origin, store: Store| attachments::store(&self.blobs.objects, origin, skips, omissions(), store);
         let added = sets::add_set(&self.blobs, &self.config, self.encoding(settings), origin, stand_in, fill, attach)?;
         if added.set.files == 0 {
             let (number, root) = (added.set.number, shown(&added.set.origin.root));
@@ -209,8 +239,9 @@ impl<'m> Archive<'m> {
         forget::forget(&self.blobs, self.config.settings.parity, request)
     }
 
-    pub fn stats(&self, sets: &[Set]) -> Result<Stats> {
-        stats::stats(&self.blobs, sets, self.is_encrypted())
+    /// `focus` is the number of the set to look into.
+    pub fn stats(&self, sets: &[Set], focus: Option<u64>) -> Result<Stats> {
+        stats::stats(&self.blobs, sets, focus, self.is_encrypted())
     }
 
     pub fn upgrade(&mut self, dry_run: bool) -> Result<Upgraded> {

@@ -13,7 +13,7 @@ pub(crate) mod objects;
 pub(crate) mod open;
 pub(crate) mod sets;
 
-pub use backend::framing::is_archive_start;
+pub use backend::framing::{is_archive_file, is_archive_start};
 pub use backend::{Access, Location};
 pub use blobs::delta::{Earlier, SMALLEST_DELTA};
 pub use blobs::{Blob, DEFAULT_LEVEL, MAX_LEVEL, Recent, Stage, Writer};
@@ -22,4 +22,4 @@ pub use maintain::{Report, Share, forget, repair, retention};
 pub use objects::{Secret, Unlock, cache_directory, disable_cache, is_cache_disabled};
 pub use open::Settings;
 pub use sets::list::{Browser, Entries, ListWriter, Listed, NumberedEntry, Sight};
-pub use sets::{Added, Choice, Filter, Origin, Owners, Set, StandIn, VolumeKind};
+pub use sets::{Added, Choice, Filter, Omissions, Origin, Owners, Set, StandIn, VolumeKind};

@@ -1,7 +1,7 @@
 //! Backup of a stream: a set with one file, written only once the stream is known to be whole.
 
 use super::{Request, Summary};
-use crate::archive::{Access, Archive, Earlier, Location, Origin, Owners, Set, Settings, StandIn, Unlock};
+use crate::archive::{Access, Archive, Earlier, Location, Omissions, Origin, Owners, Set, Settings, StandIn, Unlock};
 use crate::content::{MAX_CHUNK, ReadAhead};
 use crate::error::{ArchiveError, Error, Result};
 use crate::monitor::{Monitor, Verdict, Watchful};
@@ -54,23 +54,29 @@ pub fn backup(
     let earlier = Earlier::new(old.as_ref().and_then(Entry::file), previous.is_some());
     let old = old.filter(|_| previous.is_some());
     let mut file = streamed::unread_entry(stream.name(), 0);
-    let added = archive.write_set_unless(stand_in, &request.settings, origin, |writer, list| {
-        monitor.phase("reading", None);
-        streamed::complete(&mut file, old.as_ref(), earlier.as_ref(), writer, monitor, move |buffer| {
-            input.read(buffer)
-        })?;
-        let verdict = match &old {
-            None => Verdict::New,
-            Some(old) if old.kind == file.kind => Verdict::Unchanged,
-            Some(_) => Verdict::Changed,
-        };
-        monitor.verdict(stream.name().as_ref(), verdict);
-        monitor.phase("finishing", None);
-        let meta = Meta { mode: 0o700, ..file.meta.clone() };
-        list.push(0, &Entry { name: Box::default(), kind: Kind::Directory, meta, stamp: file.stamp })?;
-        list.push(1, &file)?;
-        Ok(Owners::of([file.meta.uid].into(), [file.meta.gid].into()))
-    })?;
+    let added = archive.write_set_unless(
+        stand_in,
+        &request.settings,
+        origin,
+        || Some(Omissions::default()),
+        |writer, list| {
+            monitor.phase("reading", None);
+            streamed::complete(&mut file, old.as_ref(), earlier.as_ref(), writer, monitor, move |buffer| {
+                input.read(buffer)
+            })?;
+            let verdict = match &old {
+                None => Verdict::New,
+                Some(old) if old.kind == file.kind => Verdict::Unchanged,
+                Some(_) => Verdict::Changed,
+            };
+            monitor.verdict(stream.name().as_ref(), verdict);
+            monitor.phase("finishing", None);
+            let meta = Meta { mode: 0o700, ..file.meta.clone() };
+            list.push(0, &Entry { name: Box::default(), kind: Kind::Directory, meta, stamp: file.stamp })?;
+            list.push(1, &file)?;
+            Ok(Owners::of([file.meta.uid].into(), [file.meta.gid].into()))
+        },
+    )?;
     Ok(Summary { added, read: Counts { files: 1, bytes: file.size() } })
 }
 

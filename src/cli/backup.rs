@@ -5,7 +5,6 @@ mod snapshots;
 mod streams;
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use serde::Serialize;
@@ -17,7 +16,7 @@ use crate::backup::{Request, backup};
 use crate::error::{Error, Result};
 use crate::lists;
 use crate::source::directory::Sources;
-use crate::text::{bytes, count, latin1_mended};
+use crate::text::{bytes, count};
 
 /// Save files and directories as a new set in an archive
 ///
@@ -125,9 +124,7 @@ impl Args {
         for file in &self.exclude_from {
             sources.excludes.extend(lists::patterns(file)?);
         }
-        for pattern in &self.exclude {
-            sources.excludes.push(latin1_mended(pattern.as_bytes()).into_owned());
-        }
+        sources.excludes.extend(lists::as_patterns(&self.exclude));
         for file in &self.files_from {
             sources.listed.extend(lists::paths(file)?);
         }

@@ -1,6 +1,8 @@
 //! Sets and entries, as text and as JSON.
 
-use std::ffi::OsString;
+use std::collections::BTreeSet;
+use std::ffi::{OsStr, OsString};
+use std::fmt;
 use std::io::{self, Write};
 use std::path::Path;
 use std::sync::LazyLock;
@@ -10,7 +12,8 @@ use jiff::tz::TimeZone;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use crate::archive::{Origin, Owners, Set};
-use crate::text::{JsonPath, bytes, serialize_name, shown};
+use crate::find::Version;
+use crate::text::{JsonPath, bytes, serialize_name, shown, some};
 use crate::tree::{Entry, Kind, Time};
 
 pub fn timestamp(time: Time) -> Option<Timestamp> {
@@ -25,6 +28,22 @@ pub fn local(time: Time) -> String {
 }
 
 pub struct SetInfo<'a>(pub &'a Set);
+
+/// Its number, and when, where and of what it was made.
+impl fmt::Display for SetInfo<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let Set { number, origin, .. } = self.0;
+        write!(out, "{number}, made {} on {} of {}", local(origin.time), shown(&origin.host), source_of(origin))
+    }
+}
+
+/// A command's result, with all that `sis list` says of the set that it worked on.
+#[derive(serde::Serialize)]
+pub struct WithSet<'a, T> {
+    #[serde(flatten)]
+    pub result: &'a T,
+    pub set_info: SetInfo<'a>,
+}
 
 impl Serialize for SetInfo<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -48,6 +67,74 @@ pub fn source_of(origin: &Origin) -> String {
     match origin.sources.iter().map(shown).collect::<Vec<_>>() {
         parts if parts.is_empty() => shown(&origin.root),
         parts => format!("{} ({})", shown(&origin.root), parts.join(", ")),
+    }
+}
+
+/// Each host and root, as scp would write it.
+pub fn places<'a>(sets: impl IntoIterator<Item = &'a Set>) -> Vec<String> {
+    let distinct = BTreeSet::from_iter(sets.into_iter().map(|set| (&set.origin.host, &set.origin.root)));
+    distinct.into_iter().map(|(host, root)| format!("{}:{}", shown(host), shown(root))).collect()
+}
+
+pub fn has_several_places(sets: &[Set]) -> bool {
+    places(sets).len() > 1
+}
+
+/// The sets that have a version, and when it vanished.
+pub fn history_of(version: &Version, names_places: bool) -> String {
+    let mut text = numbers_of(version.sets.iter().map(|set| set.number));
+    if names_places {
+        text += &format!(" of {}", some(places(version.sets.iter().copied())));
+    }
+    if let Some(Set { number, origin, .. }) = version.vanished {
+        text += &format!("; vanished by set {number}, {}", local(origin.time));
+        if version.sets.iter().any(|set| set.origin.host != origin.host) {
+            text += &format!(", on {}", shown(&origin.host));
+        }
+    }
+    text
+}
+
+/// With a `/` for a directory, and the target of a symlink.
+pub fn name_of(path: impl AsRef<OsStr>, entry: &Entry) -> String {
+    match &entry.kind {
+        Kind::Directory => format!("{}/", shown(path)),
+        Kind::Symlink(target) => format!("{} -> {}", shown(path), shown(target)),
+        _ => shown(path),
+    }
+}
+
+/// Numbers of sets with each run as a range, as in "sets 1-4, 7". Of many runs, only the first and the last few.
+fn numbers_of(numbers: impl Iterator<Item = u64>) -> String {
+    const AT_EACH_END: usize = 3;
+    let mut numbers = Vec::from_iter(numbers);
+    numbers.sort_unstable();
+    let spell = |run: &[u64]| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    };
+    let mut runs = Vec::from_iter(numbers.chunk_by(|a, b| a + 1 == *b).map(spell));
+    if runs.len() <= 2 * AT_EACH_END + 1 {
+        return format!("{} {}", if numbers.len() == 1 { "set" } else { "sets" }, runs.join(", "));
+    }
+    runs.splice(AT_EACH_END..runs.len() - AT_EACH_END, ["...".into()]);
+    format!("{} sets: {}", numbers.len(), runs.join(", "))
+}
+
+/// A bar of `width` characters, which is full from `scale` on. Any size above 0 shows.
+pub fn bar(size: u64, scale: u64, width: usize) -> String {
+    let filled = (u128::from(size) * width as u128).div_ceil(scale.max(1).into()).min(width as u128) as usize;
+    format!("{:width$}", "#".repeat(filled))
+}
+
+/// What a column of sizes has for an entry.
+pub fn size_or_type(entry: &Entry) -> String {
+    match entry.kind {
+        Kind::File(ref file) => bytes(file.size),
+        Kind::Directory => "dir".into(),
+        Kind::Symlink(_) => "symlink".into(),
+        Kind::Fifo => "fifo".into(),
+        Kind::CharDevice(_) | Kind::BlockDevice(_) => "device".into(),
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use super::choosing::Choosing;
+use super::describe::{SetInfo, WithSet};
 use super::secret::Passphrase;
 use super::storing::destination;
 use super::{Exit, Terminal};
@@ -42,6 +44,9 @@ pub struct Args {
 
     #[command(flatten)]
     passphrase: Passphrase,
+
+    #[command(flatten)]
+    choosing: Choosing,
 }
 
 impl Args {
@@ -56,9 +61,11 @@ impl Args {
         }
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
         let existing = if self.overwrite { Existing::Replace } else { Existing::Keep };
-        let summary = export(&archive, &archive.set(&self.set)?, &tar, existing)?;
+        let set = self.choosing.one(&archive, &self.set)?;
+        let summary = export(&archive, &set, &tar, existing)?;
         let archive = terminal.name_archive(&self.archive);
-        let exit = terminal.summary(&summary, |out| {
+        let exit = terminal.summary(&WithSet { result: &summary, set_info: SetInfo(&set) }, |out| {
+            writeln!(out, "Set {}", SetInfo(&set))?;
             let (files, size, tar_size) =
                 (count(summary.files, "file"), bytes(summary.bytes), bytes(summary.tar_bytes));
             writeln!(out, "Exported set {}: {files} ({size}) in a tar of {tar_size}, from {archive}", summary.set)

@@ -2,18 +2,18 @@
 
 mod series;
 
-use std::ffi::OsString;
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use self::series::{SeriesInfo, write_series};
+use super::choosing::Choosing;
 use super::describe::write_sets;
 use super::secret::Passphrase;
 use super::{Exit, Terminal};
+use crate::archive::Choice;
 use crate::archive::forget::Request;
 use crate::archive::retention::{GroupBy, Period, Policy};
-use crate::archive::{Choice, Filter};
 use crate::error::{Error, Result};
 use crate::monitor::Monitor;
 use crate::text::{bytes, count, parse_age, parse_duration};
@@ -24,6 +24,8 @@ use crate::text::{bytes, count, parse_age, parse_duration};
 /// that have a set, in the local time zone. They always keep a series' latest set, the last that has data, and any
 /// that is dated in the future. Each set is shown with the reasons why it stays. A one-file archive is written anew
 /// beside the old one, so that needs room for what remains.
+///
+/// With --host, --tag, --source or --at, no other sets are judged, or can be named.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
@@ -81,14 +83,6 @@ pub struct Args {
     #[arg(long, value_name = "LIST", default_value = "host,source")]
     group_by: GroupBy,
 
-    /// Judge and forget only the sets of this host; may be repeated
-    #[arg(long, value_name = "NAME")]
-    host: Vec<OsString>,
-
-    /// Judge and forget only the sets that have this tag, or with A,B those that have both; may be repeated
-    #[arg(long, value_name = "TAG")]
-    tag: Vec<String>,
-
     /// How long unused packs wait before a later forget deletes them, as in 90m or 48h [default: 0s if forget has the
     /// archive's lock, else 24h]
     ///
@@ -103,6 +97,9 @@ pub struct Args {
 
     #[command(flatten)]
     passphrase: Passphrase,
+
+    #[command(flatten)]
+    choosing: Choosing,
 }
 
 impl Args {
@@ -123,7 +120,7 @@ impl Args {
             ));
         }
         let archive = self.passphrase.open_to_change(&self.archive, self.dry_run, terminal)?;
-        let filter = Filter { hosts: self.host, tags: self.tag };
+        let filter = self.choosing.filter()?;
         let request = Request { sets: self.sets, policy, only: None, filter, grace: self.grace, dry_run: self.dry_run };
         let summary = archive.forget(&request)?;
         summary.damage.iter().for_each(|damage| terminal.warn(&format!("no space is given back: {damage}")));

@@ -1,12 +1,17 @@
 //! The command line: a file for each command. This is the only code that prints.
 
 mod backup;
+mod browse;
+mod cat;
 mod check;
+mod choosing;
 mod completions;
 mod describe;
 mod detach;
 mod diff;
+mod elsewhere;
 mod export;
+mod find;
 mod forget;
 mod import;
 mod items;
@@ -14,6 +19,7 @@ mod key;
 mod limits;
 mod list;
 mod log;
+mod moment;
 mod mount;
 mod passphrase;
 mod restore;
@@ -97,6 +103,9 @@ enum Command {
     Status(status::Args),
     Check(check::Args),
     List(list::Args),
+    Find(find::Args),
+    Cat(cat::Args),
+    Browse(browse::Args),
     Stats(stats::Args),
     Diff(diff::Args),
     Forget(forget::Args),
@@ -149,6 +158,9 @@ impl Command {
             Command::Status(args) => args.run(terminal),
             Command::Check(args) => args.run(terminal),
             Command::List(args) => args.run(terminal),
+            Command::Find(args) => args.run(terminal),
+            Command::Cat(args) => args.run(terminal),
+            Command::Browse(args) => args.run(terminal),
             Command::Stats(args) => args.run(terminal),
             Command::Diff(args) => args.run(terminal),
             Command::Forget(args) => args.run(terminal),

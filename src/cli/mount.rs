@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{MemfdFlags, memfd_create};
 use serde::Serialize;
 
+use super::choosing::Choosing;
 use super::detach::Service;
 use super::secret::Passphrase;
 use super::{Exit, Terminal};
@@ -21,7 +22,8 @@ use crate::text::{JsonPath, quoted, shown};
 /// The filter makes a volume's links read, write and map like any file. Mounted by root, the volume is open to all
 /// users under the usual permissions; mounted by anyone else, to that user alone.
 ///
-/// An archive is mounted read-only and for the caller alone, with a directory for each set and a symlink `latest`.
+/// An archive is mounted read-only and for the caller alone, with a directory for each set, a symlink `latest`, and
+/// symlinks for each time and day in `by-date`.
 ///
 /// The command returns once the mount is ready, and first clears a dead mount that a killed filter left.
 #[derive(clap::Args)]
@@ -55,6 +57,9 @@ pub struct Args {
     /// Be the filter that another run of sis started in the background
     #[arg(long, hide = true)]
     detach: bool,
+
+    #[command(flatten)]
+    choosing: Choosing,
 }
 
 #[derive(Serialize)]
@@ -71,6 +76,9 @@ impl Args {
             let source = quoted(source);
             return Err(Error::Usage(format!("an archive needs a directory to show in: `sis mount {source} DIR`")));
         }
+        if !self.choosing.filter()?.is_empty() && self.directory.is_none() {
+            return Err(Error::Usage("only an archive has sets to choose: `sis mount ARCHIVE DIR`".into()));
+        }
         if self.serves() {
             return self.serve(location, terminal).map(|()| Exit::Done);
         }
@@ -82,7 +90,9 @@ impl Args {
     }
 
     fn mount_archive(&self, path: &Path, terminal: &Terminal) -> Result<()> {
-        let mount = |password_file| filter::mount_archive_in_background(&self.source, password_file, path, terminal);
+        let choice = self.choosing.arguments();
+        let mount =
+            |password_file| filter::mount_archive_in_background(&self.source, password_file, &choice, path, terminal);
         if !self.passphrase.is_from_command() {
             return mount(self.passphrase.password_file.as_deref());
         }
@@ -116,7 +126,7 @@ impl Args {
             location
         };
         let unlock = self.passphrase.unlock()?;
-        filter::serve_archive(&location, &unlock, directory, &service, ready)
+        filter::serve_archive(&location, &unlock, &self.choosing.filter()?, directory, &service, ready)
     }
 
     fn report(&self, path: &Path, terminal: &Terminal) -> Result<Exit> {

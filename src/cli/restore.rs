@@ -1,17 +1,20 @@
 //! `sis restore`
 
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use super::choosing::Choosing;
+use super::describe::{SetInfo, WithSet};
 use super::secret::Passphrase;
 use super::space::Space;
-use super::{Exit, Terminal};
-use crate::archive::{Access, Choice, VolumeKind};
+use super::{Exit, Terminal, elsewhere};
+use crate::archive::{Access, Choice, Set, VolumeKind};
 use crate::error::{Error, Result};
-use crate::filter;
-use crate::restore::{LinkChoice, Request, Summary, restore};
-use crate::text::{bytes, count, shown};
+use crate::restore::{Delete, LinkChoice, OwnersBy, Request, Summary, restore};
+use crate::text::{bytes, count, quoted, shown};
 use crate::volume::{Method, Volume};
+use crate::{filter, lists};
 
 #[derive(clap::ValueEnum, Clone, Copy, PartialEq, Eq)]
 enum LinkArgument {
@@ -25,11 +28,21 @@ enum LinkArgument {
     None,
 }
 
+#[derive(clap::ValueEnum, Clone, Copy)]
+enum OwnersArgument {
+    /// The numbers that they had; right for a whole system, which brings its own /etc/passwd
+    Number,
+    /// The numbers that their names have on this machine, in ACLs too
+    Name,
+}
+
 /// Put a set, or paths of it, into a directory
 ///
 /// All content is verified. Where the file system has reflinks, equal files share their storage. What DEST already
 /// has is left alone if it matches, and kept and reported if it differs. A restore that was cut off leaves no
 /// half-written file under its name, and is finished by running it again.
+///
+/// With --delete --overwrite, DEST becomes equal to the set. Try that with --dry-run, which names every change.
 ///
 /// In a volume every content goes to the store, and one that is there already is linked to and not read from the archive.
 #[derive(clap::Args)]
@@ -37,6 +50,8 @@ enum LinkArgument {
 Examples:
   sis restore releases.sis out
   sis restore releases.sis out django-5.2/django --set 3
+  sis restore /mnt/backup/ out --at yesterday --include '*.odt'
+  sis restore /mnt/backup/ /srv/www --host web --delete --overwrite --dry-run
   sis restore images.sis images --link stub
   sis restore --overwrite s3://backups/web /srv")]
 pub struct Args {
@@ -54,9 +69,33 @@ pub struct Args {
     #[arg(long, default_value = "latest")]
     set: Choice,
 
+    /// Restore only what matches this gitignore pattern, or lies in a directory that does; may be repeated
+    #[arg(long, value_name = "GLOB")]
+    include: Vec<OsString>,
+
+    /// Neither restore nor delete what matches this gitignore pattern; may be repeated
+    #[arg(long, value_name = "GLOB")]
+    exclude: Vec<OsString>,
+
     /// Replace what differs; a name is replaced in one step, and never written through
     #[arg(long)]
     overwrite: bool,
+
+    /// At the end, if all was restored, delete what the set lacks
+    ///
+    /// It deletes only inside the set's sources, and nothing that the backup or this restore left out, by a pattern, a
+    /// size, a marker or an error. It follows no symlink, crosses no mount point unless that is named as a PATH, and
+    /// removes no archive and no volume's .sis.
+    #[arg(long)]
+    delete: bool,
+
+    /// Let --delete go by a set that has no record of what its backup left out: an import, or one of format 1
+    #[arg(long, requires = "delete")]
+    force: bool,
+
+    /// What users and groups go by
+    #[arg(long, value_enum, value_name = "BY", default_value_t = OwnersArgument::Number)]
+    owners: OwnersArgument,
 
     /// What files become; `clone` and `stub` make DEST a volume
     #[arg(long, value_enum, value_name = "METHOD", default_value_t = LinkArgument::Auto)]
@@ -69,12 +108,15 @@ pub struct Args {
     #[command(flatten)]
     space: Space,
 
-    /// Say what would be done, and change nothing
+    /// Name every change that would be made, and make none
     #[arg(long)]
     dry_run: bool,
 
     #[command(flatten)]
     passphrase: Passphrase,
+
+    #[command(flatten)]
+    choosing: Choosing,
 }
 
 impl Args {
@@ -85,7 +127,7 @@ impl Args {
             ));
         }
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
-        let set = archive.set(&self.set)?;
+        let set = self.choosing.one(&archive, &self.set)?;
         let nearest = self.dest.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
         let can_show_stubs = || if self.no_mount { Ok(()) } else { filter::available(nearest) };
         let link = match self.link {
@@ -100,16 +142,31 @@ impl Args {
             link,
             dest: self.dest,
             paths: self.paths,
+            include: lists::as_patterns(&self.include),
+            exclude: lists::as_patterns(&self.exclude),
             overwrite: self.overwrite,
+            delete: self.delete.then(|| Delete { force: self.force, password_file: self.passphrase.file() }),
+            owners: match self.owners {
+                OwnersArgument::Number => OwnersBy::Number,
+                OwnersArgument::Name => OwnersBy::Name,
+            },
             space: self.space.check(),
             dry_run: self.dry_run,
         };
         let was_volume = Volume::exists(&request.dest);
-        let summary = restore(&archive, &set, &request).inspect_err(|_| {
+        if self.dry_run || terminal.style.verbose {
+            terminal.begin_verdicts_anyway();
+        }
+        let command = |path: &str| {
+            format!("restore {} {} {path}{}", quoted(&self.archive), quoted(&request.dest), self.passphrase.as_words())
+        };
+        let filter = self.choosing.filter()?;
+        let summary = restore(&archive, &set, &request).map_err(|error| {
             // What DEST had before must show again. The first error is the one to report.
             if link == LinkChoice::Make(Method::Stub) && !was_volume && Volume::exists(&request.dest) {
                 let _ = super::volume::present_stubs(&request.dest, true, !self.no_mount, terminal);
             }
+            elsewhere::advise(error, &archive, &set, &filter, command)
         })?;
         drop(archive);
         if let Some((volume, is_new)) = &summary.stub_volume {
@@ -117,12 +174,14 @@ impl Args {
             super::volume::present_stubs(volume, *is_new, mount, terminal)?;
         }
         let archive = terminal.name_archive(&self.archive);
-        let exit = terminal.summary(&summary, |out| conclude(&summary, &archive, &request.dest, out))?;
+        let result = WithSet { result: &summary, set_info: SetInfo(&set) };
+        let exit = terminal.summary(&result, |out| conclude(&summary, &set, &archive, &request.dest, out))?;
         Ok(if summary.damaged { Exit::Damage } else { exit })
     }
 }
 
-fn conclude(summary: &Summary, archive: &str, dest: &Path, out: &mut dyn Write) -> io::Result<()> {
+pub fn conclude(summary: &Summary, set: &Set, archive: &str, dest: &Path, out: &mut dyn Write) -> io::Result<()> {
+    writeln!(out, "Set {}", SetInfo(set))?;
     let verb = if summary.dry_run { "Would restore" } else { "Restored" };
     let (files, size) = (count(summary.files, "file"), bytes(summary.bytes));
     let directories = count(summary.directories, "directory");
@@ -133,9 +192,13 @@ fn conclude(summary: &Summary, archive: &str, dest: &Path, out: &mut dyn Write) 
     writeln!(out, ", from {archive}")?;
     let method = summary.method.map_or("", Method::name);
     let relinked = format!("{} ({})", count(summary.relinked_files, "file"), bytes(summary.relinked_bytes));
+    let (deleted, which) =
+        if summary.dry_run { ("Would delete", "") } else { ("Deleted", "; --dry-run says which and why") };
     let notes = [
         (summary.unchanged, format!("Already there: {}", count(summary.unchanged, "entry"))),
         (summary.replaced, format!("Replaced: {}", count(summary.replaced, "entry"))),
+        (summary.deleted, format!("{deleted}: {} ({})", count(summary.deleted, "entry"), bytes(summary.deleted_bytes))),
+        (summary.kept, format!("Kept from --delete: {}{which}", count(summary.kept, "path"))),
         (summary.cloned_bytes, format!("Saved by cloning equal files: {}", bytes(summary.cloned_bytes))),
         (summary.links, format!("Made {method} links of {}", count(summary.links, "file"))),
         (summary.relinked_files, format!("Re-linked, not read from the archive: {relinked}")),

@@ -14,7 +14,7 @@ use super::{Terminal, signals};
 use crate::archive::{Access, Archive, Location, Secret, Unlock};
 use crate::error::{ArchiveError, Context, Error, Result};
 use crate::lists;
-use crate::text::shown;
+use crate::text::{quoted, shown};
 
 /// The most bytes that a password file or command may give.
 const LONGEST: u64 = 1 << 20;
@@ -62,6 +62,12 @@ impl Passphrase {
         self.password_file
             .clone()
             .or_else(|| variable("SIS_PASSWORD_FILE").filter(|_| !is_overruled).map(PathBuf::from))
+    }
+
+    /// What a command that is suggested needs of these flags, with a space before it. A password command is not
+    /// repeated, as it may have the passphrase in it.
+    pub fn as_words(&self) -> String {
+        self.password_file.as_ref().map_or(String::new(), |file| format!(" --password-file {}", quoted(file)))
     }
 
     pub fn open<'t>(&self, archive: &Path, access: Access, terminal: &'t Terminal) -> Result<Archive<'t>> {

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::Exit;
@@ -20,6 +20,18 @@ static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 pub fn interrupted() -> bool {
     INTERRUPTED.load(Ordering::Relaxed)
+}
+
+/// Stops the work in the background of a command that has no more use for it.
+pub fn interrupt() {
+    INTERRUPTED.store(true, Ordering::Relaxed);
+}
+
+/// Has a hang-up and SIGQUIT count as interruptions too, for a command that must put the terminal in order first.
+pub fn heed_all() {
+    for signal in [SIGHUP, SIGQUIT] {
+        let _ = signal_hook::flag::register(signal, INTERRUPTED.clone());
+    }
 }
 
 /// `aftermath` is said if the process has to be ended because the work does not stop. A command that

@@ -30,9 +30,9 @@ pub struct Style {
     #[arg(long, short, global = true)]
     pub quiet: bool,
 
-    /// Name each file that backup or import meets: new, changed, unchanged, or excluded and why
+    /// Name each file that backup, import or restore meets, and what becomes of it
     ///
-    /// With forget, show every set however many there are.
+    /// With forget and stats, show every set however many there are.
     ///
     /// For what a command does inside, set SIS_LOG to a level such as debug, or to a list such as
     /// info,sis::archive=trace. That log goes to standard error.
@@ -64,6 +64,8 @@ pub struct Terminal {
     items: Mutex<Option<Items>>,
     /// Lines for stderr that wait, because a JSON object is half written there.
     held_lines: Mutex<String>,
+    /// While the browser covers the screen, the messages that wait for it to end: each once, with its label and colour.
+    covered: Mutex<Option<Vec<(&'static str, u8, String)>>>,
     names_files: AtomicBool,
     any_left_out: AtomicBool,
     stdout_is_data: AtomicBool,
@@ -77,6 +79,7 @@ impl Terminal {
             notices: Mutex::default(),
             items: Mutex::default(),
             held_lines: Mutex::default(),
+            covered: Mutex::default(),
             names_files: AtomicBool::new(false),
             any_left_out: AtomicBool::new(false),
             stdout_is_data: AtomicBool::new(false),
@@ -88,8 +91,13 @@ impl Terminal {
         if io::stdout().is_terminal() {
             return Err(Error::Usage("will not write binary data to a terminal; redirect it, or name a file".into()));
         }
-        self.stdout_is_data.store(true, Ordering::Relaxed);
+        self.send_results_to_stderr();
         Ok(())
+    }
+
+    /// As [`reserve_stdout`](Self::reserve_stdout), for data that a terminal may get too.
+    pub fn send_results_to_stderr(&self) {
+        self.stdout_is_data.store(true, Ordering::Relaxed);
     }
 
     /// Has the JSON result name the archive. Returns what the text calls it.
@@ -112,9 +120,13 @@ impl Terminal {
     /// With `--verbose`, has the result begin with the verdicts on files.
     pub fn begin_verdicts(&self) {
         if self.style.verbose {
-            self.begin_items("entries");
-            self.names_files.store(true, Ordering::Relaxed);
+            self.begin_verdicts_anyway();
         }
+    }
+
+    pub fn begin_verdicts_anyway(&self) {
+        self.begin_items("entries");
+        self.names_files.store(true, Ordering::Relaxed);
     }
 
     /// Adds to that list. Breaks if it cannot be written, which the rest of the result then reports.
@@ -218,7 +230,30 @@ impl Terminal {
         }
     }
 
-    fn say(&self, label: &str, colour: u8, message: &str) {
+    /// Holds back all messages and progress until [`uncover`](Self::uncover).
+    pub fn cover(&self) {
+        self.clear();
+        *lock(&self.covered) = Some(Vec::new());
+    }
+
+    /// The messages that have been held back, from this one on.
+    pub fn covered_since(&self, first: usize) -> Vec<String> {
+        let covered = lock(&self.covered);
+        covered.iter().flatten().skip(first).map(|(label, _, message)| format!("{label}: {message}")).collect()
+    }
+
+    pub fn uncover(&self) {
+        let messages = lock(&self.covered).take();
+        messages.into_iter().flatten().for_each(|(label, colour, message)| self.say(label, colour, &message));
+    }
+
+    fn say(&self, label: &'static str, colour: u8, message: &str) {
+        if let Some(covered) = &mut *lock(&self.covered) {
+            if covered.iter().all(|(.., known)| known != message) {
+                covered.push((label, colour, message.into()));
+            }
+            return;
+        }
         let coloured = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
         let line = if coloured {
             format!("\x1b[1;{colour}m{label}:\x1b[0m {message}\n")
@@ -242,7 +277,7 @@ impl Terminal {
 impl Monitor for Terminal {
     fn phase(&self, name: &'static str, bytes: Option<u64>) {
         tracing::debug!(name, bytes, "a phase begins");
-        if self.style.quiet || !io::stderr().is_terminal() {
+        if self.style.quiet || !io::stderr().is_terminal() || lock(&self.covered).is_some() {
             return;
         }
         let template = match bytes {

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
+use super::choosing::Choosing;
 use super::describe::{SetInfo, write_sets};
 use super::secret::{self, Passphrase};
 use super::storing::{Packing, destination};
@@ -60,6 +61,9 @@ pub struct Args {
     /// Take that passphrase from the output of this shell command
     #[arg(long, value_name = "COMMAND", conflicts_with = "to_password_file")]
     to_password_command: Option<OsString>,
+
+    #[command(flatten)]
+    choosing: Choosing,
 }
 
 #[derive(Serialize)]
@@ -88,7 +92,7 @@ impl Args {
         let unlock = self.passphrase.unlock()?;
         let own = secret::given(self.to_password_file.as_deref(), self.to_password_command.as_deref())?;
         let from = Archive::open(&source, Access::Read, &unlock.if_needed(), terminal)?.without_cached_sets();
-        let chosen = transfer::choose(&from, &self.sets)?;
+        let chosen = transfer::choose(&from, &self.sets, &self.choosing.filter()?)?;
         if target.is_stream() && chosen.sound.len() != 1 {
             return Err(Error::Usage("a pipe takes one set; name it, or give TO as a file".into()));
         }

@@ -6,21 +6,23 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
+use super::focus::{Focus, Reach};
 use super::side::Gap;
 use crate::parallel::lock;
 use crate::source::directory::Rules;
 use crate::tree::{Admit, Names, Status, Visitor};
 
-/// Steers a walk as the rules of a backup do.
+/// Steers a walk as the rules of a backup do, and keeps it within the focus.
 pub struct Gaps<'a> {
     pub rules: &'a Rules<'a>,
+    focus: Focus<'a>,
     /// Paths compare in tree order.
     noted: Mutex<BTreeMap<PathBuf, Gap>>,
 }
 
 impl<'a> Gaps<'a> {
-    pub fn new(rules: &'a Rules<'a>) -> Self {
-        Self { rules, noted: Mutex::default() }
+    pub fn new(rules: &'a Rules<'a>, focus: Focus<'a>) -> Self {
+        Self { rules, focus, noted: Mutex::default() }
     }
 
     pub fn note(&self, path: &Path, gap: Gap) {
@@ -42,6 +44,13 @@ impl<'a> Gaps<'a> {
 
 impl Visitor for Gaps<'_> {
     fn admit(&self, directory: &Path, parent: &Status, name: &OsStr, status: &Status) -> Admit {
+        let path = directory.join(name);
+        if self.focus.paths.meet(&path) == Reach::Outside {
+            return Admit::Skip;
+        } else if self.focus.by_old.prunes(directory, name, status) {
+            self.note(&path, Gap::Everything);
+            return Admit::Skip;
+        }
         self.rules.admit(directory, parent, name, status)
     }
 

@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 
 use serde::Serialize;
 
+use super::focus::{Focus, Reach};
 use super::side::{Gap, Side};
 use crate::archive::Listed;
 use crate::error::Result;
@@ -32,13 +33,22 @@ pub struct Difference {
     /// What was changed: `type`, or any of `content`, `holes`, `target`, `device`, `mode`, `owner`, `mtime`, `xattrs`
     /// and `hard_links`.
     pub fields: Vec<&'static str>,
+    /// Of each side that is a regular file.
+    pub old_size: Option<u64>,
+    pub new_size: Option<u64>,
 }
 
 /// Takes each difference, in tree order, and may end the comparison.
 pub type Report<'a> = &'a mut dyn FnMut(Difference) -> ControlFlow<()>;
 
-/// Files of equal size must have been read.
-pub fn compare(mut old: impl Side, mut new: impl Side, report: Report, monitor: &dyn Monitor) -> Result<()> {
+/// Files of equal size must have been read. Breaks if `report` has.
+pub fn compare(
+    mut old: impl Side,
+    mut new: impl Side,
+    focus: Focus,
+    report: Report,
+    monitor: &dyn Monitor,
+) -> Result<ControlFlow<()>> {
     let (mut old_next, mut new_next) = (old.next_entry()?, new.next_entry()?);
     let (mut old_groups, mut new_groups) = (LinkGroups::default(), LinkGroups::default());
     let mut trail = Trail::default();
@@ -51,38 +61,48 @@ pub fn compare(mut old: impl Side, mut new: impl Side, report: Report, monitor: 
             break;
         };
         let path = trail.step(*depth, &entry.name);
-        let gap = new.gap_at(path);
-        let (change, mut fields) = match (&left, &right) {
+        let (reach, gap) = (focus.paths.meet(path), new.gap_at(path));
+        let change = match (&left, &right) {
+            _ if reach != Reach::Within => None,
             (Some(left), Some(right)) => {
-                // Hard links are compared by their other names, which may lie outside the subtree.
-                if left.subtree.is_some_and(|subtree| subtree.linked == 0) && left.subtree == right.subtree {
-                    old.skip_subtree(*depth);
-                    new.skip_subtree(*depth);
-                }
                 let is_relinked =
                     old_groups.first(&left.entry, position)? != new_groups.first(&right.entry, position)?;
-                (Change::Changed, changed_fields(&left.entry, &right.entry, is_relinked))
+                let mut fields = changed_fields(&left.entry, &right.entry, is_relinked);
+                fields.retain(|&field| field != "xattrs" || gap != Some(Gap::Xattrs));
+                (!fields.is_empty()).then_some((Change::Changed, fields))
             }
-            (Some(_), None) => (Change::Removed, Vec::new()),
-            (None, _) => (Change::Added, Vec::new()),
+            (Some(_), None) => (!focus.by_new.hides(path, entry)).then_some((Change::Removed, Vec::new())),
+            (None, _) => (!focus.by_old.hides(path, entry)).then_some((Change::Added, Vec::new())),
         };
-        if gap == Some(Gap::Xattrs) {
-            fields.retain(|&field| field != "xattrs");
-        }
-        if gap != Some(Gap::Everything) && (change != Change::Changed || !fields.is_empty()) {
+        if let Some((change, fields)) = change.filter(|_| gap != Some(Gap::Everything)) {
             let path = JsonPath(if *depth == 0 { ".".into() } else { path.into() });
-            if report(Difference { path, change, directory: entry.is_directory(), fields }).is_break() {
-                break;
+            let [old_size, new_size] = [&left, &right].map(|side| Some(side.as_ref()?.entry.file()?.size));
+            if report(Difference { path, change, directory: entry.is_directory(), fields, old_size, new_size })
+                .is_break()
+            {
+                return Ok(ControlFlow::Break(()));
             }
         }
-        if left.is_some() {
-            old_next = old.next_entry()?;
+        // Hard links are compared by their other names, which may lie outside a subtree that both share.
+        let [old_subtree, new_subtree] = [&left, &right].map(|side| side.as_ref()?.subtree);
+        let is_shared = old_subtree.is_some_and(|subtree| subtree.linked == 0) && old_subtree == new_subtree;
+        let skips = reach == Reach::Outside || is_shared && !focus.paths.awaits_below(path);
+        if let Some(left) = &left {
+            old_next = step(&mut old, left, skips)?;
         }
-        if right.is_some() {
-            new_next = new.next_entry()?;
+        if let Some(right) = &right {
+            new_next = step(&mut new, right, skips)?;
         }
     }
-    Ok(())
+    Ok(ControlFlow::Continue(()))
+}
+
+/// The entry after `last`, or if that `skips` after all below it.
+fn step(side: &mut impl Side, last: &Listed, skips: bool) -> Result<Option<Listed>> {
+    if skips && last.entry.is_directory() {
+        side.skip_subtree(last.depth);
+    }
+    side.next_entry()
 }
 
 /// Which of the trees' next entries comes first. A deeper one lies in a directory that the other tree has left.

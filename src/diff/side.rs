@@ -17,8 +17,8 @@ pub trait Side {
     /// The next entry in tree order.
     fn next_entry(&mut self) -> Result<Option<Listed>>;
 
-    /// Passes over the subtree of the directory that was given last, which has this depth. A side whose entries have
-    /// no subtrees is never asked to.
+    /// Passes over the subtree of the directory that was given last, which has this depth. A walk of a directory
+    /// has no subtree to share and gives nothing outside the focus, so it is never asked to.
     fn skip_subtree(&mut self, _depth: usize) {}
 
     /// Is asked for each path of either tree, in tree order.

@@ -1,5 +1,9 @@
 //! What can be wrong with an archive, or with what was asked of it.
 
+use std::path::PathBuf;
+
+use crate::text::shown;
+
 /// Fields named `archive` are quoted for the shell.
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum ArchiveError {
@@ -45,6 +49,8 @@ pub enum ArchiveError {
     NoSets,
     #[error("there is no set {set}; try: sis list {archive}")]
     NoSuchSet { set: String, archive: String },
+    #[error("no set matches {flags}; try: sis list {archive}")]
+    NoMatchingSet { flags: String, archive: String },
     #[error("an archive of format 1 cannot hold tags; first run: sis upgrade {archive}")]
     NoTagsInFormat1 { archive: String },
     #[error("no set that the rules apply to has the tag {tag}, so nothing was forgotten; try: sis list {archive}")]
@@ -56,8 +62,23 @@ pub enum ArchiveError {
     SeriesWithoutTag { set: u64 },
     #[error("the name {name} is ambiguous: sets {numbers:?} have it; choose one by its number")]
     AmbiguousSet { name: String, numbers: Vec<u64> },
-    #[error("set {set} has no {path}; try: sis list {archive} --set {set}")]
-    NoSuchPath { path: String, set: u64, archive: String },
+    #[error("set {set} has no {}; try: sis list {archive} --set {set}", shown(path))]
+    NoSuchPath { path: PathBuf, set: u64, archive: String },
+    /// As `NoSuchPath`, once the other sets have been searched.
+    #[error("set {set} has no {}; {advice}", shown(path))]
+    NotInThisSet { path: PathBuf, set: u64, advice: String },
+    #[error("{} is in neither set {set} nor what that is compared with; paths are from the set's root", shown(path))]
+    InNeitherTree { path: PathBuf, set: u64 },
+    #[error("in set {set}, {} is {what}", shown(path))]
+    NotAFile { path: PathBuf, set: u64, what: String },
+    #[error("nothing in set {set} matches --include; `sis find {archive} PATTERN` searches all sets")]
+    NothingIncluded { set: u64, archive: String },
+    #[error(
+        "set {set} has no record of what its backup left out, as no import and no set of format 1 has, so --delete \
+         could remove files that were never saved. Nothing was changed. With --force it deletes all that the set \
+         lacks inside its sources; try that with --dry-run, and keep things with --exclude"
+    )]
+    NoOmissions { set: u64 },
     #[error("encryption needs a passphrase; give it with --password-file or SIS_PASSWORD")]
     NeedsPassphrase,
     #[error("a new passphrase is needed; give it with --new-password-file or SIS_NEW_PASSWORD")]

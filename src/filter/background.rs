@@ -1,7 +1,7 @@
 //! Starting a filter that outlives the command. It is a second run of this program, which writes its result as JSON
 //! and closes its output once the mount is ready.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io::Read;
 use std::path::Path;
 use std::process::Stdio;
@@ -25,17 +25,20 @@ pub fn mount_in_background(volume: &Path, read_only: bool, monitor: &dyn Monitor
     start(flags.iter().map(OsStr::new).chain([volume.as_os_str()]), volume, monitor)
 }
 
-/// Mounts an archive on `path`, and returns once it is ready. The filter itself gets the passphrase.
+/// Mounts an archive on `path`, and returns once it is ready. The filter itself gets the passphrase, and the
+/// flags that make a `choice` of sets.
 pub fn mount_archive_in_background(
     archive: &Path,
     password_file: Option<&Path>,
+    choice: &[OsString],
     path: &Path,
     monitor: &dyn Monitor,
 ) -> Result<()> {
     let flags = password_file.into_iter().flat_map(|file| ["--password-file".as_ref(), file.as_os_str()]);
     let no_cache = crate::archive::is_cache_disabled().then_some("--no-cache".as_ref());
     let limit = DOWNLOAD.rate().map(|rate| format!("--limit-download={}", rate.div_ceil(1024)));
-    let flags = flags.chain(no_cache).chain(limit.as_deref().map(OsStr::new));
+    let flags =
+        flags.chain(no_cache).chain(limit.as_deref().map(OsStr::new)).chain(choice.iter().map(OsString::as_os_str));
     start(flags.chain(["--".as_ref(), archive.as_os_str(), path.as_os_str()]), path, monitor)
 }
 

@@ -17,7 +17,7 @@ pub use watch::watch;
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::text::{JsonPath, shown};
-use crate::tree::{EntryId, Excludes, Selection, Status, Tree};
+use crate::tree::{EntryId, Patterns, Selection, Status, Tree};
 use crate::volume::merge::{EqualFiles, Merger, Tally, Target};
 use crate::volume::scan::{Scan, inodes, wait_for_the_clock};
 use crate::volume::{Lock, Method, garbage};
@@ -25,7 +25,7 @@ use crate::volume::{Lock, Method, garbage};
 pub struct Options {
     /// The part of the tree to work on. The excludes are relative to it.
     pub top: PathBuf,
-    pub excludes: Excludes,
+    pub excludes: Patterns,
     pub min_size: u64,
     /// Whether files with different mtimes may become hard links to one inode.
     pub ignore_mtime: bool,

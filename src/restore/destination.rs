@@ -15,6 +15,7 @@ use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::sink::directory::UNFINISHED;
 use crate::tree::cloning::can_clone;
+use crate::tree::identity::Landmark;
 use crate::tree::meta::Inode;
 use crate::tree::{Root, Status, list_directory};
 use crate::volume::{Lock, Method, PRIVATE, Volume};
@@ -111,6 +112,14 @@ impl<'a> Destination<'a> {
             }
             Err(error) => Err(error),
         }
+    }
+
+    /// A file as it looks from DEST: a mounted volume is written to beneath its mount.
+    pub fn as_seen(&self, mut landmark: Landmark) -> Landmark {
+        if let Some(Enclosing { volume, .. }) = &self.enclosing {
+            landmark.status.stamp.device = volume.beneath(landmark.status.stamp.identity()).0;
+        }
+        landmark
     }
 
     /// The directory around a new stub volume's tree is no part of the set, but must not stay closed.

@@ -1,10 +1,13 @@
-//! Restore: a set as the source, and a directory as the sink. Each batch is compared with DEST to get a plan, and is
-//! then written. A dry run stops at the plans.
+//! Restore: a set as the source, and a directory as the sink. Nothing is deleted until all has been written and is on
+//! the disk, and nothing at all if any entry was left out.
 
 mod contents;
+mod delete;
 mod destination;
 mod lock;
 mod overview;
+mod owners;
+mod pass;
 mod planning;
 mod repeats;
 mod request;
@@ -12,106 +15,57 @@ mod restorer;
 mod space;
 mod summary;
 
-use std::path::Path;
+use std::path::PathBuf;
 
-pub use request::{LinkChoice, Request};
+pub use request::{Delete, LinkChoice, OwnersBy, Request};
 pub use summary::Summary;
 
-use crate::archive::{Access, Archive, Location, Set};
-use crate::error::{Error, Result};
-use crate::sink::directory::{DirectorySink, Sharing, is_archive_copy};
+use crate::archive::{Archive, Set};
+use crate::error::Result;
+use crate::monitor::{Monitor, Verdict, Watchful};
 use crate::source::set::SetSource;
-use crate::stream::{Progress, Source, pour};
-use crate::text::shown;
-use crate::tree::PRIVATE;
-use crate::volume::{Linking, Method};
-use contents::EarlierFiles;
-use destination::Destination;
-use overview::Overview;
-use planning::Planning;
-use restorer::Restorer;
+use crate::source::sieve::PathFilter;
+use crate::tree::Meta;
+use delete::Deletion;
+use owners::OwnerMap;
+use planning::Round;
 
 pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summary> {
-    let monitor = archive.monitor();
+    let monitor = &Watchful::new(archive.monitor());
     monitor.phase("planning", None);
-    let mut source = SetSource::new(archive, set, &request.paths)?;
-    let Some(first) = source.next_batch()? else {
-        return Err(source.damage().unwrap_or_else(|| Error::Usage(format!("set {} has no root", set.number))));
+    let filter = PathFilter::new(&set.origin.root, &request.include, &request.exclude, monitor)?;
+    let owners = OwnerMap::new(&set.owners, request.owners);
+    let adjust = |meta: &mut Meta| owners.apply(meta);
+    let write = |paths: &[PathBuf], round| {
+        pass::write(SetSource::new(archive, set, paths)?.filtered(&filter).adjusted(&adjust), request, round, monitor)
     };
-    let finder = source.finder();
-    let look_up = |path: &Path| finder.find(&first, path);
-    require_outside_archives(archive, &request.dest, || is_archive_copy(&look_up, Path::new("")))?;
-    let has_private = look_up(Path::new(PRIVATE))?.is_some();
-    let was = set.origin.volume.filter(|_| request.paths.is_empty());
-    let mut destination = Destination::find(request, has_private, was, monitor)?;
+    let deletion = request.delete.as_ref().map(|delete| Deletion::new(archive, set, request, delete, &filter, monitor));
+    let deletion = deletion.transpose()?;
+    let (mut summary, obstructed) = write(&request.paths, Round::First)?;
+    owners.warn(monitor);
+    let Some(deletion) = deletion else { return Ok(summary) };
 
-    let progress = Progress::new(monitor);
-    let mut overview = Overview::empty();
-    if !first.is_last() {
-        let demand;
-        (overview, demand) = Overview::of(source.again()?, &destination, request)?;
-        demand.require(request, monitor)?;
-        progress.span(if request.dry_run { "planning" } else { "restoring" }, Some(overview.bytes));
+    let is_whole = |summary: &Summary| !summary.damaged && !monitor.has_left_out();
+    if !is_whole(&summary) {
+        deletion.give_up(&obstructed);
+    } else if !obstructed.is_empty() && deletion.clear_the_way(&obstructed, &mut summary)? {
+        if request.dry_run {
+            for (path, entry) in &obstructed {
+                monitor.verdict(path, Verdict::Replace);
+                summary.count_made(entry, true);
+            }
+        } else {
+            // A hard link needs its other names in the same pass.
+            let has_links = obstructed.iter().any(|(_, entry)| entry.hard_link_group().is_some());
+            let paths = if has_links { request.paths.clone() } else { obstructed.into_iter().map(|it| it.0).collect() };
+            summary.add(write(&paths, Round::Second)?.0);
+        }
     }
-    let mut planning = Planning::new(request, &overview, &progress);
-    let step = planning.plan(&first, &source, &destination, destination.existing.as_ref())?;
-
-    // Nothing has been written up to here.
-    let root = if request.dry_run { destination.existing.take() } else { Some(destination.make(monitor)?) };
-    let enclosing = destination.enclosing.as_ref();
-    let linking = enclosing.and_then(|it| Some(Linking::begin(&it.volume, it.lock.as_ref()?))).transpose()?;
-    let sharing = match request.link {
-        LinkChoice::None => Sharing::Forbidden,
-        _ if destination.clones => Sharing::Clones,
-        _ => Sharing::Copies,
-    };
-    let written_root = root.as_ref().filter(|_| !request.dry_run);
-    let mut restorer = Restorer {
-        planning,
-        destination: &destination,
-        root: root.as_ref(),
-        sink: written_root.map(|root| DirectorySink::new(root, sharing, linking.as_ref(), &progress)),
-        earlier: EarlierFiles::new(&overview.repeats),
-        summary: Summary {
-            set: set.number,
-            dry_run: request.dry_run,
-            method: destination.method,
-            ..Summary::default()
-        },
-    };
-    restorer.carry_out(first, step, archive)?;
-    pour(&mut source, &mut restorer)?;
-
-    let Restorer { sink, mut summary, .. } = restorer;
-    let damage = source.damage().inspect(|damage| monitor.warn(&format!("{damage}; all that can be read is restored")));
-    summary.damaged = damage.is_some() || summary.lost > 0;
-    if let Some(sink) = sink {
-        summary.cloned_bytes = sink.cloned_bytes;
-        let unsynced = sink.finish();
-        linking.map(Linking::finish).transpose()?;
-        destination.finish();
-        unsynced.sync()?;
-        let stubs = enclosing.filter(|it| it.volume.method == Method::Stub);
-        summary.stub_volume = stubs.map(|it| (it.volume.path(), destination.is_new));
+    if is_whole(&summary) {
+        deletion.delete_extras(&mut summary)?;
+    } else {
+        let what = if summary.deleted == 0 { "nothing" } else { "nothing more" };
+        monitor.warn(&format!("the restore is not whole, so {what} is deleted"));
     }
     Ok(summary)
-}
-
-/// Files do not go into a directory archive, unless the set is a backup of one and is restored once more.
-fn require_outside_archives(archive: &Archive, dest: &Path, is_of_an_archive: impl Fn() -> Result<bool>) -> Result<()> {
-    let real = dest.ancestors().find_map(|it| Path::new(".").join(it).canonicalize().ok()).unwrap_or_default();
-    let own = archive.location().landmark(Access::Read);
-    for directory in real.ancestors().filter(|it| it.is_dir()) {
-        let which = if own.as_ref().is_some_and(|own| own.is_at(directory)) {
-            "the archive itself".to_owned()
-        } else if Location::new(directory).is_directory_archive()
-            && !(directory == real && dest.exists() && is_of_an_archive()?)
-        {
-            format!("the archive {}", shown(directory))
-        } else {
-            continue;
-        };
-        return Err(Error::Usage(format!("{} lies in {which}; restore to another place", shown(dest))));
-    }
-    Ok(())
 }

@@ -15,8 +15,16 @@ use crate::source::set::SetSource;
 use crate::stream::{Batch, Progress};
 use crate::tree::{FileData, Root};
 
+/// A restore that deletes has a second round if directories stood in the way of the first.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Round {
+    First,
+    Second,
+}
+
 pub struct Planning<'a> {
     pub request: &'a Request,
+    round: Round,
     overview: &'a Overview,
     pub progress: &'a Progress<'a>,
     pub lock: DestLock,
@@ -34,9 +42,10 @@ pub struct Step {
 }
 
 impl<'a> Planning<'a> {
-    pub fn new(request: &'a Request, overview: &'a Overview, progress: &'a Progress<'a>) -> Self {
+    pub fn new(request: &'a Request, round: Round, overview: &'a Overview, progress: &'a Progress<'a>) -> Self {
         Self {
             request,
+            round,
             overview,
             progress,
             lock: DestLock::default(),
@@ -65,10 +74,9 @@ impl<'a> Planning<'a> {
         monitor.begin(batch);
         let enclosing = destination.enclosing.as_ref();
         let volume = enclosing.map(|it| &it.volume);
-        let mut archive = source.archive.location().landmark(Access::Read);
-        if let Some((archive, volume)) = archive.as_mut().zip(volume) {
-            archive.status.stamp.device = volume.beneath(archive.status.stamp.identity()).0;
-        }
+        let archive = source.archive.location().landmark(Access::Read).map(|it| destination.as_seen(it));
+        let origin = &source.set.origin;
+        let is_all = request.paths.is_empty() && request.include.is_empty();
         if let Some(root) = root {
             self.lock.share(root, monitor)?;
         }
@@ -79,6 +87,9 @@ impl<'a> Planning<'a> {
             volume,
             is_volume_top: enclosing.is_some_and(|it| it.inside.as_os_str().is_empty()),
             overwrite: request.overwrite,
+            // The root of a stream is made up.
+            adopts_root: request.rolls_back() && is_all && (origin.root.is_absolute() || origin.sources.is_empty()),
+            clears_the_way: request.rolls_back() && self.round == Round::First,
             archive: archive.as_ref(),
             linked: &self.overview.linked,
             look_up: &look_up,

@@ -31,7 +31,36 @@ pub struct Request {
     pub dest: PathBuf,
     /// All of the set if empty.
     pub paths: Vec<PathBuf>,
+    /// Patterns, from the set's root.
+    pub include: Vec<String>,
+    pub exclude: Vec<String>,
     pub overwrite: bool,
+    pub delete: Option<Delete>,
+    pub owners: OwnersBy,
     pub space: SpaceCheck,
     pub dry_run: bool,
+}
+
+impl Request {
+    /// Whether DEST is to become equal to the set, as far as the request reaches.
+    pub(super) fn rolls_back(&self) -> bool {
+        self.overwrite && self.delete.is_some()
+    }
+}
+
+/// The wish that what the set lacks be deleted.
+#[derive(Debug, Default)]
+pub struct Delete {
+    /// Also if the set does not say what its backup left out.
+    pub force: bool,
+    /// It is never deleted.
+    pub password_file: Option<PathBuf>,
+}
+
+/// What users and groups are known by.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum OwnersBy {
+    #[default]
+    Number,
+    Name,
 }

@@ -1,5 +1,7 @@
 //! Takes a set's batches: it has each one planned, gives it to the directory sink with its contents, and counts it.
 
+use std::path::PathBuf;
+
 use super::contents::{EarlierFiles, PlainFiles, VolumeFiles};
 use super::destination::Destination;
 use super::planning::{Planning, Step};
@@ -7,10 +9,11 @@ use super::request::LinkChoice;
 use super::summary::Summary;
 use crate::archive::Archive;
 use crate::error::Result;
-use crate::sink::directory::DirectorySink;
+use crate::monitor::{Monitor, Verdict};
+use crate::sink::directory::{Action, DirectorySink, Plan};
 use crate::source::set::SetSource;
 use crate::stream::{Batch, Failures, Sink};
-use crate::tree::Root;
+use crate::tree::{Entry, Root};
 
 pub struct Restorer<'a> {
     pub planning: Planning<'a>,
@@ -20,6 +23,8 @@ pub struct Restorer<'a> {
     /// `None` in a dry run.
     pub sink: Option<DirectorySink<'a>>,
     pub earlier: EarlierFiles<'a>,
+    /// As [`Plan::obstructed`], for all batches.
+    pub obstructed: Vec<(PathBuf, Entry)>,
     pub summary: Summary,
 }
 
@@ -49,7 +54,26 @@ impl Restorer<'_> {
             self.summary.lost += failures.lost();
         }
         self.summary.count(&batch.tree, &plan, |file| needs.as_ref().is_some_and(|needs| needs.was_in_store(file)));
+        self.obstructed.extend(plan.obstructed.iter().map(|&id| (batch.tree.path(id), batch.tree[id].clone())));
+        if progress.wants_verdicts() {
+            name_changes(&batch, &plan, progress);
+        }
         self.planning.remember(&batch, &plan, needs.as_ref())
+    }
+}
+
+fn name_changes(batch: &Batch, plan: &Plan, monitor: &dyn Monitor) {
+    for (directory, name) in &plan.leftovers {
+        monitor.verdict(&directory.join(name), Verdict::Delete);
+    }
+    for (_, id) in batch.new_entries() {
+        let verdict = match plan.action(id) {
+            Action::Create => Verdict::Create,
+            Action::Replace => Verdict::Replace,
+            Action::Keep if plan.updated.contains(&id) => Verdict::Update,
+            Action::Keep | Action::Skip => continue,
+        };
+        monitor.verdict(&batch.tree.path(id), verdict);
     }
 }
 

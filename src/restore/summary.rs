@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use crate::sink::directory::{Action, Plan};
-use crate::tree::{EntryId, FileData, Tree};
+use crate::tree::{Entry, EntryId, FileData, Tree};
 use crate::volume::Method;
 
 /// What was done, or in a dry run would be.
@@ -37,6 +37,11 @@ pub struct Summary {
     /// The stub volume that the files went into, and whether it is new.
     #[serde(skip)]
     pub stub_volume: Option<(PathBuf, bool)>,
+    /// Entries of all kinds that the set lacks, and the sizes of the regular files among them.
+    pub deleted: u64,
+    pub deleted_bytes: u64,
+    /// The places in which nothing is deleted, whatever the set lacks there. A directory counts once.
+    pub kept: u64,
     /// Files whose content the archive has lost.
     pub lost: u64,
     /// Whether the archive has lost any of what was asked for.
@@ -49,17 +54,35 @@ impl Summary {
         for id in tree.unordered().filter(|&id| id != EntryId::ROOT) {
             let (entry, action) = (&tree[id], plan.action(id));
             self.unchanged += u64::from(action == Action::Keep && !entry.is_directory());
-            self.replaced += u64::from(action == Action::Replace);
             if action.makes() {
-                self.directories += u64::from(entry.is_directory());
-                self.files += u64::from(entry.file().is_some());
-                self.others += u64::from(!entry.is_directory() && entry.file().is_none());
-                self.bytes = self.bytes.saturating_add(entry.size());
+                self.count_made(entry, action == Action::Replace);
                 if entry.file().is_some_and(&was_in_store) {
                     self.relinked_files += 1;
                     self.relinked_bytes = self.relinked_bytes.saturating_add(entry.size());
                 }
             }
         }
+    }
+
+    pub(super) fn count_made(&mut self, entry: &Entry, replaces: bool) {
+        self.replaced += u64::from(replaces);
+        self.directories += u64::from(entry.is_directory());
+        self.files += u64::from(entry.file().is_some());
+        self.others += u64::from(!entry.is_directory() && entry.file().is_none());
+        self.bytes = self.bytes.saturating_add(entry.size());
+    }
+
+    /// Adds what a second round has made. What that found there has been counted by the first.
+    pub(super) fn add(&mut self, second: Summary) {
+        self.files += second.files;
+        self.others += second.others;
+        self.replaced += second.replaced;
+        self.links += second.links;
+        self.relinked_files += second.relinked_files;
+        self.lost += second.lost;
+        self.bytes = self.bytes.saturating_add(second.bytes);
+        self.cloned_bytes = self.cloned_bytes.saturating_add(second.cloned_bytes);
+        self.relinked_bytes = self.relinked_bytes.saturating_add(second.relinked_bytes);
+        self.damaged |= second.damaged;
     }
 }

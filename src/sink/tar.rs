@@ -17,9 +17,6 @@ use crate::tarball::{Body, Member, Writer};
 use crate::text::{quoted, shown};
 use crate::tree::{Entry, EntryId, FileData, Tree};
 
-/// A file of up to this size is verified before its header is written, so that it can be left out if it is lost.
-const FETCHED_WHOLE: u64 = 64 << 20;
-
 /// What a tar has got.
 #[derive(Default)]
 pub struct Written {
@@ -158,12 +155,7 @@ impl Reader<'_> {
 
     /// Whether the file's content is there, as far as can be told before it is written.
     fn has(&mut self, file: &FileData) -> Result<bool> {
-        let later = || self.later.iter().map(|&(_, file)| file);
-        if file.pieces().map(|piece| u64::from(piece.length)).sum::<u64>() <= FETCHED_WHOLE {
-            self.stage.verify(file, later)
-        } else {
-            self.stage.lacks_any(file, later).map(|lacks_any| !lacks_any)
-        }
+        self.stage.has(file, || self.later.iter().map(|&(_, file)| file))
     }
 
     /// Says in the end whether the content was whole.

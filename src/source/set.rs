@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ffi::OsStr;
 use std::path::{Component, Path, PathBuf};
 
+use super::sieve::{PathFilter, Selected, Sieve};
 use crate::archive::{Archive, Entries, Listed, Set};
 use crate::error::{ArchiveError, Error, Result};
 use crate::stream::{Batch, Batcher, Source};
 use crate::text;
-use crate::tree::Entry;
+use crate::tree::{Entry, Meta};
 
 /// A path from the set's root. These sort in tree order.
 type Names = Vec<Box<OsStr>>;
@@ -21,16 +22,14 @@ pub struct SetSource<'a> {
     seeker: Seeker<'a>,
     /// The depth of the chosen directory that the stream is in.
     inside: Option<usize>,
+    sieve: Option<Sieve<'a>>,
+    adjust: Option<Adjust<'a>>,
     batcher: Batcher,
     damage: Option<Error>,
 }
 
-/// An entry that a [`SetSource`] gives.
-pub struct Selected {
-    pub listed: Listed,
-    /// False for a directory that only leads to a chosen path.
-    pub is_chosen: bool,
-}
+/// Changes the metadata of each entry before it is given.
+pub type Adjust<'a> = &'a (dyn Fn(&mut Meta) + Sync);
 
 impl<'a> SetSource<'a> {
     /// Gives the entries at `paths`, all below them, and the directories that lead to them; all of the set if there are
@@ -42,21 +41,64 @@ impl<'a> SetSource<'a> {
 
     /// The same entries once more, from the start.
     pub fn again(&self) -> Result<Self> {
-        Self::of_chosen(self.archive, self.set, self.chosen.clone())
+        let sieve = self.sieve.as_ref().map(|sieve| Sieve::new(sieve.filter));
+        Ok(Self { sieve, adjust: self.adjust, ..Self::of_chosen(self.archive, self.set, self.chosen.clone())? })
+    }
+
+    /// Gives only what passes the filter, and the directories that lead to it.
+    pub fn filtered(self, filter: &'a PathFilter) -> Self {
+        Self { sieve: (!filter.is_empty()).then(|| Sieve::new(filter)), ..self }
+    }
+
+    pub fn adjusted(self, adjust: Adjust<'a>) -> Self {
+        Self { adjust: Some(adjust), ..self }
+    }
+
+    /// The paths that were asked for, from the root. For all of the set, that is the empty path.
+    pub fn chosen(&self) -> impl Iterator<Item = PathBuf> + '_ {
+        self.chosen.iter().map(|names| names.iter().map(|name| &**name).collect())
     }
 
     fn of_chosen(archive: &'a Archive<'a>, set: &'a Set, chosen: Vec<Names>) -> Result<Self> {
         let seeker = Seeker::new(archive, set, chosen.clone())?;
-        Ok(Self { archive, set, chosen, seeker, inside: None, batcher: Batcher::default(), damage: None })
+        Ok(Self {
+            archive,
+            set,
+            chosen,
+            seeker,
+            inside: None,
+            sieve: None,
+            adjust: None,
+            batcher: Batcher::default(),
+            damage: None,
+        })
     }
 
     /// For a reader that needs no batches. The root comes first.
     pub fn next_entry(&mut self) -> Result<Option<Selected>> {
-        let selected = self.select();
+        let mut selected = self.sift();
         if let Some(damage) = self.seeker.entries.damage() {
             self.damage.get_or_insert(damage);
         }
+        if let (Ok(Some(selected)), Some(adjust)) = (&mut selected, self.adjust) {
+            adjust(&mut selected.listed.entry.meta);
+        }
         selected
+    }
+
+    fn sift(&mut self) -> Result<Option<Selected>> {
+        loop {
+            if let Some(passed) = self.sieve.as_mut().and_then(Sieve::take) {
+                return Ok(Some(passed));
+            }
+            let Some(selected) = self.select()? else { return Ok(None) };
+            let Some(sieve) = &mut self.sieve else { return Ok(Some(selected)) };
+            self.archive.monitor().proceed()?;
+            let (depth, is_directory) = (selected.listed.depth, selected.listed.entry.is_directory());
+            if !sieve.offer(selected) && is_directory {
+                self.seeker.entries.leave(depth);
+            }
+        }
     }
 
     fn select(&mut self) -> Result<Option<Selected>> {
@@ -64,7 +106,7 @@ impl<'a> SetSource<'a> {
         if let Some(top) = self.inside {
             let Some(listed) = self.seeker.entries.next()? else { return Ok(None) };
             if listed.depth > top {
-                return Ok(Some(Selected { listed, is_chosen: true }));
+                return Ok(Some(Selected { listed, is_chosen: true, is_exempt: false }));
             }
             selected = self.seeker.arrive_at(listed);
         }
@@ -103,7 +145,7 @@ impl Finder<'_> {
         let is_given = |path: &Names| self.chosen.iter().any(|top| path.starts_with(top) || top.starts_with(path));
         let Some(path) = names(path).filter(is_given) else { return Ok(None) };
         let mut seeker = Seeker::new(self.archive, self.set, vec![path])?;
-        while let Some(Selected { listed, is_chosen }) = seeker.next()? {
+        while let Some(Selected { listed, is_chosen, .. }) = seeker.next()? {
             if is_chosen {
                 return Ok(Some(listed.entry));
             }
@@ -136,12 +178,16 @@ fn names(path: &Path) -> Option<Names> {
     Some(names)
 }
 
+/// The paths from a set's root that a user's path may mean, the likelier first: it is where an entry was when it was
+/// backed up, or is from the root itself.
+pub fn meanings(root: &Path, path: &Path) -> Vec<PathBuf> {
+    let plain = |path: &Path| Some(names(path)?.iter().map(|name| &**name).collect());
+    path.strip_prefix(root).ok().into_iter().chain([path]).filter_map(plain).collect()
+}
+
 /// Finds which entry each path means, in one pass over the list. Returns them in tree order.
 fn resolve(archive: &Archive, set: &Set, paths: &[PathBuf]) -> Result<Vec<Names>> {
-    let meanings = |path: &Path| {
-        let original = path.strip_prefix(&set.origin.root).ok().and_then(names);
-        original.into_iter().chain(names(path))
-    };
+    let meanings = |path: &Path| meanings(&set.origin.root, path).into_iter().filter_map(|it| names(&it));
     let mut exists: BTreeMap<Names, bool> = paths.iter().flat_map(|it| meanings(it)).map(|it| (it, false)).collect();
     let mut seeker = Seeker::new(archive, set, exists.keys().cloned().collect())?;
     while let Some(selected) = seeker.next()? {
@@ -153,7 +199,7 @@ fn resolve(archive: &Archive, set: &Set, paths: &[PathBuf]) -> Result<Vec<Names>
     for path in paths {
         let Some(names) = meanings(path).find(|names| exists[names]) else {
             let location = archive.location();
-            let (path, archive) = (text::shown(path), text::quoted(location.path()));
+            let (path, archive) = (path.clone(), text::quoted(location.path()));
             let missing = || location.error(ArchiveError::NoSuchPath { path, set: set.number, archive });
             return Err(seeker.entries.damage().unwrap_or_else(missing));
         };
@@ -216,6 +262,6 @@ impl<'a> Seeker<'a> {
         if is_chosen {
             self.wanted.pop_front();
         }
-        (is_chosen || leads_there).then_some(Selected { listed, is_chosen })
+        (is_chosen || leads_there).then_some(Selected { listed, is_chosen, is_exempt: true })
     }
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use super::Batch;
-use crate::monitor::Monitor;
+use crate::monitor::{Monitor, Verdict};
 
 /// A monitor that passes everything on, until [`span`](Self::span) joins the phases of all batches into one.
 pub struct Progress<'a> {
@@ -49,6 +49,14 @@ impl Monitor for Progress<'_> {
         let lessen = |left: u64| Some(left.saturating_sub(bytes));
         let (Ok(left) | Err(left)) = self.unreported.fetch_update(Ordering::Relaxed, Ordering::Relaxed, lessen);
         self.monitor.advance(bytes.min(left));
+    }
+
+    fn wants_verdicts(&self) -> bool {
+        self.monitor.wants_verdicts()
+    }
+
+    fn verdict(&self, path: &Path, verdict: Verdict) {
+        self.monitor.verdict(path, verdict);
     }
 
     fn left_out(&self, path: &Path, cause: &str) {

@@ -1,6 +1,5 @@
 //! Tars: importing one as a set, and exporting a set as one. A tar is untrusted input.
 
-mod acl;
 mod builder;
 pub(crate) mod header;
 mod input;

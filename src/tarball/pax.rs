@@ -1,7 +1,6 @@
 //! PAX records: `LENGTH KEY=VALUE\n`, where the length counts the whole record and a value may hold any byte.
 
-use std::str::FromStr;
-
+use crate::text::decimal;
 use crate::tree::Time;
 
 /// A key and its value.
@@ -33,10 +32,6 @@ pub fn push_record(out: &mut Vec<u8>, key: impl AsRef<[u8]>, value: impl AsRef<[
 pub fn value<'a>(records: &'a [Record], key: &str) -> Option<&'a [u8]> {
     let (_, value) = records.iter().rfind(|(name, _)| name == key.as_bytes())?;
     (!value.is_empty()).then_some(value)
-}
-
-pub fn decimal<T: FromStr>(text: &[u8]) -> Option<T> {
-    text.iter().all(u8::is_ascii_digit).then(|| str::from_utf8(text).ok()?.parse().ok())?
 }
 
 /// Seconds with a sign and a fraction. Digits past the ninth are dropped.

@@ -12,6 +12,7 @@ use super::{Body, Member, sparse, xattrs};
 use crate::content::{Digest, is_zero};
 use crate::error::{Error, Result, TarError};
 use crate::monitor::Monitor;
+use crate::text::decimal;
 use crate::text::shown;
 use crate::tree::{Device, FileData, Kind, MAX_DEPTH, MAX_PATH, Meta, Time};
 
@@ -155,7 +156,7 @@ impl<'a> Reader<'a> {
     ) -> Result<Member, Fault> {
         check_path(&path)?;
         let size = match pax::value(records, "size") {
-            Some(text) => pax::decimal::<i64>(text).ok_or(BAD_NUMBER)?.cast_unsigned(),
+            Some(text) => decimal::<i64>(text).ok_or(BAD_NUMBER)?.cast_unsigned(),
             None => size,
         };
         let device = || Ok(Device { major: number(header, header::MAJOR)?, minor: number(header, header::MINOR)? });
@@ -206,7 +207,7 @@ fn number<T: TryFrom<i128>>(header: &Header, field: Field) -> Result<T, Fault> {
 }
 
 fn read_meta(header: &Header, records: &[Record]) -> Result<Meta, Fault> {
-    let id = |key, field| pax::value(records, key).map_or_else(|| header.number(field), pax::decimal).ok_or(BAD_NUMBER);
+    let id = |key, field| pax::value(records, key).map_or_else(|| header.number(field), decimal).ok_or(BAD_NUMBER);
     let mtime = match pax::value(records, "mtime") {
         Some(text) => pax::parse_time(text).ok_or(BAD_NUMBER)?,
         None => Time { seconds: number(header, header::MTIME)?, nanos: 0 },

@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use super::header::{BLOCK, Field, Header};
 use super::input::{Fault, Input};
-use super::pax::{self, Record, decimal};
+use super::pax::{self, Record};
 use crate::content::{Hole, data_ranges};
+use crate::text::decimal;
 
 const MAX_REGIONS: usize = 4 << 20;
 /// Where a header of the old way has the size with the holes.

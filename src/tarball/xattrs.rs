@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use super::acl::Acl;
 use super::pax::{self, Record};
 use crate::text::shown;
+use crate::tree::acl::Acl;
 use crate::tree::meta::{ACCESS_ACL, DEFAULT_ACL, LINK_XATTR};
 use crate::tree::{Meta, Xattr};
 

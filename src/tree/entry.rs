@@ -192,6 +192,14 @@ impl Entry {
         self.file().map_or(0, |file| file.size)
     }
 
+    /// Whether both are of one type and hold the same, whatever their metadata and their holes.
+    pub fn has_content_of(&self, other: &Entry) -> bool {
+        match (&self.kind, &other.kind) {
+            (Kind::File(own), Kind::File(other)) => (own.size, own.digest) == (other.size, other.digest),
+            (own, other) => own == other,
+        }
+    }
+
     /// About how many bytes of memory it takes in a tree; for an unread file, once that has been read.
     pub fn footprint(&self) -> u64 {
         let xattrs: usize = self.meta.xattrs.iter().map(|xattr| 96 + xattr.name.len() + xattr.value.len()).sum();

@@ -79,7 +79,7 @@ fn a_diff_is_the_same_whatever_the_batch_size() {
     let scratch = with_varied_tree();
     scratch.ok("sis backup src x.sis; cd src; rm -r e/m long/19 z/big; cp -a big z; echo BETA > docs/b.txt
         touch docs/deep/new; sis backup . ../x.sis");
-    let expected = "M docs/b.txt (content, mtime)\nM docs/deep/ (mtime)\n+ docs/deep/new\nM e/ (mtime)\n- e/m/\n\
+    let expected = "M docs/b.txt (content, mtime)  5 B\nM docs/deep/ (mtime)\n+ docs/deep/new\nM e/ (mtime)\n- e/m/\n\
         - e/m/p/\n- e/m/p/ty/\nM long/ (mtime)\n- long/19\nM z/ (mtime)\nM z/big (hard_links)\n";
     for size in BATCH_SIZES {
         for other in ["2", "src"] {
@@ -95,7 +95,7 @@ fn what_cannot_be_read_is_no_difference_whatever_the_batch_size() {
     scratch.run_as_user(script).exits(0);
     for size in BATCH_SIZES {
         let compared = scratch.run_as_user(&format!("SIS_BATCH={size} sis diff -q x.sis 1 src")).exits(3);
-        assert_eq!(compared.stdout, "M ./ (mtime)\n- d.x\n- f\n");
+        assert_eq!(compared.stdout, "M ./ (mtime)\n- d.x  2 B\n- f  2 B\n");
     }
 }
 

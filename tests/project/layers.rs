@@ -13,7 +13,7 @@ use super::source::{Files, ModulePath, Modules};
 const LAYERS: &[&[&str]] = &[
     &["cli"],
     &["jobs"],
-    &["backup", "restore", "import", "export", "copy", "transfer", "diff", "donor"],
+    &["backup", "restore", "import", "export", "copy", "transfer", "diff", "donor", "find", "cat", "explore"],
     &["source", "sink"],
     &["tarball"],
     &["stream"],

@@ -40,7 +40,7 @@ fn assert_readers_miss(memory: &Memory, all: &Files, lost: &[&str]) {
         assert!(archive.blobs.get(ContentId::of(bytes)).unwrap().as_ref() == left.get(name), "{name}");
     }
     assert!(restored(&archive, 1) == (left, lost.len() as u64));
-    assert_eq!(archive.stats(&archive.sets().unwrap().sound).unwrap().files, all.len() as u64);
+    assert_eq!(archive.stats(&archive.sets().unwrap().sound, Some(1)).unwrap().files, all.len() as u64);
     let report = memory.open(Purpose::Check).check(Share::All).unwrap();
     assert_eq!(Vec::from_iter(report.lost_files.iter().map(|file| file.path.0.to_str().unwrap())), lost);
 }

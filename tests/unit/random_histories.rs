@@ -175,7 +175,7 @@ fn twenty_five_versions_of_a_file_stay_within_depth_eight_and_only_the_first_is_
             }
             assert_eq!(found[..9], [0, 1, 2, 3, 4, 5, 6, 7, 8]);
             assert!(found[9..].iter().all(|depth| (1..=8).contains(depth)), "{found:?}");
-            let stats = archive.stats(&archive.sets().unwrap().sound).unwrap();
+            let stats = archive.stats(&archive.sets().unwrap().sound, None).unwrap();
             assert!(stats.stored_bytes - stats.overhead_bytes < 110_000, "{stats:?}");
             assert_sound(&memory);
         }

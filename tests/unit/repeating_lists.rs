@@ -49,7 +49,7 @@ fn a_check_ends_whether_or_not_files_are_lost() {
 fn stats_end_and_count_each_content_once() {
     quickly(|archive| {
         let set = add_repeating_set(archive, 40, small_file(STORED));
-        assert_eq!(archive.stats(&[set]).unwrap().contents, 1);
+        assert_eq!(archive.stats(&[set], Some(1)).unwrap().contents, 1);
     });
 }
 
@@ -72,6 +72,6 @@ fn a_list_that_repeats_only_a_little_has_every_name_counted() {
     quickly(|archive| {
         let set = add_repeating_set(archive, 5, small_file(b"never stored"));
         assert_eq!(archive.check(Share::All).unwrap().lost_files.len(), 32);
-        assert_eq!(archive.stats(&[set]).unwrap().duplicates[0].copies, 32);
+        assert_eq!(archive.stats(&[set], Some(1)).unwrap().duplicates[0].copies, 32);
     });
 }

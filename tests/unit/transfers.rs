@@ -13,7 +13,7 @@ use crate::tree::{FileData, Kind, Stamp, Time};
 
 fn transferred(from: &Archive, path: &Path, format: u32) -> (Archive<'static>, Summary) {
     let (to, mut summary) = (create(path, format), Summary::default());
-    transfer(from, choose(from, &[]).unwrap(), &to, &Settings::default(), &mut summary).unwrap();
+    transfer(from, choose(from, &[], &Default::default()).unwrap(), &to, &Settings::default(), &mut summary).unwrap();
     (to, summary)
 }
 

@@ -3,6 +3,7 @@
 
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::FileExt;
 
 use super::contract::Flaw;
 use super::sectors::Sectors;
@@ -59,6 +60,12 @@ impl Commit {
 /// Whether a file that starts with these bytes is a one-file archive.
 pub fn is_archive_start(bytes: &[u8]) -> bool {
     bytes.starts_with(&header("head", HEAD - HEADER, 0))
+}
+
+/// As [`is_archive_start`], for an open file.
+pub fn is_archive_file(file: &File) -> bool {
+    let mut start = [0; HEADER as usize];
+    file.read_exact_at(&mut start, 0).is_ok() && is_archive_start(&start)
 }
 
 /// The header at `offset`, which it records so that an archive inside an archive is never taken for framing.

@@ -12,7 +12,7 @@ use std::time::Duration;
 use super::contract::{Access, Backend};
 use super::directory::{DirectoryBackend, Turn, is_granted};
 use super::file::{FileBackend, open_parent};
-use super::framing::{HEAD, is_archive_start};
+use super::framing::{HEAD, is_archive_file};
 use super::limit::Limited;
 use super::pipe::{PipeBackend, SyncOnFlush};
 use super::scheme::Scheme;
@@ -92,8 +92,7 @@ impl Location {
 
     /// Whether this is a file that is seen to be an archive, or to be a part of one.
     pub fn is_file_of_archive(&self) -> bool {
-        let start = File::open(&self.0).and_then(|file| file.read_range(0..HEAD));
-        start.is_ok_and(|start| is_archive_start(&start))
+        File::open(&self.0).is_ok_and(|file| is_archive_file(&file))
             || self.resolved().ancestors().skip(1).take(2).any(|directory| Self::new(directory).is_directory_archive())
     }
 

@@ -23,5 +23,5 @@ pub use pack_table::MAX_LEVEL;
 pub use packer::{Deltas, Encoding};
 pub use role::Role;
 pub use stage::Stage;
-pub use store::{Blob, Blobs, Recent};
+pub use store::{Blob, Blobs, Recent, Versioned};
 pub use writer::{Writer, copy_blobs, write};

@@ -101,6 +101,18 @@ impl<'a> Stage<'a> {
         }
     }
 
+    /// Whether a content is there, as far as can be told before any of it is used. One that fits in memory is verified.
+    pub fn has<'f, I>(&mut self, file: &'f FileData, later: impl Fn() -> I) -> Result<bool>
+    where
+        I: Iterator<Item = &'f FileData>,
+    {
+        if file.pieces().map(|piece| u64::from(piece.length)).sum::<u64>() <= IN_MEMORY {
+            self.verify(file, later)
+        } else {
+            self.lacks_any(file, later).map(|lacks_any| !lacks_any)
+        }
+    }
+
     /// Hands each piece of a content to `take`, in order, and in the end says what [`verify`](Self::verify) would.
     pub fn stream<'f, I>(
         &mut self,

@@ -40,6 +40,29 @@ impl<'a> Blob<'a> {
 #[derive(Default)]
 pub struct Recent(Option<(ContentId, Vec<u8>)>);
 
+/// As [`Blobs::get`], for one who reads the versions of something in turn. Each is then one delta away from the last.
+pub struct Versioned<'a> {
+    blobs: &'a Blobs<'a>,
+    /// What a rebuilder keeps holds for one index only.
+    last: Option<(Index<'a>, Rebuilder)>,
+}
+
+impl<'a> Versioned<'a> {
+    pub fn new(blobs: &'a Blobs<'a>) -> Self {
+        Self { blobs, last: None }
+    }
+
+    pub fn get(&mut self, id: ContentId) -> Result<Option<Vec<u8>>> {
+        let index = self.blobs.index()?;
+        self.last.take_if(|(last, _)| !last.is_same_as(&index));
+        let (index, rebuilder) = self.last.get_or_insert((index, Rebuilder::default()));
+        match self.blobs.first_sound(index, id, HashSet::new(), rebuilder)? {
+            None => self.blobs.follow(index, id),
+            found => Ok(found),
+        }
+    }
+}
+
 pub struct Blobs<'m> {
     pub objects: Objects<'m>,
     index: Mutex<Option<Arc<Loaded>>>,
@@ -109,15 +132,21 @@ impl<'m> Blobs<'m> {
 
     /// A blob from any but the `bad` places, or else from where it has been moved to.
     pub(super) fn get_from(&self, index: &Index, id: ContentId, bad: HashSet<Place>) -> Result<Option<Vec<u8>>> {
-        match self.first_sound(index, id, bad)? {
+        match self.first_sound(index, id, bad, &mut Rebuilder::default())? {
             None => self.follow(index, id),
             found => Ok(found),
         }
     }
 
-    fn first_sound(&self, index: &Index, id: ContentId, mut bad: HashSet<Place>) -> Result<Option<Vec<u8>>> {
+    fn first_sound(
+        &self,
+        index: &Index,
+        id: ContentId,
+        mut bad: HashSet<Place>,
+        rebuilder: &mut Rebuilder,
+    ) -> Result<Option<Vec<u8>>> {
         while let Some(route) = index.route_through(id, &|place| !bad.contains(&place))? {
-            let rebuilt = Rebuilder::default().rebuild(&route, &|place| self.block_at(index, place))?;
+            let rebuilt = rebuilder.rebuild(&route, &|place| self.block_at(index, place))?;
             match rebuilt {
                 Ok((bytes, _)) => return Ok(Some(Arc::unwrap_or_clone(bytes))),
                 Err(place) => drop(bad.insert(place)),
@@ -151,7 +180,7 @@ impl<'m> Blobs<'m> {
                 looked_for.extend(gone);
             }
             index = self.index()?;
-            if let Some(blob) = self.first_sound(&index, id, HashSet::new())? {
+            if let Some(blob) = self.first_sound(&index, id, HashSet::new(), &mut Rebuilder::default())? {
                 return Ok(Some(blob));
             }
         }

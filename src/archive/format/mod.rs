@@ -7,7 +7,7 @@ mod records;
 pub mod x86;
 
 use bincode::de::Decoder;
-pub use bincode::de::read::{Reader, SliceReader};
+pub use bincode::de::read::Reader;
 use bincode::enc::Encoder;
 use bincode::error::{DecodeError, EncodeError};
 pub use bincode::{Decode, Encode};
@@ -41,6 +41,38 @@ impl<T: Encode, E: Encode + Default + PartialEq> Encode for Extended<&T, &E> {
 impl<T: Decode<()>, E: Decode<()> + Default> Decode<()> for Extended<T, E> {
     fn decode<R: Decoder<Context = ()>>(from: &mut R) -> Result<Self, DecodeError> {
         Ok(Self(T::decode(from)?, E::decode(from).unwrap_or_default()))
+    }
+}
+
+/// Reads from bytes in memory, and says how far it has come.
+pub struct PlacedReader<'a> {
+    pub bytes: &'a [u8],
+    pub position: usize,
+}
+
+impl<'a> PlacedReader<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, position: 0 }
+    }
+}
+
+impl Reader for PlacedReader<'_> {
+    #[inline]
+    fn read(&mut self, into: &mut [u8]) -> Result<(), DecodeError> {
+        let additional = into.len();
+        into.copy_from_slice(self.peek_read(additional).ok_or(DecodeError::UnexpectedEnd { additional })?);
+        self.consume(additional);
+        Ok(())
+    }
+
+    #[inline]
+    fn peek_read(&mut self, length: usize) -> Option<&[u8]> {
+        self.bytes.get(self.position..)?.get(..length)
+    }
+
+    #[inline]
+    fn consume(&mut self, length: usize) {
+        self.position += length;
     }
 }
 

@@ -143,6 +143,16 @@ pub type TagsRecord = Vec<String>;
 pub const ALL_SOURCES: u32 = 1;
 /// The kind of attachment, with no bytes, of a set whose backup was to be skipped if nothing had changed.
 pub const SKIPS: u32 = 2;
+/// The kind of attachment that says what a backup left out: an [`OmissionsRecord`], or no bytes if it left out nothing.
+pub const OMISSIONS: u32 = 3;
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct OmissionsRecord {
+    pub patterns: Vec<String>,
+    pub markers: Vec<Vec<u8>>,
+    pub largest_file: Option<u64>,
+    pub paths: Vec<Vec<u8>>,
+}
 
 /// The start of a node of a format 2 file list.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]

@@ -31,9 +31,10 @@ pub struct Request {
 
 impl Request {
     /// The sets that the rules see. No others are forgotten.
-    fn scope(&self, sets: &Sets) -> Vec<Set> {
-        let is_own = |set: &Set| self.only.as_ref().is_none_or(|own| self.policy.group_by.is_own(own, &set.origin));
-        sets.sound.iter().filter(|set| is_own(set) && self.filter.matches(&set.origin)).cloned().collect()
+    fn scope(&self, blobs: &Blobs, sets: &Sets) -> Result<Vec<Set>> {
+        let mut scope = self.filter.narrow(blobs, sets)?.sound;
+        scope.retain(|set| self.only.as_ref().is_none_or(|own| self.policy.group_by.is_own(own, &set.origin)));
+        Ok(scope)
     }
 
     /// The numbers of the sets that it names.
@@ -51,7 +52,8 @@ impl Request {
         let is_narrowed = self.only.is_some() || !self.filter.is_empty();
         match named.iter().find(|&&number| is_narrowed && scope.iter().all(|set| set.number != number)) {
             Some(number) => Err(Error::Usage(format!(
-                "set {number} is not among the sets that --host and --tag choose, so nothing was forgotten"
+                "set {number} is not among the sets that match {}, so nothing was forgotten",
+                self.filter.flags()
             ))),
             None => Ok(named),
         }
@@ -104,9 +106,9 @@ pub fn forget(blobs: &Blobs, parity: u8, request: &Request) -> Result<Summary> {
     let numbers = Numbers::read(objects)?;
     let mut sets = Sets::read(objects, &numbers)?;
     let present = sets.numbers();
-    let scope = request.scope(&sets);
+    let scope = request.scope(blobs, &sets)?;
     if scope.is_empty() && !request.filter.is_empty() {
-        objects.monitor.warn("no set matches --host and --tag; `sis list` shows those of each set");
+        objects.monitor.warn(&format!("no set matches {}; `sis list` shows all sets", request.filter.flags()));
     }
     let mut going = request.named(objects, &numbers, &sets, &scope)?;
     let series = expiry::apply(blobs, &scope, &request.policy, &going)?;

@@ -5,6 +5,7 @@ pub mod check;
 mod expiry;
 mod findings;
 pub mod forget;
+pub mod growth;
 mod losses;
 mod reclaim;
 mod reindex;

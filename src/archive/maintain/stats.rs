@@ -6,13 +6,14 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
+use super::growth::{Added, DirectoryAdded, Ranking};
 use crate::archive::blobs::Blobs;
 use crate::archive::blobs::index::{Index, Marks};
 use crate::archive::blobs::table::{IdSet, Record, Sorter};
 use crate::archive::sets::Set;
 use crate::archive::sets::list::{Entries, Listed, Sight, Survey};
 use crate::content::{ContentId, Piece};
-use crate::error::{Context, Result};
+use crate::error::{Context, Result, unless_damaged};
 use crate::spill::spool_directory;
 use crate::text::JsonPath;
 
@@ -38,8 +39,22 @@ pub struct Stats {
     pub overhead_bytes: u64,
     pub stored_bytes: u64,
     pub encrypted: bool,
-    /// In the latest set, by the bytes that they save.
+    /// For each set, in order of number. A content counts for the first set that has it.
+    pub growth: Vec<SetAdded>,
+    /// In the set that is looked into, by what they added.
+    pub directories: Vec<DirectoryAdded>,
+    /// In that set, by the bytes that they save.
     pub duplicates: Vec<Duplicate>,
+    /// Whether a part of some set's list is lost, and is not counted.
+    #[serde(skip)]
+    pub is_damaged: bool,
+}
+
+#[derive(Debug, Serialize)]
+pub struct SetAdded {
+    pub set: u64,
+    #[serde(flatten)]
+    pub added: Added,
 }
 
 #[derive(Debug, Serialize)]
@@ -52,7 +67,8 @@ pub struct Duplicate {
     pub path: JsonPath,
 }
 
-pub fn stats(blobs: &Blobs, sets: &[Set], encrypted: bool) -> Result<Stats> {
+/// `focus` is the number of the set to look into.
+pub fn stats(blobs: &Blobs, sets: &[Set], focus: Option<u64>, encrypted: bool) -> Result<Stats> {
     let objects = &blobs.objects;
     objects.monitor.phase("counting", None);
     let index = blobs.index()?;
@@ -64,15 +80,27 @@ pub fn stats(blobs: &Blobs, sets: &[Set], encrypted: bool) -> Result<Stats> {
     for set in sets {
         stats.files = stats.files.saturating_add(set.files);
         stats.logical_bytes = stats.logical_bytes.saturating_add(set.bytes);
-        survey.add_whole(set, |sight| {
-            let Sight::File(file, _) = sight else { return Ok(()) };
+        let (before, mut ranking) = (tally.totals(), (focus == Some(set.number)).then(Ranking::default));
+        let damage = survey.add(set, |sight| {
+            let Sight::File(file, names) = sight else { return Ok(()) };
             if !contents.insert(file.digest.id).or_else(table_failed)? {
                 return Ok(());
             }
             stats.contents += 1;
             content_bytes = content_bytes.saturating_add(file.size);
-            file.pieces().try_for_each(|piece| tally.add(piece))
-        })?;
+            let before = tally.totals();
+            file.pieces().try_for_each(|piece| tally.add(piece))?;
+            if let Some(ranking) = &mut ranking {
+                ranking.add(names, tally.since(before));
+            }
+            Ok(())
+        });
+        if let Some(damage) = damage.or_else(|error| if error.is_damage() { Ok(Some(error)) } else { Err(error) })? {
+            objects.monitor.warn(&format!("{damage}; what it hides is not counted"));
+            stats.is_damaged = true;
+        }
+        stats.growth.push(SetAdded { set: set.number, added: tally.since(before) });
+        stats.directories.extend(ranking.into_iter().flat_map(Ranking::finish));
     }
     stats.saved_by_links = stats.logical_bytes.saturating_sub(content_bytes);
     stats.saved_by_chunks = content_bytes.saturating_sub(tally.bytes);
@@ -81,11 +109,11 @@ pub fn stats(blobs: &Blobs, sets: &[Set], encrypted: bool) -> Result<Stats> {
     stats.deltas = tally.deltas;
     stats.overhead_bytes = stats.stored_bytes.saturating_sub(tally.bytes - stats.saved_by_compression);
     drop(contents);
-    match sets.last() {
+    match sets.iter().find(|set| focus == Some(set.number)) {
         Some(set) if survey.is_inflated(set) => {
             objects.monitor.warn(&format!("the directories of set {} repeat too often to count its copies", set.number))
         }
-        Some(set) => stats.duplicates = largest_duplicates(blobs, set)?,
+        Some(set) => stats.duplicates = unless_damaged(largest_duplicates(blobs, set))?.unwrap_or_default(),
         None => {}
     }
     Ok(stats)
@@ -108,6 +136,15 @@ impl<'a> Tally<'a> {
     fn new(index: &'a Index<'a>) -> Self {
         let [named, needed] = [(); 2].map(|()| Marks::new(index.inventory()));
         Self { index, named, needed, bytes: 0, deltas: 0, stored: 0.0, if_whole: 0.0 }
+    }
+
+    fn totals(&self) -> Added {
+        Added { new_bytes: self.bytes, added_bytes: self.stored as u64 }
+    }
+
+    fn since(&self, before: Added) -> Added {
+        let now = self.totals();
+        Added { new_bytes: now.new_bytes - before.new_bytes, added_bytes: now.added_bytes - before.added_bytes }
     }
 
     fn add(&mut self, piece: Piece) -> Result<()> {

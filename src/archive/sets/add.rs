@@ -60,7 +60,7 @@ pub fn add_set(
             let owners = fill(writer, &mut list)?;
             writer.flush_data()?;
             let (extras, list) = (attach(&origin, &store)?, list.finish()?);
-            let equal = trial.conclude(&owners)?;
+            let equal = trial.conclude(&owners, &extras)?;
             Ok((owners, extras, list, equal))
         })?;
         let (directories, new_bytes) = (totals.directories, written.new_bytes);

@@ -5,15 +5,22 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::list::{Joined, Store, store_cut};
+use super::omissions::Omissions;
 use super::set::{Origin, Set};
 use crate::archive::blobs::Blobs;
-use crate::archive::format::{ALL_SOURCES, SKIPS, SetExtras};
+use crate::archive::format::{ALL_SOURCES, BlobRecord, MAX_RECORD, OMISSIONS, SKIPS, SetExtras};
 use crate::archive::objects::Objects;
 use crate::content::{ContentId, Cuts};
 use crate::error::Result;
 
 /// Stores the attachments of a new set. `skips` says that its backup was to be skipped if nothing had changed.
-pub fn store(objects: &Objects, origin: &Origin, skips: bool, store: Store) -> Result<SetExtras> {
+pub fn store(
+    objects: &Objects,
+    origin: &Origin,
+    skips: bool,
+    omissions: Option<Omissions>,
+    store: Store,
+) -> Result<SetExtras> {
     let mut extras = SetExtras::default();
     if objects.version >= 2 && !origin.further_sources.is_empty() {
         let row = store_cut(store, &Cuts::for_lists(objects.chunk_seed), |append| {
@@ -25,12 +32,31 @@ pub fn store(objects: &Objects, origin: &Origin, skips: bool, store: Store) -> R
     if objects.version >= 2 && skips {
         extras.attachments.push((SKIPS, Vec::new()));
     }
+    // A record that no reader would take is not written, and `restore --delete` then refuses the set.
+    if let Some(bytes) = omissions.map(Omissions::encode).filter(|it| objects.version >= 2 && it.len() <= MAX_RECORD) {
+        extras
+            .attachments
+            .push((OMISSIONS, store_cut(store, &Cuts::for_lists(objects.chunk_seed), |append| append(&bytes))?));
+    }
     Ok(extras)
+}
+
+/// The blobs of the attachment of this kind.
+pub fn row(extras: &SetExtras, kind: u32) -> Option<&[BlobRecord]> {
+    extras.attachments.iter().find(|(own, _)| *own == kind).map(|(_, row)| &row[..])
+}
+
+/// `None` for a set without that record. One that cannot be read is an error.
+pub fn omissions(blobs: &Blobs, set: &Set) -> Result<Option<Omissions>> {
+    let Some(row) = row(&set.extras, OMISSIONS) else { return Ok(None) };
+    let bytes = Joined::new(blobs, row.into()).read_all(MAX_RECORD as u64)?;
+    let lost = || blobs.objects.damaged(format!("the record of what set {} left out is lost", set.number));
+    bytes.as_deref().and_then(Omissions::decode).ok_or_else(lost).map(Some)
 }
 
 /// Whether the backup that made this set was to be skipped if nothing had changed.
 pub fn skips(set: &Set) -> bool {
-    set.extras.attachments.iter().any(|&(kind, _)| kind == SKIPS)
+    row(&set.extras, SKIPS).is_some()
 }
 
 /// Stores the attachments of a set of another archive, whatever their kinds.
@@ -48,9 +74,9 @@ pub fn copy(from: &Blobs, set: &Set, objects: &Objects, store: Store) -> Result<
 
 /// All of a set's sources. Where it does not have them all, as in format 1 or after damage, the first few.
 pub fn all_sources(blobs: &Blobs, set: &Set) -> Result<Vec<PathBuf>> {
-    let row = set.extras.attachments.iter().find(|(kind, _)| *kind == ALL_SOURCES);
+    let row = row(&set.extras, ALL_SOURCES);
     let limit = crate::memory::limit() / 64;
-    let bytes = row.map(|(_, row)| Joined::new(blobs, row.clone()).read_all(limit)).transpose()?.flatten();
+    let bytes = row.map(|row| Joined::new(blobs, row.into()).read_all(limit)).transpose()?.flatten();
     match bytes.as_ref().filter(|bytes| (bytes.len() as u64) < limit).and_then(|bytes| bytes.strip_suffix(&[0])) {
         Some(bytes) => Ok(bytes.split(|&byte| byte == 0).map(|source| OsStr::from_bytes(source).into()).collect()),
         None => Ok(set.origin.sources.clone()),

@@ -6,6 +6,7 @@ mod filter;
 mod held;
 pub mod list;
 pub mod numbers;
+mod omissions;
 mod publish;
 pub mod read;
 mod set;
@@ -14,6 +15,7 @@ pub mod tags;
 
 pub use add::{Added, add_set};
 pub use filter::Filter;
+pub use omissions::Omissions;
 pub use read::{Choice, Sets};
 #[cfg(test)]
 pub use set::ListRoot;

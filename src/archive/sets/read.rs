@@ -63,8 +63,12 @@ pub fn chosen(objects: &Objects, choice: &Choice) -> Result<Set> {
     };
     match read_set(objects, &numbers, number)? {
         Fate::Sound(set) => Ok(*set),
-        _ => Err(objects.damaged(format!("set {number} is lost (--set chooses another)"))),
+        _ => Err(lost(objects, number)),
     }
+}
+
+fn lost(objects: &Objects, number: u64) -> crate::error::Error {
+    objects.damaged(format!("set {number} is lost (--set chooses another)"))
 }
 
 fn by_number(objects: &Objects, known: &BTreeSet<u64>, choice: &Choice) -> Result<u64> {
@@ -109,6 +113,11 @@ impl Sets {
 
     pub fn numbers(&self) -> BTreeSet<u64> {
         self.sound.iter().map(|set| set.number).chain(self.damaged.iter().copied()).collect()
+    }
+
+    /// The set with one of its [`numbers`](Self::numbers). A damaged one is an error.
+    pub fn get(&self, objects: &Objects, number: u64) -> Result<&Set> {
+        self.sound.iter().find(|set| set.number == number).ok_or_else(|| lost(objects, number))
     }
 
     /// The number that a choice means. That set exists, but may be damaged.

@@ -5,12 +5,14 @@
 
 use std::cell::RefCell;
 
+use super::attachments::row;
 use super::held::Held;
 use super::list::{Entries, Sight, Survey};
 use super::numbers::Numbers;
 use super::read::Sets;
 use super::set::{Origin, Owners, Set};
 use crate::archive::blobs::{Blobs, Writer};
+use crate::archive::format::{OMISSIONS, SetExtras};
 use crate::content::ContentId;
 use crate::error::{Result, unless_damaged};
 use crate::monitor::Watchful;
@@ -90,9 +92,10 @@ impl<'a, 'w> Trial<'a, 'w> {
     }
 
     /// The stand-in, if the new set is not needed. Otherwise all of the new list has now gone to the writer.
-    pub fn conclude(&self, owners: &Owners) -> Result<Option<Set>> {
+    pub fn conclude(&self, owners: &Owners, extras: &SetExtras) -> Result<Option<Set>> {
         if let Some(Comparison { set, monitor, position, .. }) = &*self.comparison.borrow()
             && (*position, owners) == (set.entries, &set.owners)
+            && row(extras, OMISSIONS) == row(&set.extras, OMISSIONS)
             && !monitor.has_left_out()
             && !self.writer.has_new_data()
             && unless_damaged(is_whole(self.blobs, set))? == Some(true)

@@ -13,9 +13,9 @@ use lru::LruCache;
 use rustix::io::Errno;
 
 use super::attributes::{attributes, kind};
-use super::top;
-use crate::archive::{Archive, Browser, NumberedEntry, Recent, Set};
-use crate::error::Result;
+use super::top::Top;
+use crate::archive::{Archive, Browser, Choice, Filter, NumberedEntry, Recent, Set};
+use crate::error::{ArchiveError, Error, Result, unless_damaged};
 use crate::memory;
 use crate::parallel::lock;
 use crate::text::shown;
@@ -50,7 +50,7 @@ pub struct Inodes {
     archive: Archive<'static>,
     /// In order of number.
     slots: Vec<Slot>,
-    top: Vec<Entry>,
+    top: Top,
     browsers: Mutex<LruCache<usize, Arc<Browser>>>,
 }
 
@@ -63,15 +63,20 @@ fn join(slot: usize, place: u64) -> INodeNo {
 }
 
 impl Inodes {
-    pub fn new(mut archive: Archive<'static>) -> Result<Self> {
+    pub fn new(mut archive: Archive<'static>, filter: &Filter) -> Result<Self> {
         archive.blobs.cache_up_to(KEPT_BLOCKS.min(memory::limit() / 8) as usize);
         let sets = archive.sets()?;
+        let latest = match filter.resolve(&archive.blobs, &sets, &Choice::Latest) {
+            Err(Error::Archive { problem: ArchiveError::NoSets, .. }) => None,
+            other => unless_damaged(other)?,
+        };
+        let sets = filter.narrow(&archive.blobs, &sets)?;
         let mut all: BTreeMap<_, _> = sets.sound.into_iter().map(|set| (set.number, Some(set))).collect();
         for number in sets.damaged {
             archive.monitor().warn(&format!("set {number} is lost, and its directory gives an error"));
             all.insert(number, None);
         }
-        let top = top::entries(&all);
+        let top = Top::new(&all, latest);
         let slot = |(number, set)| Slot { number, set, attributes: OnceLock::new(), opening: Mutex::new(()) };
         Ok(Self { archive, slots: all.into_iter().map(slot).collect(), top, browsers: LruCache::unbounded().into() })
     }
@@ -118,7 +123,7 @@ impl Inodes {
         Ok(browser)
     }
 
-    /// `None` for the top directory and its symlinks.
+    /// `None` for what lies in no set.
     pub fn in_set(&self, inode: INodeNo) -> io::Result<Option<InSet>> {
         let (slot @ 1.., place) = split(inode) else { return Ok(None) };
         let browser = self.browser(slot)?;
@@ -129,7 +134,7 @@ impl Inodes {
     pub fn with_entry<T>(&self, inode: INodeNo, look: impl FnOnce(&Entry) -> Result<T, Errno>) -> io::Result<T> {
         Ok(match self.in_set(inode)? {
             Some(at) => look(at.found.entry())?,
-            None => look(self.top.get(split(inode).1 as usize).ok_or(Errno::NOENT)?)?,
+            None => look(self.top.entries.get(split(inode).1 as usize).ok_or(Errno::NOENT)?)?,
         })
     }
 
@@ -139,10 +144,10 @@ impl Inodes {
         Ok((join(at.slot, first), names))
     }
 
-    /// A directory in the top one is the root of its set.
+    /// A directory in the top one that is named by a number is the root of its set.
     fn inode_in_top(&self, place: usize) -> INodeNo {
         let number =
-            Some(&self.top[place]).filter(|it| it.is_directory()).and_then(|it| it.name.to_str()?.parse().ok());
+            Some(&self.top.entries[place]).filter(|it| it.is_directory()).and_then(|it| it.name.to_str()?.parse().ok());
         let index = number.and_then(|number| self.slots.binary_search_by_key(&number, |slot| slot.number).ok());
         index.map_or(join(0, place as u64), |index| join(index + 1, 0))
     }
@@ -169,7 +174,7 @@ impl Inodes {
 
     pub fn look_up(&self, directory: INodeNo, name: &OsStr) -> io::Result<FileAttr> {
         let Some(at) = self.in_set(directory)? else {
-            let place = self.top.binary_search_by(|entry| (*entry.name).cmp(name)).map_err(|_| Errno::NOENT)?;
+            let place = self.top.child(split(directory).1 as usize, name).ok_or(Errno::NOENT)?;
             return self.attributes(self.inode_in_top(place));
         };
         let child = self.attempt_at(&at, || at.browser.child(&self.archive.blobs, &at.found, name))?;
@@ -190,8 +195,9 @@ impl Inodes {
         mut add: impl FnMut(&OsStr, INodeNo, FileType, u64) -> bool,
     ) -> io::Result<()> {
         let Some(at) = self.in_set(directory)? else {
-            for (place, entry) in self.top.iter().enumerate().skip(1).skip(from as usize) {
-                if add(&entry.name, self.inode_in_top(place), kind(entry), place as u64) {
+            for (after, place) in (1..).zip(self.top.children(split(directory).1 as usize)).skip(from as usize) {
+                let entry = &self.top.entries[place];
+                if add(&entry.name, self.inode_in_top(place), kind(entry), after) {
                     break;
                 }
             }

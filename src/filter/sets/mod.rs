@@ -12,7 +12,7 @@ use fuser::MountOption;
 
 use super::session::{self, Mount};
 use super::table;
-use crate::archive::{Access, Archive, Location, Unlock};
+use crate::archive::{Access, Archive, Filter, Location, Unlock};
 use crate::error::{Context, MountError, Result};
 use crate::monitor::Monitor;
 use crate::parallel::lock;
@@ -29,10 +29,12 @@ impl Monitor for Warnings {
     }
 }
 
-/// Mounts the sets that an archive has now on an empty directory, calls `ready`, and serves until it is unmounted.
+/// Mounts the matching sets that an archive has now on an empty directory, calls `ready`, and serves until it is
+/// unmounted.
 pub fn serve_archive(
     location: &Location,
     unlock: &Unlock,
+    filter: &Filter,
     path: &Path,
     monitor: &dyn Monitor,
     ready: impl FnOnce(&Path),
@@ -46,7 +48,9 @@ pub fn serve_archive(
     session::available(&path)?;
     let warnings: &Warnings = Box::leak(Box::default());
     let pass_on = || std::mem::take(&mut *lock(&warnings.0)).iter().for_each(|warning| monitor.warn(warning));
-    let sets = Archive::open(location, Access::Read, unlock, warnings).and_then(Inodes::new).map(MountedSets::new);
+    let sets = Archive::open(location, Access::Read, unlock, warnings)
+        .and_then(|it| Inodes::new(it, filter))
+        .map(MountedSets::new);
     pass_on();
     // Whoever can open the archive can read all of it, and nobody else may: so no permissions, and no other users.
     Mount::new(sets?, &path, vec![MountOption::RO], false)?.serve(monitor, || ready(&path), pass_on)

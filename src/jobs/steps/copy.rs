@@ -6,7 +6,7 @@ use jiff::tz::TimeZone;
 
 use super::{Passphrases, Steps};
 use crate::archive::retention::{self, Policy};
-use crate::archive::{Access, Archive, Location, Origin, Set, Settings};
+use crate::archive::{Access, Archive, Filter, Location, Origin, Set, Settings};
 use crate::error::{JobError, Result};
 use crate::text::some;
 use crate::transfer;
@@ -19,7 +19,7 @@ impl Steps<'_> {
         transfer::require_apart(&job.archive, to)?;
         let settings = Settings { encrypt: passphrases.copies.is_some(), ..self.prepare(to)? };
         let from = Archive::open(&job.archive, Access::Read, &passphrases.archive, self.monitor)?.without_cached_sets();
-        let mut chosen = transfer::choose(&from, &[])?;
+        let mut chosen = transfer::choose(&from, &[], &Filter::default())?;
         let copy = transfer::open_to(to, &settings, &from, job.decrypt, &passphrases.of_copies(), self.monitor);
         let copy = copy.map_err(|error| self.explain(to, error))?;
         if !(self.options.dry_run && copy.is_new()) {

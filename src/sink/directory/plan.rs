@@ -71,6 +71,10 @@ pub struct Plan {
     pub mount_points: Vec<EntryId>,
     /// The files to be replaced, each with the storage that this may free.
     pub freed: Vec<(EntryId, u64)>,
+    /// The entries that are skipped unreported, as a directory with files in it has their place.
+    pub obstructed: Vec<EntryId>,
+    /// The directories that are there with other metadata than they get. Only a monitor's wish for verdicts fills it.
+    pub updated: HashSet<EntryId>,
 }
 
 impl Plan {
@@ -85,6 +89,8 @@ impl Plan {
             kept_stubs: Default::default(),
             mount_points: Default::default(),
             freed: Default::default(),
+            obstructed: Default::default(),
+            updated: Default::default(),
         }
     }
 

@@ -4,15 +4,17 @@ use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use rustix::fs::{FileType, OFlags};
 
-use super::compare::Comparer;
+use super::compare::{Comparer, is_as_near_as_can_be, metadata_difference};
 use super::first_names::{FirstName, Seen};
 use super::listing::{Claims, Listing, has_names, may_fold};
 use super::plan::{Action, Finish, LinkGroup, Plan, UNFINISHED};
+use super::trials::Losses;
 use crate::archive::Location;
 use crate::content;
 use crate::error::{Context, Result};
@@ -22,7 +24,7 @@ use crate::spill::Map;
 use crate::stream::{Batch, HardLinks, LinkKey};
 use crate::text::{cause, cause_at};
 use crate::tree::identity::Landmark;
-use crate::tree::meta::ACCESS_ACL;
+use crate::tree::meta::{ACCESS_ACL, Inode};
 use crate::tree::{Entry, EntryId, PRIVATE, Root, Status, Tree};
 use crate::volume::Volume;
 
@@ -37,6 +39,10 @@ pub struct Present<'a> {
     /// Whether it is the top of that volume's tree.
     pub is_volume_top: bool,
     pub overwrite: bool,
+    /// Whether the root gets all the metadata of the stream's root.
+    pub adopts_root: bool,
+    /// Whether the caller will clear away directories that are in the way: see [`Plan::obstructed`].
+    pub clears_the_way: bool,
     /// It is never replaced.
     pub archive: Option<&'a Landmark>,
     /// For hard-linked inodes, the first name that seems to be there. Names in earlier batches become links to it.
@@ -80,8 +86,13 @@ impl<'a> Survey<'a> {
         let (tree, root) = (&batch.tree, present.root);
         if batch.is_first() {
             let top = Status::of(root).context("read", root.display(Path::new("")))?;
-            let finish = if is_unfinished(&tree[EntryId::ROOT], &top) { Finish::Everything } else { Finish::Mtime };
+            let entry = &tree[EntryId::ROOT];
+            let finish =
+                if present.adopts_root || is_unfinished(entry, &top) { Finish::Everything } else { Finish::Mtime };
             plan.keep_directory(EntryId::ROOT, finish);
+            if present.monitor.wants_verdicts() && is_updated(entry, root, &top, finish) {
+                plan.updated.insert(EntryId::ROOT);
+            }
         }
         let mut groups = std::mem::take(&mut plan.link_groups);
         let (comparer, claims) = (&findings.comparer, &findings.claims);
@@ -278,7 +289,11 @@ impl<'a> Survey<'a> {
             } else {
                 self.comparer.metadata(entry, directory, &found)
             };
-            lock(&self.plan).keep_directory(id, if difference.is_some() { Finish::Mtime } else { Finish::Everything });
+            let finish = if difference.is_some() { Finish::Mtime } else { Finish::Everything };
+            lock(&self.plan).keep_directory(id, finish);
+            if self.present.monitor.wants_verdicts() && is_updated(entry, directory, &found, finish) {
+                lock(&self.plan).updated.insert(id);
+            }
             if found.is_mount_point {
                 lock(&self.plan).mount_points.push(id);
             }
@@ -287,7 +302,13 @@ impl<'a> Survey<'a> {
                 self.present.monitor.left_out(&self.shown(id), &why);
             }
         } else if is_directory && has_names(directory, Path::new(&entry.name))? {
-            self.leave_out(id, "a directory with files in it is there, and is never replaced");
+            if self.present.clears_the_way {
+                let mut plan = lock(&self.plan);
+                plan.set_action(id, Action::Skip);
+                plan.obstructed.push(id);
+            } else {
+                self.leave_out(id, "a directory with files in it is there; only --delete --overwrite replaces that");
+            }
         } else {
             match self.compare(entry, directory, &found, buffer) {
                 Likeness::Differs(how) => self.differs(id, &found, &how),
@@ -334,6 +355,13 @@ fn take_inode(owners: &mut Map<Option<LinkKey>>, found: &Status, key: Option<Lin
         Some(owner) => Ok(key.is_some() && key == owner),
         None => owners.insert(identity, &key).map(|()| true),
     }
+}
+
+/// Whether finishing a directory that is there in `parent` changes it. The root is its own parent.
+fn is_updated(entry: &Entry, parent: &Root, found: &Status, finish: Finish) -> bool {
+    let inode = Inode::Named(parent.as_fd(), if entry.name.is_empty() { ".".as_ref() } else { &entry.name });
+    !is_as_near_as_can_be(entry.meta.mtime, found.meta.mtime)
+        || finish == Finish::Everything && metadata_difference(entry, inode, found, &Losses::default()).is_some()
 }
 
 /// Whether a killed run left this directory, perhaps with its owner and its ACL set but not yet its mode.

@@ -30,6 +30,7 @@ use crate::source::directory::DirectorySource;
 use crate::source::set::SetSource;
 use crate::source::tar::TarSource;
 use crate::stream::{Batch, Sink};
+use crate::tree::acl::Principal;
 
 /// `I` is what brings the contents of a batch into the archive, for a source that has not done so itself.
 pub struct SetSink<'a, 'l, I> {
@@ -44,7 +45,7 @@ impl<'a, 'l, I> SetSink<'a, 'l, I> {
         Self { list, intake, uids: BTreeSet::new(), gids: BTreeSet::new() }
     }
 
-    /// The names that this machine has for the owners of the entries.
+    /// The names that this machine has for the owners of the entries, and for those that their ACLs name.
     pub fn local_owners(self) -> Owners {
         Owners::of(self.uids, self.gids)
     }
@@ -52,8 +53,12 @@ impl<'a, 'l, I> SetSink<'a, 'l, I> {
     fn push(&mut self, batch: &Batch) -> Result<()> {
         for (depth, id) in batch.new_entries() {
             let entry = &batch.tree[id];
-            self.uids.insert(entry.meta.uid);
-            self.gids.insert(entry.meta.gid);
+            for principal in entry.meta.principals() {
+                match principal {
+                    Principal::User(uid) => self.uids.insert(uid),
+                    Principal::Group(gid) => self.gids.insert(gid),
+                };
+            }
             self.list.push(depth, entry)?;
         }
         tracing::debug!(entries = batch.tree.capacity(), last = batch.is_last(), "listed a batch");

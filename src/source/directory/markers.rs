@@ -12,6 +12,7 @@ use super::volumes::Volumes;
 use crate::error::{Error, Result};
 use crate::text::quoted;
 use crate::tree::{Root, Status};
+use crate::volume::Stub;
 
 /// As <https://bford.info/cachedir/> has it.
 const CACHE_TAG: &str = "CACHEDIR.TAG:Signature: 8a477f597d28d172789f06886806bc55";
@@ -45,8 +46,20 @@ impl Marker {
         Ok(Self { name: OsStr::from_bytes(name).into(), header: header.into() })
     }
 
+    /// As [`all`](Self::all) takes it.
+    pub fn spelled(&self) -> OsString {
+        let colon = if self.header.is_empty() { "" } else { ":" };
+        OsString::from_iter([&self.name, OsStr::new(colon), OsStr::from_bytes(&self.header)])
+    }
+
+    /// Whether a directory of any tree has this marker, or has a file of its name that cannot be read to tell.
+    pub fn may_be_in(&self, directory: &Path, root: &Root) -> bool {
+        let is_stub = || root.read(&directory.join(&self.name)).is_ok_and(|it| matches!(Stub::read(&it), Ok(Some(_))));
+        self.is_in(directory, root, &Volumes::default()).unwrap_or_else(|why| why.raw_os_error().is_some() || is_stub())
+    }
+
     /// Whether the directory has this marker. An error says why something of its name does not count as one.
-    pub fn is_in(&self, directory: &Path, root: &Root, volumes: &Volumes) -> io::Result<bool> {
+    pub(super) fn is_in(&self, directory: &Path, root: &Root, volumes: &Volumes) -> io::Result<bool> {
         let path = directory.join(&self.name);
         // A directory that cannot be searched is reported by the walk.
         let Ok(status) = root.open_at(&path, OFlags::PATH).and_then(Status::of) else { return Ok(false) };

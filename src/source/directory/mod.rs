@@ -8,6 +8,7 @@ mod frozen;
 mod lacking;
 mod markers;
 mod named;
+mod omitted;
 mod rules;
 pub mod snapshot;
 mod tree;
@@ -15,6 +16,7 @@ mod twins;
 mod volumes;
 
 pub use block_device::BlockDevice;
+pub use markers::Marker;
 pub use rules::Rules;
 pub use tree::{SourceTree, Sources};
 pub use twins::Twins;

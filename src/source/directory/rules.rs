@@ -82,6 +82,24 @@ impl<'a> Rules<'a> {
         }
     }
 
+    /// Whether the set must name a path that it does not have whole, as its patterns and sources will not tell of it.
+    fn needs_record(&self, directory: &Path, name: &OsStr, status: &Status, exclusion: Option<Exclusion>) -> bool {
+        let (tree, path) = (self.tree, directory.join(name));
+        match exclusion {
+            // These are known by their looks wherever they are.
+            Some(Exclusion::Snapshot | Exclusion::VolumeStore | Exclusion::Socket) => false,
+            // A source from a file list, which would else count as saved.
+            Some(Exclusion::Pattern(_)) => tree.leads_to_source(&path),
+            Some(_) => true,
+            // It was only passed through, on the way to a named source.
+            None => {
+                status.file_type.is_dir()
+                    && !tree.parts().contains(&path)
+                    && !tree.excludes.matches(directory, name, true)
+            }
+        }
+    }
+
     /// The name of the first marker that the directory has. `doubt` hears of what only has the name of one.
     fn marker_in(&self, directory: &Path, doubt: impl Fn(&OsStr, io::Error)) -> Option<&'a OsStr> {
         let SourceTree { root, volumes, markers, .. } = self.tree;
@@ -142,6 +160,7 @@ impl<'a> Rules<'a> {
         if frozen.as_ref().is_some_and(|frozen| frozen.thaws_at(&path, parent)) {
             warn("is not in the snapshot and can have none of its own, so it is read live");
         } else if subvolume::is_placeholder(status) && root.directory(&path).is_ok_and(disk::is_btrfs) {
+            self.tree.omitted.note(&path);
             match frozen {
                 None => warn("is a nested subvolume, which this snapshot does not hold, and is saved empty"),
                 Some(frozen) if frozen.live.status(&path).is_ok_and(|live| subvolume::is_placeholder(&live)) => {}
@@ -166,6 +185,9 @@ impl<'a> Rules<'a> {
 impl Visitor for Rules<'_> {
     fn admit(&self, directory: &Path, parent: &Status, name: &OsStr, status: &Status) -> Admit {
         let (admit, exclusion) = self.judge(directory, name, status);
+        if admit != Admit::Whole && self.needs_record(directory, name, status, exclusion) {
+            self.tree.omitted.note(&directory.join(name));
+        }
         if let Some(exclusion) = exclusion {
             let path = directory.join(name);
             let warn = |what: &str| self.monitor.warn(&format!("{} {what}", shown(self.tree.display(&path))));
@@ -192,6 +214,7 @@ impl Visitor for Rules<'_> {
                 .warn(&format!("{path} does not count as a marker, so its directory is saved: {}", cause(&error)));
         };
         let Some(marker) = self.keep_markers(directory, names, doubt) else { return };
+        self.tree.omitted.note(directory);
         if self.tree.parts().contains(directory) && self.tree.exempt.contains(directory) {
             let (source, marker) = (shown(self.tree.display(directory)), shown(marker));
             self.monitor.warn(&format!("the source {source} has {marker} in it, so nothing else of it is saved"));

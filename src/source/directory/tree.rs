@@ -15,13 +15,17 @@ use super::frozen::Frozen;
 use super::lacking::LackingXattrs;
 use super::markers::Marker;
 use super::named;
+use super::omitted::Omitted;
 use super::volumes::{Opened, Volumes};
-use crate::archive::VolumeKind;
+use crate::archive::{Omissions, VolumeKind};
 use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::text::{cause_at, shown};
 use crate::tree::identity::{Devices, Landmark};
-use crate::tree::{Entry, Excludes, PRIVATE, Root, Selection, Status, Visitor, Walk, Xattr, disk, list_directory};
+use crate::tree::{
+    Entry, PRIVATE, Patterns, Purpose, Root, Selection, Status, Visitor, Walk, Xattr, disk, leads_to_any,
+    list_directory,
+};
 use crate::volume::Volume;
 
 /// The sources as the user gave them.
@@ -50,17 +54,18 @@ pub struct SourceTree {
     parts: BTreeSet<PathBuf>,
     /// The parts, in the form that a walk takes.
     selection: Selection,
-    pub(super) root: Root,
+    pub root: Root,
     /// If `root` leads to snapshots.
     pub(super) frozen: Option<Frozen>,
     pub(super) volumes: Volumes,
     /// The named sources, and the directories that lead to them.
     pub(super) exempt: BTreeSet<PathBuf>,
-    pub(super) excludes: Excludes,
+    pub(super) excludes: Patterns,
     pub(super) markers: Vec<Marker>,
     pub(super) largest_file: u64,
     pub(super) one_file_system: bool,
     lacking_xattrs: LackingXattrs,
+    pub(super) omitted: Omitted,
     /// The parts that are saved as files with the bytes of a device.
     pub block_devices: BTreeMap<PathBuf, BlockDevice>,
 }
@@ -127,7 +132,7 @@ impl SourceTree {
             typed.push((alias, Path::new("")));
             alias::warn_of_stray_patterns(&sources.excludes, path, alias, monitor);
         }
-        let excludes = Excludes::new(path, &typed, &sources.excludes)?;
+        let excludes = Patterns::new(Purpose::Exclude, path, &typed, &sources.excludes)?;
         excludes.warnings.iter().for_each(|warning| monitor.warn(warning));
         let volumes = Volumes::default();
         let root = match Volume::enclosing(path)? {
@@ -157,6 +162,7 @@ impl SourceTree {
             largest_file: sources.exclude_larger_than.unwrap_or(u64::MAX),
             one_file_system: sources.one_file_system,
             lacking_xattrs: LackingXattrs::default(),
+            omitted: Omitted::default(),
             block_devices,
         })
     }
@@ -164,6 +170,11 @@ impl SourceTree {
     /// The sources, from the root.
     pub fn parts(&self) -> &BTreeSet<PathBuf> {
         &self.parts
+    }
+
+    /// Whether a path is a source, or lies above one.
+    pub(super) fn leads_to_source(&self, path: &Path) -> bool {
+        leads_to_any(path, &self.parts)
     }
 
     /// Takes these paths from the root for the sources, whether or not they exist.
@@ -213,8 +224,19 @@ impl SourceTree {
         self.volumes.kind_at_root().filter(|_| self.parts.contains(Path::new("")))
     }
 
+    /// What has been left out so far, and by which rules.
+    pub fn omissions(&self) -> Omissions {
+        Omissions {
+            patterns: self.excludes.lines().to_vec(),
+            markers: self.markers.iter().map(Marker::spelled).collect(),
+            largest_file: Some(self.largest_file).filter(|&size| size < u64::MAX),
+            paths: self.omitted.paths(),
+        }
+    }
+
     /// Reports a file that cannot be saved. One that is gone is no loss.
     pub fn report(&self, path: &Path, error: &io::Error, monitor: &dyn Monitor) {
+        self.omitted.note(path);
         match error.kind() {
             io::ErrorKind::NotFound => {
                 monitor.warn(&format!("{} vanished before it was read", shown(self.display(path))))

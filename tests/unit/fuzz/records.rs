@@ -223,7 +223,7 @@ fn forge_records(format: u32) {
         let (before, archive) = (read(), memory.open(Purpose::Check));
         let is_sound = archive.check(Share::All).is_ok_and(|report| report.is_sound());
         assert!(!is_sound || before.iter().all(Option::is_some), "the check missed a loss");
-        let _ = archive.sets().and_then(|sets| archive.stats(&sets.sound));
+        let _ = archive.sets().and_then(|sets| archive.stats(&sets.sound, sets.sound.last().map(|set| set.number)));
         let request = forget::Request { sets: vec![Choice::Number(going)], ..Default::default() };
         let step = dice.below(3);
         let _ = match step {

@@ -1,4 +1,4 @@
-//! A set's entries in any order, as a mount asks for them. An entry's *number* is its place in tree order, which the
+//! A set's entries in any order, as a mount or the browser asks for them. An entry's *number* is its place in tree order, which the
 //! counts in the nodes give without reading what lies between. A list of format 1 is read whole, as one leaf.
 
 use std::collections::HashMap;
@@ -10,7 +10,7 @@ use lru::LruCache;
 
 use super::entries::Entries;
 use super::entry::{self, Budget, Fault};
-use super::node::{Item, Node, NodeRef};
+use super::node::{Item, Node, NodeRef, Subtree};
 use crate::archive::blobs::Blobs;
 use crate::archive::format;
 use crate::archive::sets::set::{ListRoot, Set};
@@ -71,6 +71,18 @@ impl NumberedEntry {
     /// The number of the first entry after all that is below this one, which is its next sibling if it has one.
     pub fn end(&self) -> u64 {
         self.leaf.positions[self.at].end
+    }
+
+    /// Of a directory that is stored apart.
+    pub fn subtree(&self) -> Option<Subtree> {
+        self.leaf.items[self.at].listed.subtree
+    }
+
+    /// The sizes of the regular files at and below it, together. Nothing is read for that.
+    pub fn bytes(&self) -> u64 {
+        let count = self.leaf.positions[self.at..].partition_point(|position| position.number < self.end());
+        let own = |Item { listed, .. }: &Item| listed.subtree.map_or(listed.entry.size(), |subtree| subtree.bytes);
+        self.leaf.items[self.at..][..count].iter().map(own).fold(0, u64::saturating_add)
     }
 
     fn below(&self) -> Option<&NodeRef> {
@@ -154,6 +166,10 @@ impl Browser {
     pub fn footprint(&self) -> u64 {
         let links = self.links.try_lock().map_or(0, |links| links.as_ref().map_or(0, HashMap::len));
         self.top_cost + lock(&self.pages).cost + links as u64 * PER_LINK
+    }
+
+    pub fn root(&self) -> NumberedEntry {
+        NumberedEntry { leaf: self.top.clone(), at: 0 }
     }
 
     pub fn entry(&self, blobs: &Blobs, number: u64) -> Result<Option<NumberedEntry>> {

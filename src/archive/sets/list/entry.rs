@@ -108,7 +108,7 @@ impl Budget {
 }
 
 /// The times and the inode of the entry before. Those of an entry are stored as differences from them.
-#[derive(Default)]
+#[derive(Default, Clone)]
 pub struct EntryBefore {
     mtime: i128,
     ctime: i128,
@@ -124,11 +124,21 @@ impl EntryBefore {
         *self = own;
     }
 
-    pub fn add_to(&mut self, record: &mut EntryRecord) {
-        record.mtime = record.mtime.wrapping_add(self.mtime);
-        record.ctime = record.ctime.wrapping_add(self.ctime);
-        record.inode = record.inode.wrapping_add(self.inode);
-        *self = Self { mtime: record.mtime, ctime: record.ctime, inode: record.inode };
+    /// Returns the differences that the record had.
+    pub fn add_to(&mut self, record: &mut EntryRecord) -> Self {
+        let step = Self { mtime: record.mtime, ctime: record.ctime, inode: record.inode };
+        self.advance(&step);
+        record.mtime = self.mtime;
+        record.ctime = self.ctime;
+        record.inode = self.inode;
+        step
+    }
+
+    /// Goes past an entry with these differences.
+    pub fn advance(&mut self, step: &Self) {
+        self.mtime = self.mtime.wrapping_add(step.mtime);
+        self.ctime = self.ctime.wrapping_add(step.ctime);
+        self.inode = self.inode.wrapping_add(step.inode);
     }
 }
 

@@ -8,9 +8,11 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use super::entry::{Budget, EntryBefore, Fault, next_record, read_entry, require, require_place};
 use super::joined::Joined;
+use super::passed::Passed;
 use crate::archive::blobs::Blobs;
-use crate::archive::format::{self, Below, BlobRecord, MAX_RECORD, NodeHead, SliceReader, Tail};
+use crate::archive::format::{self, Below, BlobRecord, MAX_RECORD, NodeHead, PlacedReader, Tail};
 use crate::content::ContentId;
+use crate::error::Result;
 use crate::tree::Entry;
 
 /// The most branches above a leaf, within one directory.
@@ -65,6 +67,13 @@ pub enum Node {
     Branch(Vec<NodeRef>),
 }
 
+/// A reader that wants only some of a leaf's files.
+pub struct Search<'a> {
+    pub passed: &'a mut Passed,
+    /// Sees each item that is decoded, and says whether it is of use.
+    pub judge: &'a mut dyn FnMut(&Item) -> bool,
+}
+
 impl NodeRef {
     /// The leaf that has a set's root.
     pub fn top(blob: BlobRecord, entries: u64) -> Self {
@@ -86,17 +95,28 @@ impl NodeRef {
 
     /// As much of the node as can be read, and what keeps the rest from it. `used` gets every blob that this takes.
     pub fn read(&self, blobs: &Blobs, budget: &mut Budget, used: &mut Vec<BlobRecord>) -> (Node, Option<Fault>) {
-        let mut items = Vec::new();
         used.push(self.blob);
-        let read = self.bytes(blobs).and_then(|bytes| {
-            let mut reader = SliceReader::new(&bytes);
-            match next_record(&mut reader)? {
-                NodeHead::Branch(parts) => self.parts(parts, budget).map(Some),
-                NodeHead::Leaf(count) => {
-                    let mut leaf =
-                        LeafReader { node: self, blobs, reader, previous: EntryBefore::default(), budget, used };
-                    leaf.read(count, &mut items).map(|()| None)
-                }
+        match self.bytes_from(|id| blobs.get(id)) {
+            Ok(bytes) => self.parse(&bytes, blobs, budget, used, None),
+            Err(fault) => (Node::Leaf(Vec::new()), Some(fault)),
+        }
+    }
+
+    /// As [`read`](Self::read), given its bytes. In a search, a leaf lacks the items that are passed over.
+    pub fn parse(
+        &self,
+        bytes: &[u8],
+        blobs: &Blobs,
+        budget: &mut Budget,
+        used: &mut Vec<BlobRecord>,
+        search: Option<Search>,
+    ) -> (Node, Option<Fault>) {
+        let (mut items, mut reader) = (Vec::new(), PlacedReader::new(bytes));
+        let read = next_record(&mut reader).and_then(|head| match head {
+            NodeHead::Branch(parts) => self.parts(parts, budget).map(Some),
+            NodeHead::Leaf(count) => {
+                let mut leaf = LeafReader { node: self, blobs, reader, previous: EntryBefore::default(), budget, used };
+                leaf.read(count, &mut items, search).map(|()| None)
             }
         });
         match read {
@@ -105,10 +125,10 @@ impl NodeRef {
         }
     }
 
-    fn bytes(&self, blobs: &Blobs) -> Result<Vec<u8>, Fault> {
+    pub fn bytes_from(&self, get: impl FnOnce(ContentId) -> Result<Option<Vec<u8>>>) -> Result<Vec<u8>, Fault> {
         let (id, length) = self.blob;
         require(length as usize <= MAX_RECORD, "has a node past the limit of 16 MiB")?;
-        let found = blobs.get(ContentId(id)).map_err(Fault::Failed)?;
+        let found = get(ContentId(id)).map_err(Fault::Failed)?;
         found.filter(|bytes| bytes.len() == length as usize).ok_or(Fault::Lost)
     }
 
@@ -156,14 +176,14 @@ struct ReadingChildren {
 struct LeafReader<'a> {
     node: &'a NodeRef,
     blobs: &'a Blobs<'a>,
-    reader: SliceReader<'a>,
+    reader: PlacedReader<'a>,
     previous: EntryBefore,
     budget: &'a mut Budget,
     used: &'a mut Vec<BlobRecord>,
 }
 
 impl LeafReader<'_> {
-    fn read(&mut self, count: u64, items: &mut Vec<Item>) -> Result<(), Fault> {
+    fn read(&mut self, count: u64, items: &mut Vec<Item>, mut search: Option<Search>) -> Result<(), Fault> {
         let node = self.node;
         require(node.depth > 0 || count == 1, "has no root")?;
         let mut open = vec![ReadingChildren { children_left: count, path: node.path, last_child: None }];
@@ -172,7 +192,18 @@ impl LeafReader<'_> {
             while open.pop_if(|directory| directory.children_left == 0).is_some() {}
             let depth = (node.depth + open.len()).saturating_sub(1);
             let Some(directory) = open.last_mut() else { break };
-            let entry = self.entry()?;
+            let (start, level) = (self.reader.position, depth - node.depth);
+            // The first item is always decoded, as the node above says what its name must be.
+            if let Some(Search { passed, .. }) = search.as_mut().filter(|_| !items.is_empty())
+                && let Some((length, step)) = passed.pass(self.reader.bytes, start, level)
+            {
+                self.reader.position += length;
+                self.previous.advance(step);
+                directory.children_left -= 1;
+                entries = entries.saturating_add(1);
+                continue;
+            }
+            let (entry, step) = self.entry()?;
             let before = directory.last_child.map_or(OsStr::new(""), |at| &items[at].listed.entry.name);
             let path = require_place(&entry, depth, before, directory.path)?;
             if depth == node.depth {
@@ -195,20 +226,29 @@ impl LeafReader<'_> {
             let with_own = entries.checked_add(item.below.as_ref().map_or(0, |below| below.entries));
             let within = with_own.filter(|&sum| sum < node.entries);
             entries = 1 + within.ok_or(Fault::Malformed("has more entries than its set says"))?;
+            if let Some(Search { passed, judge }) = &mut search {
+                let is_of_use = judge(&item);
+                if item.listed.entry.is_directory() {
+                    passed.add_directory(&item.listed.entry.name, level);
+                } else if !is_of_use {
+                    passed.add_file(start..self.reader.position, level, step);
+                }
+            }
             items.push(item);
         }
         require(entries == node.entries && count > 0, "has fewer entries than its set says")
     }
 
-    fn entry(&mut self) -> Result<Entry, Fault> {
+    /// Also gives the differences that its record has.
+    fn entry(&mut self) -> Result<(Entry, EntryBefore), Fault> {
         let mut record = next_record(&mut self.reader)?;
-        self.previous.add_to(&mut record);
+        let step = self.previous.add_to(&mut record);
         let tail: Tail = next_record(&mut self.reader)?;
         if tail.is_empty() {
-            return read_entry(record, &mut self.reader, self.budget);
+            return Ok((read_entry(record, &mut self.reader, self.budget)?, step));
         }
         self.used.extend(&tail);
         let mut joined = BufReader::new(Joined::new(self.blobs, tail));
-        read_entry(record, &mut joined, self.budget).map_err(|fault| fault.behind(joined.get_mut()))
+        Ok((read_entry(record, &mut joined, self.budget).map_err(|fault| fault.behind(joined.get_mut()))?, step))
     }
 }

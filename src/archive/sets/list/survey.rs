@@ -26,6 +26,10 @@ type Fingerprint = [u8; 16];
 const FEW_ENTRIES: u64 = 1 << 20;
 const MOST_REPEATS: u64 = 1000;
 
+pub(super) fn is_inflated(entries: u64, stored: u64) -> bool {
+    entries > FEW_ENTRIES.max(stored.saturating_mul(MOST_REPEATS))
+}
+
 pub struct Survey<'a> {
     blobs: &'a Blobs<'a>,
     /// Of the nodes, and the whole lists of format 1, that have been gone through.
@@ -62,7 +66,7 @@ impl<'a> Survey<'a> {
 
     /// Whether a set that has been added names the same nodes so often that going through all its names might never end.
     pub fn is_inflated(&self, set: &Set) -> bool {
-        set.entries > FEW_ENTRIES.max(self.entries.saturating_mul(MOST_REPEATS))
+        is_inflated(set.entries, self.entries)
     }
 
     /// Takes back the last [`add`](Self::add), which was of this set, and shows under all its names what that showed.

@@ -17,7 +17,7 @@ use crate::text::{bytes, count, parse_size};
 use crate::tree::cloning::Cloning;
 use crate::tree::create::Staged;
 use crate::tree::disk::SpaceCheck;
-use crate::tree::{Excludes, Root};
+use crate::tree::{Patterns, Purpose, Root};
 use crate::volume::merge::Target;
 use crate::volume::{self, Lock, Method, Volume};
 use dry_run::Choice;
@@ -151,7 +151,7 @@ impl Args {
 
     fn options(&self, top: &Path) -> Result<Options> {
         let absolute = std::path::absolute(&self.directory).context("find", &self.directory)?;
-        let excludes = Excludes::new(&absolute, &[(&self.directory, Path::new(""))], &self.exclude)?;
+        let excludes = Patterns::new(Purpose::Exclude, &absolute, &[(&self.directory, Path::new(""))], &self.exclude)?;
         Ok(Options { top: top.into(), excludes, min_size: self.min_size, ignore_mtime: self.ignore_mtime })
     }
 

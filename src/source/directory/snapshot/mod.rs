@@ -117,8 +117,7 @@ fn reach(rules: &Rules, path: &Path) -> Reach {
     let mut is_whole = sources.contains(&directory);
     for name in path {
         let next = directory.join(name);
-        let leads_to_source = sources.range(next.clone()..).next().is_some_and(|source| source.starts_with(&next));
-        if !is_whole && !leads_to_source || rules.is_dropped_by_marker(&directory, name) {
+        if !is_whole && !rules.tree.leads_to_source(&next) || rules.is_dropped_by_marker(&directory, name) {
             return Reach::Nothing;
         }
         match rules.tree.root.status(&next).map(|status| rules.judge(&directory, name, &status).0) {

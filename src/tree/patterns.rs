@@ -1,41 +1,55 @@
-//! Exclude patterns, in gitignore syntax, matched against paths from a root.
+//! Patterns, in gitignore syntax, matched against paths from a root.
 
 use std::ffi::OsStr;
 use std::path::Path;
 
 use ignore::Match;
-use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use ignore::gitignore::{Gitignore, GitignoreBuilder, Glob};
 
 use crate::error::{Error, Result};
 use crate::text::{latin1_mended, quoted, shown};
 
-pub struct Excludes {
-    patterns: Gitignore,
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Exclude,
+    Include,
+    Search,
+    SearchAnyCase,
+}
+
+impl Purpose {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Exclude => "exclude",
+            Self::Include => "include",
+            Self::Search | Self::SearchAnyCase => "search",
+        }
+    }
+}
+
+pub struct Patterns {
+    matcher: Gitignore,
+    lines: Vec<String>,
     /// For each pattern that cannot match what it seems to mean, a warning that says why.
     pub warnings: Vec<String>,
 }
 
-impl Excludes {
+impl Patterns {
     /// A pattern that starts with `root`, an absolute path, also works as the part after it.
     /// So does one that starts with a directory as it was `typed`, each given with its path from the root.
-    pub fn new(root: &Path, typed: &[(&Path, &Path)], patterns: &[String]) -> Result<Self> {
-        let invalid = |error: ignore::Error| Error::Usage(format!("bad exclude pattern: {}", shown(error.to_string())));
-        let mut builder = GitignoreBuilder::new(".");
-        let mut warnings = Vec::new();
-        for pattern in patterns {
-            if let Some(why) = futility(pattern, root, typed) {
-                warnings.push(format!("the exclude pattern {} {why}", quoted(pattern)));
+    pub fn new(purpose: Purpose, root: &Path, typed: &[(&Path, &Path)], patterns: &[String]) -> Result<Self> {
+        let (mut lines, mut warnings) = (Vec::new(), Vec::new());
+        for given in patterns {
+            if let Some(why) = futility(given, root, typed) {
+                warnings.push(format!("the {} pattern {} {why}", purpose.name(), quoted(given)));
             }
-            // Each line carries the pattern as it was given, in the place that is meant for the name of its file.
-            let given = || Some(pattern.into());
-            let pattern = literal_braces(pattern);
-            let (negation, rest) = pattern.split_at(usize::from(pattern.starts_with('!')));
+            let mut add = |line: String| lines.push((given.as_str(), line));
+            let (negation, rest) = given.split_at(usize::from(given.starts_with('!')));
             let below_root =
                 root.to_str().and_then(|root| rest.strip_prefix(root)).filter(|rest| rest.starts_with('/'));
-            let anchored = below_root.or(rest.strip_prefix('.').filter(|rest| rest.starts_with('/')));
-            builder.add_line(given(), &pattern).map_err(invalid)?;
-            if let Some(anchored) = anchored {
-                builder.add_line(given(), &format!("{negation}{anchored}")).map_err(invalid)?;
+            add(given.clone());
+            if let Some(anchored) = below_root.or(rest.strip_prefix('.').filter(|rest| rest.starts_with('/'))) {
+                add(format!("{negation}{anchored}"));
             }
             for (typed, place) in typed {
                 let below = Path::new(rest).strip_prefix(typed).ok().filter(|below| !below.as_os_str().is_empty());
@@ -46,29 +60,72 @@ impl Excludes {
                         .collect();
                     let (place, slash) =
                         (Path::new("/").join(place).join(below), if rest.ends_with('/') { "/" } else { "" });
-                    builder.add_line(given(), &format!("{negation}{}{slash}", place.display())).map_err(invalid)?;
+                    add(format!("{negation}{}{slash}", place.display()));
                 }
             }
         }
-        Ok(Self { patterns: builder.build().map_err(invalid)?, warnings })
+        Ok(Self { warnings, ..Self::build(purpose, lines)? })
     }
 
-    /// Whether the entry `name` in `directory` is excluded.
+    /// Takes what [`lines`](Self::lines) gave.
+    pub fn of_lines(lines: &[String]) -> Result<Self> {
+        Self::build(Purpose::Exclude, lines.iter().map(|line| (line.as_str(), line.clone())).collect())
+    }
+
+    /// Each line comes after the pattern that it was made of.
+    fn build(purpose: Purpose, lines: Vec<(&str, String)>) -> Result<Self> {
+        let invalid = |error: ignore::Error| {
+            Error::Usage(format!("bad {} pattern: {}", purpose.name(), shown(error.to_string())))
+        };
+        let mut builder = GitignoreBuilder::new(".");
+        builder.case_insensitive(purpose == Purpose::SearchAnyCase).map_err(invalid)?;
+        for (given, line) in &lines {
+            // The pattern as it was given goes in the place that is meant for the name of a line's file.
+            builder.add_line(Some(given.into()), &literal_braces(line)).map_err(invalid)?;
+        }
+        let lines = lines.into_iter().map(|(_, line)| line).collect();
+        Ok(Self { matcher: builder.build().map_err(invalid)?, lines, warnings: Vec::new() })
+    }
+
+    /// The same as the lines of a gitignore file in the root, wherever that is.
+    pub fn lines(&self) -> &[String] {
+        &self.lines
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.lines.is_empty()
+    }
+
+    /// Whether the entry `name` in `directory` matches.
     pub fn matches(&self, directory: &Path, name: &OsStr, is_directory: bool) -> bool {
         self.matching(directory, name, is_directory).is_some()
     }
 
-    /// The pattern, as it was given, that excludes the entry `name` in `directory`.
+    /// The pattern, as it was given, that the entry `name` in `directory` matches.
     pub fn matching(&self, directory: &Path, name: &OsStr, is_directory: bool) -> Option<&str> {
-        if self.patterns.is_empty() {
-            return None;
-        }
-        let path = directory.join(name);
-        // Patterns are text, so bytes that are not UTF-8 are read the same way in both.
-        match self.patterns.matched(&*latin1_mended(path.as_os_str().as_encoded_bytes()), is_directory) {
+        if self.is_empty() { None } else { self.matching_path(&directory.join(name), is_directory) }
+    }
+
+    /// As [`matching`](Self::matching), for a path from the root.
+    pub fn matching_path(&self, path: &Path, is_directory: bool) -> Option<&str> {
+        match self.last_match(path, is_directory) {
             Match::Ignore(line) => Some(line.from().and_then(Path::to_str).unwrap_or(line.original())),
             Match::None | Match::Whitelist(_) => None,
         }
+    }
+
+    /// For patterns that take things in. A path of which none speaks goes with its directory, so `!` can take back a
+    /// part of a directory that matched.
+    pub fn includes(&self, path: &Path, is_directory: bool, includes_directory: bool) -> bool {
+        match self.last_match(path, is_directory) {
+            Match::None => includes_directory,
+            found => found.is_ignore(),
+        }
+    }
+
+    fn last_match(&self, path: &Path, is_directory: bool) -> Match<&Glob> {
+        // Patterns are text, so bytes that are not UTF-8 are read the same way in both.
+        self.matcher.matched(&*latin1_mended(path.as_os_str().as_encoded_bytes()), is_directory)
     }
 }
 
@@ -125,7 +182,8 @@ mod tests {
     #[test]
     fn patterns_follow_gitignore() {
         let patterns = ["*.o", "!keep.o", "cache/", "/top", "./dot", "/home/me/abs", "$RECYCLE.BIN", "{a,b}"];
-        let excludes = Excludes::new(Path::new("/home/me"), &[], &patterns.map(String::from)).unwrap();
+        let excludes =
+            Patterns::new(Purpose::Exclude, Path::new("/home/me"), &[], &patterns.map(String::from)).unwrap();
         let excluded = |directory: &str, name: &str| excludes.matches(Path::new(directory), name.as_ref(), false);
         for (directory, name) in
             [("x", "a.o"), ("", "top"), ("", "dot"), ("", "abs"), ("x", "$RECYCLE.BIN"), ("", "{a,b}")]
@@ -141,7 +199,9 @@ mod tests {
     #[test]
     fn a_pattern_that_cannot_match_what_it_seems_to_mean_gets_a_warning() {
         let typed = [(Path::new("../src"), Path::new(""))];
-        let warnings = |pattern: &str| Excludes::new(Path::new("/absent"), &typed, &[pattern.into()]).unwrap().warnings;
+        let warnings = |pattern: &str| {
+            Patterns::new(Purpose::Exclude, Path::new("/absent"), &typed, &[pattern.into()]).unwrap().warnings
+        };
         let unexpanded = ["~/.cache", "!~/keep", "~bob/tmp", "$HOME/Downloads", "/home/$USER/x", "${TMP}", "$HOME"];
         for pattern in unexpanded
             .into_iter()
@@ -158,7 +218,8 @@ mod tests {
     #[test]
     fn a_pattern_may_start_with_a_source_as_it_was_typed() {
         let typed = [(Path::new("../da.ta/src/"), Path::new("s.rc"))];
-        let excludes = Excludes::new(Path::new("/da.ta"), &typed, &["../da.ta/src/cache/".into()]).unwrap();
+        let excludes =
+            Patterns::new(Purpose::Exclude, Path::new("/da.ta"), &typed, &["../da.ta/src/cache/".into()]).unwrap();
         let excluded =
             |directory: &str, is_directory| excludes.matches(Path::new(directory), "cache".as_ref(), is_directory);
         assert!(

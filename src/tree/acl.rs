@@ -1,9 +1,11 @@
-//! POSIX ACLs, between the text that a tar holds and the xattr that Linux and a set hold.
+//! POSIX ACLs: as the xattr that Linux and a set hold, and as the text that a tar holds.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use super::pax::decimal;
+use super::Meta;
+use super::meta::{ACCESS_ACL, DEFAULT_ACL, is_acl_alias};
+use crate::text::decimal;
 
 const VERSION: [u8; 4] = 2u32.to_le_bytes();
 const NO_ID: u32 = u32::MAX;
@@ -28,7 +30,68 @@ struct Rule {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Acl(Vec<Rule>);
 
+/// A user or a group, by its number.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Principal {
+    User(u32),
+    Group(u32),
+}
+
+impl Rule {
+    fn principal(&self) -> Option<Principal> {
+        match self.tag {
+            USER => Some(Principal::User(self.id)),
+            GROUP => Some(Principal::Group(self.id)),
+            _ => None,
+        }
+    }
+}
+
+fn is_acl(name: &[u8]) -> bool {
+    name == ACCESS_ACL || name == DEFAULT_ACL
+}
+
+impl Meta {
+    /// The owner, the group, and all that its ACLs name.
+    pub fn principals(&self) -> impl Iterator<Item = Principal> + '_ {
+        let acls = self.xattrs.iter().filter(|xattr| is_acl(&xattr.name)).filter_map(|it| Acl::from_xattr(&it.value));
+        let named = acls.flat_map(|acl| acl.0).filter_map(|rule| rule.principal());
+        [Principal::User(self.uid), Principal::Group(self.gid)].into_iter().chain(named)
+    }
+
+    /// Gives each of its [`principals`](Self::principals) another number.
+    pub fn renumber(&mut self, number: impl Fn(Principal) -> u32) {
+        self.uid = number(Principal::User(self.uid));
+        self.gid = number(Principal::Group(self.gid));
+        // XFS shows root each ACL under a second name, and setting that would bring the old numbers back.
+        let mut xattrs = std::mem::take(&mut self.xattrs).into_vec();
+        xattrs.retain(|xattr| !is_acl_alias(&xattr.name));
+        for xattr in xattrs.iter_mut().filter(|xattr| is_acl(&xattr.name)) {
+            if let Some(acl) = Acl::from_xattr(&xattr.value) {
+                xattr.value = acl.renumbered(&number).to_xattr();
+            }
+        }
+        self.xattrs = xattrs.into();
+    }
+}
+
 impl Acl {
+    /// Two rules that come to have one number become one, which allows what both did.
+    fn renumbered(mut self, number: impl Fn(Principal) -> u32) -> Self {
+        for rule in &mut self.0 {
+            rule.id = rule.principal().map_or(rule.id, &number);
+        }
+        self.0.sort();
+        self.0.dedup_by(|later, first| {
+            let is_same = (later.tag, later.id) == (first.tag, first.id);
+            if is_same {
+                first.permissions &= later.permissions;
+            }
+            is_same
+        });
+        self
+    }
+
     /// Reads GNU tar's lines or bsdtar's list. A rule for a name with no known number is dropped, and the name
     /// given to `unknown`.
     pub fn from_text(text: &[u8], mut unknown: impl FnMut(&[u8])) -> Option<Self> {

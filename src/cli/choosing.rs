@@ -1,0 +1,94 @@
+//! The flags that choose sets, which every command that reads sets has.
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::path::{Component, Path, PathBuf};
+
+use super::describe::{SetInfo, timestamp};
+use super::moment;
+use crate::archive::sets::tags;
+use crate::archive::{Archive, Choice, Filter, Set};
+use crate::error::{Error, Result};
+use crate::text::count;
+use crate::tree::Time;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Choosing sets")]
+pub struct Choosing {
+    /// Only the sets of this host; may be repeated
+    #[arg(long, value_name = "NAME")]
+    host: Vec<OsString>,
+
+    /// Only the sets that have this tag, or with A,B those that have both; may be repeated
+    #[arg(long, value_name = "TAG")]
+    tag: Vec<String>,
+
+    /// Only the sets that have this path, or a stream of this name, as a source; may be repeated
+    #[arg(long = "source", value_name = "PATH")]
+    sources: Vec<PathBuf>,
+
+    /// Only the sets up to this time: 2026-12-01, '2026-12-01 14:00', yesterday, or an age such as 3d
+    ///
+    /// A command that takes one set then takes the last of them. A date means the end of that day, in local time.
+    #[arg(long, value_name = "TIME", value_parser = moment::parse)]
+    at: Option<Time>,
+}
+
+impl Choosing {
+    pub fn filter(&self) -> Result<Filter> {
+        for list in &self.tag {
+            tags::parse(std::slice::from_ref(list))?;
+        }
+        let sources = self.sources.iter().flat_map(|source| spellings(source)).collect();
+        Ok(Filter { hosts: self.host.clone(), tags: self.tag.clone(), sources, until: self.at })
+    }
+
+    /// The one set that is meant. Where `latest` had several series to take it from, a note says which it is.
+    pub fn one(&self, archive: &Archive, choice: &Choice) -> Result<Set> {
+        one(archive, choice, &self.filter()?)
+    }
+
+    /// The same flags, for another run of sis.
+    pub fn arguments(&self) -> Vec<OsString> {
+        let mut flags = Vec::from_iter(self.host.iter().map(|host| ("--host=", host.clone())));
+        flags.extend(self.tag.iter().map(|tag| ("--tag=", tag.into())));
+        flags.extend(self.sources.iter().map(|source| ("--source=", source.into())));
+        flags.extend(self.at.and_then(timestamp).map(|at| ("--at=", format!("{at:.9}").into())));
+        flags.into_iter().map(|(flag, value)| OsString::from_iter([flag.into(), value])).collect()
+    }
+}
+
+/// As [`Choosing::one`].
+pub fn one(archive: &Archive, choice: &Choice, filter: &Filter) -> Result<Set> {
+    if filter.is_empty() && *choice != Choice::Latest {
+        return archive.set(choice);
+    }
+    let sets = match archive.sets() {
+        // The others are only read for the note, and trouble with them must not keep this one from being used.
+        Err(error) if filter.is_empty() && !matches!(error, Error::Interrupted) => return archive.set(choice),
+        other => other?,
+    };
+    let set = archive.choose(&sets, choice, filter)?;
+    let rivals = filter.narrow(&archive.blobs, &sets)?.sound;
+    let series = BTreeSet::from_iter(rivals.iter().map(|set| set.origin.lineage()));
+    if *choice == Choice::Latest && series.len() > 1 {
+        let (sets, series) = (count(rivals.len() as u64, "set"), series.len());
+        archive.monitor().note(&format!(
+            "of {sets} in {series} series, the latest is set {}; --host, --source or --tag chooses another",
+            SetInfo(&set)
+        ));
+    }
+    Ok(set)
+}
+
+/// A set has its sources without symlinks, but they may be another machine's or be gone. A stream has a bare name.
+fn spellings(source: &Path) -> Vec<PathBuf> {
+    let mut plain = PathBuf::new();
+    for component in std::path::absolute(source).unwrap_or_default().components() {
+        match component {
+            Component::ParentDir => drop(plain.pop()),
+            other => plain.push(other),
+        }
+    }
+    [source.to_owned(), plain].into_iter().chain(source.canonicalize()).collect()
+}
