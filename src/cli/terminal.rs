@@ -56,6 +56,12 @@ struct Notices {
     warnings: Vec<String>,
 }
 
+struct Held {
+    label: &'static str,
+    colour: u8,
+    message: String,
+}
+
 pub struct Terminal {
     pub style: Style,
     bar: ProgressBar,
@@ -64,8 +70,8 @@ pub struct Terminal {
     items: Mutex<Option<Items>>,
     /// Lines for stderr that wait, because a JSON object is half written there.
     held_lines: Mutex<String>,
-    /// While the browser covers the screen, the messages that wait for it to end: each once, with its label and colour.
-    covered: Mutex<Option<Vec<(&'static str, u8, String)>>>,
+    /// While the browser covers the screen, the messages that wait for it to end, each once.
+    covered: Mutex<Option<Vec<Held>>>,
     names_files: AtomicBool,
     any_left_out: AtomicBool,
     stdout_is_data: AtomicBool,
@@ -239,18 +245,18 @@ impl Terminal {
     /// The messages that have been held back, from this one on.
     pub fn covered_since(&self, first: usize) -> Vec<String> {
         let covered = lock(&self.covered);
-        covered.iter().flatten().skip(first).map(|(label, _, message)| format!("{label}: {message}")).collect()
+        covered.iter().flatten().skip(first).map(|held| format!("{}: {}", held.label, held.message)).collect()
     }
 
     pub fn uncover(&self) {
         let messages = lock(&self.covered).take();
-        messages.into_iter().flatten().for_each(|(label, colour, message)| self.say(label, colour, &message));
+        messages.into_iter().flatten().for_each(|held| self.say(held.label, held.colour, &held.message));
     }
 
     fn say(&self, label: &'static str, colour: u8, message: &str) {
         if let Some(covered) = &mut *lock(&self.covered) {
-            if covered.iter().all(|(.., known)| known != message) {
-                covered.push((label, colour, message.into()));
+            if covered.iter().all(|held| held.message != message) {
+                covered.push(Held { label, colour, message: message.into() });
             }
             return;
         }

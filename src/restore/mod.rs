@@ -22,18 +22,18 @@ pub use summary::Summary;
 
 use crate::archive::{Archive, Set};
 use crate::error::Result;
-use crate::monitor::{Monitor, Verdict, Watchful};
+use crate::monitor::{Monitor, Watchful};
 use crate::source::set::SetSource;
 use crate::source::sieve::PathFilter;
 use crate::tree::Meta;
-use delete::Deletion;
+use delete::{Deletion, obstacles};
 use owners::OwnerMap;
 use planning::Round;
 
 pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summary> {
     let monitor = &Watchful::new(archive.monitor());
     monitor.phase("planning", None);
-    let filter = PathFilter::new(&set.origin.root, &request.include, &request.exclude, monitor)?;
+    let filter = PathFilter::new(&set.origin.root, &request.dest, &request.include, &request.exclude, monitor)?;
     let owners = OwnerMap::new(&set.owners, request.owners);
     let adjust = |meta: &mut Meta| owners.apply(meta);
     let write = |paths: &[PathBuf], round| {
@@ -47,19 +47,16 @@ pub fn restore(archive: &Archive, set: &Set, request: &Request) -> Result<Summar
 
     let is_whole = |summary: &Summary| !summary.damaged && !monitor.has_left_out();
     if !is_whole(&summary) {
-        deletion.give_up(&obstructed);
-    } else if !obstructed.is_empty() && deletion.clear_the_way(&obstructed, &mut summary)? {
-        if request.dry_run {
-            for (path, entry) in &obstructed {
-                monitor.verdict(path, Verdict::Replace);
-                summary.count_made(entry, true);
-            }
-        } else {
-            // A hard link needs its other names in the same pass.
-            let has_links = obstructed.iter().any(|(_, entry)| entry.hard_link_group().is_some());
-            let paths = if has_links { request.paths.clone() } else { obstructed.into_iter().map(|it| it.0).collect() };
+        obstacles::give_up(&deletion, &obstructed);
+    } else if !obstructed.is_empty() {
+        // A hard link needs its other names in the same pass.
+        let has_links = obstructed.iter().any(|it| it.entry.hard_link_group().is_some());
+        let paths =
+            if has_links { request.paths.clone() } else { obstructed.iter().map(|it| it.path.clone()).collect() };
+        obstacles::replace(&deletion, &obstructed, &mut summary, |summary| {
             summary.add(write(&paths, Round::Second)?.0);
-        }
+            Ok(is_whole(summary))
+        })?;
     }
     if is_whole(&summary) {
         deletion.delete_extras(&mut summary)?;

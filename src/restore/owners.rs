@@ -31,7 +31,19 @@ impl OwnerMap {
     pub fn new(owners: &Owners, by: OwnersBy) -> Self {
         let users = owners.users.iter().map(|(&uid, name)| (Principal::User(uid), name));
         let groups = owners.groups.iter().map(|(&gid, name)| (Principal::Group(gid), name));
-        let strangers = users.chain(groups).filter_map(|(who, name)| Some((who, Stranger::of(who, name)?))).collect();
+        let mut strangers: BTreeMap<_, _> =
+            users.chain(groups).filter_map(|(who, name)| Some((who, Stranger::of(who, name)?))).collect();
+        // A number that had no name stays, and may be the one that a name has here.
+        let taken = strangers.iter().filter(|_| by == OwnersBy::Name).filter_map(|(who, stranger)| {
+            let (who, names) = match who {
+                Principal::User(_) => (Principal::User(stranger.local_number?), &owners.users),
+                Principal::Group(_) => (Principal::Group(stranger.local_number?), &owners.groups),
+            };
+            let nameless =
+                Stranger { name: "nameless".into(), local_number: None, local_name: Some(stranger.name.clone()) };
+            (!names.contains_key(&number(who))).then_some((who, nameless))
+        });
+        strangers.extend(Vec::from_iter(taken));
         Self { by, strangers, met: Mutex::default() }
     }
 

@@ -1,14 +1,14 @@
 //! One pass of a restore, from a set's entries to DEST. Each batch is compared with DEST to get a plan, and is then
 //! written. A dry run stops at the plans.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use super::contents::EarlierFiles;
 use super::destination::Destination;
 use super::overview::Overview;
 use super::planning::{Planning, Round};
 use super::request::{LinkChoice, Request};
-use super::restorer::Restorer;
+use super::restorer::{Obstructed, Restorer};
 use super::summary::Summary;
 use crate::archive::{Access, Archive, Location};
 use crate::error::{ArchiveError, Error, Result};
@@ -17,7 +17,7 @@ use crate::sink::directory::{DirectorySink, Sharing, is_archive_copy};
 use crate::source::set::SetSource;
 use crate::stream::{Progress, Source, pour};
 use crate::text::{quoted, shown};
-use crate::tree::{Entry, PRIVATE};
+use crate::tree::PRIVATE;
 use crate::volume::{Linking, Method};
 
 /// Also returns the entries that wait for a directory to be cleared out of their way. All else is then on the disk.
@@ -26,7 +26,7 @@ pub fn write(
     request: &Request,
     round: Round,
     monitor: &dyn Monitor,
-) -> Result<(Summary, Vec<(PathBuf, Entry)>)> {
+) -> Result<(Summary, Vec<Obstructed>)> {
     let (archive, set) = (source.archive, source.set);
     let Some(first) = source.next_batch()? else {
         return Err(source.damage().unwrap_or_else(|| Error::Usage(format!("set {} has no root", set.number))));

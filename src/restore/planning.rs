@@ -1,6 +1,6 @@
 //! Decides what is to be done with each batch. It changes nothing but to remove what killed restores have left.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::contents::{Needs, StoreHistory};
 use super::destination::Destination;
@@ -13,6 +13,7 @@ use crate::error::Result;
 use crate::sink::directory::{Plan, Planner, Present};
 use crate::source::set::SetSource;
 use crate::stream::{Batch, Progress};
+use crate::tree::identity::Landmark;
 use crate::tree::{FileData, Root};
 
 /// A restore that deletes has a second round if directories stood in the way of the first.
@@ -75,8 +76,9 @@ impl<'a> Planning<'a> {
         let enclosing = destination.enclosing.as_ref();
         let volume = enclosing.map(|it| &it.volume);
         let archive = source.archive.location().landmark(Access::Read).map(|it| destination.as_seen(it));
-        let origin = &source.set.origin;
-        let is_all = request.paths.is_empty() && request.include.is_empty();
+        let password_file = request.delete.as_ref().and_then(|delete| Landmark::at(delete.password_file.as_ref()?));
+        let password_file = password_file.map(|it| destination.as_seen(it));
+        let is_all = source.chosen().next() == Some(PathBuf::new()) && request.include.is_empty();
         if let Some(root) = root {
             self.lock.share(root, monitor)?;
         }
@@ -87,10 +89,11 @@ impl<'a> Planning<'a> {
             volume,
             is_volume_top: enclosing.is_some_and(|it| it.inside.as_os_str().is_empty()),
             overwrite: request.overwrite,
-            // The root of a stream is made up.
-            adopts_root: request.rolls_back() && is_all && (origin.root.is_absolute() || origin.sources.is_empty()),
+            // A set of one file or one stream has a root only to hold that.
+            adopts_root: request.rolls_back() && is_all && source.set.origin.sources.len() != 1,
             clears_the_way: request.rolls_back() && self.round == Round::First,
             archive: archive.as_ref(),
+            password_file: password_file.as_ref(),
             linked: &self.overview.linked,
             look_up: &look_up,
             monitor,

@@ -53,7 +53,7 @@ impl Request {
 pub struct Delete {
     /// Also if the set does not say what its backup left out.
     pub force: bool,
-    /// It is never deleted.
+    /// It is never deleted or replaced.
     pub password_file: Option<PathBuf>,
 }
 

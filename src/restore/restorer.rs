@@ -13,7 +13,23 @@ use crate::monitor::{Monitor, Verdict};
 use crate::sink::directory::{Action, DirectorySink, Plan};
 use crate::source::set::SetSource;
 use crate::stream::{Batch, Failures, Sink};
-use crate::tree::{Entry, Root};
+use crate::tree::{Entry, EntryId, Root, Tree};
+
+/// An entry whose place is taken by a directory with files in it.
+pub struct Obstructed {
+    pub path: PathBuf,
+    pub entry: Entry,
+    /// The directories above it, from the root down.
+    pub way: Vec<Entry>,
+}
+
+impl Obstructed {
+    fn new(tree: &Tree, id: EntryId) -> Self {
+        let mut way = Vec::from_iter(tree.lineage(id).chain([EntryId::ROOT]).skip(1).map(|above| tree[above].clone()));
+        way.reverse();
+        Self { path: tree.path(id), entry: tree[id].clone(), way }
+    }
+}
 
 pub struct Restorer<'a> {
     pub planning: Planning<'a>,
@@ -24,7 +40,7 @@ pub struct Restorer<'a> {
     pub sink: Option<DirectorySink<'a>>,
     pub earlier: EarlierFiles<'a>,
     /// As [`Plan::obstructed`], for all batches.
-    pub obstructed: Vec<(PathBuf, Entry)>,
+    pub obstructed: Vec<Obstructed>,
     pub summary: Summary,
 }
 
@@ -54,7 +70,7 @@ impl Restorer<'_> {
             self.summary.lost += failures.lost();
         }
         self.summary.count(&batch.tree, &plan, |file| needs.as_ref().is_some_and(|needs| needs.was_in_store(file)));
-        self.obstructed.extend(plan.obstructed.iter().map(|&id| (batch.tree.path(id), batch.tree[id].clone())));
+        self.obstructed.extend(plan.obstructed.iter().map(|&id| Obstructed::new(&batch.tree, id)));
         if progress.wants_verdicts() {
             name_changes(&batch, &plan, progress);
         }

@@ -54,8 +54,9 @@ impl Summary {
         for id in tree.unordered().filter(|&id| id != EntryId::ROOT) {
             let (entry, action) = (&tree[id], plan.action(id));
             self.unchanged += u64::from(action == Action::Keep && !entry.is_directory());
+            self.replaced += u64::from(action == Action::Replace);
             if action.makes() {
-                self.count_made(entry, action == Action::Replace);
+                self.count_made(entry);
                 if entry.file().is_some_and(&was_in_store) {
                     self.relinked_files += 1;
                     self.relinked_bytes = self.relinked_bytes.saturating_add(entry.size());
@@ -64,8 +65,7 @@ impl Summary {
         }
     }
 
-    pub(super) fn count_made(&mut self, entry: &Entry, replaces: bool) {
-        self.replaced += u64::from(replaces);
+    pub(super) fn count_made(&mut self, entry: &Entry) {
         self.directories += u64::from(entry.is_directory());
         self.files += u64::from(entry.file().is_some());
         self.others += u64::from(!entry.is_directory() && entry.file().is_none());

@@ -1,7 +1,7 @@
 //! `--include` and `--exclude` on a set's entries as they come.
 
 use std::collections::VecDeque;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::archive::Listed;
 use crate::error::Result;
@@ -15,10 +15,19 @@ pub struct PathFilter {
 }
 
 impl PathFilter {
-    /// `root` is that of the set.
-    pub fn new(root: &Path, include: &[String], exclude: &[String], monitor: &dyn Monitor) -> Result<Self> {
-        let include = Patterns::new(Purpose::Include, root, &[], include)?;
-        let exclude = Patterns::new(Purpose::Exclude, root, &[], exclude)?;
+    /// A pattern may start with the set's `root`, or with the `dest` that takes its place.
+    pub fn new(
+        root: &Path,
+        dest: &Path,
+        include: &[String],
+        exclude: &[String],
+        monitor: &dyn Monitor,
+    ) -> Result<Self> {
+        let others = [std::path::absolute(dest), dest.canonicalize()];
+        let spellings = std::iter::once(dest).chain(others.iter().flatten().map(PathBuf::as_path));
+        let typed = Vec::from_iter(spellings.map(|spelling| (spelling, Path::new(""))));
+        let include = Patterns::new(Purpose::Include, root, &typed, include)?;
+        let exclude = Patterns::new(Purpose::Exclude, root, &typed, exclude)?;
         include.warnings.iter().chain(&exclude.warnings).for_each(|warning| monitor.warn(warning));
         Ok(Self { include, exclude })
     }

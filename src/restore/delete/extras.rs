@@ -16,6 +16,8 @@ use crate::tree::create::is_temporary;
 /// A directory that both have.
 struct Shared<'a> {
     ruling: Ruling<'a>,
+    /// The device that it was on, as the set numbers them.
+    device: u64,
     /// What DEST has in it, and how far the merge has come in that.
     names: Names,
     next: usize,
@@ -60,7 +62,7 @@ impl<'a> Merge<'_, 'a> {
             if depth > 0 {
                 self.path.push(&*entry.name);
             }
-            let shared = self.enter().unwrap_or_else(|error| {
+            let shared = self.enter(entry.stamp.device).unwrap_or_else(|error| {
                 self.remover.fail(&self.path, &error);
                 None
             });
@@ -68,15 +70,16 @@ impl<'a> Merge<'_, 'a> {
         }
     }
 
-    fn enter(&mut self) -> io::Result<Option<Shared<'a>>> {
+    fn enter(&mut self, device: u64) -> io::Result<Option<Shared<'a>>> {
         let scope = self.remover.scope;
         let above = self.open.last().map(|parent| parent.as_ref().map(|parent| parent.ruling));
+        let was_boundary = matches!(self.open.last(), Some(Some(parent)) if parent.device != device);
         let mut ruling = match above {
             None => scope.of_root()?,
             Some(None) => return Ok(None),
             Some(Some(above)) if above.is_barred() => return Ok(None),
             Some(Some(above)) => match scope.root.status(&self.path)? {
-                found if found.file_type.is_dir() => scope.of_shared(above, &self.path, &found),
+                found if found.file_type.is_dir() => scope.of(above, &self.path, &found, was_boundary),
                 // Only in a dry run, which has not replaced it.
                 _ => return Ok(None),
             },
@@ -87,7 +90,7 @@ impl<'a> Merge<'_, 'a> {
         {
             self.remover.keep(&self.path, why);
         }
-        Ok(Some(Shared { ruling, names, next: 0, extras: Names::default(), folded: None }))
+        Ok(Some(Shared { ruling, device, names, next: 0, extras: Names::default(), folded: None }))
     }
 
     fn close_down_to(&mut self, depth: usize) -> Result<()> {

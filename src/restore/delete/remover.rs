@@ -12,6 +12,7 @@ use rustix::process::geteuid;
 use super::scope::{Fate, Ruling, Scope};
 use crate::error::Result;
 use crate::monitor::{Exclusion, Monitor, Verdict};
+use crate::restore::restorer::Obstructed;
 use crate::restore::summary::Summary;
 use crate::text::{cause_at, shown};
 use crate::tree::meta::{Inode, twice};
@@ -40,12 +41,52 @@ pub struct Remover<'a> {
 impl<'a> Remover<'a> {
     /// Removes these names from a directory, which keeps its mode and its mtime. Says whether they are all gone.
     pub fn remove(&mut self, directory: &Path, ruling: Ruling<'a>, names: Names) -> Result<bool> {
-        let mut path = directory.to_owned();
-        let before = match self.scope.root.status(&path) {
-            Ok(found) => self.open_up(&path, found),
-            Err(error) => return Ok(self.fail(&path, &error)),
+        self.within(directory, |remover| remover.remove_names(directory, ruling, names))
+    }
+
+    /// Removes the directory that was in an entry's way and lies at `place` beside it, by the rules for where it was.
+    /// Says whether it is gone.
+    pub fn remove_as(&mut self, place: &Path, Obstructed { path, way, .. }: &Obstructed) -> Result<bool> {
+        let (scope, parent) = (self.scope, path.parent().unwrap_or(path));
+        let is_emptied = self.within(place, |remover| {
+            let list = || {
+                let mut ruling = scope.of_extra(scope.reach(way)?, path, &scope.root.status(place)?);
+                if place != path {
+                    scope.root.add_detour(path, scope.root.directory(place)?);
+                }
+                remover.list(&mut ruling, path).map(|names| (ruling, names))
+            };
+            match list() {
+                Ok((ruling, names)) => Ok(ruling.is_open() && remover.remove_names(path, ruling, names)?),
+                Err(error) => Ok(remover.fail(path, &error)),
+            }
+        })?;
+        if !is_emptied {
+            return Ok(false);
+        }
+        self.within(parent, |remover| match remover.unlink(place, None, &mut None) {
+            Ok(()) => {
+                remover.count(path, None);
+                Ok(true)
+            }
+            Err(error) => Ok(remover.fail(place, &error)),
+        })
+    }
+
+    /// Runs work that changes the names in a directory.
+    fn within(&mut self, directory: &Path, work: impl FnOnce(&mut Self) -> Result<bool>) -> Result<bool> {
+        let before = match self.scope.root.status(directory) {
+            Ok(found) => self.open_up(directory, found),
+            Err(error) => return Ok(self.fail(directory, &error)),
         };
-        let mut levels = vec![Level { ruling, names, next: 0, is_emptied: true, before }];
+        let outcome = work(self);
+        self.put_back(directory, &before);
+        outcome
+    }
+
+    fn remove_names(&mut self, directory: &Path, ruling: Ruling<'a>, names: Names) -> Result<bool> {
+        let mut path = directory.to_owned();
+        let mut levels = vec![Level { ruling, names, next: 0, is_emptied: true, before: Meta::default() }];
         let mut open = None;
         loop {
             let level = levels.last_mut().expect("the loop ends with the last level");
@@ -69,13 +110,14 @@ impl<'a> Remover<'a> {
             let is_emptied = is_emptied && next == names.len();
             open = None;
             let Some(outer) = levels.last_mut() else {
-                self.put_back(&path, &before);
                 return self.monitor.proceed().map(|()| is_emptied);
             };
             let is_gone = is_emptied
                 && ruling.fate() == Fate::Delete
                 && self.unlink(&path, None, &mut open).map_or_else(|error| self.fail(&path, &error), |()| true);
-            if !is_gone {
+            if is_gone {
+                self.count(&path, None);
+            } else {
                 self.put_back(&path, &before);
                 outer.is_emptied = false;
             }
@@ -112,7 +154,7 @@ impl<'a> Remover<'a> {
         let mut ruling = self.scope.of_extra(above, path, &found);
         if found.file_type.is_dir() && ruling.is_open() {
             let before = self.open_up(path, found.clone());
-            let listed = self.scope.list(&mut ruling, path);
+            let listed = self.list(&mut ruling, path);
             if listed.is_err() || !ruling.is_open() {
                 self.put_back(path, &before);
             }
@@ -122,7 +164,11 @@ impl<'a> Remover<'a> {
             }
         }
         match ruling.fate() {
-            Fate::Delete => return self.unlink(path, Some(&found), open).map(|()| Visited::Gone),
+            Fate::Delete => {
+                self.unlink(path, Some(&found), open)?;
+                self.count(path, Some(&found));
+                return Ok(Visited::Gone);
+            }
             Fate::Keep(why) => self.keep(path, why),
             Fate::Search | Fate::Untouched => {}
         }
@@ -130,7 +176,7 @@ impl<'a> Remover<'a> {
     }
 
     /// `found` is `None` for a directory.
-    fn unlink(&mut self, path: &Path, found: Option<&Status>, open: &mut Option<OwnedFd>) -> io::Result<()> {
+    fn unlink(&self, path: &Path, found: Option<&Status>, open: &mut Option<OwnedFd>) -> io::Result<()> {
         if !self.dry_run {
             let (parent, name) = self.place(path, open)?;
             let flags = if found.is_some() { AtFlags::empty() } else { AtFlags::REMOVEDIR };
@@ -140,11 +186,25 @@ impl<'a> Remover<'a> {
                 None => unlink(),
             }?;
         }
+        Ok(())
+    }
+
+    fn count(&mut self, path: &Path, found: Option<&Status>) {
         let size = found.filter(|found| found.file_type == FileType::RegularFile).map_or(0, |found| found.size);
         self.summary.deleted += 1;
         self.summary.deleted_bytes = self.summary.deleted_bytes.saturating_add(size);
         self.monitor.verdict(path, Verdict::Delete);
-        Ok(())
+    }
+
+    /// A dry run cannot open up a directory of the caller's own, which the real run will.
+    fn list(&self, ruling: &mut Ruling<'a>, path: &Path) -> io::Result<Names> {
+        let root = self.scope.root;
+        let is_closed = |found: Status| found.meta.mode & 0o500 != 0o500 && is_users_own(&found);
+        if self.dry_run && ruling.is_open() && root.status(path).is_ok_and(is_closed) {
+            self.monitor.warn(&format!("{} is closed, so what it holds is not named", shown(root.display(path))));
+            return Ok(Names::default());
+        }
+        self.scope.list(ruling, path)
     }
 
     fn place<'p>(&self, path: &'p Path, open: &'p mut Option<OwnedFd>) -> io::Result<(&'p OwnedFd, &'p OsStr)> {
@@ -156,9 +216,9 @@ impl<'a> Remover<'a> {
     }
 
     /// Lets the caller into a directory of their own. Returns the metadata that it had.
-    fn open_up(&self, path: &Path, found: Status) -> Meta {
-        let Meta { mode, uid, .. } = found.meta;
-        if !self.dry_run && mode & 0o700 != 0o700 && uid == geteuid().as_raw() && !geteuid().is_root() {
+    pub fn open_up(&self, path: &Path, found: Status) -> Meta {
+        let mode = found.meta.mode;
+        if !self.dry_run && mode & 0o700 != 0o700 && is_users_own(&found) {
             // If this fails, so does what needs it, with the better message.
             let _ = self.with_inode(path, |inode| inode.set_mode(mode | 0o700));
         }
@@ -166,7 +226,7 @@ impl<'a> Remover<'a> {
     }
 
     /// The directory may be another user's, whose times the caller cannot set.
-    fn put_back(&self, path: &Path, before: &Meta) {
+    pub fn put_back(&self, path: &Path, before: &Meta) {
         let put_back = |inode: Inode| {
             let now = inode.status()?.meta;
             let touched = if now.mtime == before.mtime { Ok(()) } else { inode.touch(before.mtime) };
@@ -181,6 +241,11 @@ impl<'a> Remover<'a> {
         let parent = self.scope.root.directory(path.parent().unwrap_or(path))?;
         work(Inode::Named(parent.as_fd(), path.file_name().unwrap_or(".".as_ref())))
     }
+}
+
+/// Root needs no permission, and so changes none.
+fn is_users_own(found: &Status) -> bool {
+    found.meta.uid == geteuid().as_raw() && !geteuid().is_root()
 }
 
 enum Visited<'a> {

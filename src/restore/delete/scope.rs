@@ -13,7 +13,7 @@ use crate::monitor::Exclusion;
 use crate::source::coverage::{Coverage, Standing};
 use crate::source::sieve::PathFilter;
 use crate::tree::identity::Landmark;
-use crate::tree::{Names, PRIVATE, Root, Status, subvolume};
+use crate::tree::{Entry, Names, PRIVATE, Root, Status, subvolume};
 use crate::volume::Volume;
 
 /// What is known of a path in DEST, and is handed down to those below it.
@@ -68,6 +68,8 @@ pub struct Scope<'a> {
     /// The restore's paths, from the root.
     pub chosen: BTreeSet<PathBuf>,
     pub landmarks: Vec<(Landmark, Exclusion<'static>)>,
+    /// The symlinks through which the archive was named, by device and inode.
+    pub way_to_archive: Vec<(u64, u64)>,
 }
 
 impl<'a> Scope<'a> {
@@ -81,15 +83,18 @@ impl<'a> Scope<'a> {
         })
     }
 
-    /// For a path where the set has a directory. DEST has `found` there.
-    pub fn of_shared(&self, above: Ruling<'a>, path: &Path, found: &Status) -> Ruling<'a> {
+    /// For a path where DEST has `found`. `was_boundary` says that the set has a directory there which was on another
+    /// device than its parent.
+    pub fn of(&self, above: Ruling<'a>, path: &Path, found: &Status, was_boundary: bool) -> Ruling<'a> {
         let is_directory = found.file_type == FileType::Directory;
         let size = if found.file_type == FileType::RegularFile { found.size } else { 0 };
         // A PATH is where deleting begins, so no pattern is against it and no mount on the way to it is crossed.
-        let is_exempt = !above.is_chosen || self.chosen.contains(path);
+        let is_start = !above.is_chosen || self.chosen.contains(path);
+        // A btrfs subvolume is no mount. One that is new may well hold the snapshots of this very tree.
+        let is_new_subvolume = is_directory && found.stamp.device != above.device && !was_boundary;
         let barrier = match self.filter.exclude.matching_path(path, is_directory) {
-            Some(pattern) if !is_exempt => Some(Exclusion::Pattern(pattern)),
-            _ if found.is_mount_point && !is_exempt => Some(Exclusion::Mount),
+            Some(pattern) if above.is_chosen => Some(Exclusion::Pattern(pattern)),
+            _ if (found.is_mount_point || is_new_subvolume) && !is_start => Some(Exclusion::Mount),
             _ => self.by_looks(path, found),
         };
         Ruling {
@@ -103,8 +108,8 @@ impl<'a> Scope<'a> {
 
     /// For a path that is to go.
     pub fn of_extra(&self, above: Ruling<'a>, path: &Path, found: &Status) -> Ruling<'a> {
-        let mut ruling = self.of_shared(above, path, found);
-        // A btrfs subvolume is no mount, and may well hold the snapshots of this very tree.
+        let mut ruling = self.of(above, path, found, false);
+        // Not even as a PATH does a mount or a subvolume make way for something else.
         let is_foreign = found.is_mount_point || found.file_type.is_dir() && found.stamp.device != above.device;
         let is_archive = || self.root.read(path).is_ok_and(|file| is_archive_file(&file));
         if is_foreign {
@@ -118,6 +123,9 @@ impl<'a> Scope<'a> {
     /// The sorted names in a directory, if any of them may be deleted. They can show that none may.
     pub fn list(&self, ruling: &mut Ruling<'a>, path: &Path) -> io::Result<Names> {
         let mut names = Names::default();
+        if ruling.standing == Standing::Inside && !ruling.is_barred() {
+            ruling.barrier = self.coverage.marker_in(path, self.root).map(Exclusion::Marker);
+        }
         if !ruling.is_open() {
             return Ok(names);
         }
@@ -127,19 +135,17 @@ impl<'a> Scope<'a> {
             ruling.barrier = Some(Exclusion::OtherArchive);
         } else if names.contains(PRIVATE.as_ref()) && Volume::hides_its_tree(self.root, path) {
             ruling.barrier = Some(Exclusion::VolumeStore);
-        } else {
-            ruling.barrier = self.coverage.marker_in(path, self.root).map(Exclusion::Marker);
         }
         Ok(if ruling.is_open() { names } else { Names::default() })
     }
 
-    /// For a directory that the set has too, without a walk that leads there.
-    pub fn reach(&self, directory: &Path) -> io::Result<Ruling<'a>> {
+    /// For a directory that the set has too, without a walk. `way` has its entries from the root down to that one.
+    pub fn reach(&self, way: &[Entry]) -> io::Result<Ruling<'a>> {
         let (mut ruling, mut path) = (self.of_root()?, PathBuf::new());
         self.list(&mut ruling, &path)?;
-        for name in directory {
-            path.push(name);
-            ruling = self.of_shared(ruling, &path, &self.root.status(&path)?);
+        for (parent, directory) in way.iter().zip(way.iter().skip(1)) {
+            path.push(&*directory.name);
+            ruling = self.of(ruling, &path, &self.root.status(&path)?, directory.stamp.device != parent.stamp.device);
             self.list(&mut ruling, &path)?;
         }
         Ok(ruling)
@@ -151,6 +157,8 @@ impl<'a> Scope<'a> {
         let is_volume = || Volume::is_marked(self.root, directory) || Volume::exists(&self.root.display(directory));
         if found.file_type == FileType::Socket {
             Some(Exclusion::Socket)
+        } else if found.file_type == FileType::Symlink && self.way_to_archive.contains(&found.stamp.identity()) {
+            Some(Exclusion::Archive)
         } else if subvolume::is_holder(name, found) {
             Some(Exclusion::Snapshot)
         } else if name == PRIVATE && found.file_type.is_dir() && is_volume() {

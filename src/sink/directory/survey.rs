@@ -43,8 +43,9 @@ pub struct Present<'a> {
     pub adopts_root: bool,
     /// Whether the caller will clear away directories that are in the way: see [`Plan::obstructed`].
     pub clears_the_way: bool,
-    /// It is never replaced.
+    /// These are never replaced.
     pub archive: Option<&'a Landmark>,
+    pub password_file: Option<&'a Landmark>,
     /// For hard-linked inodes, the first name that seems to be there. Names in earlier batches become links to it.
     pub linked: &'a HardLinks<PathBuf>,
     pub look_up: LookUp<'a>,
@@ -199,6 +200,11 @@ impl<'a> Survey<'a> {
     fn differs(&self, id: EntryId, found: &Status, how: &str) {
         if self.is_archive(id, found) {
             self.leave_out(id, "it is the archive that is being read");
+        } else if self.present.password_file.is_some_and(|file| file.is(found, || self.shown(id))) {
+            self.leave_out(
+                id,
+                "it is the password file in use, and the set may have an older passphrase; --exclude it",
+            );
         } else if self.present.overwrite {
             let mut plan = lock(&self.plan);
             plan.set_action(id, Action::Replace);
@@ -301,7 +307,7 @@ impl<'a> Survey<'a> {
                 let why = format!("it exists, but {how}; that is kept (--overwrite changes it)");
                 self.present.monitor.left_out(&self.shown(id), &why);
             }
-        } else if is_directory && has_names(directory, Path::new(&entry.name))? {
+        } else if is_directory && self.may_have_names(directory, entry)? {
             if self.present.clears_the_way {
                 let mut plan = lock(&self.plan);
                 plan.set_action(id, Action::Skip);
@@ -324,6 +330,14 @@ impl<'a> Survey<'a> {
             }
         }
         Ok(())
+    }
+
+    /// For the directory that is where `entry` belongs. One that is closed is opened by whoever clears the way.
+    fn may_have_names(&self, parent: &Root, entry: &Entry) -> io::Result<bool> {
+        match has_names(parent, Path::new(&entry.name)) {
+            Err(error) if self.present.clears_the_way && error.kind() == io::ErrorKind::PermissionDenied => Ok(true),
+            answer => answer,
+        }
     }
 
     /// For an entry that is no directory.

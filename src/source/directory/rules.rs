@@ -152,16 +152,18 @@ impl<'a> Rules<'a> {
     /// Tells of a name whose files a snapshot does not hold: they are read live, or are not there to be read.
     fn report_end_of_snapshot(&self, directory: &Path, parent: &Status, name: &OsStr, status: &Status) {
         let SourceTree { root, frozen, alias, .. } = self.tree;
-        if frozen.is_none() && alias.is_none() {
+        let is_placeholder = subvolume::is_placeholder(status);
+        if frozen.is_none() && !is_placeholder {
             return;
         }
         let path = directory.join(name);
         let warn = |what: &str| self.monitor.warn(&format!("{} {what}", shown(root.display(&path))));
         if frozen.as_ref().is_some_and(|frozen| frozen.thaws_at(&path, parent)) {
             warn("is not in the snapshot and can have none of its own, so it is read live");
-        } else if subvolume::is_placeholder(status) && root.directory(&path).is_ok_and(disk::is_btrfs) {
+        } else if is_placeholder && root.directory(&path).is_ok_and(disk::is_btrfs) {
             self.tree.omitted.note(&path);
             match frozen {
+                None if alias.is_none() => {}
                 None => warn("is a nested subvolume, which this snapshot does not hold, and is saved empty"),
                 Some(frozen) if frozen.live.status(&path).is_ok_and(|live| subvolume::is_placeholder(&live)) => {}
                 Some(_) => self.monitor.left_out(
