@@ -80,7 +80,7 @@ fn a_diff_is_the_same_whatever_the_batch_size() {
     scratch.ok("sis backup src x.sis; cd src; rm -r e/m long/19 z/big; cp -a big z; echo BETA > docs/b.txt
         touch docs/deep/new; sis backup . ../x.sis");
     let expected = "M docs/b.txt (content, mtime)  5 B\nM docs/deep/ (mtime)\n+ docs/deep/new\nM e/ (mtime)\n- e/m/\n\
-        - e/m/p/\n- e/m/p/ty/\nM long/ (mtime)\n- long/19\nM z/ (mtime)\nM z/big (hard_links)\n";
+        - e/m/p/\n- e/m/p/ty/\nM long/ (mtime)\n- long/19  100 B\nM z/ (mtime)\nM z/big (hard_links)\n";
     for size in BATCH_SIZES {
         for other in ["2", "src"] {
             assert_eq!(scratch.ok(&format!("SIS_BATCH={size} sis diff -q x.sis 1 {other}")).stdout, expected);

@@ -19,7 +19,7 @@ use crate::support::setting;
 const NAMES: [&[u8]; 5] = [b"a", b"a.b", b"a b", b"\xff\n", b".sis"];
 
 #[derive(Debug, Clone)]
-enum Change {
+pub enum Change {
     Write { seed: u64, length: usize },
     Patch { at: u64, length: usize },
     Resize(u64),
@@ -35,11 +35,11 @@ enum Change {
     Xattr(Vec<u8>),
 }
 
-fn path() -> impl Strategy<Value = PathBuf> {
+pub fn path() -> impl Strategy<Value = PathBuf> {
     vec(0..NAMES.len(), 1..4).prop_map(|names| names.iter().map(|&name| OsStr::from_bytes(NAMES[name])).collect())
 }
 
-fn change() -> impl Strategy<Value = Change> {
+pub fn change() -> impl Strategy<Value = Change> {
     let length = prop::sample::select(&[0, 1, 100, 4096, 70_000, 70_000, 2_500_000][..]);
     prop_oneof![
         6 => (0..3u64, length).prop_map(|(seed, length)| Change::Write { seed, length }),
@@ -80,7 +80,7 @@ fn regular_file(path: &Path) -> io::Result<File> {
     File::options().write(true).create(true).truncate(false).open(path)
 }
 
-fn apply(top: &Path, relative: &Path, change: &Change) -> io::Result<()> {
+pub fn apply(top: &Path, relative: &Path, change: &Change) -> io::Result<()> {
     let path = &reach(top, relative);
     match change {
         Change::Write { seed, length } => regular_file(path).and_then(|_| fs::write(path, noise(*seed, *length)))?,

@@ -23,6 +23,17 @@ pub fn with_archive() -> Scratch {
     scratch
 }
 
+/// Five nights of `src`, from 2026-12-01 on at 03:00, in the directory archive `x`. `docs/notes.txt` is `one` in sets 1
+/// and 2, `two` in set 3, and gone from then on.
+pub fn with_history() -> Scratch {
+    let scratch = with_tree();
+    scratch.ok(r#"night() { faketime "2026-12-0$1 03:00:00" sis backup -q src x/; }
+        echo one > src/docs/notes.txt; touch -d '2026-11-30 10:00' src/docs/notes.txt; night 1; night 2
+        echo two! > src/docs/notes.txt; touch -d '2026-12-02 11:00' src/docs/notes.txt; night 3
+        rm src/docs/notes.txt; night 4; echo late > src/late.txt; night 5"#);
+    scratch
+}
+
 impl Scratch {
     /// Backs `src` up into `x.sis`, restores it to a new `out`, and compares the two.
     #[track_caller]

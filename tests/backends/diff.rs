@@ -98,3 +98,44 @@ fn a_stub_volume_is_compared_by_what_its_links_stand_for() {
         sis dedupe-dir src --link stub --no-mount");
     assert_eq!(differences(&scratch, "1 src"), [""; 0]);
 }
+
+#[test]
+fn paths_narrow_the_comparison_and_one_that_neither_side_has_is_an_error() {
+    let scratch = Scratch::new();
+    scratch.ok("mkdir -p src/{a,ab,same}; seq -f src/same/a-long-name-%g 1000 | xargs touch; touch src/{a,ab}/gone
+        sis backup src x.sis; rm src/{a,ab}/gone; touch src/a/new; sis backup src x.sis");
+    for sides in ["1 2", "1 src", "1 --path"] {
+        assert_eq!(differences(&scratch, &format!("{sides} a")), ["changed a mtime", "removed a/gone", "added a/new"]);
+        assert_eq!(differences(&scratch, &format!("{sides} $PWD/src/a/new")), ["added a/new"]);
+        assert_eq!(differences(&scratch, &format!("{sides} same/a-long-name-7")), [""; 0]);
+        scratch.run(&format!("sis diff x.sis {sides} same/typo")).exits(1).says("same/typo is in neither");
+    }
+    assert_eq!(differences(&scratch, "1 ab/gone"), ["removed ab/gone"]);
+}
+
+#[test]
+fn sizes_are_shown_and_the_exit_can_say_whether_anything_differs() {
+    let scratch = Scratch::new();
+    scratch.ok(
+        "mkdir src; cd src; echo 1 > grown; echo 12 > gone; sis backup . ../x.sis; rm gone; seq 1000 | tee grown > new",
+    );
+    let outcome = scratch.run("sis diff x.sis --exit-code").exits(1).says("- gone  3 B\n").says("+ new  3.89 kB\n");
+    outcome.says("M grown (content, mtime)  2 B -> 3.89 kB\n").says("Size: +7.78 kB, -3 B");
+    let result = scratch.ok("sis diff x.sis --json --path grown").json();
+    assert_eq!((&result["differences"][0]["old_size"], &result["added_bytes"]), (&2.into(), &3891.into()));
+    scratch.ok("sis backup src x.sis; sis diff x.sis --exit-code");
+}
+
+#[test]
+fn what_the_backup_excluded_can_be_hidden_and_no_change_is_hidden_with_it() {
+    let scratch = Scratch::new();
+    scratch.ok("mkdir -p src/{build,cache}; cd src; touch a.o build/f cache/{.skip,f} grows; truncate -s 1M large
+        sis backup . ../x.sis --exclude '*.o' --exclude build/ --exclude-if-present .skip --exclude-larger-than 1K
+        mkdir marked; touch new new.o marked/{.skip,f}; truncate -s 1M grows; chmod 600 cache/.skip");
+    let changes =
+        ["changed . mtime", "changed cache/.skip mode", "changed grows content mtime", "added marked", "added new"];
+    assert_eq!(differences(&scratch, "1 --hide-excluded"), changes);
+    assert!(differences(&scratch, "1").contains(&"added build/f".into()));
+    scratch.ok("rm -r src/marked; sis backup src x.sis");
+    assert_eq!(differences(&scratch, "2 1 --hide-excluded").len(), 4);
+}

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::common::noise;
 use crate::common::s3::{Action, Served};
+use crate::common::tmux::Tmux;
 use crate::place::{Backend, Place};
 
 /// Each set adds a photo to the sixty that the first one has.
@@ -40,6 +41,25 @@ fn with_a_warm_cache_the_number_of_sets_costs_no_request() {
     assert!(list <= 10 && backup <= 25 && one_file <= 12, "{few:?}");
     add_sets(&place, 3..24);
     assert_eq!(measure(), few);
+}
+
+#[test]
+fn browsing_fetches_no_file_data_until_a_file_is_previewed() {
+    let place = Place::new(Backend::S3);
+    add_sets(&place, 1..4);
+    let archive = place.ok("echo $A").stdout;
+    let tmux = Tmux::start(&place, 100, 24);
+    let fetched = |step: &dyn Fn() -> String| {
+        place.s3().take_served();
+        step();
+        let served = place.s3().take_served();
+        assert!(served.iter().all(|it| ["GET", "HEAD"].contains(&it.request.method.as_str())));
+        served.iter().filter(|it| it.request.target.contains("/packs/")).map(|it| it.reply_length).sum::<usize>()
+    };
+    let command = format!("AWS_ENDPOINT_URL={} sis browse --no-cache {}", place.s3().endpoint(), archive.trim());
+    assert_eq!(fetched(&|| tmux.enter(&command).shows("3 sets")), 0);
+    assert!(fetched(&|| tmux.press(&["Enter", "Down", "Enter"]).shows("150 kB, +50.0 kB since set 2")) < 30_000);
+    assert!((50_000..100_000).contains(&fetched(&|| tmux.press(&["End", "Enter"]).shows("0000  "))));
 }
 
 #[test]

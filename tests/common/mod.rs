@@ -10,6 +10,7 @@ pub mod object_stores;
 pub mod s3;
 pub mod snapshot;
 pub mod sshd;
+pub mod tmux;
 pub mod trace;
 pub mod waiter;
 

@@ -28,7 +28,7 @@ fn every_set_shows_as_it_was_and_cannot_be_changed() {
     need_root!();
     let live = two_sets("");
     assert_eq!(live.ok("sis mount x.sis disk/m --json").json()["read_only"], true);
-    assert_eq!(live.ok("cd disk/m; ls; readlink latest monday").stdout, "1\n2\nlatest\nmonday\n2\n1\n");
+    assert_eq!(live.ok("cd disk/m; ls; readlink latest monday").stdout, "1\n2\nby-date\nlatest\nmonday\n2\n1\n");
     live.assert_same("disk/monday", "disk/m/1");
     live.assert_same("disk/v", "disk/m/2");
     live.ok("tar -C disk/m/latest -cSf - sparse | tar -xf -; cmp sparse disk/v/sparse; stat -c %h disk/m/1/small")
@@ -44,6 +44,24 @@ fn a_mounted_archive_is_private_and_its_programs_and_devices_have_no_privilege()
     let live = two_sets("");
     live.ok("sis mount x.sis disk/m; findmnt -no OPTIONS disk/m").says("ro,nosuid,nodev");
     live.run_as_user("ls disk/m/1").exits(2).says("Permission denied");
+}
+
+#[test]
+fn sets_show_by_date_and_can_be_chosen() {
+    need_root!();
+    let live = Live::on_disk(64);
+    live.ok(r#"mkdir src disk/m; n=0
+        save() { n=$((n + 1)); echo $n > src/id; faketime -f "@2026-12-$1" sis backup src x.sis "${@:2}"; }
+        save '01 03:00:00'; save '01 23:30:00 x0.01' --host other; save '01 23:30:00 x0.01'; save '02 03:00:00'"#);
+    let by_date = |mount: &str| {
+        live.ok(&format!("{mount}; (cd disk/m; grep . latest/id by-date/*/id); sis unmount -q disk/m")).stdout
+    };
+    let all = "latest/id:4\nby-date/2026-12-01/id:3\nby-date/2026-12-01T03:00:00/id:1\nby-date/2026-12-01T23:30:00/id:2\n\
+        by-date/2026-12-01T23:30:00_3/id:3\nby-date/2026-12-02/id:4\nby-date/2026-12-02T03:00:00/id:4\n";
+    let sorted = |text: &str| std::collections::BTreeSet::from_iter(text.lines().map(String::from));
+    assert_eq!(sorted(&by_date("sis mount -q x.sis disk/m")), sorted(all));
+    let chosen = by_date("TZ=UTC-1 sis mount -q x.sis disk/m --host other --at 2026-12-02");
+    assert_eq!(chosen, "latest/id:2\nby-date/2026-12-02/id:2\nby-date/2026-12-02T00:30:00/id:2\n");
 }
 
 #[test]

@@ -20,6 +20,7 @@ mod moved_blobs;
 mod newer_formats;
 mod nodes;
 mod random_histories;
+mod random_searches;
 mod random_trees;
 mod repeating_lists;
 mod retention;

@@ -28,7 +28,7 @@ fn file(chunks: u64) -> Kind {
     Kind::File(FileData::new((chunks << 22) + 1, Digest::of(b"1"), holes, (0..chunks).map(piece).collect()))
 }
 
-fn some_entry(name: &str, dice: &mut Dice) -> Entry {
+pub fn some_entry(name: &str, dice: &mut Dice) -> Entry {
     let kind = match dice.below(200) {
         0 => file(500),
         1..20 => file(3),
@@ -64,7 +64,7 @@ fn grow(list: &mut List, depth: usize, size: usize, dice: &mut Dice) {
     }
 }
 
-fn mixed(dice: &mut Dice) -> List {
+pub fn mixed(dice: &mut Dice) -> List {
     let mut list = vec![root()];
     grow(&mut list, 1, 1500, dice);
     list
@@ -91,7 +91,7 @@ fn deep(dice: &mut Dice) -> List {
     list
 }
 
-fn write(archive: &Archive, list: &List) -> Set {
+pub fn write(archive: &Archive, list: &List) -> Set {
     let added = archive.write_set(&Default::default(), origin(0), |_, writer| {
         list.iter().try_for_each(|(depth, entry)| writer.push(*depth, entry)).map(|()| Default::default())
     });

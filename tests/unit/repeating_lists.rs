@@ -1,5 +1,7 @@
 //! Lists of a few nodes that name each other twice, and so have 2^40 entries. Work on the whole archive must end.
 
+use std::ops::ControlFlow;
+
 use super::archives::{add_set, change_latest_set, entry, file_in, origin, root, store_blobs};
 use super::child;
 use super::memory_backend::Memory;
@@ -9,6 +11,7 @@ use crate::archive::objects::Purpose;
 use crate::archive::retention::{Period, Policy};
 use crate::archive::sets::ListRoot;
 use crate::archive::{Archive, Choice, Origin, Set, Share, forget};
+use crate::find::{Query, find};
 
 const STORED: &[u8] = b"stored";
 
@@ -50,6 +53,17 @@ fn stats_end_and_count_each_content_once() {
     quickly(|archive| {
         let set = add_repeating_set(archive, 40, small_file(STORED));
         assert_eq!(archive.stats(&[set], Some(1)).unwrap().contents, 1);
+    });
+}
+
+#[test]
+fn a_search_ends() {
+    child::run(&["--data=1000000000", "--cpu=60"], &[], |_| {
+        let archive = &Memory::new(2).open(Purpose::Rewrite);
+        let sets = [add_repeating_set(archive, 40, small_file(STORED))];
+        let query = Query::of_patterns(&sets, &["absent".into()], false).unwrap();
+        let outcome = find(archive, &sets, &query, &(), &mut |_, _| ControlFlow::Continue(()));
+        assert!(outcome.unwrap_err().to_string().contains("repeat too often"));
     });
 }
 

@@ -204,3 +204,30 @@ fn a_store_file_that_an_earlier_batch_wrote_does_not_count_as_one_that_was_there
         site.assert_clean();
     });
 }
+
+#[test]
+fn a_rollback_keeps_the_volume_and_frees_the_store_files_of_what_it_deletes() {
+    on(&WITH_STORE, |site| {
+        let before = saved(site);
+        site.ok(&restore_command(site));
+        site.write("more/new/content", noise(77, 100_000));
+        site.ok("sis backup more y.sis; sis restore y.sis d/v/extra");
+        assert_eq!(site.store_files(), 5);
+        assert_eq!(site.ok("sis restore x d/v --delete --overwrite --json").json()["deleted"], 3);
+        assert_eq!(site.store_files(), 4);
+        site.assert_tree(&before);
+        site.assert_clean();
+    });
+}
+
+#[test]
+fn a_volume_below_dest_that_the_set_lacks_keeps_its_own_files() {
+    on(&WITH_STORE, |site| {
+        site.ok("mkdir empty; sis backup empty y.sis");
+        saved(site);
+        site.ok(&restore_command(site));
+        let private = site.ok("find d/v/.sis").stdout;
+        site.ok("sis restore y.sis d --delete");
+        assert_eq!(site.ok("find d/v/.sis").stdout, private);
+    });
+}

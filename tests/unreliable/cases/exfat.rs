@@ -145,3 +145,15 @@ fn with_ignore_inode_nothing_is_read_twice_after_a_remount() {
     scratch.ok("sis restore x.sis out");
     scratch.assert_same_contents("mnt", "out");
 }
+
+#[test]
+fn a_restored_file_that_is_listed_under_another_spelling_is_not_deleted() {
+    need_root!();
+    let scratch = Scratch::new();
+    scratch.write("src/notes", "the only copy");
+    let _mount = Mount::exfat(&scratch);
+    scratch
+        .ok("sis backup src x.sis; sis restore x.sis mnt/out; mv mnt/out/notes mnt/moved; mv mnt/moved mnt/out/NOTES");
+    scratch.run("sis restore x.sis mnt/out --delete --overwrite").exits(3).says("has notes under another spelling");
+    assert_eq!(scratch.read("mnt/out/notes"), b"the only copy");
+}
