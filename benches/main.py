@@ -17,6 +17,7 @@ from bulk import bulk
 from histories import NIGHTS, Histories
 from link import ROUTES, link
 from machine import describe, remove
+from many_sets import find
 from nights import nights
 from nights_chart import nights_chart
 from release import build_release, release
@@ -29,7 +30,7 @@ from tools import SIS, TOOLS
 
 HERE = Path(__file__).resolve().parent
 CORPUS_SECTIONS = [*on_corpora.SECTIONS, release]
-OTHER_SECTIONS = [*alone.SECTIONS, bulk, nights, bucket, link, millions]
+OTHER_SECTIONS = [*alone.SECTIONS, bulk, nights, bucket, link, millions, find]
 SECTIONS = {section.__name__: section.__doc__ for section in [*CORPUS_SECTIONS, *OTHER_SECTIONS]}
 
 
