@@ -20,17 +20,19 @@ BOLD, DIM, REVERSED = 1, 2, 7
 ENDS = {0: {BOLD, DIM, REVERSED}, 22: {BOLD, DIM}, 27: {REVERSED}}
 """The attributes that each of these codes turns off."""
 DAYS = [1, 8, 15, 18, 21, 23, 25, 26, 27, 28]
-KEYS = [["Enter", "Enter", "s", "Down", "Space"], ["/", "django/utils/html.py", "Enter", "Enter", "Down"]]
+KEYS = [["Enter", "Enter", "s", "Down", "Space"], ["/", "site.conf", "Enter", "Enter", "Down"]]
 """What leads to each screen."""
 
 
 def make_archive(releases: Path, work: Path) -> None:
     for day, release in zip(DAYS, sorted(releases.iterdir())[-len(DAYS) :], strict=True):
         script = """
-            rsync -rlpc --delete "$RELEASE/" "$WORK/app"
+            rsync -rlpc --delete --exclude /site.conf "$RELEASE/" "$WORK/app"
+            echo "$SETTINGS" | cmp -s - "$WORK/app/site.conf" || echo "$SETTINGS" >"$WORK/app/site.conf"
             find "$WORK/app" -newermt 2026-12-29 -exec touch -h -d "2026-12-$DAY 01:12" {} +
             faketime "2026-12-$DAY 03:00" sis backup -q "$WORK/app" "$WORK/backups/" --host web --as-path /srv/app"""
-        shell(script, RELEASE=release, WORK=work, DAY=day)
+        settings = f"# The shop's web site\nlisten = 127.0.0.1:8000\nworkers = {4 * (1 + day // 8)}\ndebug = off"
+        shell(script, RELEASE=release, WORK=work, DAY=day, SETTINGS=settings)
 
 
 def screens(work: Path) -> list[str]:
