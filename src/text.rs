@@ -61,6 +61,13 @@ pub fn quoted(name: impl AsRef<OsStr>) -> String {
     }
 }
 
+/// As [`quoted`], for a path that must not be taken for a flag.
+pub fn operand(path: impl AsRef<Path>) -> String {
+    let path = path.as_ref();
+    let is_like_flag = matches!(path.as_os_str().as_encoded_bytes(), [b'-', _, ..]);
+    if is_like_flag { quoted(Path::new(".").join(path)) } else { quoted(path) }
+}
+
 /// Formats a size in decimal units, to three digits.
 pub fn bytes(size: u64) -> String {
     if size < 1000 {

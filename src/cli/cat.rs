@@ -15,7 +15,7 @@ use crate::archive::{Access, Archive, Choice};
 use crate::cat;
 use crate::error::{Context, Error, Result};
 use crate::monitor::Monitor;
-use crate::text::{JsonPath, is_text, quoted, shown};
+use crate::text::{JsonPath, is_text, operand, shown};
 use crate::tree::{FileData, Status};
 
 const STDOUT: &str = "standard output";
@@ -64,7 +64,7 @@ impl Args {
         terminal.send_results_to_stderr();
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
         let (set, filter) = (self.choosing.one(&archive, &self.set)?, self.choosing.filter()?);
-        let command = |path: &str| format!("cat {} {path}{}", quoted(&self.archive), self.passphrase.as_words());
+        let command = |path: &str| format!("cat {} {path}{}", operand(&self.archive), self.passphrase.as_words());
         let file = cat::file_at(&archive, &set, &self.path)
             .map_err(|error| elsewhere::advise(error, &archive, &set, &filter, command))?;
         if io::stdout().is_terminal() {

@@ -48,6 +48,22 @@ impl Choosing {
         one(archive, choice, &self.filter()?)
     }
 
+    /// As [`one`](Self::one), for `--delete`. The set of another host or source would have all in DEST deleted.
+    pub fn one_beyond_doubt(&self, archive: &Archive, choice: &Choice) -> Result<Set> {
+        let filter = self.filter()?;
+        if *choice == Choice::Latest
+            && let series @ 2.. = count_series(&archive.sets_matching(&filter)?.sound)
+        {
+            let last = archive.choose(&archive.sets()?, choice, &filter)?;
+            return Err(Error::Usage(format!(
+                "--delete will not choose among {series} series; give --host, --source, --tag or --set. The latest \
+                 is set {}",
+                SetInfo(&last)
+            )));
+        }
+        one(archive, choice, &filter)
+    }
+
     /// The same flags, for another run of sis.
     pub fn arguments(&self) -> Vec<OsString> {
         let mut flags = Vec::from_iter(self.host.iter().map(|host| ("--host=", host.clone())));
@@ -70,15 +86,19 @@ pub fn one(archive: &Archive, choice: &Choice, filter: &Filter) -> Result<Set> {
     };
     let set = archive.choose(&sets, choice, filter)?;
     let rivals = filter.narrow(&archive.blobs, &sets)?.sound;
-    let series = BTreeSet::from_iter(rivals.iter().map(|set| set.origin.lineage()));
-    if *choice == Choice::Latest && series.len() > 1 {
-        let (sets, series) = (count(rivals.len() as u64, "set"), series.len());
+    let series = count_series(&rivals);
+    if *choice == Choice::Latest && series > 1 {
+        let sets = count(rivals.len() as u64, "set");
         archive.monitor().note(&format!(
             "of {sets} in {series} series, the latest is set {}; --host, --source or --tag chooses another",
             SetInfo(&set)
         ));
     }
     Ok(set)
+}
+
+fn count_series(sets: &[Set]) -> usize {
+    BTreeSet::from_iter(sets.iter().map(|set| set.origin.lineage())).len()
 }
 
 /// A set has its sources without symlinks, but they may be another machine's or be gone. A stream has a bare name.

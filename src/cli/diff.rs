@@ -122,7 +122,16 @@ impl Args {
     fn sides(&mut self, archive: &Archive) -> Result<(Set, Other)> {
         let filter = self.choosing.filter()?;
         self.paths.append(&mut self.more_paths);
-        let set = choosing::one(archive, &self.set.take().unwrap_or_default(), &filter)?;
+        let set = match choosing::one(archive, &self.set.take().unwrap_or_default(), &filter) {
+            Err(Error::Archive { problem: ArchiveError::NoSuchSet { set, archive: name }, .. })
+                if Path::new(&set).is_dir() =>
+            {
+                return Err(archive
+                    .location()
+                    .error(ArchiveError::DirectoryForSet { directory: quoted(set), archive: name }));
+            }
+            other => other?,
+        };
         let Some(word) = self.other.take().map(PathBuf::from) else { return Ok((set, Other::Sources)) };
         let Some(Ok(choice)) = word.to_str().map(str::parse::<Choice>) else {
             return Ok((set, Other::Directory(word)));

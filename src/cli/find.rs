@@ -17,7 +17,8 @@ use crate::error::Result;
 use crate::find::{self, Query, Version};
 use crate::lists;
 use crate::monitor::Monitor;
-use crate::text::{count, quoted};
+use crate::text::{count, operand, quoted};
+use crate::tree::pattern_containing;
 
 /// Search all sets for paths, and show each version that they have had
 ///
@@ -112,7 +113,7 @@ impl Args {
                 count(total, "version"),
                 count(outcome.paths, "path")
             )?;
-            let (archive, path, flags) = (quoted(&self.archive), quoted(path), self.passphrase.as_words());
+            let (archive, path, flags) = (operand(&self.archive), operand(path), self.passphrase.as_words());
             writeln!(out, "To get the last one back: sis restore {archive} restored {path} --set {set}{flags}")
         })?;
         Ok(if outcome.damaged_sets.is_empty() && !archive.has_lost_objects() { exit } else { Exit::Damage })
@@ -122,7 +123,10 @@ impl Args {
         write!(out, "Nothing {}matches in {searched}", if self.vanished { "that vanished " } else { "" })?;
         match patterns {
             [word] if !word.contains(['*', '/']) => {
-                writeln!(out, "; a pattern matches whole names, so try: -i {}", quoted(format!("*{word}*")))
+                writeln!(out, "; a pattern matches whole names, so try: -i {}", quoted(pattern_containing(word)))
+            }
+            [path] if path.trim_end_matches('/').contains('/') && !path.starts_with(['/', '.', '*', '!']) => {
+                writeln!(out, "; a pattern with a / counts from the root, so try: {}", quoted(format!("**/{path}")))
             }
             _ => writeln!(out),
         }

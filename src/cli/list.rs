@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::source::set::SetSource;
 use crate::source::sieve::Selected;
-use crate::text::quoted;
+use crate::text::operand;
 use crate::tree::Trail;
 
 /// Show an archive's sets, or with --set or a PATH, the files of one
@@ -51,7 +51,7 @@ impl Args {
             return list_sets(&archive, &filter, terminal);
         }
         let set = self.choosing.one(&archive, &self.set.unwrap_or_default())?;
-        let command = |path: &str| format!("list {} {path}{}", quoted(&self.archive), self.passphrase.as_words());
+        let command = |path: &str| format!("list {} {path}{}", operand(&self.archive), self.passphrase.as_words());
         list_files(&archive, &set, &self.paths, terminal)
             .map_err(|error| elsewhere::advise(error, &archive, &set, &filter, command))
     }

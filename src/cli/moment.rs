@@ -19,10 +19,14 @@ fn last_moment(text: &str, now: Timestamp, zone: &TimeZone) -> Result<Timestamp,
     let today = zone.to_datetime(now).date();
     let is_numeric = |others: &str| text.chars().all(|c| c.is_ascii_digit() || others.contains(c));
     let starts_with_year = text.split_once('-').is_some_and(|(year, _)| year.len() == 4 && year.parse::<u16>().is_ok());
-    match text.to_ascii_lowercase().as_str() {
+    let words = text.to_ascii_lowercase();
+    for (name, day) in [("today", today), ("yesterday", today.yesterday().map_err(invalid)?)] {
+        if let Some(time_of_day) = words.strip_prefix(name).filter(|rest| rest.is_empty() || rest.starts_with(' ')) {
+            return last_moment(&format!("{day}{time_of_day}"), now, zone);
+        }
+    }
+    match words.as_str() {
         "now" => Ok(now),
-        "today" => end_of_day(today, zone),
-        "yesterday" => end_of_day(today.yesterday().map_err(invalid)?, zone),
         _ if starts_with_year && is_numeric("-") => end_of_day(text.parse().map_err(invalid)?, zone),
         _ if starts_with_year => with_time_of_day(text, zone),
         _ if is_numeric(":") && text.contains(':') => {
@@ -91,6 +95,7 @@ mod tests {
             ("2026-12-01T14:00:07.25Z", "2026-12-01T14:00:07.25Z"),
             ("2026-10-25 02:30+02", "2026-10-25T00:30:59.999999999Z"),
             ("Yesterday", "2026-12-10T22:59:59.999999999Z"),
+            ("yesterday 14:00", "2026-12-10T13:00:59.999999999Z"),
             ("today", "2026-12-11T22:59:59.999999999Z"),
             ("36h", "2026-12-09T11:30:00Z"),
             ("2 hours ago", "2026-12-10T21:30:00Z"),

@@ -12,7 +12,7 @@ use super::{Exit, Terminal, elsewhere};
 use crate::archive::{Access, Choice, Set, VolumeKind};
 use crate::error::{Error, Result};
 use crate::restore::{Delete, LinkChoice, OwnersBy, Request, Summary, restore};
-use crate::text::{bytes, count, quoted, shown};
+use crate::text::{bytes, count, operand, shown};
 use crate::volume::{Method, Volume};
 use crate::{filter, lists};
 
@@ -90,6 +90,8 @@ pub struct Args {
     delete: bool,
 
     /// Let --delete go by a set that has no record of what its backup left out: an import, or one of format 1
+    ///
+    /// It also lets --delete put the whole set into a DEST that is one of the set's own directories.
     #[arg(long, requires = "delete")]
     force: bool,
 
@@ -127,7 +129,8 @@ impl Args {
             ));
         }
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
-        let set = self.choosing.one(&archive, &self.set)?;
+        let choose = if self.delete { Choosing::one_beyond_doubt } else { Choosing::one };
+        let set = choose(&self.choosing, &archive, &self.set)?;
         let nearest = self.dest.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
         let can_show_stubs = || if self.no_mount { Ok(()) } else { filter::available(nearest) };
         let link = match self.link {
@@ -158,7 +161,12 @@ impl Args {
             terminal.begin_verdicts_anyway();
         }
         let command = |path: &str| {
-            format!("restore {} {} {path}{}", quoted(&self.archive), quoted(&request.dest), self.passphrase.as_words())
+            format!(
+                "restore {} {} {path}{}",
+                operand(&self.archive),
+                operand(&request.dest),
+                self.passphrase.as_words()
+            )
         };
         let filter = self.choosing.filter()?;
         let summary = restore(&archive, &set, &request).map_err(|error| {

@@ -49,6 +49,8 @@ pub enum ArchiveError {
     NoSets,
     #[error("there is no set {set}; try: sis list {archive}")]
     NoSuchSet { set: String, archive: String },
+    #[error("there is no set {directory}; to compare with that directory, try: sis diff {archive} latest {directory}")]
+    DirectoryForSet { directory: String, archive: String },
     #[error("no set matches {flags}; try: sis list {archive}")]
     NoMatchingSet { flags: String, archive: String },
     #[error("an archive of format 1 cannot hold tags; first run: sis upgrade {archive}")]
@@ -71,7 +73,9 @@ pub enum ArchiveError {
     InNeitherTree { path: PathBuf, set: u64 },
     #[error("in set {set}, {} is {what}", shown(path))]
     NotAFile { path: PathBuf, set: u64, what: String },
-    #[error("nothing in set {set} matches --include; `sis find {archive} PATTERN` searches all sets")]
+    #[error(
+        "nothing in set {set} matches --include, or all that does is excluded; `sis find {archive} PATTERN` searches all sets"
+    )]
     NothingIncluded { set: u64, archive: String },
     #[error(
         "set {set} has no record of what its backup left out, as no import and no set of format 1 has, so --delete \
@@ -79,6 +83,12 @@ pub enum ArchiveError {
          lacks inside its sources; try that with --dry-run, and keep things with --exclude"
     )]
     NoOmissions { set: u64 },
+    #[error(
+        "DEST takes the place of the root of set {set}, but is its directory {part}, so --delete would remove all \
+         that is there. Nothing was changed. To roll that directory back, write {root} {part} for DEST; if this is \
+         meant, add --force"
+    )]
+    DestIsPart { set: u64, root: String, part: String },
     #[error("encryption needs a passphrase; give it with --password-file or SIS_PASSWORD")]
     NeedsPassphrase,
     #[error("a new passphrase is needed; give it with --new-password-file or SIS_NEW_PASSWORD")]

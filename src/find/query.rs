@@ -32,6 +32,9 @@ impl Query {
         let patterns = Vec::from_iter(patterns.iter().flat_map(|it| [Some(it.clone()), all_below(it)]).flatten());
         let mut distinct: Vec<(Patterns, Members)> = Vec::new();
         for (root, members) in by_root(sets) {
+            // The root has no line of its own to show, so it stands for all in it.
+            let names_root = root.is_absolute() && patterns.iter().any(|pattern| Path::new(pattern) == root);
+            let patterns = Vec::from_iter(names_root.then(|| "/**".into()).into_iter().chain(patterns.iter().cloned()));
             let patterns = Patterns::new(purpose, root, &[], &patterns)?;
             match distinct.iter_mut().find(|(known, _)| known.lines() == patterns.lines()) {
                 Some((_, known)) => known.add(&members),

@@ -20,7 +20,7 @@ mod walk;
 pub use arena::{EntryId, Tree, TreeBuilder};
 pub use entry::{Device, Entry, FileData, Kind, Meta, Stamp, Time, Xattr};
 pub use graft::{Graft, Grafts};
-pub use patterns::{Patterns, Purpose};
+pub use patterns::{Patterns, Purpose, pattern_containing};
 pub use root::Root;
 pub use status::Status;
 pub use trail::{Trail, leads_to_any};

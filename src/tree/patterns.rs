@@ -129,6 +129,12 @@ impl Patterns {
     }
 }
 
+/// The pattern that matches each name with this text in it.
+pub fn pattern_containing(text: &str) -> String {
+    let escaped = text.chars().flat_map(|c| r"*?[\".contains(c).then_some('\\').into_iter().chain([c]));
+    format!("*{}*", String::from_iter(escaped))
+}
+
 /// Why a pattern will not match what its author had in mind, if that can be told from its spelling.
 fn futility(pattern: &str, root: &Path, typed: &[(&Path, &Path)]) -> Option<&'static str> {
     if pattern.starts_with('#') {

@@ -108,10 +108,12 @@ fn odd_names_and_binary_files_show_safely_on_a_screen_of_any_size() {
     assert_eq!(tmux.call(&["display-message", "-p", "#{pane_title}"]), title);
     tmux.press(&["Left", "Down"])
         .resize(20, 5)
-        .until("a cut name", |it| it.lines().any(|row| row.trim_end() == "      0 B 日本語の長"));
+        .until("a cut name", |it| it.lines().any(|row| row.trim_end() == "      0 B 日本語の>"));
+    // A bare escape byte would be taken for Alt with the next key, if a busy browser read both at once.
+    const ESCAPE: &str = "\x1b[27u";
     for (width, height) in [(1, 1), (2, 3), (20, 5), (300, 2), (45, 11)] {
         tmux.resize(width, height);
-        for key in ["Enter", "J", "?", "?", "Left", "/", "x", "Enter", "Left", "r", "Escape"] {
+        for key in ["Enter", "J", "?", "?", "Left", "/", "x", "Enter", "Left", "r", ESCAPE] {
             tmux.press(&[key]);
             std::thread::sleep(std::time::Duration::from_millis(30));
         }

@@ -1,7 +1,7 @@
 //! `sis cat`, and the advice for a path that a set lacks.
 
 use crate::common::{Scratch, noise};
-use crate::support::{with_archive, with_history};
+use crate::support::{with_archive, with_history, with_tree};
 
 #[test]
 fn every_shape_of_file_comes_out_byte_for_byte() {
@@ -27,6 +27,23 @@ fn a_path_that_the_set_lacks_gets_the_command_for_the_last_set_that_has_it() {
     }
     scratch.run("sis cat x late.txt --at 2026-12-02").exits(1).says("try: sis cat x late.txt --set 5");
     scratch.run("sis cat x notes.txt").exits(1).says("try: sis find x -i '*notes.txt*'");
+}
+
+#[test]
+fn advice_can_be_run_whatever_the_name() {
+    let scratch = with_tree();
+    scratch.ok("echo dash > src/-d; touch 'src/docs/[1]'; sis backup src x.sis; rm src/-d; sis backup src x.sis");
+    for (command, output) in
+        [("cat x.sis -- -d", "dash"), ("restore x.sis out -- -d", "Restored set 1"), ("cat x.sis [1]", "docs/[1]")]
+    {
+        let outcome = scratch.run(&format!("sis {command}")).exits(1);
+        scratch.ok(outcome.stderr.rsplit_once("try: ").unwrap().1).says(output);
+    }
+    scratch.ok(scratch.ok("sis find x.sis -- -d").stdout.rsplit_once("back: ").unwrap().1);
+    assert_eq!(scratch.read("restored/-d"), b"dash\n");
+    scratch.ok("sis find x.sis deep/c.bin").says("try: '**/deep/c.bin'");
+    scratch.ok(r#"sis find x.sis "$PWD/src""#).says("docs/deep/c.bin");
+    scratch.run("sis diff x.sis src").exits(1).says("try: sis diff x.sis latest src");
 }
 
 #[test]

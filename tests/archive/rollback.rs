@@ -30,13 +30,43 @@ fn a_dry_run_names_every_change_and_the_real_run_makes_dest_equal_to_the_set() {
 }
 
 #[test]
+fn a_set_of_another_series_is_not_taken_by_default() {
+    let scratch = with_archive();
+    scratch.ok("sis backup src/docs x.sis; touch src/new");
+    let before = scratch.snapshot("src");
+    scratch.run(ROLL_BACK).exits(2).says("will not choose among 2 series").says("The latest is set 2");
+    before.assert_matches(&scratch.path("src"));
+    scratch.ok(&format!("{ROLL_BACK} --source src"));
+    assert_eq!(scratch.files("src"), SAVED);
+}
+
+#[test]
+fn a_directory_of_the_set_is_not_taken_for_its_root() {
+    let scratch = with_tree();
+    scratch.ok("mkdir src/empty; sis backup src x.sis");
+    let (before, roll_back) = (scratch.snapshot("src"), "sis restore x.sis --delete --overwrite");
+    let advice = format!("write {} docs for DEST", scratch.path("src").display());
+    scratch.run(&format!("{roll_back} src/docs")).exits(1).says(&advice);
+    before.assert_matches(&scratch.path("src"));
+    scratch.ok(&format!("{roll_back} src/empty; {roll_back} src/new; {roll_back} src/docs --force"));
+    assert_eq!(["src/empty", "src/new", "src/docs"].map(|dest| scratch.files(dest)), [SAVED; 3]);
+}
+
+#[test]
+fn a_symlink_to_the_password_file_stays() {
+    let scratch = with_tree();
+    scratch.ok("echo secret > key; sis backup src x.sis --encrypt --password-file key; ln -s ../key src/key");
+    scratch.ok(&format!("{ROLL_BACK} --password-file src/key; test -L src/key")).says("is the password file");
+}
+
+#[test]
 fn nothing_outside_the_sources_or_the_named_paths_is_deleted() {
     let scratch = with_tree();
     scratch.ok("sis backup src/docs/deep src/a.txt x.sis; touch src/new src/docs/new src/docs/deep/new");
     scratch.ok(ROLL_BACK);
     assert_eq!((others(&scratch).as_str(), scratch.exists("src/copy.bin")), ("docs/new new", true));
     scratch.ok(&format!(
-        "rm src/new src/docs/new; sis backup src x.sis; touch src/new src/docs/new; chmod 700 src; {ROLL_BACK} docs"
+        "rm src/new src/docs/new; sis backup src x.sis; touch src/new src/docs/new; chmod 700 src; {ROLL_BACK} docs --set 2"
     ));
     assert_eq!((others(&scratch).as_str(), scratch.ok("stat -c %a src").stdout.as_str()), ("new", "700\n"));
 }
@@ -45,7 +75,7 @@ fn nothing_outside_the_sources_or_the_named_paths_is_deleted() {
 fn a_set_of_a_stream_or_of_one_file_says_nothing_of_the_directory_that_it_goes_to() {
     let scratch = with_tree();
     scratch.ok(&format!("echo a | sis backup --stdin --stdin-filename dump x.sis; chmod 755 src; {ROLL_BACK}"));
-    scratch.ok(&format!("mkdir -m 1777 shared; touch shared/f; sis backup shared/f x.sis; {ROLL_BACK}"));
+    scratch.ok(&format!("mkdir -m 1777 shared; touch shared/f; sis backup shared/f x.sis; {ROLL_BACK} --set 2"));
     assert_eq!(scratch.files("src"), format!("{SAVED} dump f"));
     assert_eq!(scratch.ok("stat -c %a src").stdout, "755\n");
 }
@@ -124,7 +154,7 @@ fn nothing_is_deleted_unless_the_restore_is_whole() {
 fn a_directory_makes_way_for_a_file_only_if_all_of_it_may_go_and_the_file_can_be_had() {
     let scratch = with_tree();
     scratch.ok("sis backup src x.sis --parity 0 --exclude '*.key'; rm src/copy.bin; mkdir src/copy.bin; touch src/new src/copy.bin/{a,b.key}");
-    scratch.run(ROLL_BACK).exits(3).says("--delete does not remove");
+    scratch.run(ROLL_BACK).exits(3).says("--delete does not remove src/copy.bin/b.key");
     assert_eq!(others(&scratch), "copy.bin/a copy.bin/b.key new");
     scratch.zero_from("x.sis", &noise(1, 64), 1000);
     scratch.run(&format!("rm src/copy.bin/b.key; {ROLL_BACK}")).exits(4).says("has lost its content");

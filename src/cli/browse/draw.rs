@@ -95,7 +95,7 @@ pub fn draw(frame: &mut Frame, session: &mut Session, archive: &str) {
         let is_marked = page.target_at(row).is_some_and(|(set, path)| session.is_marked(set, &path));
         let style = if row == page.cursor { BAR } else { PLAIN };
         let (mark, style) = if is_marked { ('*', style.bold()) } else { (' ', style) };
-        sheet.line(&format!("{mark}{}", table.row(row)), style);
+        sheet.line(&start_of(&format!("{mark}{}", table.row(row)), width), style);
     }
     match &page.progress {
         Progress::Failed(why) => sheet.paragraph(why, STRONG),
@@ -208,6 +208,15 @@ fn end_of(text: &str, width: usize) -> String {
     }
     let ends = text.char_indices().rev().map(|(at, _)| &text[at..]).take(4 * width);
     format!("<{}", ends.take_while(|end| columns(end) < width).last().unwrap_or_default())
+}
+
+/// As much of a text's start as fits.
+fn start_of(text: &str, width: usize) -> String {
+    if columns(text) <= width {
+        return text.into();
+    }
+    let starts = text.char_indices().map(|(at, _)| &text[..at]).take(4 * width);
+    format!("{}>", starts.take_while(|start| columns(start) < width).last().unwrap_or_default())
 }
 
 /// Breaks lines between words.

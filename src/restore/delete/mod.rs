@@ -7,17 +7,18 @@ mod remover;
 mod scope;
 
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::destination::Destination;
 use super::request::{Delete, Request};
 use super::summary::Summary;
 use crate::archive::{Access, Archive, Set, cache_directory};
-use crate::error::{ArchiveError, Result};
+use crate::error::{ArchiveError, Error, Result};
 use crate::monitor::{Exclusion, Monitor};
 use crate::source::coverage::Coverage;
 use crate::source::set::SetSource;
 use crate::source::sieve::PathFilter;
+use crate::text::operand;
 use crate::tree::identity::Landmark;
 use crate::volume::Linking;
 use remover::Remover;
@@ -34,7 +35,7 @@ pub struct Deletion<'a> {
 }
 
 impl<'a> Deletion<'a> {
-    /// Fails for a set that does not say what its backup left out, unless that is to be ignored.
+    /// Unless forced, fails for a DEST that looks mistaken, and for a set that does not say what its backup left out.
     pub fn new(
         archive: &'a Archive<'a>,
         set: &'a Set,
@@ -43,6 +44,12 @@ impl<'a> Deletion<'a> {
         filter: &'a PathFilter,
         monitor: &'a dyn Monitor,
     ) -> Result<Self> {
+        if !delete.force
+            && let Some(part) = as_part_of(archive, set, &request.dest)?
+        {
+            let (root, part) = (operand(&set.origin.root), operand(part));
+            return Err(archive.location().error(ArchiveError::DestIsPart { set: set.number, root, part }));
+        }
         let omissions = match archive.omissions(set) {
             Ok(Some(omissions)) => omissions,
             Ok(None) if delete.force => Default::default(),
@@ -77,7 +84,10 @@ impl<'a> Deletion<'a> {
             (cache_directory().filter(|it| !it.is_symlink()).and_then(|it| Landmark::at(&it)), Exclusion::Cache),
         ];
         let landmarks = landmarks.into_iter().filter_map(|(it, why)| Some((destination.as_seen(it?), why))).collect();
-        let way_to_archive = symlinks_on(archive.location().path()).collect();
+        let needed =
+            [(Some(archive.location().path()), Exclusion::Archive), (self.password_file, Exclusion::PasswordFile)];
+        let needed_symlinks =
+            needed.into_iter().filter_map(|(path, why)| Some(symlinks_on(path?).map(move |it| (it, why))));
         let source = SetSource::new(archive, self.set, &request.paths)?;
         let scope = Scope {
             root,
@@ -85,7 +95,7 @@ impl<'a> Deletion<'a> {
             filter: self.filter,
             chosen: source.chosen().collect(),
             landmarks,
-            way_to_archive,
+            needed_symlinks: needed_symlinks.flatten().collect(),
         };
         let enclosing = destination.enclosing.as_ref();
         let linking = enclosing.and_then(|it| Some(Linking::begin(&it.volume, it.lock.as_ref()?))).transpose()?;
@@ -95,6 +105,23 @@ impl<'a> Deletion<'a> {
         linking.map(Linking::finish).transpose()?;
         Ok(Some(outcome))
     }
+}
+
+/// The path of `dest` from the set's root, if the backup saved it as a directory with something in it.
+fn as_part_of(archive: &Archive, set: &Set, dest: &Path) -> Result<Option<PathBuf>> {
+    let below_root = dest.canonicalize().ok().and_then(|it| Some(it.strip_prefix(&set.origin.root).ok()?.to_owned()));
+    let Some(part) = below_root.filter(|part| !part.as_os_str().is_empty()) else { return Ok(None) };
+    let mut source = match SetSource::new(archive, set, std::slice::from_ref(&part)) {
+        Err(Error::Archive { problem: ArchiveError::NoSuchPath { .. }, .. }) => return Ok(None),
+        other => other?,
+    };
+    let depth = part.iter().count();
+    while let Some(selected) = source.next_entry()? {
+        if selected.listed.depth > depth {
+            return Ok(Some(part));
+        }
+    }
+    Ok(None)
 }
 
 /// The symlinks that a path goes through, by device and inode.

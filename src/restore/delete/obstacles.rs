@@ -4,12 +4,13 @@
 use std::ffi::OsString;
 use std::io;
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use super::Deletion;
 use super::remover::Remover;
 use crate::error::{Context, Result};
-use crate::monitor::Verdict;
+use crate::monitor::{Monitor, Verdict};
 use crate::restore::restorer::Obstructed;
 use crate::restore::summary::Summary;
 use crate::text::{cause, shown};
@@ -17,7 +18,18 @@ use crate::tree::Time;
 use crate::tree::create::{Existing, rename};
 
 const IN_THE_WAY: &str = "a directory with files in it is there, and only a restore that is whole deletes those";
-const MUST_STAY: &str = "a directory is there, with something in it that --delete does not remove";
+
+/// Remembers the first path that a trial could not remove.
+#[derive(Default)]
+struct FirstKept(OnceLock<PathBuf>);
+
+impl Monitor for FirstKept {
+    fn verdict(&self, path: &Path, verdict: Verdict) {
+        if matches!(verdict, Verdict::Keep(_)) {
+            self.0.get_or_init(|| path.into());
+        }
+    }
+}
 
 /// Names the entries that wait for a directory to go, which it will not.
 pub fn give_up(deletion: &Deletion, obstructed: &[Obstructed]) {
@@ -58,9 +70,10 @@ pub fn replace(
             let root = remover.scope.root;
             let why = match is_whole {
                 Ok(true) => (!remover.remove_as(aside, obstructed)?).then(|| "not all of it could be deleted".into()),
-                _ => move_to(remover, aside, path)
-                    .err()
-                    .map(|error| format!("it cannot be moved back: {}", cause(&error))),
+                _ => move_to(remover, aside, path).err().map(|error| match error.kind() {
+                    io::ErrorKind::AlreadyExists => "is kept here, as the restore is not whole".into(),
+                    _ => format!("it cannot be moved back: {}", cause(&error)),
+                }),
             };
             if let Some(why) = why {
                 let was = shown(root.display(path));
@@ -73,12 +86,17 @@ pub fn replace(
 }
 
 fn may_all_go(deletion: &Deletion, remover: &Remover, obstructed: &[Obstructed]) -> Result<bool> {
-    let summary = &mut Summary::default();
-    let mut trial = Remover { scope: remover.scope, linking: None, dry_run: true, monitor: &(), summary };
-    let may_go: Vec<bool> = obstructed.iter().map(|it| trial.remove_as(&it.path, it)).collect::<Result<_>>()?;
-    let may_all_go = !may_go.contains(&false);
-    for (Obstructed { path, .. }, may_go) in obstructed.iter().zip(may_go).filter(|_| !may_all_go) {
-        leave_out(deletion, path, if may_go { IN_THE_WAY } else { MUST_STAY });
+    let mut hindrances = Vec::new();
+    for directory in obstructed {
+        let (monitor, summary) = (&FirstKept::default(), &mut Summary::default());
+        let mut trial = Remover { scope: remover.scope, linking: None, dry_run: true, monitor, summary };
+        let may_go = trial.remove_as(&directory.path, directory)?;
+        let what = monitor.0.get().map_or("all of it".into(), |path| shown(deletion.request.dest.join(path)));
+        hindrances.push((!may_go).then(|| format!("a directory is there, and --delete does not remove {what}")));
+    }
+    let may_all_go = hindrances.iter().all(Option::is_none);
+    for (Obstructed { path, .. }, hindrance) in obstructed.iter().zip(hindrances).filter(|_| !may_all_go) {
+        leave_out(deletion, path, hindrance.as_deref().unwrap_or(IN_THE_WAY));
     }
     Ok(may_all_go)
 }

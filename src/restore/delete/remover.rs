@@ -130,7 +130,9 @@ impl<'a> Remover<'a> {
         self.summary.kept += 1;
         self.monitor.verdict(path, Verdict::Keep(why));
         let what = match why {
-            Exclusion::Mount => "is a mount point or a subvolume, and nothing in it is deleted",
+            Exclusion::Mount => {
+                "is a mount point or a subvolume, and nothing in it is deleted unless it is named as a PATH"
+            }
             Exclusion::OtherArchive => "is a sis archive, and nothing of it is deleted",
             Exclusion::PasswordFile => "is the password file, and is not deleted",
             _ => return,

@@ -1,7 +1,7 @@
 //! What a restore may delete: only what a backup with the set's own rules would have saved, had it been there, and
 //! what this restore would then have brought back.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
@@ -68,8 +68,8 @@ pub struct Scope<'a> {
     /// The restore's paths, from the root.
     pub chosen: BTreeSet<PathBuf>,
     pub landmarks: Vec<(Landmark, Exclusion<'static>)>,
-    /// The symlinks through which the archive was named, by device and inode.
-    pub way_to_archive: Vec<(u64, u64)>,
+    /// The symlinks through which the archive and the password file were named, by device and inode.
+    pub needed_symlinks: BTreeMap<(u64, u64), Exclusion<'static>>,
 }
 
 impl<'a> Scope<'a> {
@@ -157,8 +157,10 @@ impl<'a> Scope<'a> {
         let is_volume = || Volume::is_marked(self.root, directory) || Volume::exists(&self.root.display(directory));
         if found.file_type == FileType::Socket {
             Some(Exclusion::Socket)
-        } else if found.file_type == FileType::Symlink && self.way_to_archive.contains(&found.stamp.identity()) {
-            Some(Exclusion::Archive)
+        } else if found.file_type == FileType::Symlink
+            && let Some(&why) = self.needed_symlinks.get(&found.stamp.identity())
+        {
+            Some(why)
         } else if subvolume::is_holder(name, found) {
             Some(Exclusion::Snapshot)
         } else if name == PRIVATE && found.file_type.is_dir() && is_volume() {
