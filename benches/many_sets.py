@@ -14,7 +14,7 @@ FILES = 100_000
 FILES_IN_A_DIRECTORY = 100
 SETS = 200
 CHANGES = [10, 100]
-"""The files that change each night, anywhere in the tree. Only the first number is measured with restic."""
+"""The files that change each night, anywhere in the tree."""
 PATTERNS = ["report-041234.txt", "*-0412*"]
 GROWTH_TARGET = 3
 RESTIC_TARGET = 10
@@ -72,11 +72,10 @@ def row(session: Session, changes: int, pattern: str, with_restic: bool) -> list
 
 
 def find(session: Session) -> None:
-    """`find` over 200 sets of 100,000 files, beside one set and restic (slow: restic makes 200 backups)"""
+    """`find` over 200 sets of 100,000 files, beside one set and restic (slow: restic makes 400 backups)"""
     files, rows = FILES // session.shrink, []
-    has_restic = any(tool.name == "restic" for tool in session.tools)
+    with_restic = any(tool.name == "restic" for tool in session.tools)
     for changes in CHANGES:
-        with_restic = has_restic and changes == CHANGES[0]
         make_archives(session.work, files, changes, with_restic)
         rows += [row(session, changes, pattern, with_restic) for pattern in PATTERNS]
     caption = f"`sis find` in directory archives of one set and of {SETS} sets of {files:,} files."
