@@ -7,7 +7,7 @@ use crate::support::with_history;
 fn fleet() -> Scratch {
     let scratch = Scratch::new();
     scratch.ok(r#"mkdir www db; n=0
-        save() { n=$((n + 1)); echo $n > $2/id; faketime "2026-12-$1" sis backup -q "$2" x/ "${@:3}"; }
+        save() { n=$((n + 1)); echo $n > $2/id; faketime -f "@2026-12-$1" sis backup -q "$2" x/ "${@:3}"; }
         save '01 03:00:00' www --host a; save '01 14:00:20' www --host b --tag keep,v1; save '02 03:00:00' db --host a
         save '03 03:00:00' www --host a --tag keep; save '04 03:00:00' www --host b"#);
     scratch

@@ -27,7 +27,7 @@ pub fn with_archive() -> Scratch {
 /// and 2, `two` in set 3, and gone from then on.
 pub fn with_history() -> Scratch {
     let scratch = with_tree();
-    scratch.ok(r#"night() { faketime "2026-12-0$1 03:00:00" sis backup -q src x/; }
+    scratch.ok(r#"night() { faketime -f "@2026-12-0$1 03:00:00" sis backup -q src x/; }
         echo one > src/docs/notes.txt; touch -d '2026-11-30 10:00' src/docs/notes.txt; night 1; night 2
         echo two! > src/docs/notes.txt; touch -d '2026-12-02 11:00' src/docs/notes.txt; night 3
         rm src/docs/notes.txt; night 4; echo late > src/late.txt; night 5"#);

@@ -52,7 +52,7 @@ fn sets_show_by_date_and_can_be_chosen() {
     let live = Live::on_disk(64);
     live.ok(r#"mkdir src disk/m; n=0
         save() { n=$((n + 1)); echo $n > src/id; faketime -f "@2026-12-$1" sis backup src x.sis "${@:2}"; }
-        save '01 03:00:00'; save '01 23:30:00 x0.01' --host other; save '01 23:30:00 x0.01'; save '02 03:00:00'"#);
+        save '01 03:00:00'; save '01 23:30:00.1 x0.01' --host other; save '01 23:30:00.5 x0.01'; save '02 03:00:00'"#);
     let by_date = |mount: &str| {
         live.ok(&format!("{mount}; (cd disk/m; grep . latest/id by-date/*/id); sis unmount -q disk/m")).stdout
     };
