@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use crate::archive::{Archive, Set, Stage};
-use crate::content::CELL;
+use crate::content::zeros;
 use crate::error::{ArchiveError, Context, Error, Result};
 use crate::source::set::SetSource;
 use crate::text::shown;
@@ -38,11 +38,10 @@ pub fn write(archive: &Archive, path: &Path, file: &FileData, out: &mut dyn Writ
     }
     let mut written = 0;
     let mut write_at = |offset: u64, bytes: &[u8]| {
-        static ZEROS: [u8; CELL] = [0; CELL];
         let mut put = |bytes: &[u8]| out.write_all(bytes).inspect(|()| monitor.advance(bytes.len() as u64));
-        for at in (written..offset).step_by(CELL) {
+        for run in zeros(offset.saturating_sub(written)) {
             monitor.proceed()?;
-            put(&ZEROS[..(offset - at).min(CELL as u64) as usize]).context("write to", label)?;
+            put(run).context("write to", label)?;
         }
         written = offset + bytes.len() as u64;
         put(bytes).context("write to", label)

@@ -115,11 +115,9 @@ impl Hasher {
     }
 
     fn zeros_until(&mut self, end: u64) {
-        static ZEROS: [u8; CELL] = [0; CELL];
-        while self.position < end {
-            let step = (end - self.position).min(CELL as u64);
-            self.state.update(&ZEROS[..step as usize]);
-            self.position += step;
+        for run in super::zeros(end.saturating_sub(self.position)) {
+            self.state.update(run);
+            self.position += run.len() as u64;
         }
     }
 

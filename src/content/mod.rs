@@ -18,6 +18,12 @@ pub use stream_id::StreamHasher;
 /// Runs of zeros are recognised in aligned cells of this size, both for ids and for cuts.
 pub const CELL: usize = 64 << 10;
 
+/// That many zeros, in runs of a cell at most.
+pub fn zeros(length: u64) -> impl Iterator<Item = &'static [u8]> {
+    static ZEROS: [u8; CELL] = [0; CELL];
+    (0..length).step_by(CELL).map(move |at| &ZEROS[..(length - at).min(CELL as u64) as usize])
+}
+
 pub fn is_zero(bytes: &[u8]) -> bool {
     static ZEROS: [u8; 4096] = [0; _];
     bytes.chunks(ZEROS.len()).all(|run| *run == ZEROS[..run.len()])

@@ -115,14 +115,8 @@ impl<W: Write> Writer<W> {
         self.zeros(data_ranges(&self.holes, self.position..offset).map(|range| range.end - range.start).sum())
     }
 
-    fn zeros(&mut self, mut length: u64) -> io::Result<()> {
-        static ZEROS: [u8; 16 << 10] = [0; 16 << 10];
-        while length > 0 {
-            let step = length.min(ZEROS.len() as u64);
-            self.put(&ZEROS[..step as usize])?;
-            length -= step;
-        }
-        Ok(())
+    fn zeros(&mut self, length: u64) -> io::Result<()> {
+        crate::content::zeros(length).try_for_each(|run| self.put(run))
     }
 
     fn put(&mut self, bytes: &[u8]) -> io::Result<()> {

@@ -203,11 +203,10 @@ pub fn write_zeros(file: &File, data: &FileData, written: &[Range<u64>]) -> io::
 
 /// Writes zeros all over a range, but for the holes.
 pub fn write_zeros_in(file: &File, data: &FileData, range: Range<u64>) -> io::Result<()> {
-    static ZEROS: [u8; CELL] = [0; CELL];
     for gap in content::data_ranges(data.holes(), range) {
-        gap.clone()
-            .step_by(CELL)
-            .try_for_each(|at| file.write_all_at(&ZEROS[..(gap.end - at).min(CELL as u64) as usize], at))?;
+        for (run, at) in content::zeros(gap.end - gap.start).zip(gap.step_by(CELL)) {
+            file.write_all_at(run, at)?;
+        }
     }
     Ok(())
 }
