@@ -108,7 +108,12 @@ impl<'m> Archive<'m> {
 
     /// The sets that match, and all damaged ones. It is an error if the filter leaves none.
     pub fn sets_matching(&self, filter: &Filter) -> Result<Sets> {
-        let sets = filter.narrow(&self.blobs, &self.sets()?)?;
+        self.narrow(&self.sets()?, filter)
+    }
+
+    /// As [`sets_matching`](Self::sets_matching), given the archive's `sets`.
+    pub fn narrow(&self, sets: &Sets, filter: &Filter) -> Result<Sets> {
+        let sets = filter.narrow(&self.blobs, sets)?;
         if sets.numbers().is_empty() && !filter.is_empty() {
             let (flags, archive) = (filter.flags(), quoted(self.location().path()));
             return Err(self.location().error(ArchiveError::NoMatchingSet { flags, archive }));

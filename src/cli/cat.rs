@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use super::choosing::Choosing;
+use super::choosing::{self, Choosing};
 use super::describe::{SetInfo, WithSet};
 use super::secret::Passphrase;
 use super::{Exit, Terminal, elsewhere};
@@ -63,7 +63,8 @@ impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
         terminal.send_results_to_stderr();
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
-        let (set, filter) = (self.choosing.one(&archive, &self.set)?, self.choosing.filter()?);
+        let filter = self.choosing.filter()?;
+        let set = choosing::one(&archive, &self.set, &filter)?;
         let command = |path: &str| format!("cat {} {path}{}", operand(&self.archive), self.passphrase.as_words());
         let file = cat::file_at(&archive, &set, &self.path)
             .map_err(|error| elsewhere::advise(error, &archive, &set, &filter, command))?;

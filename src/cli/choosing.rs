@@ -6,7 +6,7 @@ use std::path::{Component, Path, PathBuf};
 
 use super::describe::{SetInfo, timestamp};
 use super::moment;
-use crate::archive::sets::tags;
+use crate::archive::sets::{Sets, tags};
 use crate::archive::{Archive, Choice, Filter, Set};
 use crate::error::{Error, Result};
 use crate::text::count;
@@ -43,27 +43,6 @@ impl Choosing {
         Ok(Filter { hosts: self.host.clone(), tags: self.tag.clone(), sources, until: self.at })
     }
 
-    /// The one set that is meant. Where `latest` had several series to take it from, a note says which it is.
-    pub fn one(&self, archive: &Archive, choice: &Choice) -> Result<Set> {
-        one(archive, choice, &self.filter()?)
-    }
-
-    /// As [`one`](Self::one), for `--delete`. The set of another host or source would have all in DEST deleted.
-    pub fn one_beyond_doubt(&self, archive: &Archive, choice: &Choice) -> Result<Set> {
-        let filter = self.filter()?;
-        if *choice == Choice::Latest
-            && let series @ 2.. = count_series(&archive.sets_matching(&filter)?.sound)
-        {
-            let last = archive.choose(&archive.sets()?, choice, &filter)?;
-            return Err(Error::Usage(format!(
-                "--delete will not choose among {series} series; give --host, --source, --tag or --set. The latest \
-                 is set {}",
-                SetInfo(&last)
-            )));
-        }
-        one(archive, choice, &filter)
-    }
-
     /// The same flags, for another run of sis.
     pub fn arguments(&self) -> Vec<OsString> {
         let mut flags = Vec::from_iter(self.host.iter().map(|host| ("--host=", host.clone())));
@@ -74,7 +53,7 @@ impl Choosing {
     }
 }
 
-/// As [`Choosing::one`].
+/// The one set that is meant. Where `latest` had several series to take it from, a note says which it is.
 pub fn one(archive: &Archive, choice: &Choice, filter: &Filter) -> Result<Set> {
     if filter.is_empty() && *choice != Choice::Latest {
         return archive.set(choice);
@@ -84,8 +63,13 @@ pub fn one(archive: &Archive, choice: &Choice, filter: &Filter) -> Result<Set> {
         Err(error) if filter.is_empty() && !matches!(error, Error::Interrupted) => return archive.set(choice),
         other => other?,
     };
-    let set = archive.choose(&sets, choice, filter)?;
-    let rivals = filter.narrow(&archive.blobs, &sets)?.sound;
+    one_among(archive, &sets, choice, filter)
+}
+
+/// As [`one`], for a caller that has read the archive's `sets`.
+pub fn one_among(archive: &Archive, sets: &Sets, choice: &Choice, filter: &Filter) -> Result<Set> {
+    let set = archive.choose(sets, choice, filter)?;
+    let rivals = filter.narrow(&archive.blobs, sets)?.sound;
     let series = count_series(&rivals);
     if *choice == Choice::Latest && series > 1 {
         let sets = count(rivals.len() as u64, "set");
@@ -95,6 +79,23 @@ pub fn one(archive: &Archive, choice: &Choice, filter: &Filter) -> Result<Set> {
         ));
     }
     Ok(set)
+}
+
+/// As [`one`], for `--delete`. The set of another host or source would have all in DEST deleted.
+pub fn one_beyond_doubt(archive: &Archive, choice: &Choice, filter: &Filter) -> Result<Set> {
+    if *choice != Choice::Latest {
+        return one(archive, choice, filter);
+    }
+    let sets = archive.sets()?;
+    let set = archive.choose(&sets, choice, filter)?;
+    match count_series(&filter.narrow(&archive.blobs, &sets)?.sound) {
+        series @ 2.. => Err(Error::Usage(format!(
+            "--delete will not choose among {series} series; give --host, --source, --tag or --set. The latest is \
+             set {}",
+            SetInfo(&set)
+        ))),
+        _ => Ok(set),
+    }
 }
 
 fn count_series(sets: &[Set]) -> usize {

@@ -71,13 +71,17 @@ pub fn source_of(origin: &Origin) -> String {
 }
 
 /// Each host and root, as scp would write it.
-pub fn places<'a>(sets: impl IntoIterator<Item = &'a Set>) -> Vec<String> {
-    let distinct = BTreeSet::from_iter(sets.into_iter().map(|set| (&set.origin.host, &set.origin.root)));
+fn places<'a>(sets: impl IntoIterator<Item = &'a Set>) -> Vec<String> {
+    let distinct = BTreeSet::from_iter(sets.into_iter().map(place_of));
     distinct.into_iter().map(|(host, root)| format!("{}:{}", shown(host), shown(root))).collect()
 }
 
 pub fn has_several_places(sets: &[Set]) -> bool {
-    places(sets).len() > 1
+    sets.windows(2).any(|pair| place_of(&pair[0]) != place_of(&pair[1]))
+}
+
+fn place_of(Set { origin, .. }: &Set) -> (&OsStr, &Path) {
+    (&origin.host, &origin.root)
 }
 
 /// The sets that have a version, and when it vanished.

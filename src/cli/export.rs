@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::choosing::Choosing;
+use super::choosing::{self, Choosing};
 use super::describe::{SetInfo, WithSet};
 use super::secret::Passphrase;
 use super::storing::destination;
@@ -61,7 +61,7 @@ impl Args {
         }
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
         let existing = if self.overwrite { Existing::Replace } else { Existing::Keep };
-        let set = self.choosing.one(&archive, &self.set)?;
+        let set = choosing::one(&archive, &self.set, &self.choosing.filter()?)?;
         let summary = export(&archive, &set, &tar, existing)?;
         let archive = terminal.name_archive(&self.archive);
         let exit = terminal.summary(&WithSet { result: &summary, set_info: SetInfo(&set) }, |out| {

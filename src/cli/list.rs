@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::choosing::Choosing;
+use super::choosing::{self, Choosing};
 use super::describe::{EntryInfo, SetInfo, write_sets};
 use super::secret::Passphrase;
 use super::{Exit, Terminal, elsewhere};
@@ -50,7 +50,7 @@ impl Args {
         if self.set.is_none() && self.paths.is_empty() {
             return list_sets(&archive, &filter, terminal);
         }
-        let set = self.choosing.one(&archive, &self.set.unwrap_or_default())?;
+        let set = choosing::one(&archive, &self.set.unwrap_or_default(), &filter)?;
         let command = |path: &str| format!("list {} {path}{}", operand(&self.archive), self.passphrase.as_words());
         list_files(&archive, &set, &self.paths, terminal)
             .map_err(|error| elsewhere::advise(error, &archive, &set, &filter, command))

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use super::choosing::Choosing;
+use super::choosing::{self, Choosing};
 use super::describe::{SetInfo, WithSet};
 use super::secret::Passphrase;
 use super::space::Space;
@@ -129,8 +129,9 @@ impl Args {
             ));
         }
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
-        let choose = if self.delete { Choosing::one_beyond_doubt } else { Choosing::one };
-        let set = choose(&self.choosing, &archive, &self.set)?;
+        let filter = self.choosing.filter()?;
+        let choose = if self.delete { choosing::one_beyond_doubt } else { choosing::one };
+        let set = choose(&archive, &self.set, &filter)?;
         let nearest = self.dest.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
         let can_show_stubs = || if self.no_mount { Ok(()) } else { filter::available(nearest) };
         let link = match self.link {
@@ -168,7 +169,6 @@ impl Args {
                 self.passphrase.as_words()
             )
         };
-        let filter = self.choosing.filter()?;
         let summary = restore(&archive, &set, &request).map_err(|error| {
             // What DEST had before must show again. The first error is the one to report.
             if link == LinkChoice::Make(Method::Stub) && !was_volume && Volume::exists(&request.dest) {

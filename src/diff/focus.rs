@@ -1,6 +1,5 @@
 //! The part of two trees that a comparison is about.
 
-use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -101,13 +100,12 @@ impl Excluded<'_> {
     }
 
     /// Whether a walk of the directory may pass a name over, as the set is sure to have nothing below it.
-    pub fn prunes(&self, directory: &Path, name: &OsStr, status: &Status) -> bool {
+    pub fn prunes(&self, path: &Path, status: &Status) -> bool {
         let Some(coverage) = self.coverage.as_ref().filter(|_| status.file_type.is_dir()) else { return false };
-        let path = directory.join(name);
-        let is_excluded = match coverage.standing(&path, true, 0) {
+        let is_excluded = match coverage.standing(path, true, 0) {
             Standing::Excluded(Exclusion::Pattern(_)) => true,
-            _ => status.is_mount_point && coverage.is_recorded(&path),
+            _ => status.is_mount_point && coverage.is_recorded(path),
         };
-        is_excluded && !coverage.leads_to_source(&path)
+        is_excluded && !coverage.leads_to_source(path)
     }
 }

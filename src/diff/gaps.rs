@@ -47,7 +47,7 @@ impl Visitor for Gaps<'_> {
         let path = directory.join(name);
         if self.focus.paths.meet(&path) == Reach::Outside {
             return Admit::Skip;
-        } else if self.focus.by_old.prunes(directory, name, status) {
+        } else if self.focus.by_old.prunes(&path, status) {
             self.note(&path, Gap::Everything);
             return Admit::Skip;
         }

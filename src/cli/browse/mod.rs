@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use super::choosing::Choosing;
+use super::choosing::{self, Choosing};
 use super::describe::{SetInfo, WithSet};
 use super::restore::conclude;
 use super::secret::Passphrase;
@@ -66,13 +66,15 @@ impl Args {
     pub fn run(self, terminal: &Terminal) -> Result<Exit> {
         self.require_terminal()?;
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
-        let mut sets = archive.sets_matching(&self.choosing.filter()?)?;
+        let (filter, all) = (self.choosing.filter()?, archive.sets()?);
+        let mut sets = archive.narrow(&all, &filter)?;
         if sets.numbers().is_empty() {
             return Err(archive.location().error(ArchiveError::NoSets));
         }
         let is_chosen = self.set.is_some() || self.path.is_some();
-        let start =
-            is_chosen.then(|| self.choosing.one(&archive, &self.set.clone().unwrap_or_default())).transpose()?;
+        let start = is_chosen
+            .then(|| choosing::one_among(&archive, &all, &self.set.clone().unwrap_or_default(), &filter))
+            .transpose()?;
         sets.damaged.iter().for_each(|number| terminal.warn(&format!("set {number} is lost to damage")));
         sort_by_time(&mut sets.sound);
         let mut session = Session::new(&sets.sound, &sets.damaged);

@@ -26,7 +26,8 @@ use scope::Scope;
 
 pub struct Deletion<'a> {
     archive: &'a Archive<'a>,
-    set: &'a Set,
+    /// Unfiltered, and never read itself: it has the restore's paths, resolved.
+    source: SetSource<'a>,
     request: &'a Request,
     password_file: Option<&'a Path>,
     filter: &'a PathFilter,
@@ -61,18 +62,19 @@ impl<'a> Deletion<'a> {
             Err(error) => return Err(error),
         };
         let coverage = Coverage::new(archive, set, omissions)?;
-        Ok(Self { archive, set, request, password_file: delete.password_file.as_deref(), filter, coverage, monitor })
+        let source = SetSource::new(archive, set, &request.paths)?;
+        Ok(Self { archive, source, request, password_file: delete.password_file.as_deref(), filter, coverage, monitor })
     }
 
     pub fn delete_extras(&self, summary: &mut Summary) -> Result<()> {
-        self.with_remover(summary, extras::remove_extras).map(drop)
+        self.with_remover(summary, |remover| extras::remove_extras(self.source.again()?, remover)).map(drop)
     }
 
     /// `None` in a dry run, if DEST does not exist.
     fn with_remover<T>(
         &self,
         summary: &mut Summary,
-        work: impl FnOnce(SetSource, &mut Remover) -> Result<T>,
+        work: impl FnOnce(&mut Remover) -> Result<T>,
     ) -> Result<Option<T>> {
         let Self { archive, request, monitor, .. } = *self;
         let destination = Destination::find(request, false, None, monitor)?;
@@ -88,20 +90,18 @@ impl<'a> Deletion<'a> {
             [(Some(archive.location().path()), Exclusion::Archive), (self.password_file, Exclusion::PasswordFile)];
         let needed_symlinks =
             needed.into_iter().filter_map(|(path, why)| Some(symlinks_on(path?).map(move |it| (it, why))));
-        let source = SetSource::new(archive, self.set, &request.paths)?;
         let scope = Scope {
             root,
             coverage: &self.coverage,
             filter: self.filter,
-            chosen: source.chosen().collect(),
+            chosen: self.source.chosen().collect(),
             landmarks,
             needed_symlinks: needed_symlinks.flatten().collect(),
         };
         let enclosing = destination.enclosing.as_ref();
         let linking = enclosing.and_then(|it| Some(Linking::begin(&it.volume, it.lock.as_ref()?))).transpose()?;
         let dry_run = request.dry_run;
-        let outcome =
-            work(source, &mut Remover { scope: &scope, linking: linking.as_ref(), dry_run, monitor, summary })?;
+        let outcome = work(&mut Remover { scope: &scope, linking: linking.as_ref(), dry_run, monitor, summary })?;
         linking.map(Linking::finish).transpose()?;
         Ok(Some(outcome))
     }

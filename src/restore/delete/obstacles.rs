@@ -43,10 +43,10 @@ pub fn replace(
     summary: &mut Summary,
     write: impl FnOnce(&mut Summary) -> Result<bool>,
 ) -> Result<()> {
-    if deletion.with_remover(summary, |_, remover| may_all_go(deletion, remover, obstructed))? != Some(true) {
+    if deletion.with_remover(summary, |remover| may_all_go(deletion, remover, obstructed))? != Some(true) {
         return Ok(());
     } else if deletion.request.dry_run {
-        deletion.with_remover(summary, |_, remover| {
+        deletion.with_remover(summary, |remover| {
             obstructed.iter().try_for_each(|it| remover.remove_as(&it.path, it).map(drop))
         })?;
         for Obstructed { path, entry, .. } in obstructed {
@@ -56,7 +56,7 @@ pub fn replace(
         return Ok(());
     }
     let mut moved = Vec::new();
-    let set_aside = deletion.with_remover(summary, |_, remover| {
+    let set_aside = deletion.with_remover(summary, |remover| {
         for Obstructed { path, .. } in obstructed {
             let aside = path.with_file_name(aside_name(moved.len()));
             move_to(remover, path, &aside).context("move aside", remover.scope.root.display(path))?;
@@ -65,7 +65,7 @@ pub fn replace(
         Ok(())
     });
     let is_whole = set_aside.and_then(|_| write(summary));
-    let settled = deletion.with_remover(summary, |_, remover| {
+    let settled = deletion.with_remover(summary, |remover| {
         for (obstructed @ Obstructed { path, .. }, aside) in obstructed.iter().zip(&moved) {
             let root = remover.scope.root;
             let why = match is_whole {
