@@ -8,6 +8,7 @@ use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 
 use super::marker::Marker;
+use super::mounted::Changes;
 use crate::error::{Context, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::patience::Patience;
@@ -16,6 +17,7 @@ use crate::tree::Root;
 
 /// The lock is held until this is dropped or its process ends.
 pub struct Lock {
+    changes: Option<Changes>,
     _directory: File,
 }
 
@@ -26,6 +28,18 @@ pub enum LockKind {
 }
 
 impl Lock {
+    /// Has the mount of the volume in this directory show what is changed under the lock.
+    pub(super) fn announced_to_filter_of(self, volume: &Root) -> Self {
+        Self { changes: Changes::begin(volume), ..self }
+    }
+
+    /// Lets go of the lock, after no change to the tree. The mount then keeps what it has cached.
+    pub fn release_unused(mut self) {
+        if let Some(changes) = &mut self.changes {
+            changes.any = false;
+        }
+    }
+
     /// Waits for the lock on `private`, which is the `.sis/` of the volume at the path `volume`.
     pub(super) fn wait_for(private: &Root, volume: &Path, kind: LockKind, monitor: &dyn Monitor) -> Result<Lock> {
         let outcome = Patience::new(Duration::MAX).quiet_at_first().retry(
@@ -49,7 +63,7 @@ impl Lock {
         let directory = private.read(Path::new("")).context("lock", volume)?;
         match flock(&directory, operation) {
             Err(Errno::WOULDBLOCK) => Ok(None),
-            other => other.map(|()| Some(Lock { _directory: directory })).context("lock", volume),
+            other => other.map(|()| Some(Lock { changes: None, _directory: directory })).context("lock", volume),
         }
     }
 }

@@ -146,7 +146,8 @@ impl Volume {
             return Err(self.error(VolumeError::NotOwner(self.status.meta.uid)));
         }
         require_proc().context("change the volume", self.path())?;
-        Lock::wait_for(&self.private, &self.path(), LockKind::Exclusive, monitor)
+        let lock = Lock::wait_for(&self.private, &self.path(), LockKind::Exclusive, monitor)?;
+        Ok(lock.announced_to_filter_of(&self.directory))
     }
 
     /// Waits until no other command changes the volume. While this is held, no store file is deleted.

@@ -40,10 +40,14 @@ fn is_served(volume: &Root) -> bool {
     top.is_ok_and(|top| matches!(top.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock)))
 }
 
+/// The filter answers [`ControlRequest::Directory`] with this byte. A filter that answers 0 knows only the first four
+/// requests, and hangs up on any other.
+pub const PROTOCOL: u8 = 1;
+
 /// What a command can ask of the filter. A request is one byte, and its answer is at least one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ControlRequest {
-    /// Finish pending work, then send the covered directory.
+    /// Finish pending work, then send the covered directory. The command then counts as changing the tree.
     Directory = 1,
     /// Make the kernel forget the names and attributes that it has cached.
     Refresh = 2,
@@ -51,11 +55,16 @@ pub enum ControlRequest {
     WatchMoves = 3,
     /// Send whether a directory moved, a 32-bit count, and that many content ids.
     Moves = 4,
+    /// The command is going to change the tree, so what the kernel caches may go stale.
+    BeginChanges = 5,
+    /// The command changes nothing from now on.
+    EndChanges = 6,
 }
 
 impl ControlRequest {
     pub fn from_byte(byte: u8) -> Option<Self> {
-        [Self::Directory, Self::Refresh, Self::WatchMoves, Self::Moves].into_iter().find(|&ask| ask as u8 == byte)
+        use ControlRequest::*;
+        [Directory, Refresh, WatchMoves, Moves, BeginChanges, EndChanges].into_iter().find(|&ask| ask as u8 == byte)
     }
 }
 
@@ -68,11 +77,12 @@ pub struct Moves {
     pub directories: bool,
 }
 
-/// A connection to the filter of a mounted volume. When it ends, the mount shows all that was changed beneath it.
+/// A connection to the filter of a mounted volume.
 #[derive(Debug)]
 pub struct Mounted {
     filter: Mutex<UnixStream>,
     directory: OwnedFd,
+    protocol: u8,
 }
 
 impl Mounted {
@@ -116,24 +126,24 @@ impl Mounted {
         filter.write_all(&[ControlRequest::Directory as u8])?;
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
+        let mut protocol = [0];
         rustix::io::retry_on_intr(|| {
-            recvmsg(&filter, &mut [IoSliceMut::new(&mut [0])], &mut control, RecvFlags::CMSG_CLOEXEC)
+            recvmsg(&filter, &mut [IoSliceMut::new(&mut protocol)], &mut control, RecvFlags::CMSG_CLOEXEC)
         })?;
         let directory = control.drain().find_map(|message| match message {
             RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
             _ => None,
         });
-        Ok(Self { filter: Mutex::new(filter), directory: directory.ok_or(rustix::io::Errno::NOTCONN)? })
+        let directory = directory.ok_or(rustix::io::Errno::NOTCONN)?;
+        if protocol[0] > 0 {
+            ask(&mut filter, ControlRequest::EndChanges)?;
+        }
+        Ok(Self { filter: Mutex::new(filter), directory, protocol: protocol[0] })
     }
 
     /// Returns the covered directory, which holds `.sis/`.
     pub fn directory(&self) -> BorrowedFd<'_> {
         self.directory.as_fd()
-    }
-
-    /// Makes the mount show at once what was changed beneath it.
-    pub fn refresh(&self) -> io::Result<()> {
-        ask(&mut lock(&self.filter), ControlRequest::Refresh).map(drop)
     }
 
     /// Makes the filter record moves. Call this before a walk that must see every link.
@@ -154,8 +164,37 @@ impl Mounted {
 
 impl Drop for Mounted {
     fn drop(&mut self) {
-        // A filter that is gone has nothing cached.
-        let _ = self.refresh();
+        // Such a filter has heard of no `Changes`. One that is gone has nothing cached.
+        if self.protocol == 0 {
+            let _ = ask(&mut lock(&self.filter), ControlRequest::Refresh);
+        }
+    }
+}
+
+/// Word to a filter that the tree is being changed beneath its mount. The mount then shows each change within a second,
+/// and all of them once this is dropped.
+pub(super) struct Changes {
+    filter: UnixStream,
+    /// Whether anything may have been changed.
+    pub any: bool,
+}
+
+impl Changes {
+    /// Tells the filter that serves the volume in this directory now, if there is one.
+    pub fn begin(volume: &Root) -> Option<Self> {
+        let address = SocketAddr::from_abstract_name(last_socket(volume).filter(|_| is_served(volume))?).ok()?;
+        let mut filter = UnixStream::connect_addr(&address).ok()?;
+        ask(&mut filter, ControlRequest::BeginChanges).ok()?;
+        Some(Self { filter, any: true })
+    }
+}
+
+impl Drop for Changes {
+    fn drop(&mut self) {
+        if self.any {
+            let _ = ask(&mut self.filter, ControlRequest::Refresh);
+        }
+        let _ = ask(&mut self.filter, ControlRequest::EndChanges);
     }
 }
 

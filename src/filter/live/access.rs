@@ -1,26 +1,43 @@
 //! The filter's own access to a user's file. The file's mode must not stop that access, and its metadata must not show
 //! it.
 
-use std::fs::{File, Permissions};
+use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 
+use rustix::fs::{self, Mode};
 use rustix::io::Errno;
 
 use crate::tree::meta::{CAPABILITY, Inode, LINK_XATTR, proc_path};
 use crate::volume::Stub;
 
+/// Returns the outcome of a `direct` call on a descriptor. An `O_PATH` one refuses such calls, and is then reached by
+/// the slower way through `/proc`.
+pub fn on_any_descriptor<T>(
+    file: &File,
+    direct: rustix::io::Result<T>,
+    by_path: impl FnOnce(PathBuf) -> rustix::io::Result<T>,
+) -> rustix::io::Result<T> {
+    match direct {
+        Err(Errno::BADF) => by_path(proc_path(file.as_fd())),
+        outcome => outcome,
+    }
+}
+
 /// Sets the mode through any descriptor, `O_PATH` too.
 pub fn set_mode(file: &File, mode: u32) -> io::Result<()> {
-    std::fs::set_permissions(proc_path(file.as_fd()), Permissions::from_mode(mode & 0o7777))
+    let mode = Mode::from_raw_mode(mode & 0o7777);
+    Ok(on_any_descriptor(file, fs::fchmod(file, mode), |path| fs::chmod(path, mode))?)
 }
 
 /// Reads the `user.sis` xattr through any descriptor. Nothing is verified, so the result must not be used to serve
 /// data.
 pub fn read_stub(file: &File) -> io::Result<Option<Stub>> {
     let mut value = [0; 2048];
-    match rustix::fs::getxattr(proc_path(file.as_fd()), LINK_XATTR, &mut value) {
+    let direct = fs::fgetxattr(file, LINK_XATTR, &mut value);
+    match on_any_descriptor(file, direct, |path| fs::getxattr(path, LINK_XATTR, &mut value)) {
         Ok(length) => Ok(Stub::decode(&value[..length])),
         Err(Errno::NODATA | Errno::NOTSUP) => Ok(None),
         Err(error) => Err(error.into()),

@@ -10,10 +10,11 @@ use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
-use rustix::fs::{self, AtFlags, CWD, Timespec, Timestamps, XattrFlags};
+use rustix::buffer::spare_capacity;
+use rustix::fs::{self, AtFlags, CWD, Gid, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
 
-use super::access::{read_stub, reopen, set_mode};
+use super::access::{on_any_descriptor, read_stub, reopen, set_mode};
 use super::caller::Caller;
 use super::handles::Handles;
 use super::nodes::Nodes;
@@ -69,8 +70,11 @@ impl Attributes {
     fn alter<T>(&self, id: INodeNo, alter: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
         let node = self.nodes.get(id)?;
         let slot = node.write();
-        let real = self.nodes.descriptor(&node, &slot)?;
-        let _held = (slot.is_none() && real.metadata()?.is_file()).then(|| reopen(&real, false));
+        if let Some(opened) = &*slot {
+            return alter(&opened.file);
+        }
+        let real = self.nodes.reach(&node)?;
+        let _held = (!node.is_directory && real.metadata()?.is_file()).then(|| reopen(&real, false));
         alter(&real)
     }
 
@@ -107,10 +111,10 @@ impl Attributes {
         }
         self.nodes.note_cached(id);
         self.alter(id, |real| {
-            let path = proc_path(real.as_fd());
             // An empty request is `chown(-1, -1)`, or comes before a write that must clear setuid, as that call does.
             if changes.uid.is_some() || changes.gid.is_some() || *changes == Changes::default() {
-                std::os::unix::fs::chown(&path, changes.uid, changes.gid)?;
+                let (uid, gid) = (changes.uid.map(Uid::from_raw), changes.gid.map(Gid::from_raw));
+                fs::chownat(real, "", uid, gid, AtFlags::EMPTY_PATH)?;
             }
             if let Some(mode) = changes.mode {
                 set_mode(real, mode)?;
@@ -122,7 +126,8 @@ impl Attributes {
                     // The truncation has already set the mtime, and unlike this call it needed no ownership.
                     times.last_modification = timespec(None);
                 }
-                fs::utimensat(CWD, &path, &times, AtFlags::empty())?;
+                let by_path = |path| fs::utimensat(CWD, path, &times, AtFlags::empty());
+                on_any_descriptor(real, fs::futimens(real, &times), by_path)?;
             }
             self.of_file(real)
         })
@@ -140,7 +145,8 @@ impl Attributes {
         }
         self.nodes.inspect(id, |real| {
             let mut value = Vec::with_capacity(XATTR_MAX);
-            match fs::getxattr(proc_path(real.as_fd()), name, rustix::buffer::spare_capacity(&mut value)) {
+            let direct = fs::fgetxattr(real, name, spare_capacity(&mut value));
+            match on_any_descriptor(real, direct, |path| fs::getxattr(path, name, spare_capacity(&mut value))) {
                 // The kernel asks for ACLs to check permissions, and fails the access on any other error.
                 Err(Errno::NOTSUP) if name.as_bytes().starts_with(b"system.posix_acl") => Err(Errno::NODATA.into()),
                 outcome => Ok(outcome.map(|_| value)?),
@@ -150,9 +156,7 @@ impl Attributes {
 
     pub fn xattr_names(&self, id: INodeNo, caller: Caller) -> io::Result<Vec<u8>> {
         let mut names = Vec::with_capacity(XATTR_MAX);
-        self.nodes.inspect(id, |real| {
-            Ok(fs::listxattr(proc_path(real.as_fd()), rustix::buffer::spare_capacity(&mut names))?)
-        })?;
+        self.nodes.inspect(id, |real| Ok(fs::listxattr(proc_path(real.as_fd()), spare_capacity(&mut names))?))?;
         let shown =
             |name: &&[u8]| !is_ours(&name[..name.len() - 1]) && (caller.uid == 0 || !name.starts_with(b"trusted."));
         Ok(names.split_inclusive(|&byte| byte == 0).filter(shown).flatten().copied().collect())

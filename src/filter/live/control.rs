@@ -11,19 +11,16 @@ use std::time::Duration;
 
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg, sockopt};
 
+use super::expiry::{Expiry, Writer};
 use super::jobs::JobQueue;
-use super::kernel::Kernel;
-use super::kernel::TTL;
 use super::move_log::MoveLog;
-use super::nodes::Nodes;
 use crate::volume::Volume;
-use crate::volume::mounted::ControlRequest;
+use crate::volume::mounted::{ControlRequest, PROTOCOL};
 
 /// Answers the requests that arrive on the control socket.
 pub struct ControlServer {
     pub volume: Arc<Volume>,
-    pub nodes: Arc<Nodes>,
-    pub kernel: Arc<Kernel>,
+    pub expiry: Arc<Expiry>,
     pub jobs: JobQueue,
     pub moves: Arc<MoveLog>,
     /// Only this user's commands are served.
@@ -45,14 +42,19 @@ impl ControlServer {
                 let server = self.clone();
                 let _ = std::thread::Builder::new().spawn(move || {
                     // The connection ends only with an error, which means that the client is gone.
-                    let _ = server.serve_client(&client);
+                    let mut writer = None;
+                    let _ = server.serve_client(&client, &mut writer);
+                    if writer.is_some() {
+                        // It may have been killed.
+                        server.expiry.expire_all();
+                    }
                     server.moves.stop(client.as_raw_fd());
                 });
             }
         }
     }
 
-    fn serve_client(&self, mut client: &UnixStream) -> io::Result<()> {
+    fn serve_client<'a>(&'a self, mut client: &UnixStream, writer: &mut Option<Writer<'a>>) -> io::Result<()> {
         let mut byte = [0];
         loop {
             client.read_exact(&mut byte)?;
@@ -60,10 +62,13 @@ impl ControlServer {
             match ControlRequest::from_byte(byte[0]).ok_or(io::ErrorKind::InvalidData)? {
                 ControlRequest::Directory => {
                     self.jobs.drain();
+                    *writer = Some(self.expiry.add_writer());
                     send_descriptor(client, &self.volume.directory)?;
                     continue;
                 }
-                ControlRequest::Refresh => self.kernel.expire(self.nodes.cached_within(2 * TTL)),
+                ControlRequest::Refresh => self.expiry.expire_all(),
+                ControlRequest::BeginChanges => *writer = Some(self.expiry.add_writer()),
+                ControlRequest::EndChanges => *writer = None,
                 ControlRequest::WatchMoves => self.moves.start(client.as_raw_fd()),
                 ControlRequest::Moves => {
                     let moves = self.moves.get(client.as_raw_fd()).ok_or(io::ErrorKind::InvalidData)?;
@@ -82,6 +87,6 @@ fn send_descriptor(client: &UnixStream, descriptor: impl AsFd) -> io::Result<()>
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut control = SendAncillaryBuffer::new(&mut space);
     control.push(SendAncillaryMessage::ScmRights(&descriptors));
-    sendmsg(client, &[IoSlice::new(&[0])], &mut control, SendFlags::NOSIGNAL)?;
+    sendmsg(client, &[IoSlice::new(&[PROTOCOL])], &mut control, SendFlags::NOSIGNAL)?;
     Ok(())
 }

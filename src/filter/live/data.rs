@@ -32,10 +32,15 @@ impl FileData {
     pub fn read_by_splice(&self, id: INodeNo, request: RequestId, offset: u64, size: u32) -> bool {
         let (Ok(node), Some(device)) = (self.nodes.get(id), self.kernel.device.get()) else { return false };
         let slot = node.read();
-        slot.as_ref().and_then(|opened| opened.link.as_ref()).filter(|link| link.is_whole()).is_some_and(|link| {
-            let end = link.stub.size.min(offset + u64::from(size)).max(offset);
-            super::splice::reply(device.as_fd(), request, &link.store, offset..end)
-        })
+        let Some(link) = slot.as_ref().and_then(|opened| opened.link.as_ref()).filter(|link| link.is_whole()) else {
+            return false;
+        };
+        let range = offset..link.stub.size.min(offset + u64::from(size)).max(offset);
+        let is_sent = super::splice::reply(device.as_fd(), request, &link.store, range.clone());
+        if is_sent {
+            self.handles.pages.after_read(id, link, range);
+        }
+        is_sent
     }
 
     pub fn read(&self, id: INodeNo, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
@@ -43,9 +48,11 @@ impl FileData {
         let slot = node.read();
         let opened = in_use(slot.as_ref())?;
         if let Some(link) = &opened.link {
-            return link.read_at(&opened.file, buffer, offset).inspect_err(|error| {
+            let length = link.read_at(&opened.file, buffer, offset).inspect_err(|error| {
                 self.checks.suspect(id, &format!("cannot read its store file: {}", crate::text::cause(error)));
-            });
+            })?;
+            self.handles.pages.after_read(id, link, offset..offset + length as u64);
+            return Ok(length);
         }
         // The kernel takes a short answer for the end of the file.
         let mut length = 0;

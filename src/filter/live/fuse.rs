@@ -5,12 +5,13 @@ use std::ffi::OsStr;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, KernelConfig, LockOwner,
-    OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation,
+    INodeNo, KernelConfig, LockOwner, OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
+    TimeOrNow, WriteFlags,
 };
 use rustix::fs::{self, AtFlags, FallocateFlags, OFlags, RenameFlags, XattrFlags};
 
@@ -19,8 +20,9 @@ use super::backpointers::Backpointers;
 use super::caller::{Caller, as_user};
 use super::copy::RangeCopier;
 use super::data::FileData;
+use super::expiry::{BRIEF, Expiry};
 use super::handles::{Caching, Handles};
-use super::kernel::{Kernel, TTL};
+use super::kernel::Kernel;
 use super::listing::{Listed, Lister};
 use super::names::{Creation, Lookup, Namespace};
 use super::nodes::Nodes;
@@ -38,6 +40,7 @@ pub struct Filter {
     /// The user that the filter runs as.
     pub own: Owner,
     pub kernel: Arc<Kernel>,
+    pub expiry: Arc<Expiry>,
     pub nodes: Arc<Nodes>,
     pub backpointers: Arc<Backpointers>,
     pub attributes: Arc<Attributes>,
@@ -65,18 +68,42 @@ fn done(reply: ReplyEmpty, outcome: io::Result<()>) {
     answer!(reply, outcome, |()| reply.ok());
 }
 
-fn entry(reply: ReplyEntry, outcome: io::Result<Lookup>) {
-    answer!(reply, outcome, |(attributes, generation)| reply.entry(&TTL, &attributes, generation));
+impl Filter {
+    /// Returns how long the kernel may keep what it is told of a node.
+    fn time_for(&self, id: INodeNo) -> Duration {
+        self.nodes.get(id).map_or(BRIEF, |node| self.expiry.time_for(&node))
+    }
+
+    fn entry(&self, reply: ReplyEntry, outcome: io::Result<Lookup>) {
+        answer!(reply, outcome, |(found, generation)| reply.entry(&self.time_for(found.ino), &found, generation));
+    }
+
+    fn created(&self, reply: ReplyCreate, outcome: io::Result<(Lookup, FopenFlags)>) {
+        answer!(reply, outcome, |((made, generation), how)| {
+            reply.created(&self.time_for(made.ino), &made, generation, HANDLE, how);
+        });
+    }
 }
 
-fn created(reply: ReplyCreate, outcome: io::Result<(Lookup, FopenFlags)>) {
-    answer!(reply, outcome, |((attributes, generation), how)| reply.created(
-        &TTL,
-        &attributes,
-        generation,
-        HANDLE,
-        how
-    ));
+/// The answer that lets the kernel remember that a name is missing: inode 0, whose attributes mean nothing.
+fn nothing() -> FileAttr {
+    FileAttr {
+        ino: INodeNo(0),
+        size: 0,
+        blocks: 0,
+        atime: UNIX_EPOCH,
+        mtime: UNIX_EPOCH,
+        ctime: UNIX_EPOCH,
+        crtime: UNIX_EPOCH,
+        kind: FileType::RegularFile,
+        perm: 0,
+        nlink: 0,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: 0,
+        flags: 0,
+    }
 }
 
 // The signatures are packed by hand, because the trait dictates them and they would otherwise be most of the file.
@@ -88,8 +115,15 @@ impl Filesystem for Filter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _then = self.kernel.linger();
         let directory = self.nodes.directory(parent);
-        entry(reply, directory.and_then(|directory| self.namespace.look_up(parent, &directory, name)));
+        let found = directory.and_then(|directory| self.namespace.look_up(parent, &directory, name));
+        if found.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+            && let Some(time) = self.expiry.note_missing(parent, name)
+        {
+            return reply.entry(&time, &nothing(), Generation(0));
+        }
+        self.entry(reply, found);
     }
 
     fn forget(&self, _: &Request, id: INodeNo, lookups: u64) {
@@ -97,7 +131,8 @@ impl Filesystem for Filter {
     }
 
     fn getattr(&self, _: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.attributes.get(id), |attributes| reply.attr(&TTL, &attributes));
+        let _then = self.kernel.linger();
+        answer!(reply, self.attributes.get(id), |now| reply.attr(&self.time_for(id), &now));
     }
 
     fn setattr(
@@ -106,8 +141,9 @@ impl Filesystem for Filter {
         _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>,
         unprivileged: bool, reply: ReplyAttr,
     ) {
+        let _then = self.kernel.linger();
         let changes = Changes { mode, uid, gid, size, atime, mtime };
-        answer!(reply, self.attributes.set(id, &changes, unprivileged), |attributes| reply.attr(&TTL, &attributes));
+        answer!(reply, self.attributes.set(id, &changes, unprivileged), |now| reply.attr(&self.time_for(id), &now));
     }
 
     fn readlink(&self, _: &Request, id: INodeNo, reply: ReplyData) {
@@ -120,40 +156,44 @@ impl Filesystem for Filter {
     ) {
         let kind = fs::FileType::from_raw_mode(mode);
         let make = |directory: &_, mode| fs::mknodat(directory, name, kind, mode, device.into());
-        entry(reply, self.namespace.make(parent, name, Creation { owner, mode, umask }, make));
+        self.entry(reply, self.namespace.make(parent, name, Creation { owner, mode, umask }, make));
     }
 
     fn mkdir(
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry,
     ) {
+        let _then = self.kernel.linger();
         let make = |directory: &_, mode| fs::mkdirat(directory, name, mode);
-        entry(reply, self.namespace.make(parent, name, Creation { owner, mode, umask }, make));
+        self.entry(reply, self.namespace.make(parent, name, Creation { owner, mode, umask }, make));
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let make = |directory: &_, _| fs::symlinkat(target, directory, name);
-        entry(reply, self.namespace.make(parent, name, Creation { owner, mode: 0, umask: 0 }, make));
+        self.entry(reply, self.namespace.make(parent, name, Creation { owner, mode: 0, umask: 0 }, make));
     }
 
     fn create(
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        created(reply, self.namespace.create(parent, Some(name), Creation { owner, mode, umask }, open_flags(flags)));
+        let _then = self.kernel.linger();
+        let made = self.namespace.create(parent, Some(name), Creation { owner, mode, umask }, open_flags(flags));
+        self.created(reply, made);
     }
 
     fn tmpfile(
         &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        created(reply, self.namespace.create(parent, None, Creation { owner, mode, umask }, open_flags(flags)));
+        self.created(reply, self.namespace.create(parent, None, Creation { owner, mode, umask }, open_flags(flags)));
     }
 
     fn link(&self, _: &Request, id: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, self.namespace.link(id, parent, name));
+        self.entry(reply, self.namespace.link(id, parent, name));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _then = self.kernel.linger();
         done(reply, self.namespace.remove(parent, name, AtFlags::empty()));
     }
 
@@ -170,6 +210,7 @@ impl Filesystem for Filter {
     }
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
+        let _then = self.kernel.linger();
         // The kernel writes to a passthrough file with the rights of whoever registered it.
         let backing = |file: &_| as_user(self.own, user(request), || reply.open_backing(file));
         let outcome = self.handles.open(id, open_flags(flags.0), unprivileged, backing);
@@ -183,6 +224,7 @@ impl Filesystem for Filter {
         &self, request: &Request, id: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
+        let _then = self.kernel.linger();
         if self.data.read_by_splice(id, request.unique(), offset, size) {
             // Dropping the reply would answer a second time. It owns nothing but a count on the connection.
             return std::mem::forget(reply);
@@ -198,6 +240,7 @@ impl Filesystem for Filter {
         &self, request: &Request, id: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], how: WriteFlags,
         flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
+        let _then = self.kernel.linger();
         let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let written = as_user(self.own, user(request), || self.data.write(id, bytes, offset, unprivileged));
         // On a file that bypasses its cache the kernel leaves `O_SYNC` to the filter.
@@ -238,7 +281,13 @@ impl Filesystem for Filter {
         &self, _: &Request, id: INodeNo, _: FileHandle, flags: OpenFlags, _: Option<LockOwner>, _: bool,
         reply: ReplyEmpty,
     ) {
+        let _then = self.kernel.linger();
         done(reply, self.handles.release(id, open_flags(flags.0)));
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        // After this refusal the kernel opens directories without asking, and caches their listings.
+        if self.expiry.is_lasting() { reply.error(Errno::ENOSYS) } else { reply.opened(HANDLE, FopenFlags::empty()) }
     }
 
     fn readdir(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
@@ -248,8 +297,9 @@ impl Filesystem for Filter {
     }
 
     fn readdirplus(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+        let _then = self.kernel.linger();
         let add = |name: &Listed, (attributes, generation): &Lookup| {
-            !reply.add(attributes.ino, name.next, name.name, &TTL, attributes, *generation)
+            !reply.add(attributes.ino, name.next, name.name, &self.time_for(attributes.ino), attributes, *generation)
         };
         let listed = self.lister.list_and_look_up(id, offset, add);
         answer!(reply, listed, |()| reply.ok());
@@ -267,6 +317,7 @@ impl Filesystem for Filter {
     }
 
     fn getxattr(&self, _: &Request, id: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let _then = self.kernel.linger();
         reply::xattr(reply, room, self.attributes.xattr(id, name));
     }
 

@@ -21,7 +21,9 @@ use super::kernel::Kernel;
 use super::link::OpenLink;
 use super::node::Node;
 use super::nodes::Nodes;
+use super::pages::Pages;
 use super::real_file::{RealFile, close, in_use};
+use crate::parallel::lock;
 use crate::tree::Status;
 use crate::volume::Content;
 use crate::volume::Volume;
@@ -47,6 +49,7 @@ pub struct Handles {
     pub jobs: JobQueue,
     pub checks: Arc<Checks>,
     pub backpointers: Arc<Backpointers>,
+    pub pages: Pages,
     pub read_only: bool,
 }
 
@@ -89,6 +92,9 @@ impl Handles {
             return Err(Errno::ROFS.into());
         }
         let mut slot = node.write();
+        if writable {
+            *lock(&node.cached_version) = None;
+        }
         let opened = match &mut *slot {
             Some(opened) => opened,
             empty => empty.insert(self.first_open(node)?),
@@ -118,7 +124,8 @@ impl Handles {
         unprivileged: bool,
         backing: impl FnOnce(&File) -> io::Result<BackingId>,
     ) -> io::Result<Caching> {
-        self.with_file(&self.nodes.get(id)?, writes(flags), |opened| {
+        let node = self.nodes.get(id)?;
+        self.with_file(&node, writes(flags), |opened| {
             if flags.contains(OFlags::TRUNC) {
                 // The kernel refuses this too, but with `O_RDONLY` only after the filter has emptied the file.
                 if opened.running > 0 && !flags.intersects(OFlags::WRONLY | OFlags::RDWR) {
@@ -127,24 +134,36 @@ impl Handles {
                 self.truncate(opened, 0)?;
                 self.clear_setuid(id, opened, unprivileged)?;
             }
+            let mut how = None;
             if opened.handles == 0 {
-                let file = match &opened.link {
-                    // Only a read-only mount passes a store file through, since a later writer would get the same file.
-                    Some(link) => (self.read_only && link.is_whole()).then_some(&link.store),
-                    // An empty file that is opened for writing is not passed through, since `cp` may make it a link.
-                    None => (!writes(flags) || opened.file.metadata()?.len() > 0).then_some(&opened.file),
-                };
-                opened.backing = file
-                    .filter(|_| self.kernel.features().passthrough)
-                    .and_then(|file| backing(file).ok())
-                    .map(Arc::new);
+                if !writes(flags) {
+                    how = self.pages.for_reader(&node, opened)?;
+                }
+                opened.uses_page_cache = how.is_some();
+                let file = self.file_to_pass_through(opened, flags)?;
+                opened.backing = file.and_then(|file| backing(file).ok()).map(Arc::new);
             }
             opened.handles += 1;
             opened.running += usize::from(flags.contains(EXECUTE));
-            Ok(match &opened.backing {
-                Some(backing) => Caching::Passthrough(backing.clone()),
-                None => Caching::Served(opened.caching_flags(self.kernel.features().maps_direct_files, flags)),
-            })
+            let Some(backing) = &opened.backing else {
+                let usual = || opened.caching_flags(self.kernel.features().maps_direct_files, flags);
+                return Ok(Caching::Served(how.unwrap_or_else(usual)));
+            };
+            if flags.contains(OFlags::RDWR) && !node.may_be_mapped.swap(true, Ordering::Relaxed) {
+                self.kernel.expire_attributes(id);
+            }
+            Ok(Caching::Passthrough(backing.clone()))
+        })
+    }
+
+    /// Returns the file that the kernel may read and write by itself for a first handle, if there is one.
+    fn file_to_pass_through<'a>(&self, opened: &'a RealFile, flags: OFlags) -> io::Result<Option<&'a File>> {
+        Ok(match &opened.link {
+            _ if opened.uses_page_cache || !self.kernel.features().passthrough => None,
+            // Only a read-only mount passes a store file through, since a later writer would get the same file.
+            Some(link) => (self.read_only && link.is_whole()).then_some(&link.store),
+            // An empty file that is opened for writing is not passed through, since `cp` may make it a link.
+            None => (!writes(flags) || opened.file.metadata()?.len() > 0).then_some(&opened.file),
         })
     }
 

@@ -20,6 +20,8 @@ pub enum Job {
     Renamed(Rename),
     /// A link was opened, and should have this backpointer. One that was copied beneath the mount can have none.
     Verify(INodeNo, Option<LinkId>),
+    /// A link is no longer the one that has its content's pages.
+    DropPages(INodeNo),
     Warn(String),
     /// Do all that is pending, then drop the sender.
     Drain(Sender<()>),

@@ -1,32 +1,53 @@
 //! The filter's side of its connection to the kernel: what was agreed at the start, and what the kernel has cached.
 
-use std::collections::BTreeSet;
-use std::io;
 use std::os::fd::OwnedFd;
-use std::sync::OnceLock;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{LazyLock, OnceLock};
+use std::time::{Duration, Instant};
 
 use fuser::{INodeNo, InitFlags, KernelConfig, Notifier};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::node::Name;
 
-/// How long the kernel may cache names and attributes.
-pub const TTL: Duration = Duration::from_secs(1);
+const LINGER: Duration = Duration::from_micros(80);
 
 /// What the kernel agreed to.
 #[derive(Default, Clone, Copy)]
 pub struct Features {
     pub passthrough: bool,
     pub maps_direct_files: bool,
+    /// Linux can expire a name from 6.2 on.
+    pub expires_names: bool,
 }
 
-/// Each field is set once, while the mount starts.
+/// The cells are set once, while the mount starts.
 #[derive(Default)]
 pub struct Kernel {
     features: OnceLock<Features>,
     pub notifier: OnceLock<Notifier>,
     /// The connection itself, for replies that are spliced.
     pub device: OnceLock<OwnedFd>,
+    is_watched: AtomicBool,
+}
+
+/// When this is dropped, its thread watches for the next request for a moment before it sleeps. A program that works
+/// through many files sends that within microseconds, and waking an idle core takes longer than most answers.
+pub struct Linger<'a>(&'a Kernel);
+
+impl Drop for Linger<'_> {
+    fn drop(&mut self) {
+        static HAS_SPARE_CORE: LazyLock<bool> = LazyLock::new(|| crate::parallel::cores() > 1);
+        let Some(device) = self.0.device.get().filter(|_| *HAS_SPARE_CORE) else { return };
+        if !self.0.is_watched.swap(true, Ordering::Relaxed) {
+            let start = Instant::now();
+            let is_idle = || poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0);
+            while start.elapsed() < LINGER && is_idle() {
+                std::thread::yield_now();
+            }
+            self.0.is_watched.store(false, Ordering::Relaxed);
+        }
+    }
 }
 
 impl Kernel {
@@ -49,8 +70,13 @@ impl Kernel {
         if config.add_capabilities(agreed).is_ok() {
             let passthrough = agreed.contains(InitFlags::FUSE_PASSTHROUGH) && config.set_max_stack_depth(1).is_ok();
             let maps_direct_files = agreed.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
-            self.features.get_or_init(|| Features { passthrough, maps_direct_files });
+            let expires_names = config.capabilities().contains(InitFlags::FUSE_HAS_EXPIRE_ONLY);
+            self.features.get_or_init(|| Features { passthrough, maps_direct_files, expires_names });
         }
+    }
+
+    pub fn linger(&self) -> Linger<'_> {
+        Linger(self)
     }
 
     pub fn features(&self) -> Features {
@@ -64,18 +90,17 @@ impl Kernel {
         }
     }
 
-    /// Expires the attributes and names of these nodes. Names are only expired, because invalidating one would take it
-    /// from under working directories and mounts.
-    pub fn expire(&self, cached: Vec<(INodeNo, BTreeSet<Name>)>) {
-        let Some(kernel) = self.notifier.get() else { return };
-        for (id, names) in cached {
-            self.expire_attributes(id);
-            for (parent, name) in names {
-                if kernel.expire_entry(parent, &name).is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
-                    // Linux before 6.2 cannot expire a name, so wait until it expires by itself.
-                    return std::thread::sleep(TTL);
-                }
-            }
+    /// Drops a file's cached bytes or a directory's cached listing, and expires its attributes.
+    pub fn drop_pages(&self, id: INodeNo) {
+        if let Some(kernel) = self.notifier.get() {
+            let _ = kernel.inval_inode(id, 0, 0);
+        }
+    }
+
+    /// A name is only expired, because invalidating it would take it from under working directories and mounts.
+    pub fn expire_name(&self, (parent, name): &Name) {
+        if let Some(kernel) = self.notifier.get() {
+            let _ = kernel.expire_entry(*parent, name);
         }
     }
 }

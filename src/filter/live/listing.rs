@@ -38,6 +38,7 @@ pub struct Lister {
 impl Lister {
     /// Gives `take` the open directory and each name from `offset` on, until it has no more room and returns false.
     pub fn list(&self, id: INodeNo, offset: u64, mut take: impl FnMut(&File, Listed) -> bool) -> io::Result<()> {
+        self.nodes.note_cached(id);
         let directory = reopen(&self.nodes.directory(id)?, false)?;
         let device = directory.metadata()?.dev();
         fs::seek(&directory, SeekFrom::Start(offset))?;

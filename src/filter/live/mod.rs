@@ -13,6 +13,7 @@ mod check;
 mod control;
 mod copy;
 mod data;
+mod expiry;
 mod fuse;
 mod handles;
 mod jobs;
@@ -23,11 +24,13 @@ mod move_log;
 mod names;
 mod node;
 mod nodes;
+mod pages;
 mod real_file;
 mod splice;
 mod start;
 mod worker;
 
+use std::cell::RefCell;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
@@ -48,6 +51,7 @@ use check::Checks;
 use control::ControlServer;
 use copy::RangeCopier;
 use data::FileData;
+use expiry::Expiry;
 use fuse::Filter;
 use handles::Handles;
 use jobs::{Job, JobQueue};
@@ -56,6 +60,7 @@ use listing::Lister;
 use move_log::MoveLog;
 use names::Namespace;
 use nodes::Nodes;
+use pages::Pages;
 use worker::Worker;
 
 /// Mounts a stub volume over its directory, calls `ready`, and serves it until it is unmounted.
@@ -80,18 +85,19 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
     let checks = Arc::new(Checks::new(&path, read_only, nodes.clone(), jobs.clone()));
     let filter = assemble(&volume, &nodes, &jobs, &checks, own, read_only, socket_name);
     let kernel = filter.kernel.clone();
+    let expiry = filter.expiry.clone();
     let backpointers = filter.backpointers.clone();
     let worker = Worker {
         volume: volume.clone(),
         nodes: nodes.clone(),
+        kernel: kernel.clone(),
         backpointers: backpointers.clone(),
         read_only,
         top: tree_lock.clone(),
     };
     let control = Arc::new(ControlServer {
         volume,
-        nodes: nodes.clone(),
-        kernel: kernel.clone(),
+        expiry: expiry.clone(),
         jobs: jobs.clone(),
         moves: filter.namespace.moves.clone(),
         owner: own.uid,
@@ -110,7 +116,15 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
     std::thread::spawn(move || control.serve(&socket));
     std::thread::scope(|scope| {
         scope.spawn(move || worker.run(&receiver, monitor));
-        let served = mount.serve(monitor, || ready(&path), || checks.poll());
+        // A command that had the lock before there was a socket has not said that it changes the tree.
+        let is_locked = || backpointers.with_lock(|_| ()).is_none();
+        let unannounced = RefCell::new(is_locked().then(|| expiry.add_writer()));
+        let tick = || {
+            unannounced.borrow_mut().take_if(|_| !is_locked());
+            checks.poll();
+            expiry.poll();
+        };
+        let served = mount.serve(monitor, || ready(&path), tick);
         checks.stop();
         release_all(&nodes, &backpointers, &jobs, read_only);
         jobs.send(Job::Stop);
@@ -164,6 +178,7 @@ fn assemble(
         jobs: jobs.clone(),
         checks: checks.clone(),
         backpointers: backpointers.clone(),
+        pages: Pages::new(jobs.clone(), read_only && own.uid == 0),
         read_only,
     });
     let attributes =
@@ -198,7 +213,20 @@ fn assemble(
         handles: handles.clone(),
         backpointers: backpointers.clone(),
     };
-    Filter { own, kernel, nodes: nodes.clone(), backpointers, attributes, namespace, lister, handles, data, copier }
+    let expiry = Arc::new(Expiry::new(kernel.clone(), nodes.clone(), is_on_native_disk));
+    Filter {
+        own,
+        kernel,
+        expiry,
+        nodes: nodes.clone(),
+        backpointers,
+        attributes,
+        namespace,
+        lister,
+        handles,
+        data,
+        copier,
+    }
 }
 
 /// When a mount ends, the kernel sends neither the last closes nor word that deleted files are forgotten. This does

@@ -4,12 +4,13 @@ use std::ffi::OsString;
 use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicBool;
-use std::sync::{OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::UNIX_EPOCH;
 
 use fuser::{Generation, INodeNo};
 
 use super::real_file::RealFile;
+use crate::volume::catalog::Mark;
 
 /// A name in a directory.
 pub type Name = (INodeNo, OsString);
@@ -20,6 +21,12 @@ pub struct Node {
     pub generation: Generation,
     /// Whether its backpointer was looked for, which is done once.
     pub verified: AtomicBool,
+    pub is_directory: bool,
+    /// Whether it was passed through to someone who could map it and write. Such a mapping outlives its handle, and the
+    /// filter hears nothing of it.
+    pub may_be_mapped: AtomicBool,
+    /// The inode and the mark of the file that the kernel's pages of this node were read from, while they are valid.
+    pub cached_version: Mutex<Option<(u64, Mark)>>,
     identity: (u64, u64),
     /// A descriptor is kept for a file that has no name left to find it by.
     nameless: OnceLock<File>,
@@ -32,6 +39,9 @@ impl Node {
             id,
             generation: generation(status),
             verified: AtomicBool::new(false),
+            is_directory: status.is_dir(),
+            may_be_mapped: AtomicBool::new(false),
+            cached_version: Mutex::default(),
             identity: (status.dev(), status.ino()),
             nameless: OnceLock::new(),
             opened: RwLock::new(None),

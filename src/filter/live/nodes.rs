@@ -10,7 +10,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use fuser::INodeNo;
 use rustix::fs::OFlags;
@@ -142,12 +142,11 @@ impl Nodes {
         lock(&self.known).entry(id).and_modify(|known| known.cached_at = Instant::now());
     }
 
-    /// Returns the nodes, with their names, that the kernel was told of within `period`.
-    pub fn cached_within(&self, period: Duration) -> Vec<(INodeNo, BTreeSet<Name>)> {
+    /// Returns the nodes, with their names, that the kernel was told of since `moment`.
+    pub fn cached_since(&self, moment: Instant) -> Vec<(Arc<Node>, BTreeSet<Name>)> {
         let table = lock(&self.known);
-        let now = Instant::now();
-        let recent = table.iter().filter(|(_, known)| now - known.cached_at <= period);
-        recent.map(|(&id, known)| (id, known.names.clone())).collect()
+        let recent = table.values().filter(|known| known.cached_at >= moment);
+        recent.map(|known| (known.node.clone(), known.names.clone())).collect()
     }
 
     /// Returns the path from the root by the node's `nth` name.
@@ -243,7 +242,10 @@ impl Nodes {
     pub fn inspect<T>(&self, id: INodeNo, look: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
         let node = self.get(id)?;
         let slot = node.read();
-        look(&self.descriptor(&node, &slot)?)
+        match &*slot {
+            Some(opened) => look(&opened.file),
+            None => look(&self.reach(&node)?),
+        }
     }
 
     pub fn directory(&self, id: INodeNo) -> io::Result<File> {

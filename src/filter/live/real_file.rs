@@ -25,13 +25,24 @@ pub struct RealFile {
     pub running: usize,
     /// The file that the kernel reads and writes by itself. All handles must agree on it.
     pub backing: Option<Arc<BackingId>>,
+    /// Whether the first handle went through the page cache. Then all do, or a write could leave stale pages there.
+    pub uses_page_cache: bool,
     /// Whether the worker has been told of writes to sync.
     pub sync_is_due: bool,
 }
 
 impl RealFile {
     pub fn new(file: File, writable: bool) -> Self {
-        Self { file, writable, link: None, handles: 0, running: 0, backing: None, sync_is_due: false }
+        Self {
+            file,
+            writable,
+            link: None,
+            handles: 0,
+            running: 0,
+            backing: None,
+            uses_page_cache: false,
+            sync_is_due: false,
+        }
     }
 
     pub fn make_writable(&mut self) -> io::Result<()> {
@@ -77,7 +88,7 @@ impl RealFile {
     /// is there already, unless the kernel could then not map them.
     pub fn caching_flags(&self, kernel_maps_direct_files: bool, flags: OFlags) -> FopenFlags {
         let direct = kernel_maps_direct_files && (self.link.is_some() || flags.contains(OFlags::WRONLY));
-        if direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() }
+        if direct && !self.uses_page_cache { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() }
     }
 
     pub fn is_partial_link(&self) -> bool {

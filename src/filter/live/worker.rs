@@ -15,6 +15,7 @@ use rustix::io::Errno;
 
 use super::backpointers::Backpointers;
 use super::jobs::Job;
+use super::kernel::Kernel;
 use super::node::Node;
 use super::nodes::Nodes;
 use super::real_file::{RealFile, close};
@@ -48,6 +49,7 @@ impl PendingWork {
 pub struct Worker {
     pub volume: Arc<Volume>,
     pub nodes: Arc<Nodes>,
+    pub kernel: Arc<Kernel>,
     pub backpointers: Arc<Backpointers>,
     pub read_only: bool,
     /// The top of the tree.
@@ -65,12 +67,14 @@ impl Worker {
             match job {
                 Ok(Job::Fill(node)) => {
                     pending.unlinked.extend(self.copy_on_close(&node, monitor));
+                    self.kernel.expire_attributes(node.id);
                     self.backpointers.forget(node.id, 1);
                 }
                 Ok(Job::Sync(node)) => pending.unsynced.push(node),
                 Ok(Job::Unlinked(link)) => pending.unlinked.push(link),
                 Ok(Job::Renamed(rename)) => pending.renames.push(rename),
                 Ok(Job::Verify(id, link)) => self.backpointers.verify(id, link),
+                Ok(Job::DropPages(id)) => self.kernel.drop_pages(id),
                 Ok(Job::Warn(message)) => monitor.warn(&message),
                 Ok(Job::Drain(_done)) => self.do_pending(&mut pending, monitor),
                 Err(RecvTimeoutError::Timeout) => self.do_pending(&mut pending, monitor),

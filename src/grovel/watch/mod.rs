@@ -221,8 +221,8 @@ impl Watcher<'_> {
         let mut selection = Selection::default();
         files.iter().for_each(|(path, _)| selection.add(path));
 
-        let lock = self.volume.lock(self.monitor)?;
-        put_in_order(self.volume, &lock, self.monitor)?;
+        let held = self.volume.lock(self.monitor)?;
+        put_in_order(self.volume, &held, self.monitor)?;
         let mut gone = std::mem::take(&mut self.unnamed);
         gone.retain(|&file| !self.index.has(file));
         history::forget(self.volume, &gone)?;
@@ -231,9 +231,12 @@ impl Watcher<'_> {
         let scan = self.options.scan(self.target, &selection, &quiet)?;
         quiet.work.store(0, Ordering::Relaxed);
         let is_last = self.urgent.is_empty() && self.backlog.is_empty();
-        let report = merge(self.target, is_last.then_some(&lock), &scan, self.options, &quiet)?;
+        let report = merge(self.target, is_last.then_some(&held), &scan, self.options, &quiet)?;
         let work = quiet.work.into_inner();
         let spent = started.elapsed();
+        if report.merged == 0 {
+            held.release_unused();
+        }
 
         let links = self.volume.read_catalog(|catalog| {
             files.iter().map(|&(_, file)| catalog.has_backpointer(file)).collect::<Result<Vec<_>, _>>()
