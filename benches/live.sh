@@ -61,17 +61,18 @@ page_cache() {
         "$(calculate '%.0f MB' "($(cached_kilobytes) - $before) * 1.024 / 1000")" "one copy, 100 MB"
 }
 
+# What is read, the target, and how many links to one content take turns.
 read_speed() {
     local block native mounted run
     for block in 128K 1M; do
         # In turns, so that both meet the same conditions.
         for ((run = 0; run < 31; run++)); do
             seconds read_through "$disk/native" "$block" >&3
-            seconds read_through "$volume/big.1" "$block" >&4
+            seconds read_through "$volume/big.$((run % $3 + 1))" "$block" >&4
         done 3> native.times 4> mounted.times
         native=$(median < native.times)
         mounted=$(median < mounted.times)
-        report "sequential read of a cached link in blocks of $block, $1" \
+        report "sequential read in blocks of $block, $1" \
             "$(calculate '%.0f%% of native (%.1f GB/s)' "100 * $native / $mounted, 0.1 / $mounted")" "$2"
     done
 }
@@ -81,6 +82,42 @@ copy_time() {
     report "cp of a link of 1 byte" "$(calculate '%.1f ms' "1000 * $(typical 31 copy_link 1.a)")" "the same at any size"
     report "cp of a link of 100 MB" "$(calculate '%.1f ms' "1000 * $(typical 31 copy_link big.1)")" "the same at any size"
     rm -r "$volume/copies"
+}
+
+git_status() { git -C "$1/checkout" status --short; }
+grep_all() { grep -r --exclude-dir=.git 'not in any file' "$1/checkout" || (($? == 1)); }
+untar() { mkdir "$1/untarred.$2" && tar -C "$1/untarred.$2" -xf "$disk/checkout.tar"; }
+
+# The newest release as a git checkout, on the plain disk and as links in the mount.
+small_files() {
+    local release side work most name run native mounted
+    release=$(printf '%s\n' "$SIS_CORPORA"/releases/* | sort -V | tail -n 1)
+    tar -C "$release" -cf "$disk/checkout.tar" .
+    mkdir "$disk/plain"
+    cp -a "$release" "$disk/plain/checkout"
+    cp -a "$release" "$volume/twin"
+    sis cp --quiet "$volume/twin" "$volume/checkout"
+    for side in "$disk/plain" "$volume"; do
+        git -C "$side/checkout" init --quiet
+        git -C "$side/checkout" add --all
+        git -C "$side/checkout" -c user.name=sis -c user.email=nobody@sis.invalid -c gc.auto=0 commit --quiet -m all
+    done
+    for work in "git_status 2 git status" "grep_all 4 grep -r" "untar 3 tar -x"; do
+        read -r work most name <<< "$work"
+        "$work" "$disk/plain" first
+        "$work" "$volume" first
+        for ((run = 0; run < 5; run++)); do
+            sync
+            sleep 2
+            seconds "$work" "$disk/plain" "$run" >&3
+            seconds "$work" "$volume" "$run" >&4
+        done 3> native.times 4> mounted.times
+        native=$(median < native.times)
+        mounted=$(median < mounted.times)
+        report "\`$name\` of a Django checkout, two seconds after the last use" \
+            "$(calculate '%.1f× the plain disk (%.0f ms)' "$mounted / $native, 1000 * $mounted")" "at most $most×"
+    done
+    rm -r "$disk/plain" "$volume"/{twin,checkout,untarred.*}
 }
 
 wait_for_links() {
@@ -163,13 +200,15 @@ printf x | tee "$volume/1.a" > "$volume/1.b"
 sis dedupe-dir --link stub --min-size 1 --quiet "$volume" >&2
 
 page_cache
-read_speed "writable mount" "50%"
+read_speed "of a cached link" "50%" 1
+read_speed "of 20 links to one cached content in turn" "50%" 20
 copy_time
 sis unmount --quiet "$volume"
 sis mount --quiet --read-only "$volume"
-read_speed "read-only mount" "90%"
+read_speed "of those 20 links on a read-only mount" "90%" 20
 sis unmount --quiet "$volume"
 sis mount --quiet "$volume"
+small_files
 merge_delay
 manners
 chroots

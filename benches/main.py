@@ -15,6 +15,7 @@ import on_corpora
 from bucket import bucket
 from bulk import bulk
 from histories import NIGHTS, Histories
+from lazy import lazy
 from link import ROUTES, link
 from machine import describe, remove
 from many_sets import find
@@ -30,7 +31,7 @@ from tools import SIS, TOOLS
 
 HERE = Path(__file__).resolve().parent
 CORPUS_SECTIONS = [*on_corpora.SECTIONS, release]
-OTHER_SECTIONS = [*alone.SECTIONS, bulk, nights, bucket, link, millions, find]
+OTHER_SECTIONS = [*alone.SECTIONS, bulk, nights, bucket, link, lazy, millions, find]
 SECTIONS = {section.__name__: section.__doc__ for section in [*CORPUS_SECTIONS, *OTHER_SECTIONS]}
 
 
@@ -102,8 +103,8 @@ def measure(arguments: argparse.Namespace, results: Results, top: Path) -> None:
     inputs.mkdir(exist_ok=True)
     # Building and installing need the user's settings, which are dropped below.
     released_sis = (arguments.released or build_release(inputs)) if release in sections else None
-    minio = find_minio(inputs) if {bucket.__name__, link.__name__} & set(chosen) else None
-    images = find_corpus(arguments, "images") if {bulk.__name__, link.__name__} & set(chosen) else None
+    minio = find_minio(inputs) if {bucket.__name__, link.__name__, lazy.__name__} & set(chosen) else None
+    images = find_corpus(arguments, "images") if {bulk.__name__, link.__name__, lazy.__name__} & set(chosen) else None
     if nights.__name__ in chosen:
         for history in arguments.histories:
             Histories(inputs, arguments.shrink).build(history)

@@ -22,7 +22,7 @@ class Session:
     file_counts: list[int]
     histories: list[str]
     images: Path | None
-    """The corpus of that name, if the section `bulk` or `link` is to run."""
+    """The corpus of that name, if the section `bulk`, `link` or `lazy` is to run."""
     routes: list[str]
     """Those that the section `link` measures."""
     released_sis: Path | None

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::Mutex;
 
 use crate::archive::repair::{Donor, Wanted};
-use crate::archive::{Archive, Recent, Sight};
+use crate::archive::{Archive, Recent};
 use crate::content::{ContentId, Cuts, Cutter, Digest, MAX_CHUNK, Stretch};
 use crate::error::{Context, Result, unless_damaged};
 use crate::monitor::Monitor;
@@ -100,25 +100,6 @@ impl Donor for Directory<'_> {
     }
 }
 
-/// The large contents of all sets that `is_wanted` picks, each as this archive has cut it.
-fn chunked_contents(archive: &Archive, is_wanted: impl Fn(&FileData) -> bool) -> Result<HashMap<ContentId, FileData>> {
-    let mut found = HashMap::new();
-    let mut survey = archive.survey();
-    for set in archive.sets()?.sound {
-        // What a damaged list still shows is of use too.
-        survey.add(&set, |sight| {
-            if let Sight::File(file, _) = sight
-                && file.is_chunked()
-                && is_wanted(file)
-            {
-                found.insert(file.digest.id, file.clone());
-            }
-            Ok(())
-        })?;
-    }
-    Ok(found)
-}
-
 impl Donor for Archive<'_> {
     /// The cheapest way first, and each further one only while something is missing. A donor that is
     /// damaged itself gives what it can.
@@ -139,7 +120,7 @@ impl Donor for Archive<'_> {
         let large: HashMap<_, _> =
             wanted.contents.iter().filter(|it| it.is_chunked()).map(|it| (it.digest.id, it)).collect();
         let sizes = old_version_sizes(wanted);
-        let own = chunked_contents(self, |it| large.contains_key(&it.digest.id) || is_near(&sizes, it.size))?;
+        let own = self.large_contents(|it| large.contains_key(&it.digest.id) || is_near(&sizes, it.size))?;
         let mut recent = Recent::default();
         for (lost, own) in large.iter().filter_map(|(id, lost)| Some((lost, own.get(id)?))) {
             for piece in lost.pieces().filter(|piece| lock(&missing).contains(&piece.id)) {
@@ -174,7 +155,7 @@ impl<'a, 'm> ById<'a, 'm> {
     fn chunked(&self) -> Result<&HashMap<ContentId, FileData>> {
         match self.chunked.get() {
             Some(all) => Ok(all),
-            None => chunked_contents(self.archive, |_| true).map(|all| self.chunked.get_or_init(|| all)),
+            None => self.archive.large_contents(|_| true).map(|all| self.chunked.get_or_init(|| all)),
         }
     }
 }

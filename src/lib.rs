@@ -13,6 +13,7 @@ mod donor;
 mod error;
 mod explore;
 mod export;
+mod fill;
 mod filter;
 mod find;
 mod grovel;

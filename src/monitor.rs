@@ -96,6 +96,27 @@ impl dyn Monitor + '_ {
 /// The monitor that ignores everything.
 impl Monitor for () {}
 
+/// Holds the warnings of threads that outlive any borrowed monitor, until one that has a monitor passes them on.
+#[derive(Default)]
+pub struct HeldWarnings(Mutex<Vec<String>>);
+
+impl HeldWarnings {
+    /// Makes one that lasts as long as the process.
+    pub fn for_threads() -> &'static Self {
+        Box::leak(Box::default())
+    }
+
+    pub fn pass_on(&self, monitor: &dyn Monitor) {
+        std::mem::take(&mut *lock(&self.0)).iter().for_each(|warning| monitor.warn(warning));
+    }
+}
+
+impl Monitor for HeldWarnings {
+    fn warn(&self, message: &str) {
+        lock(&self.0).push(message.to_owned());
+    }
+}
+
 /// Passes all on to another monitor, and counts the files that are left out.
 pub struct Watchful<'a> {
     inner: &'a dyn Monitor,

@@ -1,5 +1,6 @@
 //! An open archive, as the rest of the program sees it. The work is done in the layers below.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 
 use super::backend::{Access, Location};
@@ -11,7 +12,7 @@ use super::maintain::upgrade::{self, Upgraded};
 use super::maintain::{Report, Share, forget};
 use super::objects::{Config, Keys, Secret, Unlock, Unlocked, key_id};
 use super::open::{self, OpenedArchive, Settings};
-use super::sets::list::{Entries, ListWriter, Store, Survey};
+use super::sets::list::{Entries, ListWriter, Sight, Store, Survey};
 use super::sets::numbers::Numbers;
 use super::sets::{self, Added, Choice, Filter, Omissions, Origin, Owners, Set, Sets, StandIn, attachments};
 use crate::content::ContentId;
@@ -144,6 +145,25 @@ impl<'m> Archive<'m> {
         Survey::new(&self.blobs)
     }
 
+    /// The large contents of all sets that `is_wanted` picks, each as this archive has cut it.
+    pub fn large_contents(&self, is_wanted: impl Fn(&FileData) -> bool) -> Result<HashMap<ContentId, FileData>> {
+        let mut found = HashMap::new();
+        let mut survey = self.survey();
+        for set in self.sets()?.sound {
+            // What a damaged list still shows is of use too.
+            survey.add(&set, |sight| {
+                if let Sight::File(file, _) = sight
+                    && file.is_chunked()
+                    && is_wanted(file)
+                {
+                    found.insert(file.digest.id, file.clone());
+                }
+                Ok(())
+            })?;
+        }
+        Ok(found)
+    }
+
     /// Up to `most` bytes from the start of a file.
     pub fn start_of(&self, file: &FileData, most: u64) -> Result<Vec<u8>> {
         let mut start = vec![0; file.size.min(most) as usize];
@@ -164,6 +184,21 @@ impl<'m> Archive<'m> {
         visit: impl Fn(&mut S, &T, Option<Blob>) -> Result<()> + Sync,
     ) -> Result<()> {
         blobs::each_blob_unless(&self.blobs, wanted, is_hashed_later, visit)
+    }
+
+    /// As [`each_blob_unless`](Self::each_blob_unless), for one who may get blobs by other ways meanwhile. Each request
+    /// waits for `before_request`, and is left out if none of its blobs `is_wanted` by then.
+    pub fn each_blob_still_wanted<S: Default, T: Send + Sync>(
+        &self,
+        wanted: impl IntoIterator<Item = (ContentId, T)>,
+        before_request: impl Fn() -> Result<()> + Sync,
+        is_wanted: impl Fn(&T) -> bool + Sync,
+        visit: impl Fn(&mut S, &T, Option<Blob>) -> Result<()> + Sync,
+    ) -> Result<()> {
+        let is_needed = |tags: &mut dyn Iterator<Item = &T>| {
+            before_request().map(|()| tags.filter(|tag| is_wanted(tag)).count() > 0)
+        };
+        blobs::each_blob_if(&self.blobs, wanted, &is_needed, |_| false, visit)
     }
 
     /// `fill` stores the contents, and then gives their entries to the list. If it fails, there is no set.

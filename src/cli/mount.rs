@@ -11,28 +11,33 @@ use serde::Serialize;
 use super::choosing::Choosing;
 use super::detach::Service;
 use super::secret::Passphrase;
+use super::volume::fill::{self, Fill};
 use super::{Exit, Terminal};
 use crate::archive::Location;
 use crate::error::{Context, Error, Result};
 use crate::filter;
 use crate::text::{JsonPath, quoted, shown};
+use crate::volume::fill::FillState;
 
 /// Mount a stub volume over its directory, or show an archive's sets in a directory
 ///
 /// The filter makes a volume's links read, write and map like any file. Mounted by root, the volume is open to all
 /// users under the usual permissions; mounted by anyone else, to that user alone.
 ///
+/// A volume from `sis restore --lazy` goes on filling, and its archive's passphrase is asked for if that is needed. On
+/// such a volume the command may be repeated while it is mounted, to give it a passphrase, an archive or a limit.
+///
 /// An archive is mounted read-only and for the caller alone, with a directory for each set, a symlink `latest`, and
 /// symlinks for each time and day in `by-date`.
 ///
 /// The command returns once the mount is ready, and first clears a dead mount that a killed filter left.
 #[derive(clap::Args)]
-#[command(mut_arg("password_file", |arg| arg.requires("directory").allow_hyphen_values(true)))]
-#[command(mut_arg("password_command", |arg| arg.requires("directory")))]
+#[command(mut_arg("password_file", |arg| arg.allow_hyphen_values(true)))]
 #[command(after_long_help = "\
 Examples:
   sis mount /srv/images
   sis mount --read-only /srv/images
+  sis mount /srv/images --from s3://offsite/images --finish
   sis mount backup.sis sets")]
 pub struct Args {
     /// The stub volume, or the archive
@@ -50,6 +55,14 @@ pub struct Args {
     /// Stay until the mount ends and print warnings, which otherwise go to the system log; Ctrl-C unmounts
     #[arg(long)]
     foreground: bool,
+
+    /// For a volume that is filling: fetch what it awaits from this archive, as far as that has it
+    #[arg(long, value_name = "ARCHIVE", conflicts_with = "directory")]
+    from: Option<PathBuf>,
+
+    /// For a volume that is filling: return only when the fill has ended, and fail if it is held up
+    #[arg(long, conflicts_with_all = ["directory", "foreground"])]
+    finish: bool,
 
     #[command(flatten)]
     passphrase: Passphrase,
@@ -83,10 +96,46 @@ impl Args {
             return self.serve(location, terminal).map(|()| Exit::Done);
         }
         match &self.directory {
-            None => filter::mount_in_background(source, self.read_only, terminal)?,
+            None => self.mount_volume(terminal)?,
             Some(path) => self.mount_archive(path, terminal)?,
         }
         self.report(&filter::resolve(self.directory.as_ref().unwrap_or(source))?, terminal)
+    }
+
+    fn mount_volume(&self, terminal: &Terminal) -> Result<()> {
+        let path = &self.source;
+        let was_served = filter::is_served(path)?;
+        let Some(fill) = self.prepare_fill(terminal)? else {
+            let is_done = was_served && (self.finish || self.from.is_some());
+            return if is_done { Ok(()) } else { filter::mount_in_background(path, self.read_only, terminal) };
+        };
+        if !was_served {
+            filter::mount_in_background(path, self.read_only, terminal)?;
+        }
+        let state = fill.resume(terminal)?;
+        if let (FillState::WrongPassphrase(_), Some(error)) = (&state, fill::failure(&state, path)) {
+            drop(fill);
+            if !was_served {
+                filter::unmount(path, terminal)?;
+            }
+            return Err(error);
+        } else if self.finish {
+            return fill.wait(terminal);
+        }
+        fill::warn_if_held_up(&state, path, terminal);
+        Ok(())
+    }
+
+    /// Gets what the volume's fill needs, if it is filling.
+    fn prepare_fill(&self, terminal: &Terminal) -> Result<Option<Fill>> {
+        if !filter::is_served(&self.source)? {
+            filter::vacate(&self.source, terminal)?;
+        }
+        let Some(mut fill) = Fill::of(&self.source) else { return Ok(None) };
+        if let Some(archive) = &self.from {
+            fill.redirect(archive, &self.passphrase, terminal)?;
+        }
+        fill.ask(&self.passphrase).map(|()| Some(fill))
     }
 
     fn mount_archive(&self, path: &Path, terminal: &Terminal) -> Result<()> {
@@ -117,7 +166,9 @@ impl Args {
             }
         };
         let Some(directory) = &self.directory else {
-            return filter::serve_volume(&self.source, self.read_only, &service, ready);
+            let fill = if self.detach { None } else { self.prepare_fill(terminal)? };
+            let passphrases = fill.map(|fill| fill.passphrases).unwrap_or_default();
+            return filter::serve_volume(&self.source, self.read_only, passphrases, &service, ready);
         };
         // A directory archive is read by its path, and the filter leaves its working directory.
         let location = if self.source.is_dir() {

@@ -8,11 +8,13 @@ use super::choosing::{self, Choosing};
 use super::describe::{SetInfo, WithSet};
 use super::secret::Passphrase;
 use super::space::Space;
+use super::volume::fill::{Fill, warn_if_held_up};
 use super::{Exit, Terminal, elsewhere};
-use crate::archive::{Access, Choice, Set, VolumeKind};
+use crate::archive::{Access, Choice, Location, Set, VolumeKind};
 use crate::error::{Error, Result};
 use crate::restore::{Delete, LinkChoice, OwnersBy, Request, Summary, restore};
 use crate::text::{bytes, count, operand, shown};
+use crate::volume::fill::FillState;
 use crate::volume::{Method, Volume};
 use crate::{filter, lists};
 
@@ -53,6 +55,7 @@ Examples:
   sis restore /mnt/backup/ out --at yesterday --include '*.odt'
   sis restore /mnt/backup/ /srv/www --host web --delete --overwrite --dry-run
   sis restore images.sis images --link stub
+  sis restore s3://backups/images images --lazy
   sis restore --overwrite s3://backups/web /srv")]
 pub struct Args {
     /// The archive; - is standard input, which is first copied to an unnamed file in TMPDIR or /var/tmp
@@ -103,6 +106,13 @@ pub struct Args {
     #[arg(long, value_enum, value_name = "METHOD", default_value_t = LinkArgument::Auto)]
     link: LinkArgument,
 
+    /// Return as soon as the tree is there, and fetch the contents while it is in use
+    ///
+    /// DEST becomes a mounted stub volume, or lies in one. A read fetches what it needs first. The archive must stay
+    /// within reach until the fill has ended, which `sis stats` shows and `sis mount --finish` waits for.
+    #[arg(long)]
+    lazy: bool,
+
     /// Do not mount a stub volume
     #[arg(long)]
     no_mount: bool,
@@ -128,13 +138,17 @@ impl Args {
                 "DEST must be a directory; `sis export ARCHIVE -` writes a tar to standard output".into(),
             ));
         }
+        if self.lazy {
+            self.require_lazy_is_possible()?;
+        }
         let archive = self.passphrase.open(&self.archive, Access::Read, terminal)?;
         let filter = self.choosing.filter()?;
         let choose = if self.delete { choosing::one_beyond_doubt } else { choosing::one };
         let set = choose(&archive, &self.set, &filter)?;
         let nearest = self.dest.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
         let can_show_stubs = || if self.no_mount { Ok(()) } else { filter::available(nearest) };
-        let link = match self.link {
+        let asked = if self.lazy { LinkArgument::Stub } else { self.link };
+        let link = match asked {
             LinkArgument::Auto => {
                 LinkChoice::Auto { stubs: set.origin.volume == Some(VolumeKind::Stub) && can_show_stubs().is_ok() }
             }
@@ -148,6 +162,7 @@ impl Args {
             paths: self.paths,
             include: lists::as_patterns(&self.include),
             exclude: lists::as_patterns(&self.exclude),
+            lazy: self.lazy,
             overwrite: self.overwrite,
             delete: self.delete.then(|| Delete { force: self.force, password_file: self.passphrase.file() }),
             owners: match self.owners {
@@ -176,15 +191,39 @@ impl Args {
             }
             elsewhere::advise(error, &archive, &set, &filter, command)
         })?;
+        let passphrase = archive.passphrase();
         drop(archive);
         if let Some((volume, is_new)) = &summary.stub_volume {
-            let mount = !self.no_mount && (*is_new || self.link == LinkArgument::Stub);
+            let mount = !self.no_mount && (*is_new || asked == LinkArgument::Stub);
             super::volume::present_stubs(volume, *is_new, mount, terminal)?;
+            if let Some(mut fill) = Fill::of(volume).filter(|_| self.lazy) {
+                fill.passphrases.extend(passphrase);
+                let state = if !self.no_mount || filter::is_served(volume)? {
+                    fill.resume(terminal)?
+                } else {
+                    FillState::Stopped
+                };
+                warn_if_held_up(&state, volume, terminal);
+            }
         }
         let archive = terminal.name_archive(&self.archive);
         let result = WithSet { result: &summary, set_info: SetInfo(&set) };
         let exit = terminal.summary(&result, |out| conclude(&summary, &set, &archive, &request.dest, out))?;
         Ok(if summary.damaged { Exit::Damage } else { exit })
+    }
+
+    fn require_lazy_is_possible(&self) -> Result<()> {
+        let refusal = if self.overwrite || self.delete {
+            "--lazy does not go with --overwrite or --delete, which would destroy files before their replacements have \
+             arrived; restore to a new directory"
+        } else if matches!(self.link, LinkArgument::Clone | LinkArgument::None) {
+            "--lazy makes stubs, so it goes with no other --link"
+        } else if Location::new(&self.archive).is_stream() {
+            "--lazy reads the archive later and in any order, which a pipe does not allow; save it to a file first"
+        } else {
+            return Ok(());
+        };
+        Err(Error::Usage(refusal.into()))
     }
 }
 
@@ -200,6 +239,7 @@ pub fn conclude(summary: &Summary, set: &Set, archive: &str, dest: &Path, out: &
     writeln!(out, ", from {archive}")?;
     let method = summary.method.map_or("", Method::name);
     let relinked = format!("{} ({})", count(summary.relinked_files, "file"), bytes(summary.relinked_bytes));
+    let awaited = format!("{} ({})", count(summary.awaited_files, "file"), bytes(summary.awaited_bytes));
     let (deleted, which) =
         if summary.dry_run { ("Would delete", "") } else { ("Deleted", "; --dry-run says which and why") };
     let notes = [
@@ -210,6 +250,7 @@ pub fn conclude(summary: &Summary, set: &Set, archive: &str, dest: &Path, out: &
         (summary.cloned_bytes, format!("Saved by cloning equal files: {}", bytes(summary.cloned_bytes))),
         (summary.links, format!("Made {method} links of {}", count(summary.links, "file"))),
         (summary.relinked_files, format!("Re-linked, not read from the archive: {relinked}")),
+        (summary.awaited_files, format!("Left to the fill: {awaited}; `sis stats` of the volume shows how far it is")),
         (summary.stub_would_save, format!("--link stub would save {}", bytes(summary.stub_would_save))),
         (summary.lost, format!("Lost to damage: {}", count(summary.lost, "file"))),
     ];

@@ -35,7 +35,7 @@ impl<'a> End<'a> {
     }
 
     pub fn content(&self, file: &File, status: &Status) -> io::Result<Content> {
-        self.volume.map_or(Ok(Content::Plain), |volume| volume.content(file, status))
+        self.volume.map_or(Ok(Content::Plain), |volume| volume.fetched_content(file, status))
     }
 
     /// Of the true bytes of the regular file at `path`.

@@ -117,10 +117,7 @@ pub fn linked(source: &End, file: &File, volume: &Volume) -> io::Result<Option<S
     }
     let status = Status::of(file)?;
     if volume.method == Method::Stub {
-        return Ok(match volume.content(file, &status)? {
-            Content::Link(link) if link.stub.partial.is_none() => Some(link.stored()),
-            _ => None,
-        });
+        return volume.linked_content(file, &status);
     }
     let key = volume.key(file, &status);
     let known = volume.read_catalog(|catalog| catalog.backpointer(key)).map_err(io::Error::other)?;

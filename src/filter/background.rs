@@ -1,10 +1,10 @@
 //! Starting a filter that outlives the command. It is a second run of this program, which writes its result as JSON
 //! and closes its output once the mount is ready.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::io::Read;
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use serde::Deserialize;
 
@@ -22,7 +22,10 @@ struct StartReport {
 /// Mounts a stub volume, and returns once it is ready. The caller must not hold the volume's lock.
 pub fn mount_in_background(volume: &Path, read_only: bool, monitor: &dyn Monitor) -> Result<()> {
     let flags = if read_only { &["--read-only", "--"][..] } else { &["--"] };
-    start(flags.iter().map(OsStr::new).chain([volume.as_os_str()]), volume, monitor)
+    let mut command = filter_command();
+    // A fill is given its passphrases later, and forgets them at its end.
+    command.args(flags).arg(volume).env_remove("SIS_PASSWORD");
+    start(command, volume, monitor)
 }
 
 /// Mounts an archive on `path`, and returns once it is ready. The filter itself gets the passphrase, and the
@@ -34,19 +37,30 @@ pub fn mount_archive_in_background(
     path: &Path,
     monitor: &dyn Monitor,
 ) -> Result<()> {
-    let flags = password_file.into_iter().flat_map(|file| ["--password-file".as_ref(), file.as_os_str()]);
-    let no_cache = crate::archive::is_cache_disabled().then_some("--no-cache".as_ref());
-    let limit = DOWNLOAD.rate().map(|rate| format!("--limit-download={}", rate.div_ceil(1024)));
-    let flags =
-        flags.chain(no_cache).chain(limit.as_deref().map(OsStr::new)).chain(choice.iter().map(OsString::as_os_str));
-    start(flags.chain(["--".as_ref(), archive.as_os_str(), path.as_os_str()]), path, monitor)
+    let mut command = filter_command();
+    if let Some(file) = password_file {
+        command.arg("--password-file").arg(file);
+    }
+    command.args(choice).arg("--").arg(archive).arg(path);
+    start(command, path, monitor)
 }
 
-/// Runs `sis mount` with these arguments until `path` is mounted.
-fn start<'a>(arguments: impl IntoIterator<Item = &'a OsStr>, path: &Path, monitor: &dyn Monitor) -> Result<()> {
-    crate::sys::mounts::require_proc().context("start the filter for", path)?;
+/// Returns `sis mount` as a filter, with this process's limits.
+fn filter_command() -> Command {
     let mut command = this_program();
-    command.args(["mount", "--detach", "--json"]).args(arguments).stdout(Stdio::piped()).stderr(Stdio::null());
+    command.args(["mount", "--detach", "--json"]).stdout(Stdio::piped()).stderr(Stdio::null());
+    if crate::archive::is_cache_disabled() {
+        command.arg("--no-cache");
+    }
+    if let Some(rate) = DOWNLOAD.rate() {
+        command.arg(format!("--limit-download={}", rate.div_ceil(1024)));
+    }
+    command
+}
+
+/// Runs a filter until `path` is mounted.
+fn start(mut command: Command, path: &Path, monitor: &dyn Monitor) -> Result<()> {
+    crate::sys::mounts::require_proc().context("start the filter for", path)?;
     let mut filter = command.spawn().context("start the filter for", path)?;
     let mut output = Vec::new();
     if let Some(mut pipe) = filter.stdout.take() {

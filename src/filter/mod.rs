@@ -11,4 +11,4 @@ pub use background::{mount_archive_in_background, mount_in_background};
 pub use live::serve_volume;
 pub use session::available;
 pub use sets::serve_archive;
-pub use table::{is_mounted, resolve, unmount};
+pub use table::{is_mounted, is_served, resolve, unmount, vacate};

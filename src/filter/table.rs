@@ -50,6 +50,11 @@ pub fn is_mounted(path: &Path) -> Result<bool> {
     Ok(state(&resolve(path)?)? != MountState::Absent)
 }
 
+/// Returns whether a mount of ours is at `path`, and its filter runs.
+pub fn is_served(path: &Path) -> Result<bool> {
+    Ok(state(&resolve(path)?)? == MountState::Live)
+}
+
 /// Makes `path` ready to be mounted on, by clearing a dead mount. Returns it resolved.
 pub fn vacate(path: &Path, monitor: &dyn Monitor) -> Result<PathBuf> {
     let path = resolve(path)?;

@@ -9,6 +9,7 @@ use crate::monitor::Monitor;
 use crate::parallel::{self, lock, unshare};
 use crate::tree::{EntryId, Status, Tree};
 use crate::volume::catalog::{Backpointer, LinkRecord, Mark};
+use crate::volume::fill::NotArrived;
 use crate::volume::merge::{Target, is_clone_of};
 use crate::volume::scan::{Scan, locate};
 use crate::volume::{Content, FileKey, Method, Volume, guard, is_absent};
@@ -99,10 +100,12 @@ fn examine_link(volume: &Volume, tree: &Tree, id: EntryId, known: &Backpointer) 
     if status.stamp.identity() != tree[id].stamp.identity() {
         return Err(guard::changed());
     } else if volume.method == Method::Stub {
-        return match volume.content(&file, &status)? {
-            Content::Link(_) => Ok(LinkState::Linked(mark)),
+        return match volume.content(&file, &status) {
+            Ok(Content::Link(_)) => Ok(LinkState::Linked(mark)),
+            Err(error) if NotArrived::of(&error).is_some() => Ok(LinkState::Linked(mark)),
+            Err(error) => Err(error),
             // The store file may be deleted next, so the file's own bytes must be on disk.
-            Content::Plain => file.sync_all().map(|()| LinkState::Plain),
+            Ok(Content::Plain) => file.sync_all().map(|()| LinkState::Plain),
         };
     }
     let Ok(store) = volume.store.open(known.stored.digest, known.stored.size) else { return Ok(LinkState::Plain) };

@@ -12,6 +12,7 @@ use super::restorer::{Obstructed, Restorer};
 use super::summary::Summary;
 use crate::archive::{Access, Archive, Location};
 use crate::error::{ArchiveError, Error, Result};
+use crate::fill;
 use crate::monitor::Monitor;
 use crate::sink::directory::{DirectorySink, Sharing, is_archive_copy};
 use crate::source::set::SetSource;
@@ -42,6 +43,9 @@ pub fn write(
     let was = set.origin.volume.filter(|_| request.paths.is_empty() && request.include.is_empty());
     let mut destination = Destination::find(request, has_private, was, monitor)?;
 
+    let volume = destination.enclosing.as_ref().map_or_else(|| request.dest.clone(), |it| it.volume.path());
+    let fill_from = request.lazy.then(|| fill::origin(archive, &volume)).transpose()?;
+
     let progress = Progress::new(monitor);
     let mut overview = Overview::empty();
     if !first.is_last() {
@@ -69,6 +73,7 @@ pub fn write(
         root: root.as_ref(),
         sink: written_root.map(|root| DirectorySink::new(root, sharing, linking.as_ref(), &progress)),
         earlier: EarlierFiles::new(&overview.repeats),
+        fill_from,
         obstructed: Vec::new(),
         summary: Summary {
             set: set.number,

@@ -34,6 +34,8 @@ pub struct Request {
     /// Patterns, from the set's root.
     pub include: Vec<String>,
     pub exclude: Vec<String>,
+    /// Whether links are made at once, and their contents left to the fill. It needs a stub volume.
+    pub lazy: bool,
     pub overwrite: bool,
     pub delete: Option<Delete>,
     pub owners: OwnersBy,

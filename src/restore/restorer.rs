@@ -14,6 +14,7 @@ use crate::sink::directory::{Action, DirectorySink, Plan};
 use crate::source::set::SetSource;
 use crate::stream::{Batch, Failures, Sink};
 use crate::tree::{Entry, EntryId, Root, Tree};
+use crate::volume::fill::Origin;
 
 /// An entry whose place is taken by a directory with files in it.
 pub struct Obstructed {
@@ -39,6 +40,8 @@ pub struct Restorer<'a> {
     /// `None` in a dry run.
     pub sink: Option<DirectorySink<'a>>,
     pub earlier: EarlierFiles<'a>,
+    /// In a lazy restore, the archive as the volume is to know it.
+    pub fill_from: Option<Origin>,
     /// As [`Plan::obstructed`], for all batches.
     pub obstructed: Vec<Obstructed>,
     pub summary: Summary,
@@ -55,6 +58,9 @@ impl Restorer<'_> {
             self.planning.lock.share(root, progress)?;
             let failures = Failures::new(&batch.tree, &request.dest, progress);
             if let (Some(needs), Some(linking), Some(enclosing)) = (&mut needs, sink.linking, enclosing) {
+                if let Some(origin) = &self.fill_from {
+                    needs.leave_to_fill(origin, &batch.tree, linking.volume)?;
+                }
                 let mut contents = VolumeFiles::new(archive, needs, linking, &enclosing.inside);
                 sink.write(&batch, &mut plan, &mut contents, &failures)?;
                 self.summary.links += contents.links();
@@ -70,6 +76,9 @@ impl Restorer<'_> {
             self.summary.lost += failures.lost();
         }
         self.summary.count(&batch.tree, &plan, |file| needs.as_ref().is_some_and(|needs| needs.was_in_store(file)));
+        if request.lazy {
+            self.summary.count_awaited(&batch.tree, &plan, |file| needs.as_ref().is_some_and(|it| it.is_new(file)));
+        }
         self.obstructed.extend(plan.obstructed.iter().map(|&id| Obstructed::new(&batch.tree, id)));
         if progress.wants_verdicts() {
             name_changes(&batch, &plan, progress);

@@ -32,6 +32,9 @@ pub struct Summary {
     /// Files whose content its store had already, and their sizes together.
     pub relinked_files: u64,
     pub relinked_bytes: u64,
+    /// Files whose content a lazy restore has left to the fill, and their sizes together.
+    pub awaited_files: u64,
+    pub awaited_bytes: u64,
     /// What `--link stub` would have saved, where equal files became plain copies.
     pub stub_would_save: u64,
     /// The stub volume that the files went into, and whether it is new.
@@ -62,6 +65,15 @@ impl Summary {
                     self.relinked_bytes = self.relinked_bytes.saturating_add(entry.size());
                 }
             }
+        }
+    }
+
+    /// Adds the files of a batch whose content `is_awaited`.
+    pub(super) fn count_awaited(&mut self, tree: &Tree, plan: &Plan, is_awaited: impl Fn(&FileData) -> bool) {
+        let made = tree.unordered().filter(|&id| plan.action(id).makes());
+        for file in made.filter_map(|id| tree[id].file()).filter(|file| is_awaited(file)) {
+            self.awaited_files += 1;
+            self.awaited_bytes = self.awaited_bytes.saturating_add(file.size);
         }
     }
 

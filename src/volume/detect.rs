@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 
 use super::bytes::{all_windows, is_blank};
 use super::catalog::{Backpointer, Database, Trust};
+use super::fill::{FillTable, NotArrived};
 use super::keys::FileKeys;
 use super::link::{Content, Link, is_hollow};
 use super::{Store, Stub, damage};
@@ -23,15 +24,28 @@ pub struct StubDetector<'a> {
     pub store: &'a Store,
     pub keys: &'a FileKeys,
     pub catalog: &'a Database,
+    pub fill: &'a FillTable,
 }
 
 impl StubDetector<'_> {
-    /// Decides what a regular file of the tree is. A link that cannot be read is `InvalidData`, with the cause.
+    /// Decides what a regular file of the tree is. A link that cannot be read is `InvalidData`, with the cause,
+    /// and one that cannot be read yet is [`NotArrived`].
     pub fn content(&self, file: &File, status: &Status) -> io::Result<Content> {
         let Some((stub, copied)) = self.stub(file, status)? else {
             return if self.lost_its_xattr(file, status)? { Err(damage(LOST_XATTR)) } else { Ok(Content::Plain) };
         };
-        Ok(Content::Link(Link { store: self.store.open(stub.digest, stub.size)?, stub, copied }))
+        let open = || self.store.open(stub.digest, stub.size);
+        let store = match open() {
+            Ok(store) => store,
+            Err(_) if self.is_awaited(&stub) => return Err(io::Error::other(NotArrived { stub, copied, why: None })),
+            // It may have arrived just now.
+            Err(_) => open()?,
+        };
+        Ok(Content::Link(Link { store, stub, copied }))
+    }
+
+    fn is_awaited(&self, stub: &Stub) -> bool {
+        !self.store.has(stub.digest.id) && self.fill.get(stub.stored()).is_ok_and(|row| row.is_some())
     }
 
     /// Returns the record of a file that needs its store file, and whether that record was copied from another inode.
@@ -88,7 +102,9 @@ impl StubDetector<'_> {
         }
         let key = self.keys.of_file(file, status);
         Ok(match self.catalog.read(|catalog| Ok((catalog.trust()?, catalog.backpointer(key)?))) {
-            Ok((Trust::Foreign, _)) | Err(_) => self.store.had_file_of_size(status.size),
+            Ok((Trust::Foreign, _)) | Err(_) => {
+                self.store.had_file_of_size(status.size) || self.fill.has_size(status.size).unwrap_or(true)
+            }
             Ok((_, None)) => false,
             Ok((_, Some(Backpointer { stored, .. }))) => {
                 stored.size == status.size && !self.store.is_zeros(stored.digest, stored.size)

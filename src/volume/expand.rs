@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::check::{CheckReport, Depth, Finding, FindingKind, Survey, survey_and_repair};
 use super::recover::recover;
 use super::saved_metadata::SavedMetadata;
-use super::{Content, LinkId, Method, Partial, Stub, Volume, guard, moving};
+use super::{Content, LinkId, Method, Partial, Stub, Volume, filling, guard, moving};
 use crate::content::ContentId;
 use crate::error::{Context, Error, MountError, Result, VolumeError};
 use crate::monitor::Monitor;
@@ -57,6 +57,10 @@ pub fn expand(path: &Path, space: SpaceCheck, monitor: &dyn Monitor) -> Result<E
     if volume.method == Method::Stub {
         let mut report = CheckReport::new(volume.method);
         let survey = survey_and_repair(&volume, &lock, Depth::Full, None, &mut report, monitor)?;
+        if !filling::end_if_done(&volume, &lock)? {
+            let cause = "not all its contents have arrived".into();
+            return Err(volume.error(VolumeError::Unfilled { cause, volume: volume.path() }));
+        }
         let tasks = plan(&volume, &survey, &report)?;
         space.require(&volume.private, space_needed(&tasks), path, monitor)?;
         monitor.phase("expanding", Some(tasks.iter().map(|task| task.space).sum()));

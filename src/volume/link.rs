@@ -41,7 +41,7 @@ pub fn is_hollow(file: &File) -> bool {
 
 impl Link {
     pub fn stored(&self) -> Stored {
-        Stored { digest: self.stub.digest, size: self.stub.size }
+        self.stub.stored()
     }
 
     /// Returns the ranges that come from the store file.

@@ -10,6 +10,8 @@ use crate::tree::create::{Existing, Staged, sync_directory};
 
 pub const NAME: &str = "volume";
 const FORMAT: u32 = 1;
+/// Only a volume that is filling has this format, so that a sis which knows of no fill refuses it.
+const FILLING_FORMAT: u32 = 2;
 
 /// What a link is in a volume.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
@@ -30,11 +32,12 @@ impl Method {
     }
 }
 
-/// Whether a stub volume's tree is all in one place.
+/// Whether a stub volume's tree is all in one place, and has all its contents.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum TreeState {
     MovingIn,
     Ready,
+    Filling,
     MovingOut,
 }
 
@@ -46,18 +49,22 @@ pub struct Marker {
 
 impl Marker {
     fn text(self) -> String {
-        let state = match self.state {
-            TreeState::MovingIn => "moving-in",
-            TreeState::Ready => "ready",
-            TreeState::MovingOut => "moving-out",
+        let (format, state) = match self.state {
+            TreeState::MovingIn => (FORMAT, "moving-in"),
+            TreeState::Ready => (FORMAT, "ready"),
+            TreeState::Filling => (FILLING_FORMAT, "filling"),
+            TreeState::MovingOut => (FORMAT, "moving-out"),
         };
-        format!("sis volume\nformat {FORMAT}\nmethod {}\nstate {state}\n", self.method.name())
+        format!("sis volume\nformat {format}\nmethod {}\nstate {state}\n", self.method.name())
     }
 
     /// Parses a marker. Returns `None` if the text is not one.
     pub fn parse(text: &[u8]) -> Option<Result<Self, VolumeError>> {
         let format = str::from_utf8(text).ok()?.strip_prefix("sis volume\nformat ")?.lines().next()?.parse().ok()?;
-        if format > FORMAT {
+        let filling = Self { method: Method::Stub, state: TreeState::Filling };
+        if text == filling.text().as_bytes() {
+            return Some(Ok(filling));
+        } else if format > FORMAT {
             return Some(Err(VolumeError::Newer(format)));
         }
         let in_each_state =

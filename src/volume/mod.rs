@@ -1,9 +1,9 @@
 //! Volumes: a tree whose equal files are links to one store file. The links and the store files are the truth, and
 //! the catalog can be rebuilt from them. All access goes through open directories, since a mount may cover the path.
 //!
-//! A [`Volume`] holds the parts that have state: the `store`, the `catalog` and the file `keys`. What is done to a
-//! volume stands in functions that take one: `create`, `merge`, `linking`, `garbage`, `check` and `expand`. After a
-//! kill, `prepare` has `moving` and `recover` finish what was left.
+//! A [`Volume`] holds the parts that have state: the `store`, the `catalog`, the `fill` and the file `keys`. What is
+//! done to a volume stands in functions that take one: `create`, `merge`, `linking`, `filling`, `garbage`, `check` and
+//! `expand`. After a kill, `prepare` has `moving` and `recover` finish what was left.
 
 mod busy;
 pub mod bytes;
@@ -14,6 +14,8 @@ mod create;
 mod detect;
 mod expand;
 mod files;
+pub mod fill;
+pub mod filling;
 pub mod garbage;
 pub mod guard;
 mod keys;
@@ -66,9 +68,10 @@ use crate::monitor::Monitor;
 use crate::sys::mounts::require_proc;
 pub use crate::tree::PRIVATE;
 use crate::tree::{EntryId, Root, Status, Time, Tree};
-use catalog::{Catalog, Database, Query};
+use catalog::{Catalog, Database, Query, Stored};
 use detect::StubDetector;
 use files::{SYNC_SINGLY, TREE, names};
+use fill::{FillTable, NotArrived, Parts};
 use keys::FileKeys;
 use lock::LockKind;
 use marker::TreeState;
@@ -84,6 +87,7 @@ pub struct Volume {
     pub tree: Root,
     pub store: Store,
     pub catalog: Database,
+    pub fill: FillTable,
     /// The filter that serves the volume, at its path or elsewhere.
     pub mounted: Option<Mounted>,
     /// Whether the path that the volume was opened by shows the user's files.
@@ -180,13 +184,37 @@ impl Volume {
         if self.method == Method::Stub { self.detector().content(file, status) } else { Ok(Content::Plain) }
     }
 
+    /// As [`content`](Self::content), but a content that has not arrived is fetched by the filter, if there is one.
+    pub fn fetched_content(&self, file: &File, status: &Status) -> io::Result<Content> {
+        let content = self.content(file, status);
+        let awaited = content.as_ref().err().and_then(NotArrived::of);
+        let (Some(NotArrived { stub, copied, .. }), Some(filter)) = (awaited, &self.mounted) else { return content };
+        let (stub, copied) = (stub.clone(), *copied);
+        if let Some(why) = filter.fetch(stub.stored())? {
+            return Err(io::Error::other(NotArrived { stub, copied, why: Some(why) }));
+        }
+        // In this order, since the part becomes the store file at any moment.
+        let store = Parts::read(&self.private, stub.digest.id).or_else(|_| self.store.open(stub.digest, stub.size))?;
+        Ok(Content::Link(Link { stub, store, copied }))
+    }
+
+    /// Returns what a file is a whole stub of, if it is one, whether that content has arrived or not.
+    pub fn linked_content(&self, file: &File, status: &Status) -> io::Result<Option<Stored>> {
+        let stub = match self.content(file, status) {
+            Ok(Content::Plain) => return Ok(None),
+            Ok(Content::Link(link)) => link.stub,
+            Err(error) => NotArrived::of(&error).map(|awaited| awaited.stub.clone()).ok_or(error)?,
+        };
+        Ok(stub.partial.is_none().then(|| stub.stored()))
+    }
+
     /// See [`StubDetector::stub`].
     pub fn stub(&self, file: &File, status: &Status) -> io::Result<Option<(Stub, bool)>> {
         if self.method == Method::Stub { self.detector().stub(file, status) } else { Ok(None) }
     }
 
     fn detector(&self) -> StubDetector<'_> {
-        StubDetector { store: &self.store, keys: &self.keys, catalog: &self.catalog }
+        StubDetector { store: &self.store, keys: &self.keys, catalog: &self.catalog, fill: &self.fill }
     }
 
     /// Makes changes to these files durable. A few files are synced one by one, and many with the whole file system.

@@ -15,7 +15,10 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
+use zeroize::Zeroizing;
 
+use super::catalog::Stored;
+use super::fill::FillStatus;
 use super::{PRIVATE, TREE};
 use crate::content::ContentId;
 use crate::parallel::lock;
@@ -28,6 +31,9 @@ pub const SOCKET_XATTR: &str = "user.sis.filter";
 
 /// How long a filter that cannot be reached is given to finish starting, or ending.
 const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A passphrase may be this long.
+const LONGEST_MESSAGE: u32 = 1 << 20;
 
 /// Returns the socket of the filter that served the volume in this directory last.
 pub(super) fn last_socket(volume: &Root) -> Option<Vec<u8>> {
@@ -59,13 +65,36 @@ pub enum ControlRequest {
     BeginChanges = 5,
     /// The command changes nothing from now on.
     EndChanges = 6,
+    /// Start the fill anew. Messages follow: the limit on downloads in 8 bytes, each passphrase, and an empty one.
+    ResumeFill = 7,
+    /// Send a message with the [`FillStatus`] in JSON.
+    FillStatus = 8,
+    /// Fetch all of the content that the following message names by its id, signature and size. Send a message with the
+    /// cause if that fails, and else an empty one.
+    Fetch = 9,
 }
 
 impl ControlRequest {
     pub fn from_byte(byte: u8) -> Option<Self> {
         use ControlRequest::*;
-        [Directory, Refresh, WatchMoves, Moves, BeginChanges, EndChanges].into_iter().find(|&ask| ask as u8 == byte)
+        [Directory, Refresh, WatchMoves, Moves, BeginChanges, EndChanges, ResumeFill, FillStatus, Fetch]
+            .into_iter()
+            .find(|&ask| ask as u8 == byte)
     }
+}
+
+/// Sends a message: a 32-bit length, and that many bytes.
+pub fn send_message(mut socket: &UnixStream, bytes: &[u8]) -> io::Result<()> {
+    socket.write_all(&(bytes.len() as u32).to_le_bytes())?;
+    socket.write_all(bytes)
+}
+
+pub fn receive_message(mut socket: &UnixStream) -> io::Result<Zeroizing<Vec<u8>>> {
+    let mut length = [0; 4];
+    socket.read_exact(&mut length)?;
+    let length = Some(u32::from_le_bytes(length)).filter(|&it| it <= LONGEST_MESSAGE);
+    let mut bytes = Zeroizing::new(vec![0; length.ok_or(io::ErrorKind::InvalidData)? as usize]);
+    socket.read_exact(&mut bytes).map(|()| bytes)
 }
 
 /// What got a new name during a walk of the tree, and so may have been missed.
@@ -159,6 +188,36 @@ impl Mounted {
             moves.contents.insert(ContentId(receive(&mut filter)?));
         }
         Ok(moves)
+    }
+
+    /// Returns whether the filter knows what a fill is. Only then may the following be asked of it.
+    pub fn can_fill(&self) -> bool {
+        self.protocol > 0
+    }
+
+    /// Has the filter start its fill anew, with more passphrases and this limit in bytes a second.
+    pub fn resume_fill(&self, passphrases: &[Zeroizing<Vec<u8>>], download_limit: Option<u64>) -> io::Result<()> {
+        let mut filter = lock(&self.filter);
+        filter.write_all(&[ControlRequest::ResumeFill as u8])?;
+        send_message(&filter, &download_limit.unwrap_or(0).to_le_bytes())?;
+        passphrases.iter().try_for_each(|passphrase| send_message(&filter, passphrase))?;
+        send_message(&filter, &[])?;
+        receive::<1>(&mut filter).map(drop)
+    }
+
+    pub fn fill_status(&self) -> io::Result<FillStatus> {
+        let mut filter = lock(&self.filter);
+        filter.write_all(&[ControlRequest::FillStatus as u8])?;
+        Ok(serde_json::from_slice(&receive_message(&filter)?)?)
+    }
+
+    /// Has the filter fetch a content whole. Returns why it could not, if it could not.
+    pub fn fetch(&self, stored: Stored) -> io::Result<Option<String>> {
+        let mut filter = lock(&self.filter);
+        filter.write_all(&[ControlRequest::Fetch as u8])?;
+        send_message(&filter, &stored.to_bytes())?;
+        let cause = receive_message(&filter)?;
+        Ok((!cause.is_empty()).then(|| String::from_utf8_lossy(&cause).into_owned()))
     }
 }
 

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Component, Path, PathBuf};
 
 use super::catalog::Database;
+use super::fill::FillTable;
 use super::keys::FileKeys;
 use super::marker::{Marker, Method, TreeState};
 use super::{Mounted, PRIVATE, Store, TREE, Volume, catalog, is_absent, store};
@@ -105,15 +106,17 @@ impl Volume {
         Marker::parse(&Marker::read(&private, Path::new("")).ok()?).is_none().then_some((method, private))
     }
 
+    /// Returns whether the volume was filling when it was opened.
+    pub fn was_filling(&self) -> bool {
+        self.state == TreeState::Filling
+    }
+
     pub(super) fn is_half_moved(&self) -> bool {
-        self.state != TreeState::Ready
+        matches!(self.state, TreeState::MovingIn | TreeState::MovingOut)
     }
 
     fn require_ready(self) -> Result<Self> {
-        match self.state {
-            TreeState::Ready => Ok(self),
-            _ => Err(self.error(VolumeError::HalfMoved { volume: self.path() })),
-        }
+        if self.is_half_moved() { Err(self.error(VolumeError::HalfMoved { volume: self.path() })) } else { Ok(self) }
     }
 
     pub(super) fn load(directory: impl AsFd, path: &Path) -> Result<Option<Self>> {
@@ -142,12 +145,15 @@ impl Volume {
         let store = Store::new(private()?);
         let tree = match method {
             Method::Stub => match open(&Path::new(PRIVATE).join(TREE)) {
-                Err(error) if is_absent(&error) && state != TreeState::Ready => open("".as_ref()),
+                Err(error) if is_absent(&error) && matches!(state, TreeState::MovingIn | TreeState::MovingOut) => {
+                    open("".as_ref())
+                }
                 tree => tree,
             },
             Method::Clone | Method::Hard => open("".as_ref()),
         };
         let tree = Root::new(tree.context("open", private_path.join(TREE))?, path);
+        let fill = FillTable::new(private()?);
         let for_catalog = private()?;
         let private = private()?;
         let status = Status::of(&private).context("read", &private_path)?;
@@ -160,6 +166,7 @@ impl Volume {
             tree,
             store,
             catalog,
+            fill,
             mounted,
             shows_tree,
             last_socket,

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::check::{Depth, take_survey};
+use super::check::{Depth, FillReport, take_survey};
 use super::scan::inodes;
 use super::{Method, Volume};
 use crate::error::Result;
@@ -21,6 +21,8 @@ pub struct Stats {
     pub store_bytes: u64,
     /// The space that the links would take as plain files, less `store_bytes`.
     pub saved_by_links: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fill: Option<FillReport>,
 }
 
 fn sum(sizes: impl Iterator<Item = u64>) -> u64 {
@@ -44,6 +46,7 @@ pub fn stats(volume: &Volume, monitor: &dyn Monitor) -> Result<Stats> {
         logical_bytes: sum(distinct.iter().map(|&id| tree[id].size())),
         store_bytes,
         saved_by_links: sum(linked.map(|file| file.allocated)).saturating_sub(store_bytes),
+        fill: FillReport::of(&survey)?,
     };
     if volume.method == Method::Hard {
         let shared = || names.values().filter(|names| names.len() > 1);

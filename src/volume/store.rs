@@ -17,7 +17,7 @@ use crate::content::{CELL, ContentId, Digest, Hasher, digest_file, find_holes, s
 use crate::text::unhex;
 use crate::tree::create::{Existing, Staged, not_kept, sync_directory, write_around_holes};
 use crate::tree::meta::Inode;
-use crate::tree::{Meta, Root, Time, Xattr, list_directory};
+use crate::tree::{Meta, Root, Status, Time, Xattr, list_directory};
 
 pub const NAME: &str = "store";
 /// This xattr saves hashing a store file to learn its signature.
@@ -62,6 +62,11 @@ impl Store {
     /// `NotFound`.
     pub fn open_unchecked(&self, id: ContentId) -> io::Result<File> {
         self.private.read(&Self::path(id))
+    }
+
+    /// Returns whether a store file has this name, whatever is in it.
+    pub fn has(&self, id: ContentId) -> bool {
+        Status::at(&self.private, Self::path(id).as_os_str()).is_ok()
     }
 
     /// Opens a store file for a caller who knows its signature and size. Any mismatch is `InvalidData`. The bytes are

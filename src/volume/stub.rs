@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 
+use super::catalog::Stored;
 use super::{FileKey, Partial};
 use crate::content::{ContentId, Digest, Signature};
 use crate::tree::meta::{Inode, LINK_XATTR};
@@ -52,6 +53,10 @@ impl Stub {
 
     /// `user.sis` has this value on what is left of a partial link that lost its record. Such a file is not served.
     pub const TORN: &[u8] = &[VERSION, 3];
+
+    pub fn stored(&self) -> Stored {
+        Stored { digest: self.digest, size: self.size }
+    }
 
     pub fn has_own_zeros(file: &File) -> bool {
         Inode::Open(file.as_fd()).xattr(LINK_XATTR).is_ok_and(|value| value.as_deref() == Some(Self::OWN_ZEROS))

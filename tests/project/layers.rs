@@ -18,6 +18,7 @@ const LAYERS: &[&[&str]] = &[
     &["tarball"],
     &["stream"],
     &["grovel", "filter"],
+    &["fill"],
     &["archive", "volume"],
     &["tree", "content"],
     &["spill", "lists", "memory", "monitor", "parallel", "patience", "error", "text", "shell", "xdg", "sys"],

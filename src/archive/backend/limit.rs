@@ -27,11 +27,12 @@ pub struct Limit {
     rate: AtomicU64,
     /// When all that has been booked will have had its time.
     booked_until: Mutex<Option<Instant>>,
+    passed: AtomicU64,
 }
 
 impl Limit {
     const fn none() -> Self {
-        Self { rate: AtomicU64::new(0), booked_until: Mutex::new(None) }
+        Self { rate: AtomicU64::new(0), booked_until: Mutex::new(None), passed: AtomicU64::new(0) }
     }
 
     /// 0 lifts the limit.
@@ -44,6 +45,11 @@ impl Limit {
         Some(self.rate.load(Ordering::Relaxed)).filter(|&rate| rate != 0)
     }
 
+    /// How many bytes have been booked, with or without a limit.
+    pub fn passed(&self) -> u64 {
+        self.passed.load(Ordering::Relaxed)
+    }
+
     /// The most bytes to move at once: any number if there is no limit.
     pub fn slice(&self) -> usize {
         match self.rate.load(Ordering::Relaxed) {
@@ -54,6 +60,7 @@ impl Limit {
 
     /// Books these bytes, and returns how long to wait for them. Async code sleeps that long by its own means.
     pub fn book(&self, bytes: usize) -> Duration {
+        self.passed.fetch_add(bytes as u64, Ordering::Relaxed);
         let wait = self.book_at(bytes, Instant::now);
         if wait.is_zero() || waiting::interrupted() { Duration::ZERO } else { wait }
     }

@@ -72,9 +72,27 @@ pub fn each_blob_unless<S: Default, T: Send + Sync>(
     is_hashed_later: impl Fn(&T) -> bool + Sync,
     visit: impl Fn(&mut S, &T, Option<Blob>) -> Result<()> + Sync,
 ) -> Result<()> {
+    each_blob_if(blobs, wanted, &always, is_hashed_later, visit)
+}
+
+/// Is asked before each request, with the tags of its blobs, whether the request is still to be made.
+pub type IsNeeded<'a, T> = &'a (dyn Fn(&mut dyn Iterator<Item = &T>) -> Result<bool> + Sync);
+
+fn always<T>(_: &mut dyn Iterator<Item = &T>) -> Result<bool> {
+    Ok(true)
+}
+
+/// As [`each_blob_unless`], without the requests that are no longer needed.
+pub fn each_blob_if<S: Default, T: Send + Sync>(
+    blobs: &Blobs,
+    wanted: impl IntoIterator<Item = (ContentId, T)>,
+    is_needed: IsNeeded<T>,
+    is_hashed_later: impl Fn(&T) -> bool + Sync,
+    visit: impl Fn(&mut S, &T, Option<Blob>) -> Result<()> + Sync,
+) -> Result<()> {
     let index = blobs.index()?;
     let wanted = locate(wanted, |id, _| index.route(id))?;
-    in_jobs(blobs, &index, &wanted, |(state, rebuilder): &mut (S, Rebuilder), want, at_hand| {
+    in_jobs(blobs, &index, &wanted, is_needed, |(state, rebuilder): &mut (S, Rebuilder), want, at_hand| {
         let Want { place, id, depth, ref tag } = *want;
         let mut bad = HashSet::new();
         if depth > 0
@@ -109,9 +127,11 @@ pub fn each_copy(
     visit: impl Fn(&Route, Rebuilt) -> Result<()> + Sync,
 ) -> Result<()> {
     let wanted = locate(wanted, |id, &place| index.route_of(id, place, &usable))?;
-    in_jobs(blobs, index, &wanted, |rebuilder, want, at_hand| match index.route_of(want.id, want.tag, &usable)? {
-        Some(route) => visit(&route, at_hand.rebuild(&route, rebuilder)?),
-        None => Ok(()),
+    in_jobs(blobs, index, &wanted, &always, |rebuilder, want, at_hand| {
+        match index.route_of(want.id, want.tag, &usable)? {
+            Some(route) => visit(&route, at_hand.rebuild(&route, rebuilder)?),
+            None => Ok(()),
+        }
     })
 }
 
@@ -125,7 +145,7 @@ pub fn each_stored<T: Send + Sync>(
     let want = |(id, place, tag)| Want { place: Some(place), id, depth: 0, tag };
     let mut wanted = Vec::from_iter(wanted.into_iter().map(want));
     wanted.sort_unstable_by_key(|want| want.place);
-    in_jobs(blobs, index, &wanted, |(): &mut (), want, at_hand| {
+    in_jobs(blobs, index, &wanted, &always, |(): &mut (), want, at_hand| {
         let stored = |place: Place| place.bytes(&at_hand.block(place).filter(|block| block.is_sealed)?.bytes);
         visit(&want.tag, want.place.and_then(stored))
     })
@@ -136,6 +156,7 @@ fn in_jobs<S: Default, T: Sync>(
     blobs: &Blobs,
     index: &Index,
     wanted: &[Want<T>],
+    is_needed: IsNeeded<T>,
     take: impl Fn(&mut S, &Want<T>, &JobBlocks) -> Result<()> + Sync,
 ) -> Result<()> {
     let jobs = jobs(index.inventory(), wanted);
@@ -151,6 +172,9 @@ fn in_jobs<S: Default, T: Sync>(
     let work = || {
         let (inventory, mut state) = (index.inventory(), S::default());
         while let Some(job) = jobs.get(next_job.fetch_add(1, Ordering::Relaxed)) {
+            if !is_needed(&mut job.wanted.iter().map(|want| &want.tag))? {
+                continue;
+            }
             let mut shared = lock(&job.decoded);
             let blocks = &inventory.blocks[job.blocks.start as usize..job.blocks.end as usize];
             let decoded = match blocks.first() {

@@ -17,7 +17,7 @@ mod store;
 pub mod table;
 mod writer;
 
-pub use fetch::{each_blob_unless, each_copy, each_stored};
+pub use fetch::{each_blob_if, each_blob_unless, each_copy, each_stored};
 pub use pack::DEFAULT_LEVEL;
 pub use pack_table::MAX_LEVEL;
 pub use packer::{Deltas, Encoding};

@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use rustix::fs::StatVfsMountFlags;
 
+use super::fill::Fill;
 use super::{Exit, Terminal};
+use crate::cli::secret::Passphrase;
 use crate::cli::space::Space;
 use crate::error::Result;
 use crate::filter;
@@ -16,6 +18,8 @@ use crate::volume::{self, Volume};
 /// A stub volume is unmounted, checked, and its stubs get their bytes back; every file keeps its inode. Nothing is
 /// changed if that is sure not to fit, or if a file is damaged. Clones and hard links are plain files already, so they
 /// go on sharing their space, and only `.sis` is removed.
+///
+/// A volume that is still filling first gets the rest of its contents, which may need the archive's passphrase.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
@@ -26,6 +30,9 @@ pub struct Args {
 
     #[command(flatten)]
     space: Space,
+
+    #[command(flatten)]
+    passphrase: Passphrase,
 }
 
 impl Args {
@@ -34,10 +41,15 @@ impl Args {
         // A mounted archive is no volume, and stays. A dead mount cannot say what it is.
         let was_mounted = filter::is_mounted(&self.volume)? && (mount.is_none() || Volume::exists(&self.volume));
         let was_read_only = mount.is_some_and(|mount| mount.f_flag.contains(StatVfsMountFlags::RDONLY));
+        // A filter may have the passphrase, so the fill ends before the mount does.
+        self.finish_fill(terminal)?;
         if was_mounted {
             filter::unmount(&self.volume, terminal)?;
         }
-        let expansion = volume::expand(&self.volume, self.space.check(), terminal).inspect_err(|_| {
+        // A dead mount has hidden the volume until now.
+        let expand =
+            || self.finish_fill(terminal).and_then(|()| volume::expand(&self.volume, self.space.check(), terminal));
+        let expansion = expand().inspect_err(|_| {
             if was_mounted && Volume::open(&self.volume).is_ok() {
                 // The first error is the one to report; an unmounted volume says how to mount it.
                 let _ = filter::mount_in_background(&self.volume, was_read_only, &());
@@ -50,5 +62,11 @@ impl Args {
                 filled => writeln!(out, ": filled {} with {}.", count(filled, "stub"), bytes(expansion.bytes)),
             }
         })
+    }
+
+    fn finish_fill(&self, terminal: &Terminal) -> Result<()> {
+        let Some(mut fill) = Fill::of(&self.volume) else { return Ok(()) };
+        fill.ask(&self.passphrase)?;
+        fill.finish(terminal)
     }
 }

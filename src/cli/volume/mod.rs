@@ -4,6 +4,7 @@ mod check;
 mod cp;
 mod dedupe;
 mod expand;
+pub mod fill;
 mod stats;
 
 use std::path::Path;

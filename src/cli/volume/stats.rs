@@ -18,6 +18,7 @@ pub fn stats(path: &Path, terminal: &Terminal) -> Result<Exit> {
         writeln!(out, "links         {}", HumanCount(stats.links))?;
         writeln!(out, "store files   {} ({})", HumanCount(stats.store_files), bytes(stats.store_bytes))?;
         writeln!(out, "logical size  {}", bytes(stats.logical_bytes))?;
-        writeln!(out, "space saved   {} ({share:.0}%)", bytes(stats.saved_by_links))
+        writeln!(out, "space saved   {} ({share:.0}%)", bytes(stats.saved_by_links))?;
+        stats.fill.iter().try_for_each(|fill| super::fill::describe(fill, path, out))
     })
 }

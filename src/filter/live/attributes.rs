@@ -195,6 +195,8 @@ impl Attributes {
     }
 
     fn store_blocks(&self, stub: &Stub) -> io::Result<u64> {
-        Ok(Status::at(&self.volume.private, Store::path(stub.digest.id).as_os_str())?.allocated / 512)
+        let awaited = || self.volume.fill.get(stub.stored()).ok().flatten().map(|it| it.dense_size.div_ceil(4096) * 8);
+        let stored = Status::at(&self.volume.private, Store::path(stub.digest.id).as_os_str());
+        stored.map(|status| status.allocated / 512).or_else(|error| awaited().ok_or(error))
     }
 }

@@ -51,10 +51,18 @@ impl Checks {
 
     /// Reports what is wrong with a file, and asks for a check. This happens only once for each file.
     pub fn suspect(&self, id: INodeNo, problem: &str) {
-        if lock(&self.suspects).insert(id) {
-            self.jobs.send(Job::Warn(format!("{}: {problem}", shown(self.nodes.shown_path(id)))));
+        if self.report(id, problem) {
             lock(&self.state).wanted = !self.read_only;
         }
+    }
+
+    /// Reports what is wrong with a file, and returns whether that is the first time.
+    pub fn report(&self, id: INodeNo, problem: &str) -> bool {
+        let is_new = lock(&self.suspects).insert(id);
+        if is_new {
+            self.jobs.send(Job::Warn(format!("{}: {problem}", shown(self.nodes.shown_path(id)))));
+        }
+        is_new
     }
 
     /// Starts a check if one is wanted and none runs, and reports on one that has ended. The session calls this several

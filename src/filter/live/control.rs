@@ -14,13 +14,18 @@ use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg,
 use super::expiry::{Expiry, Writer};
 use super::jobs::JobQueue;
 use super::move_log::MoveLog;
+use crate::archive::backend::limit::DOWNLOAD;
+use crate::fill::{Coming, Filler};
+use crate::text::cause;
 use crate::volume::Volume;
-use crate::volume::mounted::{ControlRequest, PROTOCOL};
+use crate::volume::catalog::Stored;
+use crate::volume::mounted::{ControlRequest, PROTOCOL, receive_message, send_message};
 
 /// Answers the requests that arrive on the control socket.
 pub struct ControlServer {
     pub volume: Arc<Volume>,
     pub expiry: Arc<Expiry>,
+    pub filler: Arc<Filler>,
     pub jobs: JobQueue,
     pub moves: Arc<MoveLog>,
     /// Only this user's commands are served.
@@ -69,6 +74,16 @@ impl ControlServer {
                 ControlRequest::Refresh => self.expiry.expire_all(),
                 ControlRequest::BeginChanges => *writer = Some(self.expiry.add_writer()),
                 ControlRequest::EndChanges => *writer = None,
+                ControlRequest::ResumeFill => self.resume_fill(client)?,
+                ControlRequest::FillStatus => {
+                    send_message(client, &serde_json::to_vec(&self.filler.status())?)?;
+                    continue;
+                }
+                ControlRequest::Fetch => {
+                    let failure = self.fetch(&receive_message(client)?).err().map(|error| cause(&error));
+                    send_message(client, failure.unwrap_or_default().as_bytes())?;
+                    continue;
+                }
                 ControlRequest::WatchMoves => self.moves.start(client.as_raw_fd()),
                 ControlRequest::Moves => {
                     let moves = self.moves.get(client.as_raw_fd()).ok_or(io::ErrorKind::InvalidData)?;
@@ -79,6 +94,27 @@ impl ControlServer {
             }
             client.write_all(&answer)?;
         }
+    }
+
+    fn resume_fill(&self, client: &UnixStream) -> io::Result<()> {
+        let limit = receive_message(client)?.as_slice().try_into().or(Err(io::ErrorKind::InvalidData))?;
+        DOWNLOAD.set(u64::from_le_bytes(limit));
+        let mut passphrases = Vec::new();
+        loop {
+            match receive_message(client)? {
+                end if end.is_empty() => break,
+                passphrase => passphrases.push(passphrase),
+            }
+        }
+        self.filler.resume(passphrases);
+        Ok(())
+    }
+
+    fn fetch(&self, message: &[u8]) -> io::Result<()> {
+        let stored = Stored::from_bytes(message).ok_or(io::ErrorKind::InvalidData)?;
+        let fetched = Coming::new(&self.filler, stored).and_then(|coming| coming.fetch_whole());
+        // The fill may have ended just now.
+        fetched.or_else(|error| if self.volume.store.has(stored.digest.id) { Ok(()) } else { Err(error) })
     }
 }
 

@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
 use fuser::INodeNo;
@@ -15,10 +14,11 @@ use super::handles::Handles;
 use super::link::OpenLink;
 use super::nodes::Nodes;
 use super::real_file::{RealFile, in_use};
+use super::store_file::StoreFile;
 use crate::error::Error;
 use crate::sys::lease::is_only_user;
 use crate::volume::Volume;
-use crate::volume::{Link, Stub, convert};
+use crate::volume::{Stub, convert};
 
 /// Answers `copy_file_range`.
 pub struct RangeCopier {
@@ -36,8 +36,8 @@ impl RangeCopier {
             let node = self.nodes.get(source)?;
             let slot = node.read();
             let RealFile { file, link, .. } = in_use(slot.as_ref())?;
-            let link = link.as_ref().map(|link| link.store.try_clone().map(|store| (link.stub.clone(), store)));
-            (file.try_clone()?, file.metadata()?.len(), link.transpose()?)
+            let link = link.as_ref().map(|link| (link.stub.clone(), link.store.clone()));
+            (file.try_clone()?, file.metadata()?.len(), link)
         };
         let length = length.min(size.saturating_sub(from));
         if length == 0 {
@@ -68,7 +68,7 @@ impl RangeCopier {
         id: INodeNo,
         target: &mut RealFile,
         source: &Stub,
-        store: File,
+        store: StoreFile,
         range: Range<u64>,
     ) -> io::Result<bool> {
         if target.link.is_none() {
@@ -76,8 +76,8 @@ impl RangeCopier {
             if target.file.metadata()?.len() > 0 || target.backing.is_some() || !is_only_user(&target.file) {
                 return Ok(false);
             }
-            let Some(stub) = self.new_link(id, &target.file, source, &store)? else { return Ok(false) };
-            let link = target.link.insert(OpenLink::new(Link { stub, store, copied: false }));
+            let Some(stub) = self.new_link(id, &target.file, source)? else { return Ok(false) };
+            let link = target.link.insert(OpenLink::new(stub, store));
             if range == (0..source.size) {
                 return Ok(true);
             }
@@ -91,15 +91,17 @@ impl RangeCopier {
 
     /// Makes an empty file a link to the content of `source`. Returns `None` while another command has the volume's
     /// lock, or if the store file was deleted with the source's last name.
-    fn new_link(&self, id: INodeNo, empty: &File, source: &Stub, store: &File) -> io::Result<Option<Stub>> {
+    fn new_link(&self, id: INodeNo, empty: &File, source: &Stub) -> io::Result<Option<Stub>> {
         let link = || match convert::new_link(&self.volume, empty, source.digest, source.size, &self.nodes.path(id)) {
             Ok(stub) => Ok(Some(stub)),
             Err(Error::Io { source, .. }) => Err(source),
             Err(other) => Err(io::Error::other(other)),
         };
-        let made = self
-            .backpointers
-            .with_lock(|_| if store.metadata()?.nlink() == 0 { Ok(None) } else { despite_mode(empty, link) });
+        let is_kept = || {
+            self.volume.store.has(source.digest.id)
+                || self.volume.fill.get(source.stored()).is_ok_and(|it| it.is_some())
+        };
+        let made = self.backpointers.with_lock(|_| if is_kept() { despite_mode(empty, link) } else { Ok(None) });
         made.unwrap_or(Ok(None))
     }
 }

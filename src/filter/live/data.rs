@@ -7,13 +7,15 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use fuser::{INodeNo, RequestId};
-use rustix::fs::{FallocateFlags, SeekFrom};
+use rustix::fs::FallocateFlags;
 
 use super::check::Checks;
 use super::handles::Handles;
 use super::kernel::Kernel;
 use super::nodes::Nodes;
 use super::real_file::{RealFile, in_use};
+use super::store_file::{StoreFile, seek_in};
+use crate::text::cause;
 
 /// Answers the requests for the content of open files.
 pub struct FileData {
@@ -26,6 +28,12 @@ pub struct FileData {
     pub is_on_native_disk: bool,
 }
 
+/// The ranges of a content that a read needs and that have not arrived.
+pub struct Wait {
+    store: StoreFile,
+    ranges: Vec<Range<u64>>,
+}
+
 impl FileData {
     /// Answers a read of a whole link by splicing, and returns whether it did. Other files are not spliced, because
     /// only a store file's pages are sure not to change on the way.
@@ -36,11 +44,29 @@ impl FileData {
             return false;
         };
         let range = offset..link.stub.size.min(offset + u64::from(size)).max(offset);
-        let is_sent = super::splice::reply(device.as_fd(), request, &link.store, range.clone());
+        let splice = |store| super::splice::reply(device.as_fd(), request, store, range.clone());
+        let is_sent = link.store.arrived().is_some_and(splice);
         if is_sent {
             self.handles.pages.after_read(id, link, range);
         }
         is_sent
+    }
+
+    /// Returns what a read has to wait for, if any of its bytes have yet to come from an archive.
+    pub fn awaited(&self, id: INodeNo, offset: u64, size: u32) -> Option<Wait> {
+        let node = self.nodes.get(id).ok()?;
+        let slot = node.read();
+        let link = slot.as_ref()?.link.as_ref()?;
+        let ranges = link.awaited(offset..offset.saturating_add(size.into()));
+        (!ranges.is_empty()).then(|| Wait { store: link.store.clone(), ranges })
+    }
+
+    /// Waits with no lock, so that the file can be used meanwhile. Any failure is EIO to the reader.
+    pub fn wait(&self, id: INodeNo, Wait { store, ranges }: Wait) -> io::Result<()> {
+        ranges.into_iter().try_for_each(|range| store.file_with(range).map(drop)).map_err(|error| {
+            self.checks.report(id, &format!("cannot fetch its content: {}", cause(&error)));
+            rustix::io::Errno::IO.into()
+        })
     }
 
     pub fn read(&self, id: INodeNo, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
@@ -49,7 +75,9 @@ impl FileData {
         let opened = in_use(slot.as_ref())?;
         if let Some(link) = &opened.link {
             let length = link.read_at(&opened.file, buffer, offset).inspect_err(|error| {
-                self.checks.suspect(id, &format!("cannot read its store file: {}", crate::text::cause(error)));
+                if link.store.arrived().is_some() {
+                    self.checks.suspect(id, &format!("cannot read its store file: {}", cause(error)));
+                }
             })?;
             self.handles.pages.after_read(id, link, offset..offset + length as u64);
             return Ok(length);
@@ -108,9 +136,7 @@ impl FileData {
         let slot = node.read();
         match in_use(slot.as_ref())? {
             RealFile { file, link: Some(link), .. } => link.seek(file, offset, data),
-            RealFile { file, .. } => {
-                Ok(rustix::fs::seek(file, if data { SeekFrom::Data(offset) } else { SeekFrom::Hole(offset) })?)
-            }
+            RealFile { file, .. } => Ok(seek_in(file, offset, data)?),
         }
     }
 }

@@ -47,7 +47,7 @@ pub struct Filter {
     pub namespace: Arc<Namespace>,
     pub lister: Lister,
     pub handles: Arc<Handles>,
-    pub data: FileData,
+    pub data: Arc<FileData>,
     pub copier: RangeCopier,
 }
 
@@ -66,6 +66,14 @@ fn open_flags(bits: i32) -> OFlags {
 
 fn done(reply: ReplyEmpty, outcome: io::Result<()>) {
     answer!(reply, outcome, |()| reply.ok());
+}
+
+fn read(data: &FileData, id: INodeNo, offset: u64, size: u32, reply: ReplyData) {
+    BUFFER.with_borrow_mut(|buffer| {
+        buffer.resize(buffer.len().max(size as usize), 0);
+        let read = data.read(id, &mut buffer[..size as usize], offset);
+        answer!(reply, read, |length| reply.data(&buffer[..length]));
+    });
 }
 
 impl Filter {
@@ -229,10 +237,11 @@ impl Filesystem for Filter {
             // Dropping the reply would answer a second time. It owns nothing but a count on the connection.
             return std::mem::forget(reply);
         }
-        BUFFER.with_borrow_mut(|buffer| {
-            buffer.resize(buffer.len().max(size as usize), 0);
-            let read = self.data.read(id, &mut buffer[..size as usize], offset);
-            answer!(reply, read, |length| reply.data(&buffer[..length]));
+        let Some(wait) = self.data.awaited(id, offset, size) else { return read(&self.data, id, offset, size, reply) };
+        // The few threads that answer requests must not wait for an archive. A reply that is dropped says EIO.
+        let data = self.data.clone();
+        let _ = std::thread::Builder::new().spawn(move || {
+            answer!(reply, data.wait(id, wait), |()| read(&data, id, offset, size, reply));
         });
     }
 

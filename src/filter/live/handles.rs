@@ -23,10 +23,13 @@ use super::node::Node;
 use super::nodes::Nodes;
 use super::pages::Pages;
 use super::real_file::{RealFile, close, in_use};
+use super::store_file::StoreFile;
+use crate::fill::{Coming, Filler};
 use crate::parallel::lock;
 use crate::tree::Status;
 use crate::volume::Content;
 use crate::volume::Volume;
+use crate::volume::fill::NotArrived;
 
 /// The kernel sets this flag on a file that `execve` opened.
 const EXECUTE: OFlags = OFlags::from_bits_retain(0x20);
@@ -50,6 +53,7 @@ pub struct Handles {
     pub checks: Arc<Checks>,
     pub backpointers: Arc<Backpointers>,
     pub pages: Pages,
+    pub filler: Arc<Filler>,
     pub read_only: bool,
 }
 
@@ -59,16 +63,16 @@ impl Handles {
         let real = self.nodes.reach(node)?;
         let found = despite_mode(&real, || {
             let file = reopen(&real, false)?;
-            let content = self.volume.content(&file, &Status::of(&file)?)?;
-            Ok((RealFile::new(file, false), content))
+            let link = self.link_of(&file)?;
+            Ok((RealFile::new(file, false), link))
         });
         match found {
-            Ok((opened, Content::Plain)) => Ok(opened),
-            Ok((mut opened, Content::Link(link))) => {
+            Ok((opened, None)) => Ok(opened),
+            Ok((mut opened, Some((link, copied)))) => {
                 if !node.verified.swap(true, Ordering::Relaxed) {
-                    self.jobs.send(Job::Verify(node.id, (!link.copied).then_some(link.stub.link)));
+                    self.jobs.send(Job::Verify(node.id, (!copied).then_some(link.stub.link)));
                 }
-                opened.link = Some(OpenLink::new(link));
+                opened.link = Some(link);
                 Ok(opened)
             }
             Err(error) => {
@@ -78,6 +82,22 @@ impl Handles {
                 Err(error)
             }
         }
+    }
+
+    /// Returns the link that a file is, if it is one, and whether its xattr was made for another inode.
+    fn link_of(&self, file: &File) -> io::Result<Option<(OpenLink, bool)>> {
+        let error = match self.volume.content(file, &Status::of(file)?) {
+            Ok(Content::Plain) => return Ok(None),
+            Ok(Content::Link(link)) => return Ok(Some((OpenLink::new(link.stub, link.store.into()), link.copied))),
+            Err(error) => error,
+        };
+        let Some(NotArrived { stub, copied, .. }) = NotArrived::of(&error) else { return Err(error) };
+        let store = match Coming::new(&self.filler, stub.stored()) {
+            Ok(coming) => StoreFile::Coming(coming),
+            // The fill may have ended just now.
+            Err(error) => self.volume.store.open(stub.digest, stub.size).or(Err(error))?.into(),
+        };
+        Ok(Some((OpenLink::new(stub.clone(), store), *copied)))
     }
 
     /// Runs `work` on the real file, and opens that first if necessary. The file stays open if it has handles
@@ -161,7 +181,7 @@ impl Handles {
         Ok(match &opened.link {
             _ if opened.uses_page_cache || !self.kernel.features().passthrough => None,
             // Only a read-only mount passes a store file through, since a later writer would get the same file.
-            Some(link) => (self.read_only && link.is_whole()).then_some(&link.store),
+            Some(link) => link.store.arrived().filter(|_| self.read_only && link.is_whole()),
             // An empty file that is opened for writing is not passed through, since `cp` may make it a link.
             None => (!writes(flags) || opened.file.metadata()?.len() > 0).then_some(&opened.file),
         })

@@ -9,14 +9,15 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
+use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 
 use super::access::{despite_mode, keeping_metadata};
+use super::store_file::{StoreFile, seek_in};
 use crate::content::data_ranges;
 use crate::sys::check_close;
 use crate::volume::bytes::read_back;
-use crate::volume::{Link, Partial, Stub};
+use crate::volume::{Partial, Stub};
 
 /// One step of the copy handles this many bytes. Users of the file wait while a step runs.
 const FILL_STEP: u64 = 4 << 20;
@@ -24,9 +25,15 @@ const FILL_STEP: u64 = 4 << 20;
 /// How many clean ranges are copied in when there are too many. Each time costs a sync.
 const RANGES_FREED: usize = 8;
 
+#[derive(Clone, Copy, PartialEq)]
+enum Holder {
+    Store,
+    Stub,
+}
+
 pub struct OpenLink {
     pub stub: Stub,
-    pub store: File,
+    pub store: StoreFile,
     /// Whether the xattr matches `stub`. If not, it may still name ranges past the end of the file, and those must not
     /// come back when the file grows.
     recorded: bool,
@@ -37,7 +44,7 @@ pub struct OpenLink {
 }
 
 impl OpenLink {
-    pub fn new(Link { stub, store, .. }: Link) -> Self {
+    pub fn new(stub: Stub, store: StoreFile) -> Self {
         Self { stub, store, recorded: false, filled: 0, read_back: 0 }
     }
 
@@ -50,10 +57,10 @@ impl OpenLink {
     }
 
     /// Returns the parts of `within` in order, each with the file that holds it.
-    fn parts<'a>(&'a self, own: &'a File, within: Range<u64>) -> Vec<(Range<u64>, &'a File)> {
+    fn parts(&self, within: Range<u64>) -> Vec<(Range<u64>, Holder)> {
         let dirty: Vec<_> = data_ranges(self.state().clean(), within.clone()).collect();
-        let mut parts: Vec<_> = data_ranges(&dirty, within).map(|clean| (clean, &self.store)).collect();
-        parts.extend(dirty.into_iter().map(|dirty| (dirty, own)));
+        let mut parts: Vec<_> = data_ranges(&dirty, within).map(|clean| (clean, Holder::Store)).collect();
+        parts.extend(dirty.into_iter().map(|dirty| (dirty, Holder::Stub)));
         parts.sort_by_key(|(range, _)| range.start);
         parts
     }
@@ -64,17 +71,34 @@ impl OpenLink {
 
     pub fn read_at(&self, own: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let length = self.size(own)?.saturating_sub(offset).min(buffer.len() as u64);
-        for (Range { start, end }, file) in self.parts(own, offset..offset + length) {
-            file.read_exact_at(&mut buffer[(start - offset) as usize..(end - offset) as usize], start)?;
+        for (Range { start, end }, holder) in self.parts(offset..offset + length) {
+            let part = &mut buffer[(start - offset) as usize..(end - offset) as usize];
+            match holder {
+                Holder::Store => self.store.file_with(start..end)?.read_exact_at(part, start)?,
+                Holder::Stub => own.read_exact_at(part, start)?,
+            }
         }
         Ok(length as usize)
+    }
+
+    /// Returns the parts of a range that cannot be read before an archive has given them.
+    pub fn awaited(&self, within: Range<u64>) -> Vec<Range<u64>> {
+        if self.store.has(within.clone()) {
+            return Vec::new();
+        }
+        let clean = self.parts(within).into_iter().filter(|(_, holder)| *holder == Holder::Store);
+        clean.map(|(range, _)| range).filter(|range| !self.store.has(range.clone())).collect()
     }
 
     /// Returns the first data, or the first hole, at or after `offset`.
     pub fn seek(&self, own: &File, offset: u64, data: bool) -> io::Result<u64> {
         let size = self.size(own)?;
-        for (range, file) in self.parts(own, offset..size.max(offset)) {
-            match seek(file, if data { SeekFrom::Data(range.start) } else { SeekFrom::Hole(range.start) }) {
+        for (range, holder) in self.parts(offset..size.max(offset)) {
+            let found = match holder {
+                Holder::Store => self.store.seek(range.start, data),
+                Holder::Stub => seek_in(own, range.start, data),
+            };
+            match found {
                 Ok(found) if found < range.end => return Ok(found),
                 Ok(_) => {}
                 Err(Errno::NXIO) if data => {}
@@ -104,8 +128,10 @@ impl OpenLink {
         if state.clean().len() > Partial::MAX_RANGES {
             let mut smallest = state.clean().to_vec();
             smallest.sort_by_key(|clean| clean.end - clean.start);
-            for range in smallest.into_iter().take(RANGES_FREED) {
-                Partial::copy_in(own, &self.store, range.clone())?;
+            // The writer waits for any range that has to be fetched.
+            let freed = if self.store.arrived().is_some() { RANGES_FREED } else { 1 };
+            for range in smallest.into_iter().take(freed) {
+                Partial::copy_in(own, &*self.store.file_with(range.clone())?, range.clone())?;
                 state.mark_dirty(range);
             }
             own.sync_data()?;
@@ -156,12 +182,14 @@ impl OpenLink {
     /// Returns whether the link's bytes equal the first `end` bytes of the store file, or would if the link grew to
     /// that size. Only holes are compared, so `false` may be wrong.
     fn begins_like_store(&self, own: &File, end: u64) -> bool {
-        let is_hole = |file: &File, range: &Range<u64>| match seek(file, SeekFrom::Data(range.start)) {
+        let is_hole = |data: rustix::io::Result<u64>, range: &Range<u64>| match data {
             Ok(data) => data >= range.end,
             Err(error) => error == Errno::NXIO,
         };
         let state = self.state();
-        data_ranges(state.clean(), 0..end).all(|dirty| is_hole(own, &dirty) && is_hole(&self.store, &dirty))
+        data_ranges(state.clean(), 0..end).all(|dirty| {
+            is_hole(seek_in(own, dirty.start, true), &dirty) && is_hole(self.store.seek(dirty.start, true), &dirty)
+        })
     }
 
     /// Appends a range of the store file without copying it, as `cp` does for each run of data. Returns false,
@@ -183,7 +211,7 @@ impl OpenLink {
 
     /// Makes a partial link whole again if it still equals its store file. Returns whether it is whole.
     pub fn become_whole(&mut self, own: &File) -> io::Result<bool> {
-        let unwritten = || Ok::<_, io::Error>(matches!(seek(own, SeekFrom::Data(0)), Err(Errno::NXIO)));
+        let unwritten = || Ok::<_, io::Error>(matches!(seek_in(own, 0, true), Err(Errno::NXIO)));
         if !self.is_whole()
             && self.size(own)? == self.stub.size
             && self.begins_like_store(own, self.stub.size)
@@ -199,18 +227,23 @@ impl OpenLink {
         self.state().clean().iter().map(rest).filter(|rest| !rest.is_empty()).collect()
     }
 
+    /// Returns whether the stub holds all its bytes itself.
+    pub fn is_overwritten(&self) -> bool {
+        self.state().clean().is_empty()
+    }
+
     /// Estimates how much more space filling the stub will take.
-    pub fn left_to_fill(&self, own: &File) -> io::Result<u64> {
+    pub fn left_to_fill(&self, own: &File, store: &File) -> io::Result<u64> {
         let unfilled: u64 = self.clean_from(self.filled).iter().map(|range| range.end - range.start).sum();
         // The stub may hold much of it from an earlier attempt.
-        let blocks = self.store.metadata()?.blocks().saturating_sub(own.metadata()?.blocks());
+        let blocks = store.metadata()?.blocks().saturating_sub(own.metadata()?.blocks());
         Ok(unfilled.min(blocks * 512))
     }
 
     /// Switches to the store file that a repair has made. The copy starts again, since the old file may have been
     /// damaged.
     pub fn replace_store(&mut self, store: File) {
-        self.store = store;
+        self.store = store.into();
         self.start_again();
     }
 
@@ -218,13 +251,15 @@ impl OpenLink {
     /// disk. Returns false if nothing was left to do.
     pub fn fill_some(&mut self, own: &File) -> io::Result<bool> {
         if let Some((step, _)) = self.step_from(self.filled) {
-            keeping_metadata(own, || Partial::copy_in(own, &self.store, step.clone()))?;
+            let store = self.store.file_with(step.clone())?;
+            keeping_metadata(own, || Partial::copy_in(own, &store, step.clone()))?;
             self.filled = step.end;
             return Ok(true);
         }
         let Some((step, data)) = self.step_from(self.read_back) else { return Ok(false) };
+        let store = self.store.file_with(step.clone())?;
         let checked = own.sync_data().and_then(|()| check_close(own));
-        checked.and_then(|()| read_back(own, &self.store, data..step.end)).inspect_err(|_| self.start_again())?;
+        checked.and_then(|()| read_back(own, &store, data..step.end)).inspect_err(|_| self.start_again())?;
         self.read_back = step.end;
         Ok(true)
     }
@@ -232,7 +267,7 @@ impl OpenLink {
     /// Returns the next stretch of clean bytes from `done` on, and where in it the store file's data begins.
     fn step_from(&self, done: u64) -> Option<(Range<u64>, u64)> {
         let Range { start, end } = self.clean_from(done).first().cloned()?;
-        let data = match seek(&self.store, SeekFrom::Data(start)) {
+        let data = match self.store.seek(start, true) {
             Err(Errno::NXIO) => end,
             found => found.unwrap_or(start).min(end),
         };

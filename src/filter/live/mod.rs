@@ -28,6 +28,7 @@ mod pages;
 mod real_file;
 mod splice;
 mod start;
+mod store_file;
 mod worker;
 
 use std::cell::RefCell;
@@ -41,7 +42,9 @@ use rustix::process::{getegid, geteuid};
 
 use super::session::Mount;
 use super::table;
+use crate::archive::Secret;
 use crate::error::{Context, Result};
+use crate::fill::Filler;
 use crate::monitor::Monitor;
 use crate::tree::Root;
 use crate::volume::Volume;
@@ -63,8 +66,15 @@ use nodes::Nodes;
 use pages::Pages;
 use worker::Worker;
 
-/// Mounts a stub volume over its directory, calls `ready`, and serves it until it is unmounted.
-pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: impl FnOnce(&Path)) -> Result<()> {
+/// Mounts a stub volume over its directory, calls `ready`, and serves it until it is unmounted. If the volume is
+/// filling, that goes on with these passphrases.
+pub fn serve_volume(
+    path: &Path,
+    read_only: bool,
+    passphrases: Vec<Secret>,
+    monitor: &dyn Monitor,
+    ready: impl FnOnce(&Path),
+) -> Result<()> {
     let path = table::vacate(path, monitor)?;
     let mut volume = start::open(&path, monitor)?;
     let disk = rustix::fs::fstatvfs(&volume.private).context("examine", &path)?.f_flag;
@@ -86,6 +96,9 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
     let filter = assemble(&volume, &nodes, &jobs, &checks, own, read_only, socket_name);
     let kernel = filter.kernel.clone();
     let expiry = filter.expiry.clone();
+    let filler = filter.handles.filler.clone();
+    // On a disk that cannot be written, only what has arrived can be read.
+    let is_to_fill = volume.was_filling() && !disk.contains(StatVfsMountFlags::RDONLY);
     let backpointers = filter.backpointers.clone();
     let worker = Worker {
         volume: volume.clone(),
@@ -98,6 +111,7 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
     let control = Arc::new(ControlServer {
         volume,
         expiry: expiry.clone(),
+        filler: filler.clone(),
         jobs: jobs.clone(),
         moves: filter.namespace.moves.clone(),
         owner: own.uid,
@@ -113,6 +127,9 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
         kernel.device.get_or_init(|| device);
     }
 
+    if is_to_fill {
+        filler.resume(passphrases);
+    }
     std::thread::spawn(move || control.serve(&socket));
     std::thread::scope(|scope| {
         scope.spawn(move || worker.run(&receiver, monitor));
@@ -123,6 +140,7 @@ pub fn serve_volume(path: &Path, read_only: bool, monitor: &dyn Monitor, ready: 
             unannounced.borrow_mut().take_if(|_| !is_locked());
             checks.poll();
             expiry.poll();
+            filler.pass_on_warnings(monitor);
         };
         let served = mount.serve(monitor, || ready(&path), tick);
         checks.stop();
@@ -178,6 +196,7 @@ fn assemble(
         jobs: jobs.clone(),
         checks: checks.clone(),
         backpointers: backpointers.clone(),
+        filler: Filler::new(volume.clone()),
         pages: Pages::new(jobs.clone(), read_only && own.uid == 0),
         read_only,
     });
@@ -199,14 +218,14 @@ fn assemble(
         namespace: namespace.clone(),
         backpointers: backpointers.clone(),
     };
-    let data = FileData {
+    let data = Arc::new(FileData {
         nodes: nodes.clone(),
         handles: handles.clone(),
         kernel: kernel.clone(),
         checks: checks.clone(),
         read_only,
         is_on_native_disk,
-    };
+    });
     let copier = RangeCopier {
         volume: volume.clone(),
         nodes: nodes.clone(),

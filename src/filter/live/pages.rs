@@ -54,8 +54,10 @@ impl Pages {
             None if node.may_be_mapped.load(Ordering::Relaxed) => return Ok(None),
             None => Status::of(&opened.file)?,
             Some(link) if !link.is_whole() || self.passes_links_through && link.stub.size > SMALL => return Ok(None),
-            Some(link) if self.takes_pages(&link.stub, node.id) => Status::of(&link.store)?,
-            Some(_) => return Ok(None),
+            Some(link) => match link.store.arrived() {
+                Some(store) if self.takes_pages(&link.stub, node.id) => Status::of(store)?,
+                _ => return Ok(None),
+            },
         };
         if opened.link.is_none() && source.size > SMALL {
             return Ok(None);
@@ -85,8 +87,9 @@ impl Pages {
     pub fn after_read(&self, id: INodeNo, link: &OpenLink, read: Range<u64>) {
         let start = read.start / RUN * RUN;
         let is_run_done = read.end >= link.stub.size.min(start + RUN);
-        if is_run_done && lock(&self.last_links).peek(&link.stub.digest.id) == Some(&LastLink { id, has_pages: true }) {
-            crate::sys::drop_cache(&link.store, start, RUN);
+        let has_pages = || lock(&self.last_links).peek(&link.stub.digest.id) == Some(&LastLink { id, has_pages: true });
+        if let Some(store) = link.store.arrived().filter(|_| is_run_done && has_pages()) {
+            crate::sys::drop_cache(store, start, RUN);
         }
     }
 }

@@ -171,13 +171,17 @@ impl Worker {
         if monitor.interrupted() {
             return Err(io::ErrorKind::Interrupted.into());
         }
-        if link.store.metadata()?.nlink() == 0 {
-            link.replace_store(self.volume.store.open(link.stub.digest, link.stub.size)?);
-        }
-        // A copy that cannot finish would only take the last free space from the user.
-        let disk = rustix::fs::fstatvfs(&*file)?;
-        if link.left_to_fill(file)? > disk.f_bavail.saturating_mul(disk.f_frsize) {
-            return Err(Errno::NOSPC.into());
+        if let Some(store) = link.store.arrived() {
+            // A copy that cannot finish would only take the last free space from the user.
+            let disk = rustix::fs::fstatvfs(&*file)?;
+            if link.left_to_fill(file, store)? > disk.f_bavail.saturating_mul(disk.f_frsize) {
+                return Err(Errno::NOSPC.into());
+            } else if store.metadata()?.nlink() == 0 {
+                link.replace_store(self.volume.store.open(link.stub.digest, link.stub.size)?);
+            }
+        } else if !link.is_overwritten() {
+            // The worker must not wait for an archive. The copy is made at a close after the content has arrived.
+            return link.sync(file).map(|()| false);
         }
         if link.fill_some(file)? {
             crate::sys::start_writeback(file);

@@ -6,7 +6,6 @@ mod inodes;
 mod top;
 
 use std::path::Path;
-use std::sync::Mutex;
 
 use fuser::MountOption;
 
@@ -14,20 +13,9 @@ use super::session::{self, Mount};
 use super::table;
 use crate::archive::{Access, Archive, Filter, Location, Unlock};
 use crate::error::{Context, MountError, Result};
-use crate::monitor::Monitor;
-use crate::parallel::lock;
+use crate::monitor::{HeldWarnings, Monitor};
 use fuse::MountedSets;
 use inodes::Inodes;
-
-/// Holds warnings from the threads that serve requests, until the one that has the caller's monitor passes them on.
-#[derive(Default)]
-struct Warnings(Mutex<Vec<String>>);
-
-impl Monitor for Warnings {
-    fn warn(&self, message: &str) {
-        lock(&self.0).push(message.to_owned());
-    }
-}
 
 /// Mounts the matching sets that an archive has now on an empty directory, calls `ready`, and serves until it is
 /// unmounted.
@@ -46,8 +34,8 @@ pub fn serve_archive(
         return Err(MountError::NotEmpty(names).at(&path));
     }
     session::available(&path)?;
-    let warnings: &Warnings = Box::leak(Box::default());
-    let pass_on = || std::mem::take(&mut *lock(&warnings.0)).iter().for_each(|warning| monitor.warn(warning));
+    let warnings = HeldWarnings::for_threads();
+    let pass_on = || warnings.pass_on(monitor);
     let sets = Archive::open(location, Access::Read, unlock, warnings)
         .and_then(|it| Inodes::new(it, filter))
         .map(MountedSets::new);

@@ -16,10 +16,10 @@ use crate::archive::{Archive, Blob, Stage};
 use crate::content;
 use crate::error::{Result, is_disk_full};
 use crate::parallel::lock;
-use crate::sink::directory::{Files, write_zeros, write_zeros_in};
+use crate::sink::directory::Files;
 use crate::stream::Why;
 use crate::sys::close;
-use crate::tree::create::{self, Staged, not_kept, write_around_holes};
+use crate::tree::create::{self, Staged, not_kept, write_around_holes, write_zeros, write_zeros_in};
 use crate::tree::{EntryId, Status};
 
 pub struct Assembly<'a> {

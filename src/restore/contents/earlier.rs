@@ -89,7 +89,7 @@ pub fn copy_first_name(files: &Files, id: EntryId, first: &Path, buffer: &mut Ve
     let mut copy = |parent: std::os::fd::OwnedFd| {
         let mut staged = Staged::new(parent.as_fd())?;
         let from = files.job.root.read(first)?;
-        match files.linking.map(|it| it.volume.content(&from, &Status::of(&from)?)).transpose()? {
+        match files.linking.map(|it| it.volume.fetched_content(&from, &Status::of(&from)?)).transpose()? {
             Some(Content::Link(link)) => link.copy_out(&from, data.size, &staged.file),
             _ => files.copy(&from, true, id, &staged.file, buffer),
         }?;

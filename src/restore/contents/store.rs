@@ -17,7 +17,8 @@ use crate::stream::{Failures, Why};
 use crate::text::{count, quoted};
 use crate::tree::{Entry, EntryId, FileData, Kind, Meta, Stamp, Tree, disk};
 use crate::volume::catalog::Stored;
-use crate::volume::{Method, Store, Volume};
+use crate::volume::fill::Origin;
+use crate::volume::{Method, Store, Volume, filling};
 
 /// What the store has of a content.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,11 +30,13 @@ enum Stock {
     /// Or missing while stubs need it. Either way the new one must be on disk before it has the name.
     Unsound,
     Missing,
+    /// The fill is to bring it.
+    Awaited,
 }
 
 impl Stock {
     fn is_there(self) -> bool {
-        matches!(self, Stock::Sound | Stock::Restored)
+        matches!(self, Stock::Sound | Stock::Restored | Stock::Awaited)
     }
 }
 
@@ -110,14 +113,34 @@ impl Needs {
         self.of(file).is_some_and(|need| need.stock.is_there())
     }
 
-    /// Whether a link to the store file would have this file's holes.
+    /// Whether this content needs a store file, and the store had none before the restore.
+    pub fn is_new(&self, file: &FileData) -> bool {
+        self.of(file).is_some_and(|need| need.stock != Stock::Sound)
+    }
+
+    /// Whether a link to the store file would have this file's holes, or must do because nothing is there to copy.
     pub fn is_alike(&self, file: &FileData) -> bool {
-        self.of(file).is_some_and(|need| need.layout == layout(file))
+        self.of(file).is_some_and(|need| need.layout == layout(file) || need.stock == Stock::Awaited)
     }
 
     /// Why the store file of this content could not be written.
     pub fn failure(&self, file: &FileData) -> Option<Why> {
         self.of(file)?.failure.clone()
+    }
+
+    /// Has the volume await the contents that have no store file. `tree` is the batch's.
+    pub fn leave_to_fill(&mut self, origin: &Origin, tree: &Tree, volume: &Volume) -> Result<()> {
+        let mut absent = Vec::new();
+        for (stored, need) in &mut self.0 {
+            if need.stock == Stock::Missing || need.stock != Stock::Sound && !volume.store.has(stored.digest.id) {
+                need.stock = Stock::Awaited;
+                absent.push(need.first);
+            }
+        }
+        // Files that are near each other in the tree are mostly so in the archive too.
+        absent.sort_unstable();
+        let contents = Vec::from_iter(absent.into_iter().filter_map(|id| tree[id].file()));
+        if contents.is_empty() { Ok(()) } else { filling::begin(volume, origin, &contents) }
     }
 
     /// Writes the store files that are missing or unsound, and waits until they are on the disk. `tree` is the batch's.
@@ -197,8 +220,8 @@ impl StoreHistory {
 }
 
 /// An entry must have the signature and the size right too, to be linked to what another entry has brought.
-fn key(Stored { digest, size }: Stored) -> [u8; 32] {
-    blake3::Hasher::new().update(&digest.id.0).update(&digest.signature.0).update(&size.to_le_bytes()).finalize().into()
+fn key(stored: Stored) -> [u8; 32] {
+    blake3::hash(&stored.to_bytes()).into()
 }
 
 impl Record for Known {

@@ -3,7 +3,6 @@
 
 use std::fs::File;
 use std::io;
-use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -14,9 +13,9 @@ use rustix::fs::{self, FileType, Mode};
 use super::directories::Directories;
 use super::job::Job;
 use super::plan::Action;
-use crate::content::{self, CELL, Digest};
+use crate::content::{self, Digest};
 use crate::error::Result;
-use crate::tree::create::{self, Existing, Staged, make_then_rename, not_kept, write_around_holes};
+use crate::tree::create::{self, Existing, Staged, make_then_rename, not_kept, write_around_holes, write_zeros};
 use crate::tree::meta::Inode;
 use crate::tree::{Device, EntryId, FileData, Kind, Meta};
 use crate::volume::Linking;
@@ -194,19 +193,4 @@ impl<'a> Files<'a> {
             self.make(id, |copy| self.copy(from, is_alike, id, copy, buffer))
         })
     }
-}
-
-/// Writes out the zeros that are neither holes nor among the `written` ranges: a dense file stays dense.
-pub fn write_zeros(file: &File, data: &FileData, written: &[Range<u64>]) -> io::Result<()> {
-    content::data_ranges(written, 0..data.size).try_for_each(|gap| write_zeros_in(file, data, gap))
-}
-
-/// Writes zeros all over a range, but for the holes.
-pub fn write_zeros_in(file: &File, data: &FileData, range: Range<u64>) -> io::Result<()> {
-    for gap in content::data_ranges(data.holes(), range) {
-        for (run, at) in content::zeros(gap.end - gap.start).zip(gap.step_by(CELL)) {
-            file.write_all_at(run, at)?;
-        }
-    }
-    Ok(())
 }

@@ -21,6 +21,7 @@ use crate::tree::create::{Existing, make_then_rename};
 use crate::tree::meta::{Inode, twice};
 use crate::tree::{EntryId, Root, Status, disk};
 use crate::volume::Content;
+use crate::volume::fill::NotArrived;
 
 pub fn make_hard_links(files: &Files, contents: &dyn Contents) -> Result<()> {
     let job = files.job;
@@ -95,8 +96,11 @@ fn is_unchanged(
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Ok(true),
         other => other?,
     };
-    let content = files.linking.map_or(Ok(Content::Plain), |it| it.volume.content(&file, &status))?;
-    let is_same = content.digest(&file, status.size, &mut Vec::new())? == digest;
+    let found = match files.linking.map_or(Ok(Content::Plain), |it| it.volume.content(&file, &status)) {
+        Ok(content) => content.digest(&file, status.size, &mut Vec::new())?,
+        Err(error) => NotArrived::of(&error).map(|awaited| awaited.stub.digest).ok_or(error)?,
+    };
+    let is_same = found == digest;
     was_read.store(is_same, Ordering::Relaxed);
     Ok(is_same)
 }

@@ -17,7 +17,7 @@ mod trials;
 mod writer;
 
 pub use compare::is_as_near_as_can_be;
-pub use files::{Contents, Files, Sharing, Wanted, write_zeros, write_zeros_in};
+pub use files::{Contents, Files, Sharing, Wanted};
 pub use job::Job;
 pub use metadata::Metadata;
 pub use plan::{Action, Plan, UNFINISHED};

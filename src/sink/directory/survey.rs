@@ -349,7 +349,7 @@ impl<'a> Survey<'a> {
                 is_stub = true;
                 return Ok(stub.digest);
             }
-            volume.content(file, found)?.digest(file, found.size, buffer)
+            volume.fetched_content(file, found)?.digest(file, found.size, buffer)
         };
         match self.comparer.entry(entry, directory, found, digest) {
             Ok(None) => Likeness::Same { is_stub },

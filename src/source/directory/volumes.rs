@@ -18,6 +18,7 @@ use crate::text::quoted;
 use crate::tree::meta::{Inode, LINK_XATTR, twice};
 use crate::tree::{Entry, Root, Status, Xattr, disk};
 use crate::volume::catalog::{Mark, Stored};
+use crate::volume::fill::NotArrived;
 use crate::volume::{Content, Link, Lock, Method, Stub, Volume};
 
 struct Met {
@@ -100,7 +101,7 @@ impl Volumes {
             return root.read(path).map(plain);
         };
         let (volume, is_trusted) = (&met.volume, met.volume.is_own());
-        let as_stub = |file: File, status: &Status| match volume.content(&file, status)? {
+        let as_stub = |file: File, status: &Status| match volume.fetched_content(&file, status)? {
             Content::Link(link) => {
                 let stored = link.stub.partial.is_none().then(|| link.stored());
                 Ok(Opened { link: Some(link), stored, is_trusted, ..plain(file) })
@@ -116,11 +117,18 @@ impl Volumes {
                 let beneath = || {
                     let file = volume.tree.read(&met.inside.join(path.strip_prefix(&met.at).ok()?)).ok()?;
                     let status = Status::of(&file).ok()?;
-                    let opened = Opened { device: Some(entry.stamp.device), ..as_stub(file, &status).ok()? };
                     let is_same = (status.stamp.inode, status.stamp.ctime) == (entry.stamp.inode, entry.stamp.ctime);
-                    (is_same && opened.stored.is_some()).then_some(opened)
+                    is_same.then(|| as_stub(file, &status))
                 };
-                beneath().map_or_else(|| root.read(path).map(plain), Ok)
+                match beneath() {
+                    Some(Ok(link)) if link.stored.is_some() => Ok(Opened { device: Some(entry.stamp.device), ..link }),
+                    // The mount would wait for it once more, and could not say why it fails. A partial link may need
+                    // nothing of what is missing.
+                    Some(Err(error)) if NotArrived::of(&error).is_some_and(|it| it.stub.partial.is_none()) => {
+                        Err(error)
+                    }
+                    _ => root.read(path).map(plain),
+                }
             }
             (Method::Clone, Some(entry)) => {
                 let file = root.read(path)?;

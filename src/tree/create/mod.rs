@@ -18,8 +18,8 @@ use rustix::io::Errno;
 pub use staged::Staged;
 
 use super::meta::Inode;
-use super::{Root, Status};
-use crate::content::{Hole, data_ranges};
+use super::{FileData, Root, Status};
+use crate::content::{CELL, Hole, data_ranges, zeros};
 
 const TEMPORARY_PREFIX: &str = ".sis-partial-";
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
@@ -102,6 +102,21 @@ pub fn write_around_holes(file: &File, offset: u64, bytes: &[u8], holes: &[Hole]
         return file.write_all_at(bytes, offset);
     }
     data.iter().try_for_each(|range| file.write_all_at(part(range), range.start))
+}
+
+/// Writes out the zeros that are neither holes nor among the `written` ranges: a dense file stays dense.
+pub fn write_zeros(file: &File, data: &FileData, written: &[Range<u64>]) -> io::Result<()> {
+    data_ranges(written, 0..data.size).try_for_each(|gap| write_zeros_in(file, data, gap))
+}
+
+/// Writes zeros all over a range, but for the holes.
+pub fn write_zeros_in(file: &File, data: &FileData, range: Range<u64>) -> io::Result<()> {
+    for gap in data_ranges(data.holes(), range) {
+        for (run, at) in zeros(gap.end - gap.start).zip(gap.step_by(CELL)) {
+            file.write_all_at(run, at)?;
+        }
+    }
+    Ok(())
 }
 
 /// Copies a range to the same place in another file, inside the kernel where it can be.

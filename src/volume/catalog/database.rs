@@ -105,7 +105,7 @@ impl Database {
         self.remove()?;
         create_new(&self.private, NAME.as_ref()).context("create", self.private.display(NAME.as_ref()))?;
         let create = || {
-            let database = self.connect()?;
+            let database = connect(&self.private, NAME.as_ref())?;
             database.execute_batch(&format!("PRAGMA auto_vacuum = FULL; BEGIN; {SCHEMA} COMMIT"))
         };
         create().map_err(|error| self.catalog_error(&error))?;
@@ -132,24 +132,6 @@ impl Database {
         }
     }
 
-    fn connect(&self) -> Query<rusqlite::Connection> {
-        let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        let database = rusqlite::Connection::open_with_flags_and_vfs(
-            proc_path(self.private.as_fd()).join(NAME),
-            flags,
-            literal_path_vfs(),
-        )?;
-        database.busy_timeout(Duration::from_secs(120))?;
-        database.set_prepared_statement_cache_capacity(32);
-        // WAL is not used, because its index is a mapped file. Even readers must create that, and on a full disk it
-        // causes SIGBUS.
-        database.execute_batch(
-            "PRAGMA journal_mode = PERSIST; PRAGMA journal_size_limit = 65536; PRAGMA synchronous = FULL;
-             PRAGMA cache_size = -32768; PRAGMA temp_store = MEMORY; PRAGMA trusted_schema = OFF",
-        )?;
-        Ok(database)
-    }
-
     fn transact<T>(&self, kind: TransactionBehavior, work: impl FnOnce(&Catalog<'_>) -> Query<T>) -> Result<T> {
         let failed = |error| self.catalog_error(&error);
         let mut slot = lock(&self.connection);
@@ -162,7 +144,7 @@ impl Database {
             Some(connection) => connection,
             None => {
                 require_proc().context("open", self.private.display(NAME.as_ref()))?;
-                let database = self.connect().map_err(failed)?;
+                let database = connect(&self.private, NAME.as_ref()).map_err(failed)?;
                 match database.pragma_query_value(None, "user_version", |row| row.get(0)).map_err(failed)? {
                     FORMAT => Connection { database, inode },
                     0 => return Err(self.unusable("it is empty")),
@@ -204,4 +186,23 @@ impl Database {
         };
         Error::Io { action: "use", path: self.private.display(Path::new(NAME)), source }
     }
+}
+
+/// Connects to the database at `path` below `private`, which must stay open for as long as the connection.
+pub fn connect(private: &Root, path: &Path) -> Query<rusqlite::Connection> {
+    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let database = rusqlite::Connection::open_with_flags_and_vfs(
+        proc_path(private.as_fd()).join(path),
+        flags,
+        literal_path_vfs(),
+    )?;
+    database.busy_timeout(Duration::from_secs(120))?;
+    database.set_prepared_statement_cache_capacity(32);
+    // WAL is not used, because its index is a mapped file. Even readers must create that, and on a full disk it
+    // causes SIGBUS.
+    database.execute_batch(
+        "PRAGMA journal_mode = PERSIST; PRAGMA journal_size_limit = 65536; PRAGMA synchronous = FULL;
+             PRAGMA cache_size = -32768; PRAGMA temp_store = MEMORY; PRAGMA trusted_schema = OFF",
+    )?;
+    Ok(database)
 }

@@ -9,7 +9,7 @@ mod transaction;
 mod trust;
 mod work;
 
-pub use database::{Database, NAME, RESERVE};
+pub use database::{Database, NAME, RESERVE, connect};
 pub use directories::Paths;
 pub use records::{Backpointer, KnownLinks, LinkRecord, Mark, Rename, Stored};
 pub use sql::Query;

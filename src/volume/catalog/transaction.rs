@@ -97,6 +97,12 @@ impl<'a> Catalog<'a> {
         Ok(self.sql.row("SELECT 1 FROM contents WHERE id = ?", [id.0], |_| Ok(()))?.is_some())
     }
 
+    /// Returns whether a content has a backpointer.
+    pub fn is_linked(&self, id: ContentId) -> Query<bool> {
+        let sql = "SELECT 1 FROM contents JOIN links ON content = number WHERE id = ? LIMIT 1";
+        Ok(self.sql.row(sql, [id.0], |_| Ok(()))?.is_some())
+    }
+
     /// Returns the store files of this size, each with the groveler's sample of it if that was ever taken.
     pub fn contents_of_size(&self, size: u64) -> Query<Vec<(Stored, Option<u64>)>> {
         let read = |row: &Row<'_>| Ok((stored(row)?, row.get::<_, Option<i64>>(3)?.map(|sample| sample as u64)));

@@ -1,6 +1,6 @@
 //! Taking a survey: reading the store, walking the tree, and classifying each file. Nothing is changed.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Mutex;
 
@@ -48,6 +48,7 @@ pub fn take_survey<'a>(volume: &'a Volume, usable: bool, depth: Depth, monitor: 
             store,
             foreign_names: listing.others.clone(),
             links: Vec::new(),
+            awaited: HashMap::new(),
             broken: Vec::new(),
             strays: Vec::new(),
             stale: Vec::new(),
@@ -72,6 +73,7 @@ pub fn take_survey<'a>(volume: &'a Volume, usable: bool, depth: Depth, monitor: 
         let unmatched = match_backpointers(&mut survey, &undecided)?;
         find_suspects(&mut survey, unmatched);
         defer_recent_zeros(&mut survey);
+        survey.awaited = super::fill::awaited(&survey, monitor);
         return Ok(survey);
     }
 }

@@ -11,6 +11,7 @@ use crate::error::Result;
 use crate::tree::{EntryId, Status};
 use crate::volume::bytes::{all_windows, data_in_any};
 use crate::volume::catalog::{Backpointer, Stored, Trust};
+use crate::volume::fill::NotArrived;
 use crate::volume::scan::inodes;
 use crate::volume::{Content, FileKey, LinkId, Method};
 
@@ -151,7 +152,11 @@ fn as_blank_stub(survey: &Survey<'_>, id: EntryId, stored: Stored, condition: Co
     // On a mounted volume this may be a sound link that moved out of the walk's way and back, or another file.
     let status = Status::of(&file).ok()?;
     let is_same = status.stamp.identity() == survey.tree[id].stamp.identity();
-    if !is_same || matches!(volume.content(&file, &status), Ok(Content::Link(_))) {
+    let is_link = |content| match content {
+        Ok(content) => matches!(content, Content::Link(_)),
+        Err(error) => NotArrived::of(&error).is_some(),
+    };
+    if !is_same || is_link(volume.content(&file, &status)) {
         return None;
     }
     let link = if condition == Condition::Suspect { LinkId::of_suspect(key) } else { LinkId::new(key) };

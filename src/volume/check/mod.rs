@@ -5,6 +5,7 @@ mod classify;
 mod depth;
 mod donor;
 mod examine;
+mod fill;
 mod heal;
 mod lost;
 mod repair;
@@ -17,6 +18,7 @@ use std::path::Path;
 pub(super) use depth::Depth;
 pub use donor::{Contents, Donor};
 pub(super) use examine::take_survey;
+pub use fill::FillReport;
 pub use report::{CheckReport, Finding, FindingKind};
 pub(super) use survey::Survey;
 
@@ -24,7 +26,7 @@ use super::catalog::{self, Trust};
 use super::marker::{self, Marker, TreeState};
 use super::moving::finish_moving;
 use super::recover::{leftovers, recover};
-use super::{Lock, Method, Volume};
+use super::{Lock, Method, Volume, filling};
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
 use crate::text::shown;
@@ -53,7 +55,9 @@ pub fn check(path: &Path, options: CheckOptions<'_>, monitor: &dyn Monitor) -> R
         if owner != rustix::process::geteuid().as_raw() {
             return Err(VolumeError::NotOwner(owner).at(path));
         }
-        Marker { method, state: TreeState::Ready }.write(&private, Existing::Replace).context("write", marker)?;
+        let is_filling = private.directory(super::fill::NAME.as_ref()).is_ok() && method == Method::Stub;
+        let state = if is_filling { TreeState::Filling } else { TreeState::Ready };
+        Marker { method, state }.write(&private, Existing::Replace).context("write", marker)?;
     }
     let volume = Volume::open_in_any_state(path)?.ok_or_else(|| Volume::why_absent(path))?;
     let depth = if options.quick { Depth::KnownLinks } else { Depth::Full };
@@ -75,12 +79,19 @@ pub fn check(path: &Path, options: CheckOptions<'_>, monitor: &dyn Monitor) -> R
     if options.repair {
         let lock = volume.lock(monitor)?;
         if let Some(volume) = finish_moving(volume, &lock, monitor)? {
-            survey_and_repair(&volume, &lock, depth, options.from, &mut report, monitor)?;
+            let mut survey = survey_and_repair(&volume, &lock, depth, options.from, &mut report, monitor)?;
+            survey.awaited.retain(|stored, _| !volume.store.has(stored.digest.id));
+            // The survey has warned of a table that cannot be read.
+            if !filling::end_if_done(&volume, &lock).unwrap_or(false) {
+                report.fill = FillReport::of(&survey)?;
+            }
         }
     } else if !volume.is_half_moved() {
         let _lock = volume.lock_shared(monitor)?;
         let usable = examine_catalog(&volume, &mut report, false)?;
-        report.describe(&take_survey(&volume, usable, depth, monitor)?, None);
+        let survey = take_survey(&volume, usable, depth, monitor)?;
+        report.describe(&survey, None);
+        report.fill = FillReport::of(&survey)?;
     }
     Ok(report)
 }

@@ -93,7 +93,8 @@ fn heal_contents(
 ) -> Result<()> {
     let volume = survey.volume;
     let mut damaged = BTreeMap::<(ContentId, u64), Vec<&FoundLink>>::new();
-    for found in &survey.links {
+    let is_on_its_way = |found: &FoundLink| survey.awaited.get(&found.stored).is_some_and(|it| !it.is_lost);
+    for found in survey.links.iter().filter(|found| from.is_some() || !is_on_its_way(found)) {
         if !survey.is_sound(found.stored) || matches!(found.condition, Condition::Corrupt | Condition::Unshared) {
             damaged.entry((found.stored.digest.id, found.stored.size)).or_default().push(found);
         }

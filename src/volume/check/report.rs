@@ -6,9 +6,10 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::depth::Depth;
+use super::fill::FillReport;
 use super::repair::Repairs;
 use super::survey::{Condition, FoundLink, StaleBackpointer, Survey};
-use crate::text::JsonPath;
+use crate::text::{JsonPath, shown};
 use crate::volume::Method;
 use crate::volume::catalog::Trust;
 use crate::volume::detect::{LOST_XATTR, TORN};
@@ -35,6 +36,8 @@ pub enum FindingKind {
     StrayXattr,
     StrayFile,
     Leftover,
+    /// The file awaits its content from an archive.
+    NotArrived,
 }
 
 #[derive(Serialize)]
@@ -57,11 +60,13 @@ pub struct CheckReport {
     pub damage_count: u64,
     pub repaired_count: u64,
     pub findings: Vec<Finding>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fill: Option<FillReport>,
 }
 
 impl CheckReport {
     pub fn new(method: Method) -> Self {
-        Self { method, links: 0, store_files: 0, damage_count: 0, repaired_count: 0, findings: Vec::new() }
+        Self { method, links: 0, store_files: 0, damage_count: 0, repaired_count: 0, findings: Vec::new(), fill: None }
     }
 
     pub(super) fn add(&mut self, kind: FindingKind, path: PathBuf, cause: &str, repaired: bool) {
@@ -81,7 +86,7 @@ impl CheckReport {
         let mut damaged = BTreeSet::new();
         for found in &survey.links {
             self.describe_link(survey, found, repairs);
-            if !survey.is_sound(found.stored) {
+            if !survey.is_sound(found.stored) && !survey.awaited.contains_key(&found.stored) {
                 damaged.insert(found.stored.digest.id);
             }
         }
@@ -167,7 +172,14 @@ impl CheckReport {
             Condition::Unshared => {}
             Condition::Corrupt => add(FindingKind::DamagedFile, "the clone's bytes are damaged", done && has_content),
         }
-        if is_stub && !survey.is_sound(found.stored) {
+        if let Some(awaited) = survey.awaited.get(&found.stored) {
+            if awaited.is_lost {
+                let cause = format!("its content is lost from {}", shown(&awaited.origin.location));
+                add(FindingKind::DamagedFile, &cause, has_content);
+            } else {
+                add(FindingKind::NotArrived, "its content has not arrived yet", has_content);
+            }
+        } else if is_stub && !survey.is_sound(found.stored) {
             let cause =
                 if survey.store.get(id).is_some() { "its store file is damaged" } else { "its store file is missing" };
             add(FindingKind::DamagedFile, cause, has_content);

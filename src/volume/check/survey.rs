@@ -1,6 +1,6 @@
 //! What a check found in a volume: every store file and every link, compared with the catalog.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 
 use super::depth::Depth;
@@ -9,6 +9,7 @@ use crate::content::ContentId;
 use crate::error::Result;
 use crate::tree::{EntryId, Tree};
 use crate::volume::catalog::{Backpointer, Catalog, Mark, Query, Stored, Trust};
+use crate::volume::fill::Awaited;
 use crate::volume::mounted::Moves;
 use crate::volume::{FileKey, LinkId, Volume};
 
@@ -63,6 +64,8 @@ pub struct Survey<'a> {
     pub foreign_names: Vec<PathBuf>,
     /// The links, in order of key.
     pub links: Vec<FoundLink>,
+    /// The contents of links that have not arrived yet.
+    pub awaited: HashMap<Stored, Awaited>,
     /// Stubs that cannot be read, and why.
     pub broken: Vec<(EntryId, String)>,
     /// Plain files with a `user.sis` xattr.

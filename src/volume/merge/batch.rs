@@ -49,7 +49,8 @@ impl<'a> Merger<'a> {
     }
 
     pub(super) fn add_seen(&self, id: EntryId, seen: Seen) {
-        if let Some(volume) = self.writable() {
+        // The file may equal a content that has yet to arrive.
+        if let Some(volume) = self.writable().filter(|volume| !volume.was_filling()) {
             lock(&self.batch).seen.push((volume.key_of(self.tree, id), seen));
         }
     }

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::{Args, Exit, Outcome, Terminal};
 use crate::error::{Context, Error, Result};
-use crate::grovel;
+use crate::grovel::{self, Report};
 use crate::monitor::Monitor;
 use crate::text::{bytes, count, quoted, shown};
 use crate::tree::Root;
@@ -16,7 +16,14 @@ use crate::volume::merge::Target;
 use crate::volume::{self, Method, Volume};
 
 const STUB_MEANS: &str = "files stay independent copies, but show only while a FUSE mount serves them";
+const STUB_COSTS: &str = "through the mount, reading many small files takes some 5 times as long, and making them 10";
+const STUB_HIDES: &str = "your mount is closed to all other users, so root's backups will not see these files";
+const STUB_HIDES_OTHERS: &str = "root's mount is open to all users, but root's backups will not see a user's own mount";
 const HARD_MEANS: &str = "no mount, but a write to one file changes all; only for equal owner, mode and mtime";
+
+/// Without `-v`, the text of a dry run has this many groups, and this many files of each. JSON has all.
+const SHOWN_GROUPS: usize = 10;
+const SHOWN_FILES: usize = 5;
 
 /// What comes of offering the link methods to the user.
 pub(super) enum Choice {
@@ -48,11 +55,7 @@ impl Args {
         };
         let report = grovel::grovel(target, None, &self.options(top)?, terminal)?;
         terminal.listing(&Outcome { method: target.method, dry_run: true, report: &report, error: None }, |out| {
-            for group in &report.groups {
-                let files = count(group.files.len() as u64, "file");
-                writeln!(out, "{} from {files} of {}", bytes(group.freed_bytes), bytes(group.size))?;
-                group.files.iter().try_for_each(|file| writeln!(out, "  {}", shown(&file.0)))?;
-            }
+            write_groups(&report, terminal.style.verbose, out)?;
             if terminal.style.quiet { Ok(()) } else { self.write_summary(&report, target.method, out) }
         })
     }
@@ -71,9 +74,10 @@ impl Args {
                 .map(Choice::Stop);
         }
         let lack = if cloning == Cloning::None { "has no reflinks" } else { "can clone, but cannot deduplicate" };
+        let whose = if rustix::process::geteuid().is_root() { STUB_HIDES_OTHERS } else { STUB_HIDES };
         let finding = format!(
             "Merging {} would free up to {}. This file system {lack}, so choose how:\n  \
-             stub  {STUB_MEANS}\n  hard  {HARD_MEANS}\n",
+             stub  {STUB_MEANS};\n        {STUB_COSTS};\n        {whose}\n  hard  {HARD_MEANS}\n",
             count(report.merged, "duplicate"),
             bytes(report.freed_bytes),
         );
@@ -102,6 +106,24 @@ impl Args {
         let outcome = Outcome { error: Some(&text), ..outcome };
         terminal.listing(&outcome, |out| writeln!(out, "{text}")).map(|_| Choice::Stop(Exit::Failed))
     }
+}
+
+fn write_groups(report: &Report, all: bool, out: &mut dyn Write) -> io::Result<()> {
+    let (most_groups, most_files) = if all { (usize::MAX, usize::MAX) } else { (SHOWN_GROUPS, SHOWN_FILES) };
+    for group in report.groups.iter().take(most_groups) {
+        let files = count(group.files.len() as u64, "file");
+        writeln!(out, "{} from {files} of {}", bytes(group.freed_bytes), bytes(group.size))?;
+        group.files.iter().take(most_files).try_for_each(|file| writeln!(out, "  {}", shown(&file.0)))?;
+        if group.files.len() > most_files {
+            writeln!(out, "  and {}; -v lists all", count((group.files.len() - most_files) as u64, "other"))?;
+        }
+    }
+    let rest = report.groups.get(most_groups..).unwrap_or_default();
+    if !rest.is_empty() {
+        let freed = bytes(rest.iter().map(|group| group.freed_bytes).fold(0, u64::saturating_add));
+        writeln!(out, "{freed} from {}; -v lists all", count(rest.len() as u64, "smaller group"))?;
+    }
+    Ok(())
 }
 
 /// Shows the progress of a dry run. It reports no skipped files, because the real run that follows will.

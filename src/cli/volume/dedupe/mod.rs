@@ -75,7 +75,7 @@ pub struct Args {
     #[arg(long)]
     no_mount: bool,
 
-    /// List the groups of equal files, largest saving first, and change nothing
+    /// Show the groups of equal files that would save most, or with -v all, and change nothing
     #[arg(long)]
     dry_run: bool,
 }
