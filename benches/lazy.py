@@ -72,8 +72,12 @@ def images_rows(session: Session, tree: Path, place: str, settings: str) -> list
             started.append(ran - start)
             filled.append(ended - start)
             require_facts(expected, dest)
-        session.note(f"{place}: restored in {plain[-1]:.1f} s, ran after {started[-1]:.1f} s, full in {filled[-1]:.1f} s")
-    first = row(f"`images` from {place}: until a program has run; a plain restore", median(started), median(plain), 0.25)
+        session.note(
+            f"{place}: restored in {plain[-1]:.1f} s, ran after {started[-1]:.1f} s, full in {filled[-1]:.1f} s"
+        )
+    first = row(
+        f"`images` from {place}: until a program has run; a plain restore", median(started), median(plain), 0.25
+    )
     if place != "a bucket":
         first[-1] = f"{median(started) / median(plain):.2f}×"
     return [first, row(f"`images` from {place}: the whole fill; a plain restore", median(filled), median(plain), 1.3)]
@@ -114,7 +118,9 @@ def lazy(session: Session) -> None:
     large, small = (until_the_end_is_read(session, length) for length in lengths)
     sizes = [spelled(length, "B") for length in lengths]
     for place, seconds in large.items():
-        rows.append(row(f"the last megabyte of a file of {sizes[0]} from {place}; of {sizes[1]}", seconds, small[place], 2))
+        rows.append(
+            row(f"the last megabyte of a file of {sizes[0]} from {place}; of {sizes[1]}", seconds, small[place], 2)
+        )
     caption = (
         f"The archives are encrypted. The bucket's round trip is {ROUND_TRIP * 1000:.0f} ms, "
         f"and its link carries {BITS_A_SECOND / 1e6:.0f} Mbit/s."

@@ -44,23 +44,23 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     keep_last: Option<u32>,
 
-    /// Keep the last set of each of the last N hours
+    /// Keep the last set of each of the last N hours that have one
     #[arg(long, value_name = "N")]
     keep_hourly: Option<u32>,
 
-    /// Keep the last set of each of the last N days
+    /// Keep the last set of each of the last N days that have one
     #[arg(long, value_name = "N")]
     keep_daily: Option<u32>,
 
-    /// Keep the last set of each of the last N weeks
+    /// Keep the last set of each of the last N weeks that have one
     #[arg(long, value_name = "N")]
     keep_weekly: Option<u32>,
 
-    /// Keep the last set of each of the last N months
+    /// Keep the last set of each of the last N months that have one
     #[arg(long, value_name = "N")]
     keep_monthly: Option<u32>,
 
-    /// Keep the last set of each of the last N years
+    /// Keep the last set of each of the last N years that have one
     #[arg(long, value_name = "N")]
     keep_yearly: Option<u32>,
 

@@ -11,21 +11,14 @@ use crate::text::{parse_duration, parse_rate};
 #[derive(clap::Args)]
 pub struct Limits {
     /// Neither read nor write the local cache of file lists and indexes
-    ///
-    /// The cache is sis in XDG_CACHE_HOME or ~/.cache. It only saves time, and may be deleted at any moment.
     #[arg(long, global = true, display_order = 900)]
     no_cache: bool,
 
     /// Wait this long for a lock that another sis holds, as in 30s, 10m or 2h
-    ///
-    /// Without this, an archive that is locked is an error at once, except that ssh:// waits two minutes to add a set,
-    /// and a volume is waited for without end.
     #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration, display_order = 903)]
     wait: Option<Duration>,
 
     /// Write to archives no faster than this: KiB a second, or with a unit, as in 500K or 2M
-    ///
-    /// The limit is for all of the command's connections together, and holds for local archives too. 0 is no limit.
     #[arg(long, global = true, value_name = "RATE", value_parser = parse_rate, display_order = 901)]
     limit_upload: Option<u64>,
 

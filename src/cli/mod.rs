@@ -72,10 +72,20 @@ impl Exit {
     }
 }
 
-const EXIT_STATUS: &str = "\
+const AFTER_HELP: &str = "\
+The cache is sis in XDG_CACHE_HOME or ~/.cache. It only saves time, and may be deleted at any moment.
+
+Without --wait, an archive that is locked is an error at once, except that ssh:// waits two minutes to
+add a set. A volume is waited for without end.
+
+A limit is for all of a command's connections together, and holds for local archives too. 0 is none.
+
+For a log on standard error, set SIS_LOG to a level such as debug, or to a list such as
+info,sis::archive=trace.
+
 Exit status:
   0    done
-  1    failed
+  1    failed, or with diff --exit-code, something differs
   2    wrong usage
   3    done, but files were left out; each is named
   4    damage remains
@@ -83,7 +93,7 @@ Exit status:
 
 /// Back up, restore and deduplicate, with each distinct file stored once
 #[derive(Parser)]
-#[command(name = "sis", version, max_term_width = 100, after_long_help = EXIT_STATUS)]
+#[command(name = "sis", version, max_term_width = 100, after_long_help = AFTER_HELP)]
 struct Cli {
     #[command(subcommand)]
     command: Command,

@@ -18,7 +18,8 @@ use crate::tree::Time;
 /// Show each job's last success, size and last check
 ///
 /// The exit is 1 if a job's last run failed, if it has never run, or if it is late: its last success is older than
-/// one and a half times its `every`. No archive is opened. With --quiet, only such jobs are shown.
+/// its `every` plus half of that, or plus an hour if that is more. No archive is opened. With --quiet, only such jobs
+/// are shown.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:

@@ -44,7 +44,7 @@ pub struct Packing {
     #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
     parity: Option<u8>,
 
-    /// Encrypt the archive; this is chosen when it is made
+    /// Encrypt the archive that is written to if it is new, and refuse a plain one
     #[arg(long)]
     encrypt: bool,
 

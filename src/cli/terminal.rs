@@ -30,12 +30,7 @@ pub struct Style {
     #[arg(long, short, global = true)]
     pub quiet: bool,
 
-    /// Name each file that backup, import or restore meets, and what becomes of it
-    ///
-    /// With forget and stats, show every set however many there are.
-    ///
-    /// For what a command does inside, set SIS_LOG to a level such as debug, or to a list such as
-    /// info,sis::archive=trace. That log goes to standard error.
+    /// Show all: each file of a backup, import or restore, each set, or each group of equal files
     #[arg(long, short, global = true)]
     pub verbose: bool,
 }

@@ -9,8 +9,8 @@ use crate::error::Result;
 /// Bring an archive from format 1 to format 2
 ///
 /// An archive stays in format 1 until this is run, because other machines may use it with a sis that knows no other.
-/// Afterwards such a sis refuses it. New sets then take little memory however many files they have, and one path of
-/// them is found without reading the rest. No data is rewritten, and the old sets stay as they are.
+/// Afterwards such a sis refuses it. New sets then use deltas, may have tags, and take little memory however many files
+/// they have. No data is rewritten, and the old sets stay as they are.
 ///
 /// It is safe to stop at any moment, and is finished by running it again. There is no way back.
 #[derive(clap::Args)]

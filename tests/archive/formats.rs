@@ -13,7 +13,7 @@ const PASSPHRASE: &str = "fixture passphrase";
 
 fn with_fixtures() -> Scratch {
     let scratch = Scratch::new();
-    let mut copy = scratch.script(r#"cp -r "$FROM"/v1-* "$FROM"/archived-tree .; chmod -R u+w ."#);
+    let mut copy = scratch.script(r#"cp -r "$FROM"/v[12]-* "$FROM"/*-tree .; chmod -R u+w ."#);
     Outcome::of(copy.env("FROM", concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/formats"))).exits(0);
     scratch
 }
@@ -59,6 +59,37 @@ fn archives_of_version_1_take_sets_of_version_1_until_they_are_upgraded() {
         assert_eq!(open(&scratch, archive, Format::Two).set(5).tree, second);
         scratch.assert_set(archive, 4, &first);
         scratch.assert_set(archive, 5, &second);
+    }
+}
+
+#[test]
+fn archives_of_version_2_restore_their_sets_with_either_key_and_take_new_ones() {
+    need_root!();
+    let scratch = with_fixtures();
+    scratch
+        .ok("for n in 1 2; do bash archived-tree $n $n; done; for n in 1 2 3; do bash edited-tree $((n + 2)) $n; done");
+    let sets = [1, 2, 3, 4, 5].map(|set| (set, scratch.snapshot(&set.to_string())));
+    let keys = ["v1-passphrase.txt", "v2-second-passphrase.txt"].map(|file| format!("--password-file {file}"));
+    for (name, key) in [
+        ("v2-plain.sis", ""),
+        ("v2-directory", ""),
+        ("v2-encrypted.sis", &keys[0]),
+        ("v2-encrypted-directory", &keys[1]),
+    ] {
+        let archive = format!("{name} {key}");
+        for key in keys.iter().filter(|_| !key.is_empty()) {
+            scratch.ok(&format!("sis check {name} {key}"));
+        }
+        sets.iter().for_each(|(set, tree)| scratch.assert_set(&archive, set, tree));
+        let reader = open(&scratch, name, Format::Two);
+        assert!(sets.iter().all(|(set, tree)| reader.set(*set).tree == *tree));
+        assert!(reader.deltas().iter().any(|delta| delta.depth == 2), "{:?}", reader.deltas());
+        assert_eq!(reader.set(5).tags, ["nightly"]);
+
+        // Set 6 was forgotten, so its number is not used again.
+        scratch.ok(&format!("sis backup 3 {archive}; sis forget {archive} 1 3; sis check {archive}"));
+        scratch.assert_set(&archive, 7, &sets[2].1);
+        scratch.assert_set(&archive, 5, &sets[4].1);
     }
 }
 

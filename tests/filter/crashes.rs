@@ -92,18 +92,6 @@ fn on_a_full_disk_a_link_stays_partial_and_is_filled_later() {
     live.assert_holds("a", &edited(70_000, b"kept"));
 }
 
-/// Kills the filter, stops the disk as a power cut does, and mounts it again. With `-f` the journal is written
-/// first, so that records outlive their data.
-fn cut_the_power(live: &mut Live, file: std::fs::File, flags: &str) {
-    live.kill();
-    drop(file);
-    live.stop_looking_beneath();
-    live.ok(&format!("xfs_io -x -c 'shutdown {flags}' disk; umount --lazy --no-canonicalize $PWD/disk/v"));
-    eventually("the disk is free", || live.run("umount disk").code == Some(0));
-    eventually("the image is free", || live.ok("losetup -j image").stdout.is_empty());
-    live.ok("mount -o loop image disk");
-}
-
 #[test]
 fn a_synced_overwrite_just_after_copy_on_close_survives_a_power_cut() {
     need_root!();
@@ -113,7 +101,7 @@ fn a_synced_overwrite_just_after_copy_on_close_survives_a_power_cut() {
     let file = live.open("a");
     file.write_all_at(b"second", 0).unwrap();
     file.sync_data().unwrap();
-    cut_the_power(&mut live, file, "");
+    live.cut_the_power(file, "");
     assert_same_bytes(&live.read("disk/v/.sis/tree/a"), &edited(0, b"second"), "a");
     live.run("getfattr -n user.sis disk/v/.sis/tree/a").exits(1);
 }
@@ -124,7 +112,7 @@ fn a_disk_that_fails_and_returns_within_one_boot_loses_no_byte_that_was_not_writ
     let mut live = Live::with_links();
     let (file, written) = (live.open("a"), (0..SIZE).step_by(7000));
     written.clone().for_each(|at| file.write_all_at(b"x", at as u64).unwrap());
-    cut_the_power(&mut live, file, "-f");
+    live.cut_the_power(file, "-f");
     live.mount("");
     let (found, mut expected) = (live.read("disk/v/a"), original());
     written.for_each(|at| expected[at] = found[at]);
@@ -139,7 +127,7 @@ fn after_a_power_cut_synced_writes_are_there_and_others_leave_no_zeros() {
     file.write_all_at(b"synced", 10).unwrap();
     file.sync_data().unwrap();
     file.write_all_at(b"unsynced", 200_000).unwrap();
-    cut_the_power(&mut live, file, "-f");
+    live.cut_the_power(file, "-f");
     // A new boot has a new id. The record has it after the 62 bytes of a whole link, and a version.
     let (stub, mut record) = (live.path("disk/v/.sis/tree/a"), [0; 2048]);
     let length = rustix::fs::getxattr(&stub, "user.sis", &mut record).unwrap();

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::process::{Child, Stdio};
 use std::time::{Duration, Instant};
 
-use crate::common::{Outcome, Scratch, guard, noise};
+use crate::common::{NOBODY, Outcome, Scratch, guard, noise};
 
 /// The size of the links `a`, `b` and `c` of [`Live::with_links`]. It ends inside a block.
 pub const SIZE: usize = 300_001;
@@ -62,12 +62,22 @@ impl Live {
     /// Makes the volume, unmounted.
     pub fn deduplicate(&mut self) {
         self.ok("sis dedupe-dir disk/v --link stub --no-mount");
+        self.look_beneath();
+    }
+
+    /// The volume must not be mounted.
+    pub fn look_beneath(&mut self) {
         self.private = Some(File::open(self.path("disk/v/.sis")).unwrap());
     }
 
     /// The filter's warnings go to the file `log`.
     pub fn mount(&mut self, flags: &str) {
-        let mut command = self.script(&format!("exec sis mount --foreground {flags} disk/v 2>>log"));
+        self.mount_with("", flags);
+    }
+
+    /// `variables` are assignments for the filter's environment.
+    pub fn mount_with(&mut self, variables: &str, flags: &str) {
+        let mut command = self.script(&format!("exec env {variables} sis mount --foreground {flags} disk/v 2>>log"));
         let mut filter = command.stdout(Stdio::piped()).spawn().unwrap();
         let mut line = String::new();
         BufReader::new(filter.stdout.take().unwrap()).read_line(&mut line).unwrap();
@@ -88,6 +98,18 @@ impl Live {
         filter.wait().unwrap();
     }
 
+    /// Kills the filter, stops the disk as a power cut does, and mounts it again. With `-f` the journal is written
+    /// first, so that records outlive their data.
+    pub fn cut_the_power(&mut self, open: File, flags: &str) {
+        self.kill();
+        drop(open);
+        self.stop_looking_beneath();
+        self.ok(&format!("xfs_io -x -c 'shutdown {flags}' disk; umount --lazy --no-canonicalize $PWD/disk/v"));
+        eventually("the disk is free", || self.run("umount disk").code == Some(0));
+        eventually("the image is free", || self.ok("losetup -j image").stdout.is_empty());
+        self.ok("mount -o loop image disk");
+    }
+
     pub fn filter(&mut self) -> &mut Child {
         self.filter.as_mut().unwrap()
     }
@@ -100,6 +122,17 @@ impl Live {
         let script = format!("{LET_GO}\n{script}");
         guard::assert_can_fail(&script);
         Outcome::of(self.command("unshare").args(["--mount", "bash"]).args(guard::STRICT).args(["-c", &script]))
+    }
+
+    /// Runs a script without root, where it can mount.
+    pub fn run_as_user_with_fuse(&self, session: &str) -> Outcome {
+        guard::assert_can_fail(session);
+        self.write("session", session);
+        // Without udev, as in a container, /dev/fuse is root's alone. This namespace gets the usual one.
+        self.isolated(&format!(
+            "mkdir dev; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
+         setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups bash -ex -o pipefail session"
+        ))
     }
 
     pub fn log(&self) -> String {

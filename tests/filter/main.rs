@@ -4,9 +4,14 @@
 mod common;
 
 mod archives;
+mod caching;
 mod commands;
 mod crashes;
 mod deltas;
+mod filling;
+mod lazy;
+mod lazy_commands;
+mod lazy_faults;
 mod links;
 mod live;
 mod mapping;

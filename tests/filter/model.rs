@@ -17,6 +17,8 @@ const ROUNDS: usize = 50;
 const STEPS: usize = 2000;
 const FILES: usize = 12;
 const LONGEST: usize = 100_000;
+const FILLING_ROUNDS: usize = 12;
+const SLOWLY: &str = "--limit-download 2M";
 const SIDES: [&str; 2] = ["disk/v", "disk/plain"];
 
 struct Dice(blake3::OutputReader);
@@ -47,11 +49,27 @@ struct Model {
     open: [Option<[File; 2]>; FILES],
     live: Live,
     dice: Dice,
+    /// Whether the links come from a lazy restore, and the volume is still filling.
+    is_filling: bool,
+    /// How many reads have failed while the archive was away.
+    refused_reads: usize,
     /// How often each operation ran, and how often on a link.
     counts: BTreeMap<&'static str, (usize, usize)>,
 }
 
 impl Model {
+    fn new(live: Live, is_filling: bool) -> Self {
+        let seed = std::env::var("SIS_MODEL_SEED").unwrap_or_default();
+        let dice = Dice(blake3::Hasher::new().update(seed.as_bytes()).finalize_xof());
+        Self { open: Default::default(), live, dice, is_filling, refused_reads: 0, counts: BTreeMap::new() }
+    }
+
+    fn mount(&mut self) {
+        // In small batches the background takes the ballast first, and at this rate it gets no further.
+        let (variables, flags) = if self.is_filling { ("SIS_BATCH=3", SLOWLY) } else { ("", "") };
+        self.live.mount_with(variables, flags);
+    }
+
     fn paths(&self, file: usize) -> [PathBuf; 2] {
         SIDES.map(|side| self.live.path(format!("{side}/{file}")))
     }
@@ -187,24 +205,63 @@ impl Model {
             2 => {
                 self.open = Default::default();
                 self.live.unmount();
-                self.live.mount("");
+                self.mount();
             }
-            _ => {
-                self.live.kill();
-                self.open = Default::default();
-                self.live.mount("");
-            }
+            3 if self.is_filling => return self.outage(),
+            _ => self.kill(),
         }
         ["merge", "check", "remount", "kill", "kill"][how]
+    }
+
+    fn kill(&mut self) {
+        self.live.kill();
+        self.open = Default::default();
+        self.mount();
+    }
+
+    /// Takes the archive away from a new filter. Each file then reads right or not at all, and can be appended to.
+    fn outage(&mut self) -> &'static str {
+        self.live.ok("mv x away");
+        self.kill();
+        for file in 0..FILES {
+            let [mounted, plain] = self.paths(file).map(fs::read);
+            match mounted {
+                Ok(bytes) => assert_same_bytes(&bytes, &plain.unwrap(), &format!("file {file} in an outage")),
+                Err(error) => {
+                    assert_eq!(error.raw_os_error(), Some(libc::EIO));
+                    self.refused_reads += 1;
+                }
+            }
+        }
+        let file = 3 + self.dice.below(FILES - 3);
+        for side in self.handles(file) {
+            side.write_all_at(b"in an outage", side.metadata().unwrap().len()).unwrap();
+        }
+        self.live.ok("mv away x");
+        "outage"
+    }
+
+    /// Six contents, twice each. Some have several chunks, with holes between them.
+    fn start_from_a_lazy_restore(&mut self) {
+        self.open = Default::default();
+        self.live.ok("rm -f disk/v/[0-9]* disk/plain/*");
+        let seed = self.dice.below(1 << 30);
+        for file in 0..FILES {
+            let (content, plain) = (file % 6, File::create(&self.paths(file)[1]).unwrap());
+            let bytes = noise((seed + content) as u64, 5000 + 13_000 * content);
+            plain.write_all_at(&bytes, [0, 20_000][content % 2]).unwrap();
+            if content % 3 == 2 {
+                plain.write_all_at(&bytes[1..], 2_200_000).unwrap();
+            }
+        }
+        self.live.ok(&format!("sis backup disk/plain x/; sis restore x disk/v --lazy {SLOWLY}"));
     }
 }
 
 #[test]
 fn a_hundred_thousand_operations_on_links_agree_with_plain_files() {
     need_root!();
-    let seed = std::env::var("SIS_MODEL_SEED").unwrap_or_default();
-    let dice = Dice(blake3::Hasher::new().update(seed.as_bytes()).finalize_xof());
-    let mut model = Model { open: Default::default(), live: Live::with_links(), dice, counts: BTreeMap::new() };
+    let mut model = Model::new(Live::with_links(), false);
     model.live.ok("mkdir disk/plain; rm disk/v/*");
     for round in 0..ROUNDS {
         println!("round {round}");
@@ -221,4 +278,30 @@ fn a_hundred_thousand_operations_on_links_agree_with_plain_files() {
     model.open = Default::default();
     model.live.ok("rm disk/v/*; sis check --repair disk/v");
     eventually("the store empties", || model.live.store_files().is_empty());
+}
+
+#[test]
+fn operations_on_a_volume_that_is_filling_agree_with_plain_files_through_kills_and_outages() {
+    need_root!();
+    let mut live = Live::on_disk(400);
+    live.write("ballast/ballast", noise(1, 200_000_000));
+    live.ok("mkdir disk/plain; sis backup ballast x/; sis restore x disk/v --lazy --no-mount");
+    live.look_beneath();
+    let mut model = Model::new(live, true);
+    model.mount();
+    for round in 0..FILLING_ROUNDS {
+        println!("round {round}");
+        model.start_from_a_lazy_restore();
+        (0..round % 4 * 3).for_each(|_| model.step());
+        model.outage();
+        (0..STEPS).for_each(|_| model.step());
+        (0..FILES).for_each(|file| model.compare(file));
+        assert!(model.live.is_filling());
+    }
+    println!("{:?}", model.counts);
+    assert_eq!(model.counts.len(), 15);
+    assert!(model.refused_reads > FILLING_ROUNDS, "{}", model.refused_reads);
+    model.open = Default::default();
+    model.live.ok("sis mount disk/v --finish; cmp ballast/ballast disk/v/ballast; rm -r x disk/v/ballast");
+    model.live.ok("sis check disk/v; diff -r disk/plain disk/v");
 }

@@ -1,6 +1,6 @@
 //! Other users of root's mount, and the mount of an ordinary user.
 
-use crate::common::{NOBODY, guard};
+use crate::common::NOBODY;
 use crate::live::{Live, eventually, original};
 use crate::need_root;
 
@@ -89,14 +89,7 @@ fn an_ordinary_user_has_it_all_whatever_the_modes_of_their_files() {
          getfattr -n user.sis u/.sis/tree/{copy,late,later} > /dev/null
          chmod 600 u/.sis/tree/b; for name in a b; do (cat ../original; echo more) | cmp - u/.sis/tree/$name; done
          sis mount u; chmod 755 u/t1; sis check u; cmp u/later ../original; sis unmount u";
-    guard::assert_can_fail(session);
-    live.write("session", session);
-    // Without udev, as in a container, /dev/fuse is root's alone. This namespace gets the usual one.
-    let outcome = live.isolated(&format!(
-        "mkdir dev; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
-         setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups bash -ex -o pipefail session"
-    ));
-    outcome.exits(0).says("still in use by");
+    live.run_as_user_with_fuse(session).exits(0).says("still in use by");
 }
 
 #[test]

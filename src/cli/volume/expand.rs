@@ -28,6 +28,10 @@ pub struct Args {
     /// The volume's directory
     volume: PathBuf,
 
+    /// For a volume that is filling: fetch what it awaits from this archive, as far as that has it
+    #[arg(long, value_name = "ARCHIVE")]
+    from: Option<PathBuf>,
+
     #[command(flatten)]
     space: Space,
 
@@ -66,6 +70,9 @@ impl Args {
 
     fn finish_fill(&self, terminal: &Terminal) -> Result<()> {
         let Some(mut fill) = Fill::of(&self.volume) else { return Ok(()) };
+        if let Some(archive) = &self.from {
+            fill.redirect(archive, &self.passphrase, terminal)?;
+        }
         fill.ask(&self.passphrase)?;
         fill.finish(terminal)
     }
