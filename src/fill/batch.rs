@@ -1,6 +1,8 @@
 //! Fetching many contents from one archive, with each of its blocks read once, and moving them to the store.
 
 use std::collections::HashMap;
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -43,12 +45,22 @@ struct Batch<'a> {
     sealed: Mutex<Vec<Arc<Arrival>>>,
     /// When contents last went to the store. It is locked while they do.
     published: Mutex<Instant>,
+    /// The bytes that all threads are about to write.
+    booked: AtomicU64,
     lost: Mutex<HashMap<ContentId, Arc<Arrival>>>,
 }
 
 impl<'a> Batch<'a> {
     fn new(filler: &'a Filler, run: Run, origin: &'a Origin) -> Self {
-        Self { filler, run, origin, sealed: Mutex::default(), published: Instant::now().into(), lost: Mutex::default() }
+        Self {
+            filler,
+            run,
+            origin,
+            sealed: Mutex::default(),
+            published: Instant::now().into(),
+            booked: AtomicU64::new(0),
+            lost: Mutex::default(),
+        }
     }
 
     /// Returns the contents that the archive did not give.
@@ -97,10 +109,7 @@ impl<'a> Batch<'a> {
         };
         let is_wanted = |&(arrival, piece): &(&Arc<Arrival>, Piece)| !arrival.has(piece);
         let take = |buffer: &mut Vec<u8>, &(arrival, piece): &(&Arc<Arrival>, Piece), blob: Option<Blob>| {
-            if disk::free_space(&volume.private).is_some_and(|free| free < HEADROOM + u64::from(piece.length)) {
-                return self.on_disk(Err(Errno::NOSPC.into()));
-            }
-            if !self.on_disk(blob.map_or(Ok(false), |blob| arrival.put(piece, blob)))? {
+            if !self.with_room(piece.length.into(), || blob.map_or(Ok(false), |blob| arrival.put(piece, blob)))? {
                 self.lose(arrival);
                 return Ok(());
             }
@@ -119,13 +128,25 @@ impl<'a> Batch<'a> {
 
     fn seal_if_whole(&self, arrival: &Arc<Arrival>, buffer: &mut Vec<u8>) -> Result<()> {
         if arrival.is_whole() && !arrival.is_stored() {
-            if self.on_disk(arrival.seal(buffer))? {
+            let data = &arrival.recipe().data;
+            let zeros = data.dense_size().saturating_sub(data.pieces().map(|piece| u64::from(piece.length)).sum());
+            if self.with_room(zeros, || arrival.seal(buffer))? {
                 lock(&self.sealed).push(arrival.clone());
             } else {
                 self.lose(arrival);
             }
         }
         Ok(())
+    }
+
+    /// Runs a step that takes this many bytes of the disk, unless that would leave too little.
+    fn with_room<T>(&self, bytes: u64, write: impl FnOnce() -> io::Result<T>) -> Result<T> {
+        let booked = self.booked.fetch_add(bytes, Ordering::Relaxed).saturating_add(bytes);
+        let is_full = |free| free < HEADROOM.saturating_add(booked);
+        let is_full = bytes > 0 && disk::free_space(&self.filler.volume.private).is_some_and(is_full);
+        let outcome = if is_full { Err(Errno::NOSPC.into()) } else { write() };
+        self.booked.fetch_sub(bytes, Ordering::Relaxed);
+        self.on_disk(outcome)
     }
 
     fn lose(&self, arrival: &Arc<Arrival>) {
@@ -151,7 +172,7 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
-    fn on_disk<T>(&self, outcome: std::io::Result<T>) -> Result<T> {
+    fn on_disk<T>(&self, outcome: io::Result<T>) -> Result<T> {
         outcome.context("fill", self.filler.volume.path())
     }
 }

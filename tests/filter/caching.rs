@@ -27,7 +27,7 @@ fn names_attributes_and_listings_are_known_without_the_filter() {
     live.ok("sis stats disk/v; sleep 2.5");
     let pid = live.filter().id();
     let stopped = live.run(&format!(
-        "kill -STOP {pid}; timeout -s KILL 20 stat disk/v/d/e/f; timeout -s KILL 20 ls disk/v/d
+        "kill -STOP {pid}; timeout -s KILL 20 test -f disk/v/d/e/f; timeout -s KILL 20 ls disk/v/d
                                     timeout -s KILL 20 test ! -e disk/v/missing"
     ));
     live.ok(&format!("kill -CONT {pid}"));

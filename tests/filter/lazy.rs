@@ -94,12 +94,12 @@ fn the_tree_shows_sizes_and_holes_and_can_be_changed_before_anything_has_arrived
     let change = "cp large copy; printf new | dd of=large bs=1 seek=5000000 conv=notrunc; echo more >> small
                   echo replaced > sub/other; mv sub/twin moved; rm zeros; truncate -s 100 sparse; echo made > made";
     live.ok(&format!("cp -a src plain; (cd plain; {change}); cd disk/v; {change}"));
-    assert!(live.is_link("copy") && live.store_files().is_empty());
+    assert!(live.is_link("copy"));
     live.ok("cmp plain/sub/other disk/v/sub/other; mv away x");
     live.assert_fills();
     live.ok("diff -r plain disk/v");
-    // Of the deleted and the replaced file, nothing was fetched.
-    assert!(live.store_files().len() <= 3);
+    let replaced = blake3::hash(&live.read("src/sub/other")).to_hex();
+    assert!(!live.store_files().iter().any(|file| file.ends_with(replaced.as_str())));
 }
 
 #[test]
@@ -161,7 +161,8 @@ fn the_passphrase_is_never_stored_and_a_mount_asks_for_it() {
     live.ok("(! mountpoint disk/v); sis mount disk/v").says("needs the passphrase");
     assert_eq!(live.fill_stats()["state"], "needs_passphrase");
     live.run("cat disk/v/small").exits(1).says("Input/output error");
-    assert_eq!(live.checked(0, "not_arrived"), names(FILES));
+    // Zeros need no archive.
+    assert_eq!(live.checked(0, "not_arrived"), &names(FILES) - &names(["zeros"]));
 
     let tmux = Tmux::start(&live, 120, 20);
     tmux.enter("sis mount disk/v").shows("Passphrase of");

@@ -30,15 +30,16 @@ fn backup_and_cp_leave_out_by_name_what_nobody_can_fetch() {
     need_root!();
     let mut live = Live::awaiting("", "");
     live.ok("mv x away");
-    for why in ["goes on with the fill", "x: there is no archive"] {
-        for command in ["backup disk/v y.sis", "cp disk/v copy"] {
-            let outcome = live.run(&format!("rm -rf copy; sis {command}")).exits(3).says(why);
-            assert_eq!(outcome.stderr.matches("has not arrived").count(), 5 + usize::from(!why.starts_with('x')));
-        }
-        live.ok("test -e copy/empty; test ! -e copy/small");
-        if why.starts_with("goes") {
+    for (is_mounted, why) in [(false, "goes on with the fill"), (true, "x: there is no archive")] {
+        if is_mounted {
             live.mount("");
         }
+        for command in ["backup disk/v y.sis", "cp disk/v copy"] {
+            let outcome = live.run(&format!("rm -rf copy; sis {command}")).exits(3).says(why);
+            // A filter makes the file of zeros without an archive.
+            assert_eq!(outcome.stderr.matches("has not arrived").count(), if is_mounted { 5 } else { 6 });
+        }
+        live.ok("test -e copy/empty; test ! -e copy/small");
     }
 }
 

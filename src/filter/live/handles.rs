@@ -162,6 +162,8 @@ impl Handles {
                 opened.uses_page_cache = how.is_some();
                 let file = self.file_to_pass_through(opened, flags)?;
                 opened.backing = file.and_then(|file| backing(file).ok()).map(Arc::new);
+            } else if opened.uses_page_cache && lock(&node.cached_version).is_some() {
+                how = Some(FopenFlags::FOPEN_KEEP_CACHE);
             }
             opened.handles += 1;
             opened.running += usize::from(flags.contains(EXECUTE));
