@@ -102,7 +102,7 @@ impl<'a> Batch<'a> {
     }
 
     fn download(&self, archive: &Archive, lacking: Vec<(ContentId, (&Arc<Arrival>, Piece))>) -> Result<()> {
-        let Filler { runs, pace, volume, .. } = self.filler;
+        let Filler { runs, pace, .. } = self.filler;
         let before_request = || {
             pace.give_way();
             runs.proceed(self.run)
@@ -143,7 +143,7 @@ impl<'a> Batch<'a> {
     fn with_room<T>(&self, bytes: u64, write: impl FnOnce() -> io::Result<T>) -> Result<T> {
         let booked = self.booked.fetch_add(bytes, Ordering::Relaxed).saturating_add(bytes);
         let is_full = |free| free < HEADROOM.saturating_add(booked);
-        let is_full = bytes > 0 && disk::free_space(&self.filler.volume.private).is_some_and(is_full);
+        let is_full = bytes > 0 && disk::free_space_for_all(&self.filler.volume.private).is_some_and(is_full);
         let outcome = if is_full { Err(Errno::NOSPC.into()) } else { write() };
         self.booked.fetch_sub(bytes, Ordering::Relaxed);
         self.on_disk(outcome)

@@ -63,6 +63,12 @@ pub fn free_space(inside: impl AsFd) -> Option<u64> {
     Some(blocks.saturating_mul(usage.f_frsize))
 }
 
+/// The bytes that any user may still write to a file system, if it says.
+pub fn free_space_for_all(inside: impl AsFd) -> Option<u64> {
+    let usage = fs::fstatvfs(inside).ok().filter(|usage| usage.f_blocks > 0)?;
+    Some(usage.f_bavail.saturating_mul(usage.f_frsize))
+}
+
 /// Whether work is refused that seems not to fit.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum SpaceCheck {

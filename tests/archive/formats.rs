@@ -86,9 +86,10 @@ fn archives_of_version_2_restore_their_sets_with_either_key_and_take_new_ones() 
         assert!(reader.deltas().iter().any(|delta| delta.depth == 2), "{:?}", reader.deltas());
         assert_eq!(reader.set(5).tags, ["nightly"]);
 
-        // Set 6 was forgotten, so its number is not used again.
+        // Set 6 was forgotten, and set 7 equals set 5.
+        scratch.assert_set(&archive, 7, &sets[4].1);
         scratch.ok(&format!("sis backup 3 {archive}; sis forget {archive} 1 3; sis check {archive}"));
-        scratch.assert_set(&archive, 7, &sets[2].1);
+        scratch.assert_set(&archive, 8, &sets[2].1);
         scratch.assert_set(&archive, 5, &sets[4].1);
     }
 }

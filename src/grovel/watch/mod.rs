@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::throttle::Throttle;
+use super::throttle::{Spent, Stopwatch, Throttle};
 use super::{Options, Report, history, merge, report_skipped};
 use crate::error::{Context, Error, Result, VolumeError};
 use crate::monitor::Monitor;
@@ -209,7 +209,7 @@ impl Watcher<'_> {
     }
 
     /// Grovels the files of a few sizes. Also returns the work done and the time that it took.
-    fn batch(&mut self) -> Result<(Report, u64, Duration)> {
+    fn batch(&mut self) -> Result<(Report, u64, Spent)> {
         let mut files = Vec::new();
         let mut bytes = 0_u64;
         while files.len() < BATCH_FILES && bytes < BATCH_BYTES {
@@ -226,14 +226,14 @@ impl Watcher<'_> {
         let mut gone = std::mem::take(&mut self.unnamed);
         gone.retain(|&file| !self.index.has(file));
         history::forget(self.volume, &gone)?;
-        let started = Instant::now();
+        let stopwatch = Stopwatch::start();
         let quiet = BatchMonitor::new(self.monitor);
         let scan = self.options.scan(self.target, &selection, &quiet)?;
         quiet.work.store(0, Ordering::Relaxed);
         let is_last = self.urgent.is_empty() && self.backlog.is_empty();
         let report = merge(self.target, is_last.then_some(&held), &scan, self.options, &quiet)?;
         let work = quiet.work.into_inner();
-        let spent = started.elapsed();
+        let spent = stopwatch.stop();
         if report.merged == 0 {
             held.release_unused();
         }
