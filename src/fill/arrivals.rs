@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 
-use super::arrival::{Arrival, Recipe};
+use super::arrival::Arrival;
+use super::recipe::Recipe;
 use crate::content::ContentId;
 use crate::error::{Context, Result};
 use crate::parallel::lock;

@@ -2,15 +2,15 @@
 //! makes the volume an ordinary one.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Filler;
 use super::arrival::Arrival;
 use super::batch;
+use super::runs::Run;
 use crate::error::{ArchiveError, Error, Result};
 use crate::monitor::Monitor;
-use crate::parallel::lock;
 use crate::text::{count, shown};
 use crate::tree::disk::free_space;
 use crate::volume::fill::{FillState, Origin};
@@ -22,43 +22,6 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 /// Between tries that download something in vain, or try a wrong passphrase.
 const LONGEST_COSTLY_PAUSE: Duration = Duration::from_secs(600);
 const TICK: Duration = Duration::from_millis(100);
-
-/// One run of the background. When a newer one begins it ends, as soon as its server lets it.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Run(u64);
-
-/// The newest run, and what it is doing.
-pub struct Runs(Mutex<(Run, FillState)>);
-
-impl Default for Runs {
-    fn default() -> Self {
-        Self(Mutex::new((Run(0), FillState::Stopped)))
-    }
-}
-
-impl Runs {
-    pub fn begin(&self) -> Run {
-        let mut newest = lock(&self.0);
-        *newest = (Run(newest.0.0 + 1), FillState::Starting);
-        newest.0
-    }
-
-    pub fn state(&self) -> FillState {
-        lock(&self.0).1.clone()
-    }
-
-    pub fn report(&self, run: Run, state: FillState) {
-        let mut newest = lock(&self.0);
-        if newest.0 == run {
-            newest.1 = state;
-        }
-    }
-
-    /// Fails once a newer run has begun.
-    pub fn proceed(&self, run: Run) -> Result<()> {
-        if lock(&self.0).0 == run { Ok(()) } else { Err(Error::Interrupted) }
-    }
-}
 
 /// What a pass could not do.
 #[derive(Default)]

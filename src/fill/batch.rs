@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use super::Filler;
 use super::arrival::Arrival;
-use super::background::Run;
+use super::runs::Run;
 use crate::archive::{Archive, Blob};
 use crate::content::{ContentId, Piece};
 use crate::error::{Context, Result};

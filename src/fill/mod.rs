@@ -13,6 +13,8 @@ mod batch;
 mod demand;
 mod origins;
 mod pace;
+mod recipe;
+mod runs;
 
 use std::sync::Arc;
 
@@ -25,8 +27,8 @@ use crate::volume::Volume;
 use crate::volume::fill::{FillState, FillStatus};
 use archives::Archives;
 use arrivals::Arrivals;
-use background::Runs;
 use pace::Pace;
+use runs::Runs;
 
 pub struct Filler {
     volume: Arc<Volume>,

@@ -35,6 +35,7 @@ mod saved_metadata;
 pub mod scan;
 mod stats;
 mod store;
+mod stored;
 mod stub;
 mod swap;
 

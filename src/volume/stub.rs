@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 
-use super::catalog::Stored;
+use super::stored::Stored;
 use super::{FileKey, Partial};
 use crate::content::{ContentId, Digest, Signature};
 use crate::tree::meta::{Inode, LINK_XATTR};

@@ -9,9 +9,10 @@ mod transaction;
 mod trust;
 mod work;
 
+pub use super::stored::Stored;
 pub use database::{Database, NAME, RESERVE, connect};
 pub use directories::Paths;
-pub use records::{Backpointer, KnownLinks, LinkRecord, Mark, Rename, Stored};
+pub use records::{Backpointer, KnownLinks, LinkRecord, Mark, Rename};
 pub use sql::Query;
 pub use transaction::Catalog;
 pub use trust::Trust;

@@ -6,11 +6,12 @@ use std::path::Path;
 use rusqlite::Row;
 
 use super::directories::{Directories, DirectoryEntry, Paths};
-use super::records::{Backpointer, KnownLinks, LinkRecord, Mark, Rename, Stored};
+use super::records::{Backpointer, KnownLinks, LinkRecord, Mark, Rename};
 use super::sql::{Query, Sql, key};
 use super::trust::{Trust, TrustRecord};
 use super::work::{Queue, SavedMetadataTable, SeenFiles};
 use crate::content::{ContentId, Digest, Signature};
+use crate::volume::stored::Stored;
 use crate::volume::{FileKey, LinkId};
 
 const BACKPOINTERS: &str = "SELECT id, signature, size, file, serial, stamp, directory, name
