@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{MemfdFlags, memfd_create};
+use rustix::fs::{MemfdFlags, StatVfsMountFlags, memfd_create};
 use serde::Serialize;
 
 use super::choosing::Choosing;
@@ -14,7 +14,7 @@ use super::secret::Passphrase;
 use super::volume::fill::{self, Fill};
 use super::{Exit, Terminal};
 use crate::archive::Location;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, MountError, Result};
 use crate::filter;
 use crate::text::{JsonPath, quoted, shown};
 use crate::volume::fill::FillState;
@@ -105,6 +105,9 @@ impl Args {
     fn mount_volume(&self, terminal: &Terminal) -> Result<()> {
         let path = &self.source;
         let was_served = filter::is_served(path)?;
+        if was_served && self.read_only && !is_read_only(path) {
+            return Err(MountError::AlreadyMounted(path.clone()).at(path));
+        }
         let Some(fill) = self.prepare_fill(terminal)? else {
             let is_done = was_served && (self.finish || self.from.is_some());
             return if is_done { Ok(()) } else { filter::mount_in_background(path, self.read_only, terminal) };
@@ -181,12 +184,17 @@ impl Args {
     }
 
     fn report(&self, path: &Path, terminal: &Terminal) -> Result<Exit> {
-        let read_only = self.read_only || self.directory.is_some();
+        // A filter must not look into its own mount. Any other run may have found the volume mounted.
+        let read_only = self.read_only || self.directory.is_some() || !self.serves() && is_read_only(path);
         terminal.summary(&Mounted { path: path.into(), read_only }, |out| {
             let how = if read_only { " read-only" } else { "" };
             writeln!(out, "Mounted {}{how}. To unmount: sis unmount {}", shown(path), quoted(path))
         })
     }
+}
+
+fn is_read_only(mount: &Path) -> bool {
+    rustix::fs::statvfs(mount).is_ok_and(|found| found.f_flag.contains(StatVfsMountFlags::RDONLY))
 }
 
 /// A file with these bytes, and the path by which another process of this user reads it while it is open.

@@ -75,13 +75,9 @@ pub enum VolumeError {
     /// The filter that serves the volume is of a release that knows of no fill.
     #[error("an older sis has it mounted, which cannot fill it; first run `sis unmount {}`", quoted(volume))]
     OldFilter { volume: PathBuf },
-    /// The fill cannot go on, for this cause.
-    #[error(
-        "the fill cannot end: {cause}; `sis check {0}` lists what is missing, and `sis mount {0} --from ARCHIVE` takes \
-         it from another archive",
-        quoted(volume)
-    )]
-    Unfilled { cause: String, volume: PathBuf },
+    /// The fill is held up. This says why, and what to do.
+    #[error("the fill cannot end: {0}")]
+    Unfilled(String),
     /// The catalog cannot be read or written.
     #[error("cannot use the catalog: {cause}; `sis check --repair {}` rebuilds it", quoted(volume))]
     Catalog { cause: String, volume: PathBuf },

@@ -1,15 +1,17 @@
 //! The archives that a volume is filled from, opened when they are needed. Passphrases are kept in memory only.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::io;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use crate::archive::{Access, Archive, Location, Secret, Unlock};
-use crate::error::{ArchiveError, Error, Result};
+use crate::error::{ArchiveError, Context, Error, Result};
 use crate::monitor::Monitor;
 use crate::parallel::lock;
-use crate::volume::fill::Origin;
+use crate::text::shown;
+use crate::volume::fill::{FillState, Origin};
 
 /// The most bytes of decoded blocks that are kept for reads, whose files often lie side by side.
 const BLOCKS: u64 = 256 << 20;
@@ -33,18 +35,42 @@ type Slot = Arc<Mutex<Option<Arc<OpenArchive>>>>;
 pub struct Archives {
     slots: Mutex<HashMap<PathBuf, Slot>>,
     passphrases: Mutex<Vec<Secret>>,
+    /// The archives that no passphrase has opened, each with the state that says so.
+    locked: Mutex<BTreeMap<PathBuf, FillState>>,
     monitor: &'static dyn Monitor,
+}
+
+/// Returns the state of a fill that this failure holds up, if a passphrase would mend it.
+pub fn as_locked(failure: &Error) -> Option<FillState> {
+    match failure {
+        Error::Archive { path, problem: ArchiveError::NeedsPassphrase } => {
+            Some(FillState::NeedsPassphrase(shown(path)))
+        }
+        Error::Archive { path, problem: ArchiveError::WrongPassphrase } => {
+            Some(FillState::WrongPassphrase(shown(path)))
+        }
+        _ => None,
+    }
 }
 
 impl Archives {
     pub fn new(monitor: &'static dyn Monitor) -> Self {
-        Self { slots: Mutex::default(), passphrases: Mutex::default(), monitor }
+        Self { slots: Mutex::default(), passphrases: Mutex::default(), locked: Mutex::default(), monitor }
     }
 
     pub fn learn(&self, passphrases: Vec<Secret>) {
         let mut known = lock(&self.passphrases);
         known.retain(|old| !passphrases.contains(old));
         known.splice(0..0, passphrases);
+        self.forget_locks();
+    }
+
+    pub fn first_locked(&self) -> Option<FillState> {
+        lock(&self.locked).values().next().cloned()
+    }
+
+    pub fn forget_locks(&self) {
+        lock(&self.locked).clear();
     }
 
     pub fn get(&self, origin: &Origin) -> Result<Arc<OpenArchive>> {
@@ -54,7 +80,14 @@ impl Archives {
             return Ok(open.clone());
         }
         let start = Instant::now();
-        let mut archive = self.open(origin)?;
+        let mut archive = match self.open(origin) {
+            // Its usual message says how to make one.
+            Err(Error::Archive { path, problem: ArchiveError::Missing }) => {
+                return Err(io::Error::other("the archive is not there")).context("fill from", path);
+            }
+            other => other?,
+        };
+        lock(&self.locked).remove(&origin.location);
         archive.blobs.cache_up_to(BLOCKS.min(crate::memory::limit() / 8) as usize);
         archive.blobs.index()?;
         let fresh_until = Instant::now() + 10 * start.elapsed();
@@ -86,11 +119,16 @@ impl Archives {
         }
         let mut refusal = location.error(ArchiveError::NeedsPassphrase);
         let passphrases = lock(&self.passphrases).clone();
-        for passphrase in passphrases {
-            match open(Unlock::with(passphrase)) {
+        for passphrase in &passphrases {
+            match open(Unlock::with(passphrase.clone())) {
                 Err(wrong @ Error::Archive { problem: ArchiveError::WrongPassphrase, .. }) => refusal = wrong,
                 outcome => return outcome,
             }
+        }
+        // Others may have been learnt meanwhile.
+        let known = lock(&self.passphrases);
+        if let Some(state) = as_locked(&refusal).filter(|_| *known == passphrases) {
+            lock(&self.locked).insert(origin.location.clone(), state);
         }
         Err(refusal)
     }

@@ -63,13 +63,23 @@ pub struct Arrival {
     /// This is held while the part is sealed, which takes too long to hold the state for.
     sealing: Mutex<()>,
     store_file: OnceLock<File>,
+    /// Each reader holds a clone of this.
+    pub readers: Arc<()>,
 }
 
 impl Arrival {
     pub fn new(volume: Arc<Volume>, parts: Arc<Parts>, recipe: Recipe) -> Self {
         let stored = Stored { digest: recipe.data.digest, size: recipe.data.size };
         let state = Mutex::new(State::new(Arc::new(recipe)));
-        Self { stored, volume, parts, state, sealing: Mutex::default(), store_file: OnceLock::new() }
+        Self {
+            stored,
+            volume,
+            parts,
+            state,
+            sealing: Mutex::default(),
+            store_file: OnceLock::new(),
+            readers: Arc::default(),
+        }
     }
 
     pub fn recipe(&self) -> Arc<Recipe> {
@@ -91,6 +101,11 @@ impl Arrival {
             self.store_file.get_or_init(|| file);
         }
         self.store_file.get()
+    }
+
+    /// Returns whether an open file awaits it. That file may have no name left, and so no backpointer.
+    pub fn is_being_read(&self) -> bool {
+        Arc::strong_count(&self.readers) > 1 && !self.look_in_store() && !self.volume.store.has(self.stored.digest.id)
     }
 
     pub fn is_stored(&self) -> bool {

@@ -40,6 +40,8 @@ impl Arrivals {
         }
         let Some(recipe) = self.recipe(awaited)? else { return Ok(None) };
         let arrival = Arc::new(Arrival::new(self.volume.clone(), parts, recipe));
+        // It may have arrived since it was seen to be absent.
+        arrival.look_in_store();
         if in_use.by_id.len() >= in_use.limit {
             in_use.by_id.retain(|_, arrival| arrival.strong_count() > 0);
             in_use.limit = 2 * in_use.by_id.len() + 64;
@@ -48,7 +50,20 @@ impl Arrivals {
         Ok(Some(arrival))
     }
 
-    /// Frees what has arrived of a content that no link needs, unless it is still being read.
+    pub fn is_being_read(&self, id: ContentId) -> bool {
+        let arrival = lock(&self.in_use).by_id.get(&id).and_then(Weak::upgrade);
+        arrival.is_some_and(|arrival| arrival.is_being_read())
+    }
+
+    pub fn any_is_being_read(&self) -> bool {
+        self.all().iter().any(|arrival| arrival.is_being_read())
+    }
+
+    fn all(&self) -> Vec<Arc<Arrival>> {
+        lock(&self.in_use).by_id.values().filter_map(Weak::upgrade).collect()
+    }
+
+    /// Frees what has arrived of a content that no link needs, unless someone still works on it.
     pub fn give_up(&self, id: ContentId) -> Result<()> {
         let mut in_use = lock(&self.in_use);
         let parts = self.parts(&mut in_use)?;
@@ -60,8 +75,7 @@ impl Arrivals {
 
     /// Has each content go on by what the table says of it now. One that the table says nothing of stays as it is.
     pub fn follow_table(&self) {
-        let all = Vec::from_iter(lock(&self.in_use).by_id.values().filter_map(Weak::upgrade));
-        for arrival in all {
+        for arrival in self.all() {
             let awaited = self.volume.fill.get(arrival.stored).ok().flatten();
             if let Some(recipe) = awaited.and_then(|awaited| self.recipe(&awaited).ok().flatten()) {
                 arrival.follow(recipe);
@@ -69,12 +83,9 @@ impl Arrivals {
         }
     }
 
-    /// For the end of the fill: files that are still open may have had their contents from another command.
+    /// For the end of the fill.
     pub fn close(&self) {
-        let all = std::mem::take(&mut *lock(&self.in_use));
-        for arrival in all.by_id.values().filter_map(Weak::upgrade) {
-            arrival.look_in_store();
-        }
+        *lock(&self.in_use) = InUse::default();
     }
 
     fn recipe(&self, awaited: &Awaited) -> Result<Option<Recipe>> {

@@ -7,14 +7,14 @@ use std::time::{Duration, Instant};
 
 use super::Filler;
 use super::arrival::Arrival;
-use super::batch;
 use super::runs::Run;
-use crate::error::{ArchiveError, Error, Result};
+use super::{archives, batch};
+use crate::error::{Error, Result};
 use crate::monitor::Monitor;
 use crate::text::{count, shown};
 use crate::tree::disk::free_space;
 use crate::volume::fill::{FillState, Origin};
-use crate::volume::filling;
+use crate::volume::filling::{self, Left};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 /// Between tries to reach an archive, which cost little.
@@ -35,56 +35,79 @@ struct Shortfall {
 
 impl Shortfall {
     fn state(&self) -> Option<FillState> {
-        if let Some((origin, failure)) = self.failures.first_key_value() {
-            let archive = shown(&origin.location);
-            return Some(match failure {
-                Error::Archive { problem: ArchiveError::NeedsPassphrase, .. } => FillState::NeedsPassphrase(archive),
-                Error::Archive { problem: ArchiveError::WrongPassphrase, .. } => FillState::WrongPassphrase(archive),
-                other => FillState::Stalled(other.to_string()),
-            });
+        if let Some(failure) = self.failures.values().next() {
+            return Some(stalled_by(failure));
         } else if let Some((origin, &lost)) = self.lost.first_key_value() {
-            return Some(FillState::Stalled(format!(
-                "{} has lost {}",
-                shown(&origin.location),
-                count(lost, "content")
-            )));
+            let (archive, lost) = (shown(&origin.location), count(lost, "content"));
+            return Some(FillState::Stalled(format!("{archive} has lost {lost}")));
         }
         let damaged = count(self.damaged_records, "content");
         (self.damaged_records > 0).then(|| FillState::Stalled(format!("the fill's record of {damaged} is damaged")))
     }
 }
 
+fn stalled_by(failure: &Error) -> FillState {
+    match archives::as_locked(failure) {
+        Some(locked) => locked,
+        None if failure.is_disk_full() => FillState::DiskFull(failure.to_string()),
+        None => FillState::Stalled(failure.to_string()),
+    }
+}
+
 pub fn fill(filler: &Filler, run: Run) {
     let mut pause = FIRST_PAUSE;
-    let mut last_trouble = None;
-    while filler.runs.proceed(run).is_ok() {
-        let outcome = pass(filler, run).and_then(|shortfall| match shortfall.state() {
-            None => end(filler, run).map(|has_ended| has_ended.then_some((FillState::Ended, Shortfall::default()))),
-            Some(state) => Ok(Some((state, shortfall))),
-        });
-        let (state, shortfall) = match outcome {
-            Ok(Some(result)) => result,
-            Ok(None) => continue,
+    let mut last_state = FillState::Starting;
+    loop {
+        let (state, is_away) = match try_to_end(filler, run) {
+            Ok(shortfall) => (shortfall.state().unwrap_or(FillState::Ended), !shortfall.failures.is_empty()),
             Err(Error::Interrupted) => return,
-            Err(error) => (FillState::Stalled(error.to_string()), Shortfall::default()),
+            Err(error) => (stalled_by(&error), false),
         };
         filler.runs.report(run, state.clone());
         let Some(trouble) = state.trouble() else { return };
         // The command that starts a filter gives it the passphrases a moment later, or says that it has none.
-        if matches!(state, FillState::Stalled(_))
-            && last_trouble.replace(trouble.clone()).is_none_or(|last| last != trouble)
-        {
+        if state != last_state && !matches!(state, FillState::NeedsPassphrase(_)) {
             filler.warnings.warn(&format!("the fill of {} is held up: {trouble}", shown(filler.volume.path())));
         }
-        let is_full = shortfall.failures.values().any(Error::is_disk_full);
-        let is_away = matches!(state, FillState::Stalled(_)) && !shortfall.failures.is_empty() && !is_full;
-        pause = (2 * pause).min(if is_away { LONGEST_PAUSE } else { LONGEST_COSTLY_PAUSE });
+        let is_cheap = is_away && matches!(state, FillState::Stalled(_));
+        pause = (2 * pause).min(if is_cheap { LONGEST_PAUSE } else { LONGEST_COSTLY_PAUSE });
         let (start, free) = (Instant::now(), free_space(&filler.volume.private));
-        let has_more_room = || is_full && free_space(&filler.volume.private) > free;
-        while start.elapsed() < pause && filler.runs.proceed(run).is_ok() && !has_more_room() {
+        let has_more_room = || matches!(state, FillState::DiskFull(_)) && free_space(&filler.volume.private) > free;
+        while start.elapsed() < pause && !has_more_room() {
+            if filler.runs.proceed(run).is_err() {
+                return;
+            }
             std::thread::sleep(TICK);
         }
+        last_state = state;
     }
+}
+
+/// Goes on until the fill has ended or something is in its way.
+fn try_to_end(filler: &Filler, run: Run) -> Result<Shortfall> {
+    loop {
+        let shortfall = match try_passphrases(filler).and_then(|()| pass(filler, run)) {
+            Ok(shortfall) => shortfall,
+            // A table that cannot be read does not matter if a repair has brought all the contents.
+            Err(_) if end(filler, run).unwrap_or(false) => return Ok(Shortfall::default()),
+            Err(error) => return Err(error),
+        };
+        if shortfall.state().is_some() || end(filler, run)? {
+            return Ok(shortfall);
+        }
+    }
+}
+
+/// With several archives, the user must not hear only hours later that one of them is locked.
+fn try_passphrases(filler: &Filler) -> Result<()> {
+    filler.archives.forget_locks();
+    if filler.volume.fill.archive_count()? > 1 {
+        for origin in Left::of(&filler.volume)?.origins.iter().filter(|origin| origin.is_encrypted) {
+            // The pass meets any other failure again.
+            let _ = filler.archives.get(origin);
+        }
+    }
+    Ok(())
 }
 
 /// Tries once to bring each content that a link needs.
@@ -109,7 +132,7 @@ fn pass(filler: &Filler, run: Run) -> Result<Shortfall> {
     };
     filling::each_absent(&filler.volume, |awaited, is_needed| {
         filler.runs.proceed(run)?;
-        if !is_needed {
+        if !is_needed && !filler.arrivals.is_being_read(awaited.stored.digest.id) {
             return filler.arrivals.give_up(awaited.stored.digest.id);
         }
         let Some(arrival) = filler.arrivals.get(&awaited)? else {
@@ -135,6 +158,7 @@ fn end(filler: &Filler, run: Run) -> Result<bool> {
         filler.runs.proceed(run)?;
         filler.runs.report(run, FillState::Running);
         match volume.try_lock()? {
+            Some(_) if filler.arrivals.any_is_being_read() => return Ok(false),
             Some(held) if filling::end_if_done(volume, &held)? => {
                 // Under the lock, so that this cannot take a passphrase from a later restore.
                 filler.archives.close();

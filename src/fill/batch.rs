@@ -15,6 +15,7 @@ use crate::archive::{Archive, Blob};
 use crate::content::{ContentId, Piece};
 use crate::error::{Context, Result};
 use crate::parallel::{self, lock, unshare};
+use crate::text::shown;
 use crate::tree::disk;
 use crate::volume::fill::{FillState, Origin};
 
@@ -66,6 +67,7 @@ impl<'a> Batch<'a> {
     /// Returns the contents that the archive did not give.
     fn fetch(self, arrivals: &[Arc<Arrival>]) -> Result<Vec<Arc<Arrival>>> {
         let downloaded = self.download_lacking(arrivals);
+        self.filler.runs.report_archive(self.run, None);
         // Readers have made some whole, and those that are whole are kept whatever else has failed.
         let sealed = parallel::for_each(arrivals, |buffer, arrival| self.seal_if_whole(arrival, buffer));
         let published = self.publish();
@@ -87,6 +89,7 @@ impl<'a> Batch<'a> {
         if lacking.is_empty() {
             return Ok(());
         }
+        runs.report_archive(self.run, Some(shown(&self.origin.location)));
         let open = archives.get(self.origin)?;
         if runs.state() == FillState::Starting {
             runs.report(self.run, FillState::Running);
@@ -118,7 +121,7 @@ impl<'a> Batch<'a> {
             self.seal_if_whole(arrival, buffer)?;
             match self.published.try_lock() {
                 Ok(mut published) if published.elapsed() > GATHER => {
-                    self.publish().map(|()| *published = Instant::now())
+                    pace.while_at_work(|| self.publish()).map(|()| *published = Instant::now())
                 }
                 _ => Ok(()),
             }
@@ -130,7 +133,7 @@ impl<'a> Batch<'a> {
         if arrival.is_whole() && !arrival.is_stored() {
             let data = &arrival.recipe().data;
             let zeros = data.dense_size().saturating_sub(data.pieces().map(|piece| u64::from(piece.length)).sum());
-            if self.with_room(zeros, || arrival.seal(buffer))? {
+            if self.with_room(zeros, || self.filler.pace.while_at_work(|| arrival.seal(buffer)))? {
                 lock(&self.sealed).push(arrival.clone());
             } else {
                 self.lose(arrival);

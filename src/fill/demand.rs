@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
 
+use rustix::io::Errno;
+
 use super::Filler;
 use super::archives::OpenArchive;
 use super::arrival::Arrival;
@@ -16,6 +18,7 @@ use crate::archive::backend::remote::Timeout;
 use crate::content::{Hole, Piece};
 use crate::error::{Context, Error, Result};
 use crate::text::shown;
+use crate::tree::disk;
 use crate::volume::catalog::Stored;
 
 /// How long a reader waits while nothing comes, unless `SIS_TIMEOUT` is less.
@@ -26,6 +29,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 pub struct Coming {
     filler: Arc<Filler>,
     arrival: Arc<Arrival>,
+    _reader: Arc<()>,
 }
 
 impl Coming {
@@ -33,9 +37,7 @@ impl Coming {
         let awaited = filler.volume.fill.get(stored).map_err(io::Error::other)?;
         let arrival = awaited.map(|it| filler.arrivals.get(&it)).transpose().map_err(io::Error::other)?.flatten();
         let arrival = arrival.ok_or_else(|| io::Error::other("the fill's record of its content is damaged"))?;
-        // It may have arrived while it was looked up.
-        arrival.look_in_store();
-        Ok(Self { filler: filler.clone(), arrival })
+        Ok(Self { filler: filler.clone(), _reader: arrival.readers.clone(), arrival })
     }
 
     /// Returns the store file, once the content has arrived.
@@ -125,6 +127,11 @@ impl Coming {
     /// Returns false if the archive cannot give the piece.
     fn fetch(&self, piece: Piece) -> Result<bool> {
         let (archives, recipe) = (&self.filler.archives, self.arrival.recipe());
+        let volume = &self.filler.volume;
+        // Root's filter would else give root's reserve to any reader.
+        if disk::free_space_for_all(&volume.private).is_some_and(|free| free < piece.length.into()) {
+            return Err(Errno::NOSPC).context("fill", volume.path());
+        }
         let read = |open: &OpenArchive| open.archive.blobs.get(piece.id);
         let open = archives.get(&recipe.origin)?;
         let bytes = match read(&open) {
@@ -138,7 +145,7 @@ impl Coming {
         };
         let Some(bytes) = bytes else { return Ok(false) };
         self.filler.pace.count(piece.length);
-        self.arrival.put(piece, Blob::of(&bytes)).context("fill", self.filler.volume.path())
+        self.arrival.put(piece, Blob::of(&bytes)).context("fill", volume.path())
     }
 
     fn loss(&self) -> io::Error {

@@ -23,8 +23,8 @@ pub use origins::{origin, redirect};
 
 use crate::archive::Secret;
 use crate::monitor::{HeldWarnings, Monitor};
-use crate::volume::Volume;
 use crate::volume::fill::{FillState, FillStatus};
+use crate::volume::{Volume, filling};
 use archives::Archives;
 use arrivals::Arrivals;
 use pace::Pace;
@@ -63,11 +63,28 @@ impl Filler {
         }
     }
 
-    pub fn status(&self) -> FillStatus {
-        FillStatus { state: self.runs.state(), fetched: self.pace.fetched() }
+    /// Starts a fill that is held up or has ended anew, since links have been made, healed or deleted.
+    pub fn reconsider(self: &Arc<Self>) {
+        let is_at_work = matches!(self.runs.state(), FillState::Starting | FillState::Running);
+        if !is_at_work && filling::is_filling(&self.volume).unwrap_or(false) {
+            self.resume(Vec::new());
+        }
     }
 
-    pub fn pass_on_warnings(&self, monitor: &dyn Monitor) {
+    pub fn status(&self) -> FillStatus {
+        let silence =
+            || self.runs.silent_archive(&self.pace).map(|it| FillState::Stalled(format!("{it} does not answer")));
+        let state = match self.runs.state() {
+            FillState::Ended => FillState::Ended,
+            own => self.archives.first_locked().or_else(silence).unwrap_or(own),
+        };
+        FillStatus { state, fetched: self.pace.fetched() }
+    }
+
+    /// Passes on the warnings of the fill's threads, and notes whether anything comes. A filter calls this several times
+    /// a second.
+    pub fn poll(&self, monitor: &dyn Monitor) {
+        self.runs.silent_archive(&self.pace);
         self.warnings.pass_on(monitor);
     }
 }

@@ -17,6 +17,8 @@ pub const GLANCE: Duration = Duration::from_millis(20);
 pub struct Pace {
     waiting_readers: AtomicUsize,
     last_demand: Mutex<Option<Instant>>,
+    /// How many threads of the background are busy with the volume's own disk.
+    at_work: AtomicUsize,
     fetched: AtomicU64,
     /// The [`pulse`](Self::pulse) at which a reader last gave up.
     given_up_at: Mutex<Option<u64>>,
@@ -53,6 +55,18 @@ impl Pace {
         while is_busy() && start.elapsed() < LONGEST_YIELD {
             std::thread::sleep(GLANCE);
         }
+    }
+
+    /// Runs work on the volume's own disk, during which a silence is not the archive's.
+    pub fn while_at_work<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.at_work.fetch_add(1, Ordering::Relaxed);
+        let outcome = work();
+        self.at_work.fetch_sub(1, Ordering::Relaxed);
+        outcome
+    }
+
+    pub fn is_at_work(&self) -> bool {
+        self.at_work.load(Ordering::Relaxed) > 0
     }
 
     pub fn count(&self, bytes: u32) {

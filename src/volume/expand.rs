@@ -58,8 +58,7 @@ pub fn expand(path: &Path, space: SpaceCheck, monitor: &dyn Monitor) -> Result<E
         let mut report = CheckReport::new(volume.method);
         let survey = survey_and_repair(&volume, &lock, Depth::Full, None, &mut report, monitor)?;
         if !filling::end_if_done(&volume, &lock)? {
-            let cause = "not all its contents have arrived".into();
-            return Err(volume.error(VolumeError::Unfilled { cause, volume: volume.path() }));
+            return Err(volume.error(VolumeError::Unfilled("more contents are awaited by now; try again".into())));
         }
         let tasks = plan(&volume, &survey, &report)?;
         space.require(&volume.private, space_needed(&tasks), path, monitor)?;

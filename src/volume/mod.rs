@@ -194,8 +194,9 @@ impl Volume {
         if let Some(why) = filter.fetch(stub.stored())? {
             return Err(io::Error::other(NotArrived { stub, copied, why: Some(why) }));
         }
-        // In this order, since the part becomes the store file at any moment.
-        let store = Parts::read(&self.private, stub.digest.id).or_else(|_| self.store.open(stub.digest, stub.size))?;
+        // The part becomes the store file at any moment, and one that is beside a store file may lack anything.
+        let part = Parts::read(&self.private, stub.digest.id).ok().filter(|_| !self.store.has(stub.digest.id));
+        let store = part.map_or_else(|| self.store.open(stub.digest, stub.size), Ok)?;
         Ok(Content::Link(Link { stub, store, copied }))
     }
 

@@ -131,3 +131,20 @@ fn a_write_through_a_mapping_that_has_outlived_its_handle_shows() {
     drop(mapping);
     eventually("the mtime moves", || live.path("disk/v/small").metadata().unwrap().mtime() > 1000);
 }
+
+#[test]
+fn a_directory_that_has_moved_lists_its_new_parent() {
+    need_root!();
+    let live = Live::with_links();
+    let parent_of = |path: &str| {
+        let mut names = rustix::fs::Dir::new(fs::File::open(live.path(path)).unwrap()).unwrap().map(Result::unwrap);
+        let parent = names.find(|name| name.file_name() == c"..").unwrap().ino();
+        // Only a listing that was read to its end is cached.
+        names.for_each(drop);
+        parent
+    };
+    live.ok("mkdir -p disk/v/from/moved disk/v/to");
+    assert_eq!(parent_of("disk/v/from/moved"), live.path("disk/v/from").metadata().unwrap().ino());
+    live.ok("mv disk/v/from/moved disk/v/to");
+    eventually("`..` follows", || parent_of("disk/v/to/moved") == live.path("disk/v/to").metadata().unwrap().ino());
+}

@@ -201,3 +201,15 @@ fn the_released_sis_refuses_the_volume_until_it_is_full() {
     live.run("sis restore x disk/v/more --lazy").exits(1).says("an older sis has it mounted");
     live.ok("sis cp src/later disk/v/later; cmp src/later disk/v/later; sis-released expand disk/v");
 }
+
+#[test]
+fn a_second_archive_that_is_locked_is_named_at_once() {
+    need_root!();
+    let live = Live::awaiting("", "");
+    live.write("more/file", noise(8, 1000));
+    live.ok("export SIS_PASSWORD=secret; sis backup more y/ --encrypt; sis restore y disk/v/more --lazy --no-mount");
+    live.run("SIS_PASSWORD=wrong sis mount disk/v --limit-download 100").exits(1).says("y: wrong passphrase");
+    live.ok("sis mount disk/v --limit-download 100").says("needs the passphrase of");
+    live.run("sis mount disk/v --read-only").exits(1).says("already mounted");
+    live.ok("SIS_PASSWORD=secret sis mount disk/v --finish; cmp more/file disk/v/more/file");
+}

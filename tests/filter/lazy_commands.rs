@@ -30,7 +30,7 @@ fn backup_and_cp_leave_out_by_name_what_nobody_can_fetch() {
     need_root!();
     let mut live = Live::awaiting("", "");
     live.ok("mv x away");
-    for (is_mounted, why) in [(false, "goes on with the fill"), (true, "x: there is no archive")] {
+    for (is_mounted, why) in [(false, "goes on with the fill"), (true, "x: the archive is not there")] {
         if is_mounted {
             live.mount("");
         }

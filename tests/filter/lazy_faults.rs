@@ -29,6 +29,7 @@ fn a_server_that_hangs_gives_an_error_in_time_and_the_mount_works_meanwhile() {
     assert!(readers.iter_mut().all(|reader| reader.wait().unwrap().code() == Some(1)));
     assert!(live.log().contains("s3://backups/a does not answer"), "{}", live.log());
     live.run("sis backup disk/v y.sis").exits(3).says("does not answer");
+    live.run("sis mount disk/v --finish").exits(1).says("does not answer");
 
     // The fill goes on from another archive though its threads still hang.
     live.ok("sis backup src other/; sis mount disk/v --from other");
@@ -98,7 +99,9 @@ fn damage_to_the_archive_costs_only_its_own_bytes_and_deleting_the_file_ends_the
     file.read_exact_at(&mut bytes, LARGE as u64 - 1000).unwrap();
     assert_same_bytes(&bytes, &large[LARGE - 1000..], "the end");
     drop(file);
-    live.ok("rm disk/v/large; sis expand disk/v; rm src/large; diff -r src disk/v");
+    live.ok("rm disk/v/large src/large");
+    live.assert_fills();
+    live.ok("diff -r src disk/v");
 }
 
 #[test]
@@ -107,8 +110,8 @@ fn a_full_disk_holds_the_fill_up_until_there_is_room() {
     let mut live = Live::awaiting("", "");
     live.ok("fallocate -l $(( $(df -B1 --output=avail disk | tail -n 1) - 6000000 )) disk/ballast");
     live.mount("");
-    eventually("the fill is held up", || live.fill_stats()["state"] == "stalled");
-    live.ok("sis stats disk/v").says("No space left");
+    eventually("the fill is held up", || live.fill_stats()["state"] == "disk_full");
+    live.run("sis mount disk/v --finish").exits(1).says("No space left").says("free some space");
     live.ok("echo kept > disk/v/new");
     live.run("cmp src/large disk/v/large").exits(2).says("Input/output error");
     assert_eq!(live.checked(0, "damaged_file"), names([]));
@@ -186,4 +189,46 @@ fn a_damaged_table_or_marker_gives_errors_and_a_repair_ends_the_fill() {
     live.ok("sis check --repair disk/v --from x");
     live.assert_fills();
     live.ok("diff -r src disk/v");
+}
+
+#[test]
+fn a_deleted_file_that_is_still_open_gets_its_content_whatever_a_repair_does() {
+    need_root!();
+    let mut live = Live::awaiting("", "");
+    live.ok("mv x away");
+    live.mount("");
+    live.ok("exec 7< disk/v/large; rm -r disk/v/*; sis check --repair disk/v; mv away x
+             sis mount disk/v --finish; rm -r x; cmp - src/large <&7");
+}
+
+#[test]
+fn a_write_that_has_to_wait_for_the_archive_holds_up_nobody_else() {
+    need_root!();
+    let mut live = Live::awaiting("", "");
+    live.mount("--limit-download 1");
+    let file = live.open("large");
+    (1..32).for_each(|n| file.write_all_at(b"x", n * 350_000).unwrap());
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| file.write_all_at(b"x", 32 * 350_000));
+        live.ok("for _ in {1..40}; do dd if=disk/v/large bs=1 skip=350000 count=1 status=none | grep x; done");
+        assert!(!writer.is_finished());
+        live.ok("sis mount disk/v --limit-download 0");
+        writer.join().unwrap().unwrap();
+    });
+    let mut expected = live.read("src/large");
+    (1..=32).for_each(|n| expected[n * 350_000] = b'x');
+    live.assert_holds("large", &expected);
+}
+
+#[test]
+fn a_mount_fills_what_a_killed_restore_has_left_in_it() {
+    need_root!();
+    let live = Live::with_links();
+    live.write("src/new", noise(7, 50_000));
+    live.ok("sis backup src x/");
+    // The second sync comes after the links are made.
+    let killed = "strace -f -o /dev/null -e syncfs -e inject=syncfs:signal=KILL:when=2";
+    live.ok(&format!("(! {killed} sis restore x disk/v/restored --lazy)"));
+    live.assert_fills();
+    live.ok("rm -r x; cmp src/new disk/v/restored/new");
 }

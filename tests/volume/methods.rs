@@ -313,3 +313,21 @@ fn stats_gives_the_figures_of_the_paper() {
         site.ok("sis stats d/v").says("space saved   819 kB (66%)");
     });
 }
+
+#[test]
+fn a_dry_run_shows_the_largest_groups_and_ends_with_its_summary() {
+    on(&[STUB], |site| {
+        site.ok(
+            "cd d/v; for n in {1..12}; do seq ${n}000 | tee $n.a > $n.b; done; for n in {1..6}; do cp 12.a 12.$n; done",
+        );
+        let short = site.ok("sis dedupe-dir d/v --dry-run").says("and 3 others").says("from 2 smaller groups").stdout;
+        assert!(short.contains("/11.a") && !short.contains("/1.a"), "{short}");
+        let all = site.ok("sis dedupe-dir d/v --dry-run -v").says("/1.a").stdout;
+        assert!(!all.contains("-v lists") && all.lines().count() == 12 + 30 + 1, "{all}");
+        for text in [short, all] {
+            assert!(text.lines().last().unwrap().starts_with("Scanned 30 files"), "{text}");
+        }
+        assert_eq!(site.ok("sis dedupe-dir d/v --dry-run --json").json()["groups"].as_array().unwrap().len(), 12);
+        site.run("sis dedupe-dir d/v").exits(1).says("times as long").says("root's backups will not see");
+    });
+}

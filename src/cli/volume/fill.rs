@@ -100,7 +100,7 @@ impl Fill {
         let filler = Filler::new(volume.clone());
         filler.resume(self.passphrases);
         follow(&volume, || Ok(filler.status()), terminal)?;
-        filler.pass_on_warnings(terminal);
+        filler.poll(terminal);
         Ok(())
     }
 
@@ -143,7 +143,12 @@ pub fn failure(state: &FillState, volume: &Path) -> Option<Error> {
         FillState::WrongPassphrase(archive) => {
             Error::Archive { path: archive.into(), problem: ArchiveError::WrongPassphrase }
         }
-        other => VolumeError::Unfilled { cause: other.trouble()?, volume: volume.into() }.at(volume),
+        FillState::DiskFull(cause) => VolumeError::Unfilled(format!("{cause}; free some space")).at(volume),
+        other => {
+            let (trouble, path) = (other.trouble()?, quoted(volume));
+            let advice = format!("`sis check {path}` lists what is missing, and --from ARCHIVE names another archive");
+            VolumeError::Unfilled(format!("{trouble}; {advice}")).at(volume)
+        }
     })
 }
 
@@ -159,6 +164,7 @@ fn advice(state: &FillState, volume: &Path) -> String {
     let mount = format!("sis mount {}", quoted(volume));
     match state {
         FillState::Stalled(_) => format!("the fill keeps trying, and `{mount} --from ARCHIVE` names another archive"),
+        FillState::DiskFull(_) => "it goes on when there is room".into(),
         FillState::Stopped => format!("`{mount}` goes on with the fill"),
         _ => format!("`{mount}` asks for it"),
     }

@@ -52,6 +52,7 @@ impl ControlServer {
                     if writer.is_some() {
                         // It may have been killed.
                         server.expiry.expire_all();
+                        server.filler.reconsider();
                     }
                     server.moves.stop(client.as_raw_fd());
                 });
@@ -71,7 +72,10 @@ impl ControlServer {
                     send_descriptor(client, &self.volume.directory)?;
                     continue;
                 }
-                ControlRequest::Refresh => self.expiry.expire_all(),
+                ControlRequest::Refresh => {
+                    self.expiry.expire_all();
+                    self.filler.reconsider();
+                }
                 ControlRequest::BeginChanges => *writer = Some(self.expiry.add_writer()),
                 ControlRequest::EndChanges => *writer = None,
                 ControlRequest::ResumeFill => self.resume_fill(client)?,

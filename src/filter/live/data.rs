@@ -12,6 +12,7 @@ use rustix::fs::FallocateFlags;
 use super::check::Checks;
 use super::handles::Handles;
 use super::kernel::Kernel;
+use super::link::OpenLink;
 use super::nodes::Nodes;
 use super::real_file::{RealFile, in_use};
 use super::store_file::{StoreFile, seek_in};
@@ -28,8 +29,9 @@ pub struct FileData {
     pub is_on_native_disk: bool,
 }
 
-/// The ranges of a content that a read needs and that have not arrived.
+/// The ranges of a content that a request needs and that have not arrived.
 pub struct Wait {
+    id: INodeNo,
     store: StoreFile,
     ranges: Vec<Range<u64>>,
 }
@@ -52,21 +54,28 @@ impl FileData {
         is_sent
     }
 
-    /// Returns what a read has to wait for, if any of its bytes have yet to come from an archive.
-    pub fn awaited(&self, id: INodeNo, offset: u64, size: u32) -> Option<Wait> {
+    /// Returns what a request has to wait for, if the file is a link and it `needs` ranges that have not arrived.
+    pub fn awaited(&self, id: INodeNo, needs: impl FnOnce(&OpenLink) -> Vec<Range<u64>>) -> Option<Wait> {
         let node = self.nodes.get(id).ok()?;
         let slot = node.read();
-        let link = slot.as_ref()?.link.as_ref()?;
-        let ranges = link.awaited(offset..offset.saturating_add(size.into()));
-        (!ranges.is_empty()).then(|| Wait { store: link.store.clone(), ranges })
+        let link = slot.as_ref()?.link.as_ref().filter(|link| link.store.arrived().is_none())?;
+        let ranges = needs(link);
+        (!ranges.is_empty()).then(|| Wait { id, store: link.store.clone(), ranges })
     }
 
-    /// Waits with no lock, so that the file can be used meanwhile. Any failure is EIO to the reader.
-    pub fn wait(&self, id: INodeNo, Wait { store, ranges }: Wait) -> io::Result<()> {
-        ranges.into_iter().try_for_each(|range| store.file_with(range).map(drop)).map_err(|error| {
-            self.checks.report(id, &format!("cannot fetch its content: {}", cause(&error)));
-            rustix::io::Errno::IO.into()
-        })
+    /// Waits on a thread of its own and with no lock, so that the mount and the file can be used meanwhile. Then `answer`
+    /// is called, with EIO after any failure. Without a thread it is dropped, and its reply then says EIO too.
+    pub fn after(self: &Arc<Self>, wait: Wait, answer: impl FnOnce(io::Result<&Self>) + Send + 'static) {
+        let data = self.clone();
+        let _ = std::thread::Builder::new().spawn(move || {
+            match wait.ranges.into_iter().try_for_each(|range| wait.store.file_with(range).map(drop)) {
+                Ok(()) => answer(Ok(&data)),
+                Err(error) => {
+                    data.checks.report(wait.id, &format!("cannot fetch its content: {}", cause(&error)));
+                    answer(Err(rustix::io::Errno::IO.into()));
+                }
+            }
+        });
     }
 
     pub fn read(&self, id: INodeNo, buffer: &mut [u8], offset: u64) -> io::Result<usize> {

@@ -237,12 +237,12 @@ impl Filesystem for Filter {
             // Dropping the reply would answer a second time. It owns nothing but a count on the connection.
             return std::mem::forget(reply);
         }
-        let Some(wait) = self.data.awaited(id, offset, size) else { return read(&self.data, id, offset, size, reply) };
-        // The few threads that answer requests must not wait for an archive. A reply that is dropped says EIO.
-        let data = self.data.clone();
-        let _ = std::thread::Builder::new().spawn(move || {
-            answer!(reply, data.wait(id, wait), |()| read(&data, id, offset, size, reply));
-        });
+        match self.data.awaited(id, |link| link.awaited_by_read(offset..offset.saturating_add(size.into()))) {
+            None => read(&self.data, id, offset, size, reply),
+            Some(wait) => self.data.after(wait, move |data| {
+                answer!(reply, data, |data| read(data, id, offset, size, reply));
+            }),
+        }
     }
 
     fn write(
@@ -250,18 +250,36 @@ impl Filesystem for Filter {
         flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let _then = self.kernel.linger();
-        let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let written = as_user(self.own, user(request), || self.data.write(id, bytes, offset, unprivileged));
-        // On a file that bypasses its cache the kernel leaves `O_SYNC` to the filter.
-        let sync = || if flags.0 & libc::O_DSYNC == 0 { Ok(()) } else { self.data.sync(id, false) };
-        answer!(reply, written.and_then(|written| sync().map(|()| written)), |written| reply.written(written as u32));
+        let (own, user) = (self.own, user(request));
+        let write = move |data: &FileData, bytes: &[u8]| {
+            let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+            let written = as_user(own, user, || data.write(id, bytes, offset, unprivileged))?;
+            // On a file that bypasses its cache the kernel leaves `O_SYNC` to the filter.
+            if flags.0 & libc::O_DSYNC != 0 {
+                data.sync(id, false)?;
+            }
+            io::Result::Ok(written as u32)
+        };
+        let Some(wait) = self.data.awaited(id, |link| link.awaited_by_write(offset..offset + bytes.len() as u64)) else {
+            return answer!(reply, write(&self.data, bytes), |written| reply.written(written));
+        };
+        let bytes = bytes.to_vec();
+        self.data.after(wait, move |data| {
+            answer!(reply, data.and_then(|data| write(data, &bytes)), |written| reply.written(written));
+        });
     }
 
     fn fallocate(
         &self, request: &Request, id: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty,
     ) {
         let flags = FallocateFlags::from_bits_retain(mode as u32);
-        done(reply, as_user(self.own, user(request), || self.data.allocate(id, flags, offset..offset + length)));
+        let (own, user) = (self.own, user(request));
+        let allocate = move |data: &FileData| as_user(own, user, || data.allocate(id, flags, offset..offset + length));
+        let zeroes = flags.intersects(FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE);
+        match self.data.awaited(id, |link| link.awaited_by_write(offset..offset + length)).filter(|_| zeroes) {
+            None => done(reply, allocate(&self.data)),
+            Some(wait) => self.data.after(wait, move |data| done(reply, data.and_then(allocate))),
+        }
     }
 
     fn lseek(&self, _: &Request, id: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {

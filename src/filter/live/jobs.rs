@@ -20,7 +20,7 @@ pub enum Job {
     Renamed(Rename),
     /// A link was opened, and should have this backpointer. One that was copied beneath the mount can have none.
     Verify(INodeNo, Option<LinkId>),
-    /// A link is no longer the one that has its content's pages.
+    /// A link is no longer the one that has its content's pages, or a directory's listing is stale.
     DropPages(INodeNo),
     Warn(String),
     /// Do all that is pending, then drop the sender.

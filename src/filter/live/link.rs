@@ -82,7 +82,7 @@ impl OpenLink {
     }
 
     /// Returns the parts of a range that cannot be read before an archive has given them.
-    pub fn awaited(&self, within: Range<u64>) -> Vec<Range<u64>> {
+    pub fn awaited_by_read(&self, within: Range<u64>) -> Vec<Range<u64>> {
         if self.store.has(within.clone()) {
             return Vec::new();
         }
@@ -122,15 +122,31 @@ impl OpenLink {
         self.record(own, Some(self.state()))
     }
 
+    /// Returns the clean ranges that have to be copied in if there are too many.
+    fn excess(&self, state: &Partial) -> Vec<Range<u64>> {
+        if state.clean().len() <= Partial::MAX_RANGES {
+            return Vec::new();
+        }
+        let mut smallest = state.clean().to_vec();
+        smallest.sort_by_key(|clean| clean.end - clean.start);
+        // The writer waits for any range that has to be fetched.
+        smallest.truncate(if self.store.arrived().is_some() { RANGES_FREED } else { 1 });
+        smallest
+    }
+
+    /// Returns the ranges that an archive has to give before this one can be written to.
+    pub fn awaited_by_write(&self, dirty: Range<u64>) -> Vec<Range<u64>> {
+        let mut state = self.state();
+        state.mark_dirty(dirty);
+        self.excess(&state).into_iter().filter(|range| !self.store.has(range.clone())).collect()
+    }
+
     fn mark_dirty(&mut self, own: &File, dirty: Range<u64>) -> io::Result<()> {
         let mut state = self.state();
         state.mark_dirty(dirty);
-        if state.clean().len() > Partial::MAX_RANGES {
-            let mut smallest = state.clean().to_vec();
-            smallest.sort_by_key(|clean| clean.end - clean.start);
-            // The writer waits for any range that has to be fetched.
-            let freed = if self.store.arrived().is_some() { RANGES_FREED } else { 1 };
-            for range in smallest.into_iter().take(freed) {
+        let excess = self.excess(&state);
+        if !excess.is_empty() {
+            for range in excess {
                 Partial::copy_in(own, &*self.store.file_with(range.clone())?, range.clone())?;
                 state.mark_dirty(range);
             }

@@ -103,6 +103,7 @@ pub fn serve_volume(
     let worker = Worker {
         volume: volume.clone(),
         nodes: nodes.clone(),
+        filler: filler.clone(),
         kernel: kernel.clone(),
         backpointers: backpointers.clone(),
         read_only,
@@ -140,7 +141,7 @@ pub fn serve_volume(
             unannounced.borrow_mut().take_if(|_| !is_locked());
             checks.poll();
             expiry.poll();
-            filler.pass_on_warnings(monitor);
+            filler.poll(monitor);
         };
         let served = mount.serve(monitor, || ready(&path), tick);
         checks.stop();

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
 use fuser::{FileAttr, FopenFlags, Generation, INodeNo, Owner};
@@ -189,8 +190,15 @@ impl Namespace {
         if let Some(other) = swapped {
             self.backpointers.renamed(other, &to, &from);
         }
+        let other_status = other.as_ref().map(|(status, _)| status.clone());
         if let Some((status, other)) = other {
             self.nodes.rename(other, &status, &to, exchange.then_some(&from));
+        }
+        // A directory's cached listing has the number of its parent.
+        for status in [Some(&status), other_status.as_ref()].into_iter().flatten() {
+            if status.is_dir() && from.0 != to.0 {
+                self.jobs.send(Job::DropPages(self.nodes.number(status.dev(), status.ino())));
+            }
         }
         self.nodes.rename(moved, &status, &from, Some(&to));
         Ok(())

@@ -20,6 +20,7 @@ use super::node::Node;
 use super::nodes::Nodes;
 use super::real_file::{RealFile, close};
 use crate::error::{Context, Result};
+use crate::fill::Filler;
 use crate::monitor::Monitor;
 use crate::text::{cause, shown};
 use crate::volume::Volume;
@@ -49,6 +50,7 @@ impl PendingWork {
 pub struct Worker {
     pub volume: Arc<Volume>,
     pub nodes: Arc<Nodes>,
+    pub filler: Arc<Filler>,
     pub kernel: Arc<Kernel>,
     pub backpointers: Arc<Backpointers>,
     pub read_only: bool,
@@ -115,6 +117,7 @@ impl Worker {
             self.volume
                 .write_catalog(|catalog| unlinked.iter().try_for_each(|&link| catalog.drop_backpointer(link)))?;
             pending.garbage = true;
+            self.filler.reconsider();
         }
         if pending.garbage {
             // While another command has the lock, the garbage stays for the next round.

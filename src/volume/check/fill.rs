@@ -53,7 +53,12 @@ impl FillReport {
             return Ok(None);
         }
         let state = match volume.mounted.as_ref().filter(|filter| filter.can_fill()) {
-            Some(filter) => filter.fill_status().context("ask the filter of", volume.path())?.state,
+            Some(filter) => match filter.fill_status().context("ask the filter of", volume.path())?.state {
+                // The filter has yet to notice that links have changed.
+                FillState::Ended => FillState::Starting,
+                _ if survey.awaited.is_empty() => FillState::Running,
+                state => state,
+            },
             None => FillState::Stopped,
         };
         let mut left = Left::default();

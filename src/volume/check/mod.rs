@@ -81,10 +81,13 @@ pub fn check(path: &Path, options: CheckOptions<'_>, monitor: &dyn Monitor) -> R
         if let Some(volume) = finish_moving(volume, &lock, monitor)? {
             let mut survey = survey_and_repair(&volume, &lock, depth, options.from, &mut report, monitor)?;
             survey.awaited.retain(|stored, _| !volume.store.has(stored.digest.id));
-            // The survey has warned of a table that cannot be read.
-            if !filling::end_if_done(&volume, &lock).unwrap_or(false) {
-                report.fill = FillReport::of(&survey)?;
+            // Only a filter knows whether a deleted file that is still open awaits anything, so it ends its fill itself.
+            if volume.mounted.is_none()
+                && let Err(error) = filling::end_if_done(&volume, &lock)
+            {
+                monitor.warn(&error.to_string());
             }
+            report.fill = FillReport::of(&survey)?;
         }
     } else if !volume.is_half_moved() {
         let _lock = volume.lock_shared(monitor)?;

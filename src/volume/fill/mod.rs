@@ -58,6 +58,8 @@ pub enum FillState {
     NeedsPassphrase(String),
     /// It has passphrases, but none for this archive.
     WrongPassphrase(String),
+    /// It goes on when there is room.
+    DiskFull(String),
     /// Its last try failed for this cause, and it will try again.
     Stalled(String),
     Ended,
@@ -71,7 +73,7 @@ impl FillState {
             Self::Stopped => Some("the volume is not mounted".into()),
             Self::NeedsPassphrase(archive) => Some(format!("it needs the passphrase of {archive}")),
             Self::WrongPassphrase(archive) => Some(format!("wrong passphrase for {archive}")),
-            Self::Stalled(cause) => Some(cause.clone()),
+            Self::DiskFull(cause) | Self::Stalled(cause) => Some(cause.clone()),
         }
     }
 }

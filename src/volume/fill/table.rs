@@ -95,6 +95,10 @@ impl FillTable {
         Ok(bytes.and_then(|bytes| layout::decode(stored, &bytes)))
     }
 
+    pub fn archive_count(&self) -> Result<i64> {
+        self.read(|table| table.query_row("SELECT count(*) FROM archives", [], |row| row.get(0)))
+    }
+
     pub fn has_size(&self, size: u64) -> Result<bool> {
         let sql = "SELECT EXISTS (SELECT 1 FROM contents WHERE size = ?)";
         self.read(|table| table.query_row(sql, [size as i64], |row| row.get(0)))
