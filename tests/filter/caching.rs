@@ -56,8 +56,11 @@ fn what_a_command_changes_shows_while_it_runs_and_after_it_is_killed() {
         live.ok(&format!("mkdir disk/v/{name}; ls disk/v/{name}; test ! -e disk/v/{name}/missing; sleep 2.5"));
         // The first sync comes before the links are made, and the second after.
         let inject = format!("-e syncfs -e inject=syncfs:{ending}:when=2");
-        let restore = format!("exec strace -f -o /dev/null {inject} sis restore x.sis disk/v/{name} 2>/dev/null");
+        let restore = format!("exec strace -f -o /dev/null {inject} sis restore -q x.sis disk/v/{name} 2>/dev/null");
         let mut tracer = live.script(&restore).spawn().unwrap();
+        if name == "killed" {
+            assert!(!tracer.wait().unwrap().success());
+        }
         let shows = format!("ls disk/v/{name} | grep missing; grep one disk/v/{name}/missing");
         eventually("the file shows", || live.run(&shows).code == Some(0));
         tracer.kill().unwrap();

@@ -24,6 +24,7 @@ use super::expiry::{BRIEF, Expiry};
 use super::handles::{Caching, Handles};
 use super::kernel::Kernel;
 use super::listing::{Listed, Lister};
+use super::lookout::Lookout;
 use super::names::{Creation, Lookup, Namespace};
 use super::nodes::Nodes;
 use crate::filter::reply::{self, answer};
@@ -40,6 +41,7 @@ pub struct Filter {
     /// The user that the filter runs as.
     pub own: Owner,
     pub kernel: Arc<Kernel>,
+    pub lookout: Lookout,
     pub expiry: Arc<Expiry>,
     pub nodes: Arc<Nodes>,
     pub backpointers: Arc<Backpointers>,
@@ -123,7 +125,7 @@ impl Filesystem for Filter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _then = self.kernel.linger();
+        let _answering = self.lookout.answering();
         let directory = self.nodes.directory(parent);
         let found = directory.and_then(|directory| self.namespace.look_up(parent, &directory, name));
         if found.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
@@ -139,7 +141,7 @@ impl Filesystem for Filter {
     }
 
     fn getattr(&self, _: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _then = self.kernel.linger();
+        let _answering = self.lookout.answering();
         answer!(reply, self.attributes.get(id), |now| reply.attr(&self.time_for(id), &now));
     }
 
@@ -149,7 +151,7 @@ impl Filesystem for Filter {
         _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>,
         unprivileged: bool, reply: ReplyAttr,
     ) {
-        let _then = self.kernel.linger();
+        let _answering = self.lookout.answering();
         let changes = Changes { mode, uid, gid, size, atime, mtime };
         answer!(reply, self.attributes.set(id, &changes, unprivileged), |now| reply.attr(&self.time_for(id), &now));
     }
@@ -170,7 +172,7 @@ impl Filesystem for Filter {
     fn mkdir(
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry,
     ) {
-        let _then = self.kernel.linger();
+        let _answering = self.lookout.answering();
         let make = |directory: &_, mode| fs::mkdirat(directory, name, mode);
         self.entry(reply, self.namespace.make(parent, name, Creation { owner, mode, umask }, make));
     }
@@ -184,7 +186,7 @@ impl Filesystem for Filter {
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _then = self.kernel.linger();
+        let _answering = self.lookout.answering();
         let made = self.namespace.create(parent, Some(name), Creation { owner, mode, umask }, open_flags(flags));
         self.created(reply, made);
     }
@@ -201,7 +203,7 @@ impl Filesystem for Filter {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _then = self.kernel.linger();
+        let _answering = self.lookout.answering();
         done(reply, self.namespace.remove(parent, name, AtFlags::empty()));
     }
 
@@ -218,7 +220,7 @@ impl Filesystem for Filter {
     }
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, unprivileged: bool, reply: ReplyOpen) {
-        let _then = self.kernel.linger();
+        let _answering = self.lookout.answering();
         // The kernel writes to a passthrough file with the rights of whoever registered it.
         let backing = |file: &_| as_user(self.own, user(request), || reply.open_backing(file));
         let outcome = self.handles.open(id, open_flags(flags.0), unprivileged, backing);
@@ -232,7 +234,7 @@ impl Filesystem for Filter {
         &self, request: &Request, id: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        let _then = self.kernel.linger();
+        let _answering = self.lookout.answering();
         if self.data.read_by_splice(id, request.unique(), offset, size) {
             // Dropping the reply would answer a second time. It owns nothing but a count on the connection.
             return std::mem::forget(reply);
@@ -249,7 +251,7 @@ impl Filesystem for Filter {
         &self, request: &Request, id: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], how: WriteFlags,
         flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let _then = self.kernel.linger();
+        let _answering = self.lookout.answering();
         let (own, user) = (self.own, user(request));
         let write = move |data: &FileData, bytes: &[u8]| {
             let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
@@ -308,7 +310,7 @@ impl Filesystem for Filter {
         &self, _: &Request, id: INodeNo, _: FileHandle, flags: OpenFlags, _: Option<LockOwner>, _: bool,
         reply: ReplyEmpty,
     ) {
-        let _then = self.kernel.linger();
+        let _answering = self.lookout.answering();
         done(reply, self.handles.release(id, open_flags(flags.0)));
     }
 
@@ -324,7 +326,7 @@ impl Filesystem for Filter {
     }
 
     fn readdirplus(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
-        let _then = self.kernel.linger();
+        let _answering = self.lookout.answering();
         let add = |name: &Listed, (attributes, generation): &Lookup| {
             !reply.add(attributes.ino, name.next, name.name, &self.time_for(attributes.ino), attributes, *generation)
         };
@@ -344,7 +346,7 @@ impl Filesystem for Filter {
     }
 
     fn getxattr(&self, _: &Request, id: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _then = self.kernel.linger();
+        let _answering = self.lookout.answering();
         reply::xattr(reply, room, self.attributes.xattr(id, name));
     }
 

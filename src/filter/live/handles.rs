@@ -60,12 +60,14 @@ pub struct Handles {
 impl Handles {
     /// Opens the real file, and finds out what it is.
     fn first_open(&self, node: &Node) -> io::Result<RealFile> {
-        let real = self.nodes.reach(node)?;
-        let found = despite_mode(&real, || {
-            let file = reopen(&real, false)?;
-            let link = self.link_of(&file)?;
-            Ok((RealFile::new(file, false), link))
-        });
+        let examine = |file: File| self.link_of(&file).map(|link| (RealFile::new(file, false), link));
+        let found = match self.nodes.open_at_once(node) {
+            Some(file) => examine(file),
+            None => {
+                let real = self.nodes.reach(node)?;
+                despite_mode(&real, || examine(reopen(&real, false)?))
+            }
+        };
         match found {
             Ok((opened, None)) => Ok(opened),
             Ok((mut opened, Some((link, copied)))) => {

@@ -1,16 +1,11 @@
 //! The filter's side of its connection to the kernel: what was agreed at the start, and what the kernel has cached.
 
 use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{LazyLock, OnceLock};
-use std::time::{Duration, Instant};
+use std::sync::OnceLock;
 
 use fuser::{INodeNo, InitFlags, KernelConfig, Notifier};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::node::Name;
-
-const LINGER: Duration = Duration::from_micros(80);
 
 /// What the kernel agreed to.
 #[derive(Default, Clone, Copy)]
@@ -21,33 +16,13 @@ pub struct Features {
     pub expires_names: bool,
 }
 
-/// The cells are set once, while the mount starts.
+/// Each field is set once, while the mount starts.
 #[derive(Default)]
 pub struct Kernel {
     features: OnceLock<Features>,
     pub notifier: OnceLock<Notifier>,
     /// The connection itself, for replies that are spliced.
     pub device: OnceLock<OwnedFd>,
-    is_watched: AtomicBool,
-}
-
-/// When this is dropped, its thread watches for the next request for a moment before it sleeps. A program that works
-/// through many files sends that within microseconds, and waking an idle core takes longer than most answers.
-pub struct Linger<'a>(&'a Kernel);
-
-impl Drop for Linger<'_> {
-    fn drop(&mut self) {
-        static HAS_SPARE_CORE: LazyLock<bool> = LazyLock::new(|| crate::parallel::cores() > 1);
-        let Some(device) = self.0.device.get().filter(|_| *HAS_SPARE_CORE) else { return };
-        if !self.0.is_watched.swap(true, Ordering::Relaxed) {
-            let start = Instant::now();
-            let is_idle = || poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0);
-            while start.elapsed() < LINGER && is_idle() {
-                std::thread::yield_now();
-            }
-            self.0.is_watched.store(false, Ordering::Relaxed);
-        }
-    }
 }
 
 impl Kernel {
@@ -73,10 +48,6 @@ impl Kernel {
             let expires_names = config.capabilities().contains(InitFlags::FUSE_HAS_EXPIRE_ONLY);
             self.features.get_or_init(|| Features { passthrough, maps_direct_files, expires_names });
         }
-    }
-
-    pub fn linger(&self) -> Linger<'_> {
-        Linger(self)
     }
 
     pub fn features(&self) -> Features {

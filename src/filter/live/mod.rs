@@ -20,6 +20,7 @@ mod jobs;
 mod kernel;
 mod link;
 mod listing;
+mod lookout;
 mod move_log;
 mod names;
 mod node;
@@ -60,6 +61,7 @@ use handles::Handles;
 use jobs::{Job, JobQueue};
 use kernel::Kernel;
 use listing::Lister;
+use lookout::Lookout;
 use move_log::MoveLog;
 use names::Namespace;
 use nodes::Nodes;
@@ -236,6 +238,7 @@ fn assemble(
     let expiry = Arc::new(Expiry::new(kernel.clone(), nodes.clone(), is_on_native_disk));
     Filter {
         own,
+        lookout: Lookout::new(kernel.clone()),
         kernel,
         expiry,
         nodes: nodes.clone(),

@@ -231,6 +231,14 @@ impl Nodes {
         Err(failure)
     }
 
+    /// Opens the node's real file for reading in one call, if nothing is in the way: no lease, no mode and no other name.
+    pub fn open_at_once(&self, node: &Node) -> Option<File> {
+        let _still = self.keep_names_still();
+        let path = self.paths(node.id).next().filter(|_| node.kept().is_none())?;
+        let file = File::from(self.tree.open_at(&path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY).ok()?);
+        node.is(&file.metadata().ok()?).then_some(file)
+    }
+
     /// Returns a descriptor of the node's real file, perhaps only an `O_PATH` one.
     pub fn descriptor(&self, node: &Node, opened: &Option<RealFile>) -> io::Result<File> {
         match opened {
