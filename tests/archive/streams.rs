@@ -144,7 +144,9 @@ fn the_command_is_ended_when_sis_fails_or_is_interrupted() {
 #[test]
 fn on_a_terminal_the_command_can_ask_and_is_ended_too() {
     let scratch = Scratch::new();
-    let command = "read word < /dev/tty; echo got $word >&2; flock lock sh -c 'head -c 2M /dev/zero; sleep 600'";
+    // It keeps starting children while it is being ended.
+    let work = "head -c 2M /dev/zero & for n in $(seq 300); do sleep 600 & done; wait";
+    let command = format!("read word < /dev/tty; echo got $word >&2; flock lock sh -c '{work}'");
     // The end of the terminal is not what ends it.
     scratch.write("backup", r#"trap "" HUP; sis backup --stdin-from-command "$(cat command)" nowhere/x.sis"#);
     scratch.write("command", command);

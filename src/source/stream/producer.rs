@@ -104,8 +104,13 @@ impl Producer {
             let _ = kill_process_group(pid, signal);
             return;
         }
-        for member in with_descendants(pid) {
+        let family = stop_with_descendants(pid);
+        for &member in &family {
             let _ = kill_process(member, signal);
+        }
+        // Children first, so that no parent sees one stopped.
+        for &member in family.iter().rev() {
+            let _ = kill_process(member, Signal::CONT);
         }
     }
 
@@ -129,7 +134,23 @@ impl Drop for Producer {
     }
 }
 
-/// Each parent comes before its children, so that no shell goes on to its next step.
+/// Stops all of a family that can be stopped, and returns those. One that ran on could start a child that is missed.
+fn stop_with_descendants(top: Pid) -> Vec<Pid> {
+    let mut stopped = Vec::new();
+    loop {
+        let before = stopped.len();
+        for member in with_descendants(top) {
+            if !stopped.contains(&member) && kill_process(member, Signal::STOP).is_ok() {
+                stopped.push(member);
+            }
+        }
+        if stopped.len() == before {
+            return stopped;
+        }
+    }
+}
+
+/// Each parent comes before its children.
 fn with_descendants(top: Pid) -> Vec<Pid> {
     let pid = |text: &[u8]| Pid::from_raw(str::from_utf8(text).ok()?.parse().ok()?);
     let with_parent = |entry: fs::DirEntry| {
