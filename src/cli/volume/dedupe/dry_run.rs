@@ -16,7 +16,7 @@ use crate::volume::merge::Target;
 use crate::volume::{self, Method, Volume};
 
 const STUB_MEANS: &str = "files stay independent copies, but show only while a FUSE mount serves them";
-const STUB_COSTS: &str = "through the mount, reading many small files takes about 4 times as long, and making them 7";
+const STUB_COSTS: &str = "through the mount, reading many small files takes about 4 times as long, and making them 9";
 const STUB_HIDES: &str = "your mount is closed to all other users, so root's backups will not see these files";
 const STUB_HIDES_OTHERS: &str = "root's mount is open to all users, but root's backups will not see a user's own mount";
 const HARD_MEANS: &str = "no mount, but a write to one file changes all; only for equal owner, mode and mtime";
